@@ -1,0 +1,247 @@
+/* Reading and writing the headers of the four kinds of object. */
+#include <stdio.h>
+
+#include "format.h"
+
+/* 0xF5 occurs in no UTF-8 text, so plain text is never taken for an object. */
+static const uint8_t magic[] = {0xF5, 'u'};
+
+static const struct
+{
+	const char *name;
+	size_t header_size;
+} kinds[] = {
+	[UE_KIND_ANY] = {"key, token or ciphertext", sizeof(stored_prefix)},
+	[UE_KIND_SECRET_KEY] = {"secret key", sizeof(stored_prefix)},
+	[UE_KIND_PUBLIC_KEY] = {"public key", sizeof(stored_prefix)},
+	[UE_KIND_TOKEN] = {"token", sizeof(stored_token)},
+	[UE_KIND_CIPHERTEXT] = {"ciphertext", sizeof(stored_ciphertext)},
+};
+
+const char *
+ue_kind_name(ue_kind kind)
+{
+	return kinds[(size_t) kind < COUNT_OF(kinds) ? kind : UE_KIND_ANY].name;
+}
+
+bool
+ue_same_keyring(const ue_key_name *a, const ue_key_name *b)
+{
+	return memcmp(a->keyring, b->keyring, sizeof a->keyring) == 0;
+}
+
+bool
+ue_same_key(const ue_key_name *a, const ue_key_name *b)
+{
+	return a->epoch == b->epoch && a->suite == b->suite && ue_same_keyring(a, b) &&
+		   memcmp(a->id, b->id, sizeof a->id) == 0;
+}
+
+static void
+write_hex(char *out, const uint8_t *bytes, size_t size)
+{
+	for (size_t i = 0; i < 2 * size; i++)
+		out[i] = "0123456789abcdef"[bytes[i / 2] >> (i % 2 == 0 ? 4 : 0) & 15];
+}
+
+ue_key_label
+ue_label(const ue_key_name *key)
+{
+	ue_key_label label = {0};
+
+	write_hex(label.keyring, key->keyring, sizeof key->keyring);
+	write_hex(label.id, key->id, sizeof key->id);
+	(void) snprintf(label.phrase, sizeof label.phrase, "key %s (keyring %s, epoch %u)", label.id,
+					label.keyring, key->epoch);
+	return label;
+}
+
+size_t
+public_key_size(ue_suite suite)
+{
+	return sizeof(stored_public_key) + suite_dimension(suite) * BLOCK_COLUMNS * COEFFICIENT_BYTES;
+}
+
+size_t
+token_size(ue_token_type type, ue_suite from, ue_suite to)
+{
+	bool compact = type == UE_TOKEN_COMPACT;
+	size_t rows = token_digits(type) * suite_dimension(from);
+	size_t columns = (compact ? 0 : suite_dimension(to)) + BLOCK_COLUMNS;
+
+	return sizeof(stored_token) + public_key_size(to) + (compact ? SEED_BYTES : 0) +
+		   rows * columns * COEFFICIENT_BYTES;
+}
+
+size_t
+ciphertext_size(const ue_info *value)
+{
+	size_t words = block_count(value) * suite_dimension(value->key.suite) +
+				   payload_size(value) * COLUMNS_PER_BYTE;
+
+	return sizeof(stored_ciphertext) + words * sizeof(uint16_t) + tail_size(value);
+}
+
+stored_name
+name_to_stored(const ue_key_name *name)
+{
+	stored_name stored = {.suite = (uint8_t) name->suite, .epoch = name->epoch};
+
+	memcpy(stored.keyring, name->keyring, sizeof stored.keyring);
+	memcpy(stored.id, name->id, sizeof stored.id);
+	return stored;
+}
+
+static ue_result
+read_name(ue_key_name *name, const stored_name *stored, ue_kind kind)
+{
+	*name = (ue_key_name){.suite = stored->suite, .epoch = stored->epoch};
+	memcpy(name->keyring, stored->keyring, sizeof name->keyring);
+	memcpy(name->id, stored->id, sizeof name->id);
+	if (ue_suite_name(name->suite) == NULL)
+		return FAIL(UE_ERR_DAMAGED, "the %s is damaged: it names no known suite",
+					ue_kind_name(kind));
+	return UE_OK;
+}
+
+stored_prefix
+make_prefix(ue_kind kind, const ue_key_name *name)
+{
+	return (stored_prefix){
+		{magic[0], magic[1]}, (uint8_t) kind, FORMAT_VERSION, name_to_stored(name)};
+}
+
+/*
+ * CRC-16/XMODEM.  Nothing else covers the key's name and the variance, and a flipped bit there
+ * would make a rotation pass the value by, or overrun its budget.
+ */
+static uint16_t
+header_crc(const uint8_t *header)
+{
+	uint16_t crc = 0;
+
+	for (size_t i = 0; i < offsetof(stored_ciphertext, crc); i++)
+	{
+		unsigned x = (crc >> 8) ^ header[i];
+
+		x ^= x >> 4;
+		crc = (uint16_t) ((unsigned) crc << 8 ^ x << 12 ^ x << 5 ^ x);
+	}
+	return crc;
+}
+
+void
+write_ciphertext_header(uint8_t *out, const ue_info *value)
+{
+	stored_ciphertext *header = (stored_ciphertext *) out;
+
+	header->prefix = make_prefix(UE_KIND_CIPHERTEXT, &value->key);
+	header->mode = (uint8_t) value->mode;
+	header->variance = value->variance;
+	header->padded_size = value->padded_size;
+	header->crc = header_crc(out);
+}
+
+static ue_result
+read_ciphertext_header(ue_info *info, const stored_ciphertext *header)
+{
+	if (header->crc != header_crc((const uint8_t *) header))
+		return FAIL(UE_ERR_DAMAGED, "the ciphertext is damaged: its header fails its checksum");
+	if (header->mode > UE_MODE_ENVELOPE || header->variance == 0 ||
+		header->variance > VARIANCE_LIMIT || header->padded_size == 0 ||
+		header->padded_size % PADDING_UNIT != 0 ||
+		header->padded_size > CONTEXT_BYTES + max_value_size(header->mode) + PADDING_UNIT)
+		return FAIL(UE_ERR_DAMAGED, "the ciphertext is damaged: its header is out of range");
+	info->mode = header->mode;
+	info->variance = header->variance;
+	info->padded_size = header->padded_size;
+	info->updates_left = noise_updates_left(info->variance, info->key.suite);
+	info->size = ciphertext_size(info);
+	return UE_OK;
+}
+
+ue_result
+check_token_direction(ue_token_type type, const ue_key_name *from, const ue_key_name *to)
+{
+	if (!ue_same_keyring(from, to) && type == UE_TOKEN_COMPACT)
+		return FAIL(UE_ERR_ARGUMENT,
+					"a compact token stays within one keyring, but the old key is in keyring %s "
+					"and the new one in %s",
+					ue_label(from).keyring, ue_label(to).keyring);
+	if (ue_same_keyring(from, to) && to->epoch <= from->epoch)
+		return FAIL(
+			UE_ERR_ARGUMENT,
+			"a token leads to a later epoch, but the old key is at epoch %u and the new one at %u",
+			from->epoch, to->epoch);
+	return UE_OK;
+}
+
+static ue_result
+read_token_header(ue_info *info, const stored_token *header)
+{
+	TRY(read_name(&info->old_key, &header->old_key, UE_KIND_TOKEN));
+	if (header->type > UE_TOKEN_PUBLIC ||
+		check_token_direction(header->type, &info->old_key, &info->key) != UE_OK)
+		return FAIL(UE_ERR_DAMAGED, "the token is damaged: its header is out of range");
+	info->token_type = header->type;
+	info->size = token_size(info->token_type, info->old_key.suite, info->key.suite);
+	return UE_OK;
+}
+
+ue_result
+fail_wrong_kind(ue_kind found, ue_kind wanted)
+{
+	if (found == UE_KIND_ANY)
+		return FAIL(UE_ERR_FORMAT, "this is not a ue %s", ue_kind_name(wanted));
+	return FAIL(UE_ERR_FORMAT, "this is a %s, not a %s", ue_kind_name(found), ue_kind_name(wanted));
+}
+
+static ue_result
+read_header(ue_info *info, ue_kind wanted, ue_bytes head)
+{
+	const stored_prefix *prefix = head.data;
+
+	if (head.size >= offsetof(stored_prefix, key) &&
+		memcmp(prefix->magic, magic, sizeof magic) == 0 && prefix->kind < COUNT_OF(kinds))
+		info->kind = prefix->kind;
+	if (info->kind == UE_KIND_ANY || (wanted != UE_KIND_ANY && wanted != info->kind))
+		return fail_wrong_kind(info->kind, wanted);
+	info->version = prefix->version;
+	if (info->version != FORMAT_VERSION)
+		return FAIL(UE_ERR_VERSION,
+					"the %s has format version %u, and this release reads version %d",
+					ue_kind_name(info->kind), info->version, FORMAT_VERSION);
+	if (head.size < kinds[info->kind].header_size)
+		return FAIL(UE_ERR_DAMAGED, "the %s is cut off within its header",
+					ue_kind_name(info->kind));
+	TRY(read_name(&info->key, &prefix->key, info->kind));
+	if (info->kind == UE_KIND_CIPHERTEXT)
+		return read_ciphertext_header(info, head.data);
+	if (info->kind == UE_KIND_TOKEN)
+		return read_token_header(info, head.data);
+	info->size = info->kind == UE_KIND_PUBLIC_KEY ? public_key_size(info->key.suite)
+												  : sizeof(stored_secret_key);
+	return UE_OK;
+}
+
+ue_result
+ue_inspect(ue_info *info, ue_kind kind, ue_bytes head)
+{
+	ue_info read = {0};
+
+	*info = read;
+	TRY(read_header(&read, kind, head));
+	*info = read;
+	return UE_OK;
+}
+
+ue_result
+inspect_whole(ue_info *info, ue_kind kind, ue_bytes object)
+{
+	TRY(ue_inspect(info, kind, object));
+	if (object.size != info->size)
+		return FAIL(UE_ERR_DAMAGED, "the %s is %s: it has %zu bytes, and should have %zu",
+					ue_kind_name(info->kind), object.size < info->size ? "cut off" : "too long",
+					object.size, info->size);
+	return UE_OK;
+}

@@ -1,0 +1,127 @@
+/* Key ids and digests: writing them, and the one validator that checks them. */
+#include "format.h"
+
+static ue_result
+secret_key_check(uint8_t check[DIGEST_BYTES], const stored_secret_key *key)
+{
+	return digest(check, PARTS({key, offsetof(stored_secret_key, check)}));
+}
+
+ue_result
+secret_key_finish(stored_secret_key *key)
+{
+	uint8_t check[DIGEST_BYTES] = {0};
+	ue_result result = secret_key_check(check, key);
+
+	memcpy(key->check, check, sizeof key->check);
+	ue_wipe(check, sizeof check);
+	return result;
+}
+
+ue_result
+secret_key_read(ue_secret_key *key, ue_bytes binary)
+{
+	uint8_t check[DIGEST_BYTES];
+	ue_info info;
+
+	TRY(inspect_whole(&info, UE_KIND_SECRET_KEY, binary));
+	key->name = info.key;
+	memcpy(&key->stored, binary.data, sizeof key->stored);
+	CLASSIFY(key->stored.seed, SEED_BYTES);
+
+	ue_result result = secret_key_check(check, &key->stored);
+
+	if (result == UE_OK && !secrets_equal(check, key->stored.check, sizeof key->stored.check))
+		result =
+			FAIL(UE_ERR_DAMAGED, "the secret key is mistyped or damaged: it fails its checksum");
+	ue_wipe(check, sizeof check);
+	return result;
+}
+
+/* Fills in the id and the digest of head, for this body.  Both rest on one pass over the body. */
+static ue_result
+public_key_head(stored_public_key *head, const uint8_t *body)
+{
+	static const char label[] = "ue1 key id";
+	stored_name *name = &head->prefix.key;
+	uint8_t body_digest[DIGEST_BYTES];
+	uint8_t id[DIGEST_BYTES];
+
+	TRY(digest(body_digest, PARTS({body, public_key_size(name->suite) -
+											 offsetof(stored_public_key, matrix_seed)})));
+	TRY(digest(id, PARTS({label, sizeof label - 1}, {name, offsetof(stored_name, id)},
+						 {body_digest, DIGEST_BYTES})));
+	memcpy(name->id, id, sizeof name->id);
+	return digest(head->digest,
+				  PARTS({head, offsetof(stored_public_key, digest)}, {body_digest, DIGEST_BYTES}));
+}
+
+ue_result
+public_key_finish(stored_public_key *key)
+{
+	return public_key_head(key, key->matrix_seed);
+}
+
+static ue_result
+validate_public_key(const stored_public_key *key)
+{
+	stored_public_key expected = {.prefix = key->prefix};
+
+	TRY(public_key_head(&expected, key->matrix_seed));
+	if (memcmp(&expected, key, offsetof(stored_public_key, matrix_seed)) != 0)
+		return FAIL(UE_ERR_DAMAGED,
+					"the public key is damaged: it does not match its digest and id");
+	return UE_OK;
+}
+
+static ue_result
+token_digest(uint8_t out[DIGEST_BYTES], const stored_token *token, size_t size)
+{
+	return digest(
+		out, PARTS({token, offsetof(stored_token, digest)}, {token->body, size - sizeof *token}));
+}
+
+ue_result
+token_finish(stored_token *token, size_t size)
+{
+	return token_digest(token->digest, token, size);
+}
+
+static ue_result
+validate_token(const stored_token *token, const ue_info *info)
+{
+	const stored_public_key *carried = (const stored_public_key *) token->body;
+	stored_prefix named = make_prefix(UE_KIND_PUBLIC_KEY, &info->key);
+	uint8_t expected[DIGEST_BYTES];
+
+	TRY(token_digest(expected, token, info->size));
+	if (memcmp(expected, token->digest, DIGEST_BYTES) != 0)
+		return FAIL(UE_ERR_DAMAGED, "the token is damaged: it does not match its digest");
+	if (memcmp(&carried->prefix, &named, sizeof named) != 0)
+		return FAIL(UE_ERR_DAMAGED, "the token is damaged: it carries another key than it names");
+	return validate_public_key(carried);
+}
+
+static ue_result
+validate_secret_keys(ue_bytes binary)
+{
+	ue_keyset *keys;
+
+	TRY(ue_keyset_load(&keys, binary));
+	ue_keyset_free(keys);
+	return UE_OK;
+}
+
+ue_result
+ue_validate(ue_kind kind, ue_bytes object)
+{
+	ue_info info;
+
+	TRY(ue_inspect(&info, kind, object));
+	if (info.kind == UE_KIND_SECRET_KEY)
+		return validate_secret_keys(object);
+	TRY(inspect_whole(&info, kind, object));
+	if (info.kind == UE_KIND_PUBLIC_KEY)
+		return validate_public_key(object.data);
+	return info.kind == UE_KIND_TOKEN ? validate_token(object.data, &info) : UE_OK;
+}

@@ -1,0 +1,101 @@
+#include "lwe.h"
+
+typedef struct workspace
+{
+	uint32_t sums[BLOCK_COLUMNS][BATCH_ROWS];
+	int8_t errors[BLOCK_COLUMNS];
+	uint8_t uniform[BATCH_ROWS * MAX_DIMENSION * COEFFICIENT_BYTES];
+	matrix uniform_transposed;
+} workspace;
+
+ue_result
+secret_matrix_expand(secret_matrix *s, const ue_secret_key *key, size_t columns)
+{
+	size_t n = suite_dimension(key->name.suite);
+
+	*s = (secret_matrix){allocate(n * columns), n, columns};
+	if (s->entries == NULL)
+		return OUT_OF_MEMORY();
+
+	generator source;
+	ue_result result = generator_open(&source, "ue1 key S", ONE_SUITE(key->name.suite),
+									  PARTS({key->stored.seed, SEED_BYTES}));
+
+	for (uint32_t j = 0; j < columns && result == UE_OK; j++)
+		result = generator_noise(&source, (stream_index){0, j}, s->entries + j * n, n);
+	generator_close(&source);
+	return result;
+}
+
+static ue_result
+uniform_batch(uint8_t *out, generator *uniform, stream_index first, size_t n)
+{
+	size_t row_size = n * COEFFICIENT_BYTES;
+
+	for (uint32_t i = 0; i < BATCH_ROWS; i++)
+		TRY(generator_bytes(uniform, (stream_index){first.major, first.minor + i},
+							out + i * row_size, row_size));
+	return UE_OK;
+}
+
+/* The kernel wants the small matrix on the left, so this computes the transpose of a.S. */
+static ue_result
+sample_batch(uint8_t *out, workspace *work, const secret_matrix *s, generator *uniform,
+			 generator *errors, stream_index first)
+{
+	product job = {.sums = work->sums[0],
+				   .sums_stride = BATCH_ROWS,
+				   .left = s->entries,
+				   .left_stride = s->n,
+				   .rows = BLOCK_COLUMNS};
+
+	TRY(uniform_batch(work->uniform, uniform, first, s->n));
+	TRY(matrix_fill(&work->uniform_transposed, 0, 0,
+					transposed(row_major(work->uniform, BATCH_ROWS, s->n))));
+	memset(work->sums, 0, sizeof work->sums);
+	TRY(matrix_multiply(job, &work->uniform_transposed, BATCH_ROWS));
+	for (uint32_t i = 0; i < BATCH_ROWS; i++)
+	{
+		TRY(generator_noise(errors, (stream_index){first.major, first.minor + i}, work->errors,
+							BLOCK_COLUMNS));
+		for (size_t j = 0; j < BLOCK_COLUMNS; j++, out += COEFFICIENT_BYTES)
+			store24(out, work->sums[j][i] + (uint32_t) work->errors[j]);
+	}
+	return UE_OK;
+}
+
+ue_result
+lwe_samples(uint8_t *out, const secret_matrix *s, generator *uniform, generator *errors,
+			uint32_t digit, size_t rows)
+{
+	workspace *work = allocate(sizeof *work);
+
+	if (work == NULL)
+		return OUT_OF_MEMORY();
+
+	ue_result result = matrix_allocate(&work->uniform_transposed, s->n, BATCH_ROWS);
+
+	for (uint32_t row = 0; row < rows && result == UE_OK; row += BATCH_ROWS)
+		result = sample_batch(out + row * BLOCK_COLUMNS * COEFFICIENT_BYTES, work, s, uniform,
+							  errors, (stream_index){digit, row});
+	matrix_release(&work->uniform_transposed);
+	release(work);
+	return result;
+}
+
+ue_result
+lwe_expand_uniform(matrix *m, size_t first_row, generator *uniform, uint32_t digit, size_t rows)
+{
+	size_t n = m->columns - BLOCK_COLUMNS;
+	uint8_t *batch = allocate(BATCH_ROWS * n * COEFFICIENT_BYTES);
+	ue_result result = batch == NULL ? OUT_OF_MEMORY() : UE_OK;
+
+	for (uint32_t row = 0; row < rows && result == UE_OK; row += BATCH_ROWS)
+	{
+		result = uniform_batch(batch, uniform, (stream_index){digit, row}, n);
+		if (result == UE_OK)
+			result = matrix_fill(m, first_row + row, 0, row_major(batch, BATCH_ROWS, n));
+	}
+	release(batch);
+	return result;
+}

@@ -1,0 +1,28 @@
+/* The secret matrix S, and LWE samples under it: what a public key and a compact token consist of.
+ */
+#ifndef UE_LWE_H
+#define UE_LWE_H
+
+#include "format.h"
+#include "matrix.h"
+
+/* The first columns of S, one after another. */
+typedef struct secret_matrix
+{
+	int8_t *entries;
+	size_t n;
+	size_t columns;
+} secret_matrix;
+
+/* Release the entries even if it fails. */
+ue_result secret_matrix_expand(secret_matrix *s, const ue_secret_key *key, size_t columns);
+
+/* Writes rows of a.S + e, 512 coefficients each; row i takes the streams (digit, i). */
+ue_result lwe_samples(uint8_t *out, const secret_matrix *s, generator *uniform, generator *errors,
+					  uint32_t digit, size_t rows);
+
+/* Fills m from first_row down, in its first n columns, with those same rows a. */
+ue_result lwe_expand_uniform(matrix *m, size_t first_row, generator *uniform, uint32_t digit,
+							 size_t rows);
+
+#endif

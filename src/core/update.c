@@ -1,0 +1,253 @@
+/*
+ * Update: round(digits(c1).token + (0, 256.c2) + Zero(pk_new)).  Blocks queue up, across values,
+ * and go through the kernel together.
+ */
+#include "block.h"
+#include "token.h"
+
+typedef struct queued_block
+{
+	const uint8_t *from;
+	uint8_t *to;
+	size_t columns;
+} queued_block;
+
+struct ue_updater
+{
+	const ue_token *token;
+	zero_pool pool;
+	queued_block queue[BATCH_ROWS];
+	size_t queued;
+	/* Scratch for capacity blocks; a single update never pays for a batch's. */
+	size_t capacity;
+	wide_block *sums;
+	int8_t *digits;
+};
+
+/* A seeded update's generator, and the index of the value's next block. */
+typedef struct seeded_coins
+{
+	generator source;
+	uint32_t next_block;
+} seeded_coins;
+
+ue_result
+ue_updater_new(ue_updater **updater, const ue_token *token)
+{
+	*updater = allocate_zeroed(sizeof **updater);
+	if (*updater == NULL)
+		return OUT_OF_MEMORY();
+	(*updater)->token = token;
+	(*updater)->pool.key = &token->new_key;
+	return UE_OK;
+}
+
+void
+ue_updater_free(ue_updater *updater)
+{
+	if (updater != NULL)
+	{
+		zero_pool_release(&updater->pool);
+		release(updater->sums);
+		release(updater->digits);
+	}
+	release(updater);
+}
+
+static uint64_t
+added_noise(const ue_info *token)
+{
+	return noise_of_update(token->token_type, token->old_key.suite, token->key.suite);
+}
+
+static ue_result
+check_update(bool *needed, const ue_info *token, const ue_info *value)
+{
+	if (ue_same_key(&value->key, &token->key) ||
+		(ue_same_keyring(&value->key, &token->key) && value->key.epoch > token->key.epoch))
+		return UE_OK;
+	if (!ue_same_key(&value->key, &token->old_key))
+		return FAIL(UE_ERR_WRONG_KEY,
+					"wrong token: the value is under %s, but the token starts from %s",
+					ue_label(&value->key).phrase, ue_label(&token->old_key).phrase);
+	/* The header's variance is at most the limit, so this cannot wrap. */
+	if (added_noise(token) > VARIANCE_LIMIT - value->variance)
+		return FAIL(UE_ERR_BUDGET,
+					"the value's noise budget is spent: another update could make it unreadable");
+	*needed = true;
+	return UE_OK;
+}
+
+ue_result
+ue_update_needed(bool *needed, const ue_token *token, ue_bytes head)
+{
+	ue_info value;
+
+	*needed = false;
+	TRY(ue_inspect(&value, UE_KIND_CIPHERTEXT, head));
+	return check_update(needed, &token->info, &value);
+}
+
+static ue_result
+reserve(ue_updater *updater, size_t blocks)
+{
+	if (blocks <= updater->capacity)
+		return UE_OK;
+	release(updater->sums);
+	release(updater->digits);
+	updater->sums = allocate(blocks * sizeof *updater->sums);
+	updater->digits = allocate(blocks * updater->token->switching.rows);
+	updater->capacity = updater->sums != NULL && updater->digits != NULL ? blocks : 0;
+	return updater->capacity == 0 ? OUT_OF_MEMORY() : UE_OK;
+}
+
+static ue_result
+start_from_masks(ue_updater *updater, size_t count, size_t columns, seeded_coins *seeded)
+{
+	const ue_public_key *key = &updater->token->new_key;
+	size_t size = (key->a_b.rows + columns) * sizeof(uint32_t);
+
+	if (seeded != NULL)
+	{
+		stream_index first = {0, seeded->next_block};
+
+		seeded->next_block += (uint32_t) count;
+		return zero_compute(updater->sums, count, columns, key, &seeded->source, first);
+	}
+	for (size_t i = 0; i < count; i++)
+	{
+		wide_block *mask;
+
+		TRY(zero_take(&mask, &updater->pool, columns, count - i));
+		memcpy(updater->sums[i].at, mask->at, size);
+		ue_wipe(mask->at, size);
+	}
+	return UE_OK;
+}
+
+static ue_result
+flush(ue_updater *updater, seeded_coins *seeded)
+{
+	const ue_token *token = updater->token;
+	size_t n_old = suite_dimension(token->info.old_key.suite);
+	size_t n_new = suite_dimension(token->info.key.suite);
+	size_t depth = token->switching.rows;
+	size_t count = updater->queued;
+	size_t columns = 0;
+
+	if (count == 0)
+		return UE_OK;
+	updater->queued = 0;
+	for (size_t i = 0; i < count; i++)
+		columns = max_size(columns, updater->queue[i].columns);
+	TRY(reserve(updater, count));
+	TRY(start_from_masks(updater, count, columns, seeded));
+	for (size_t i = 0; i < count; i++)
+	{
+		const queued_block *block = &updater->queue[i];
+
+		block_digits(updater->digits + i * depth, block->from, n_old, token->info.token_type);
+		block_add_stored(updater->sums[i].at + n_new, block->from + n_old * sizeof(uint16_t),
+						 block->columns);
+	}
+
+	product job = {.sums = updater->sums->at,
+				   .sums_stride = WIDE_STRIDE,
+				   .left = updater->digits,
+				   .left_stride = depth,
+				   .rows = count};
+
+	TRY(matrix_multiply(job, &token->switching, n_new + columns));
+	for (size_t i = 0; i < count; i++)
+		block_round(updater->queue[i].to, &updater->sums[i], n_new + updater->queue[i].columns);
+	return UE_OK;
+}
+
+/* Writes the new value's header and tail, and queues its blocks. */
+static ue_result
+enqueue(ue_buffer *out, ue_updater *updater, ue_bytes ciphertext, seeded_coins *seeded)
+{
+	const ue_info *token = &updater->token->info;
+	const uint8_t *stored = ciphertext.data;
+	bool needed = false;
+	ue_info value;
+
+	TRY(inspect_whole(&value, UE_KIND_CIPHERTEXT, ciphertext));
+	TRY(check_update(&needed, token, &value));
+	if (!needed)
+	{
+		TRY(buffer_allocate(out, ciphertext.size));
+		memcpy(out->data, stored, ciphertext.size);
+		return UE_OK;
+	}
+	value.key = token->key;
+	value.variance += added_noise(token);
+	TRY(buffer_allocate(out, ciphertext_size(&value)));
+	write_ciphertext_header(out->data, &value);
+	memcpy(out->data + out->size - tail_size(&value), stored + ciphertext.size - tail_size(&value),
+		   tail_size(&value));
+	for (size_t b = 0; b < block_count(&value); b++)
+	{
+		updater->queue[updater->queued++] =
+			(queued_block){stored + block_offset(token->old_key.suite, b),
+						   out->data + block_offset(token->key.suite, b), block_columns(&value, b)};
+		if (updater->queued == BATCH_ROWS)
+			TRY(flush(updater, seeded));
+	}
+	return UE_OK;
+}
+
+static ue_result
+update_all(ue_buffer *updated, ue_updater *updater, const ue_bytes *ciphertexts, size_t count,
+		   seeded_coins *seeded)
+{
+	ue_result result = UE_OK;
+
+	for (size_t i = 0; i < count; i++)
+		updated[i] = (ue_buffer){0};
+	for (size_t i = 0; i < count && result == UE_OK; i++)
+		result = enqueue(&updated[i], updater, ciphertexts[i], seeded);
+	if (result == UE_OK)
+		result = flush(updater, seeded);
+	if (result != UE_OK)
+	{
+		updater->queued = 0;
+		ue_wipe(updater->sums, updater->capacity * sizeof *updater->sums);
+		for (size_t i = 0; i < count; i++)
+			ue_buffer_free(&updated[i]);
+	}
+	return result;
+}
+
+ue_result
+ue_update_many(ue_buffer *updated, ue_updater *updater, const ue_bytes *ciphertexts, size_t count)
+{
+	return update_all(updated, updater, ciphertexts, count, NULL);
+}
+
+ue_result
+ue_update(ue_buffer *updated, ue_updater *updater, ue_bytes ciphertext)
+{
+	return update_all(updated, updater, &ciphertext, 1, NULL);
+}
+
+ue_result
+ue_update_seeded(ue_buffer *updated, ue_updater *updater, ue_bytes ciphertext, ue_bytes seed)
+{
+	const ue_token *token = updater->token;
+	suite_pair suites = {token->info.old_key.suite, token->info.key.suite};
+
+	*updated = (ue_buffer){0};
+	if (seed.size < UE_MIN_SEED_BYTES)
+		return FAIL(UE_ERR_ARGUMENT, "the seed has %zu bytes, and needs at least %d", seed.size,
+					UE_MIN_SEED_BYTES);
+
+	seeded_coins coins = {0};
+	ue_result result = generator_open(&coins.source, "ue1 seeded zero", suites,
+									  PARTS(seed, {token->digest, DIGEST_BYTES}, ciphertext));
+
+	if (result == UE_OK)
+		result = update_all(updated, updater, &ciphertext, 1, &coins);
+	generator_close(&coins.source);
+	return result;
+}

@@ -1,0 +1,120 @@
+#include <pthread.h>
+#include <stdatomic.h>
+#include <unistd.h>
+
+#include "zero.h"
+
+/* A process id alone could come round again in a descendant, so forks are counted too. */
+static atomic_uint forks;
+static atomic_bool counting_forks;
+
+static void
+count_fork(void)
+{
+	forks++;
+}
+
+/* Two threads may both register the handler, which does no harm. */
+static ue_result
+start_counting_forks(void)
+{
+	if (!counting_forks && pthread_atfork(NULL, NULL, count_fork) != 0)
+		return OUT_OF_MEMORY();
+	counting_forks = true;
+	return UE_OK;
+}
+
+static void
+widen(uint32_t *restrict out, const int8_t *restrict errors, size_t count)
+{
+	for (size_t i = 0; i < count; i++)
+		out[i] = (uint32_t) errors[i];
+}
+
+ue_result
+zero_compute(wide_block *masks, size_t count, size_t columns, const ue_public_key *key,
+			 generator *coins, stream_index first)
+{
+	size_t n = key->a_b.rows;
+	size_t stride = 2 * n + columns; /* r, e1, e2 */
+	int8_t *samples = allocate(count * stride);
+	product job = {.sums = masks->at,
+				   .sums_stride = WIDE_STRIDE,
+				   .left = samples,
+				   .left_stride = stride,
+				   .rows = count};
+	ue_result result = samples == NULL ? OUT_OF_MEMORY() : UE_OK;
+
+	for (uint32_t i = 0; i < count && result == UE_OK; i++)
+	{
+		result = generator_noise(coins, (stream_index){first.major, first.minor + i},
+								 samples + i * stride, stride);
+		if (result == UE_OK)
+			widen(masks[i].at, samples + i * stride + n, n + columns);
+	}
+	if (result == UE_OK)
+		result = matrix_multiply(job, &key->a_b, n + columns);
+	release(samples);
+	return result;
+}
+
+static ue_result
+grow(zero_pool *pool, size_t upcoming)
+{
+	size_t capacity = min_size(BATCH_ROWS, max_size(2 * pool->capacity, upcoming));
+
+	if (capacity == pool->capacity)
+		return UE_OK;
+	zero_pool_release(pool);
+	pool->masks = allocate(capacity * sizeof *pool->masks);
+	if (pool->masks == NULL)
+		return OUT_OF_MEMORY();
+	pool->capacity = capacity;
+	return UE_OK;
+}
+
+static ue_result
+refill(zero_pool *pool, size_t columns, size_t upcoming)
+{
+	pool->unused = 0;
+	TRY(start_counting_forks());
+	TRY(grow(pool, upcoming));
+	/* Never narrower, so that values of mixed lengths do not throw batches away. */
+	pool->columns = max_size(pool->columns, columns);
+	pool->process = getpid();
+	pool->forks = forks;
+
+	uint8_t seed[SEED_BYTES];
+	generator coins = {0};
+	ue_result result = random_secret(seed, sizeof seed);
+
+	if (result == UE_OK)
+		result = generator_open(&coins, "ue1 random zero", ONE_SUITE(pool->key->name.suite),
+								PARTS({seed, sizeof seed}));
+	if (result == UE_OK)
+		result = zero_compute(pool->masks, pool->capacity, pool->columns, pool->key, &coins,
+							  (stream_index){0, 0});
+	if (result == UE_OK)
+		pool->unused = pool->capacity;
+	generator_close(&coins);
+	ue_wipe(seed, sizeof seed);
+	return result;
+}
+
+ue_result
+zero_take(wide_block **mask, zero_pool *pool, size_t columns, size_t upcoming)
+{
+	if (pool->unused == 0 || pool->columns < columns || pool->forks != forks ||
+		pool->process != getpid())
+		TRY(refill(pool, columns, upcoming));
+	*mask = &pool->masks[--pool->unused];
+	return UE_OK;
+}
+
+void
+zero_pool_release(zero_pool *pool)
+{
+	release(pool->masks);
+	pool->masks = NULL;
+	pool->capacity = pool->unused = 0;
+}
