@@ -1,0 +1,81 @@
+# shellcheck shell=bash
+# A throwaway installation: a copy of the sources, built and installed into a copy of PostgreSQL.
+# The system's own server and its extension folder are never touched.
+
+checkout=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+
+system_pg_config() {
+	if [ -n "${PG_CONFIG:-}" ] && [ -e "$("$PG_CONFIG" --includedir-server)/postgres.h" ]; then
+		command -v "$PG_CONFIG"
+	else
+		printf '%s\n' /usr/lib/postgresql/*/bin/postgres | sort -V | tail -1 | sed 's/postgres$/pg_config/'
+	fi
+}
+
+# PostgreSQL finds its files relative to its programs, so those are copied and the rest is linked.
+copy_postgresql() {
+	local config=$1 root=$2 option directory
+	for option in bindir sharedir pkglibdir includedir-server; do
+		directory=$("$config" "--$option")
+		mkdir -p "$root$directory"
+		if [ $option = bindir ]; then
+			cp -RL "$directory/." "$root$directory"
+		else
+			cp -Rsf "$directory/." "$root$directory"
+		fi
+	done
+	find "$root" -type l \( -name 'ue.*' -o -name 'ue--*' -o -name 'libue.*' \) -delete
+	for directory in "$("$config" --includedir)"/{libpq-fe,postgres_ext,pg_config_ext}.h \
+		"$("$config" --libdir)"/libpq.so*; do
+		[ ! -e "$directory" ] || { mkdir -p "$root${directory%/*}" && ln -sf "$directory" "$root$directory"; }
+	done
+}
+
+# PostgreSQL refuses to run as root.
+unprivileged() {
+	if [ "$(id -u)" = 0 ]; then
+		setpriv --reuid=nobody --regid=nogroup --clear-groups "$@"
+	else
+		"$@"
+	fi
+}
+
+sandbox_remove() {
+	local pid_file
+	cd /
+	while IFS= read -r pid_file; do
+		unprivileged pg_ctl stop -s -m immediate -D "${pid_file%/*}" 2>/dev/null || true
+	done < <(find "$sandbox" -name postmaster.pid)
+	if [ -n "${UE_KEEP_SANDBOX:-}" ]; then echo "Kept $sandbox" >&2; else rm -rf "$sandbox"; fi
+}
+
+# Leaves the shell in the copy of the sources, with the copies' programs first on the PATH.
+sandbox_create() {
+	local config
+	config=$(system_pg_config)
+	# Not TMPDIR: it may be closed to the unprivileged user, or too long for a socket's path.
+	sandbox=$(mktemp -d /tmp/ue.XXXXXX)
+	trap sandbox_remove EXIT
+	trap 'exit 130' INT TERM HUP
+	mkdir "$sandbox/source" "$sandbox/tmp"
+	tar -C "$checkout" -cf - --exclude=./.git --exclude=./build --exclude='*.o' --exclude='*.so' . |
+		tar -C "$sandbox/source" -xf -
+	copy_postgresql "$config" "$sandbox/root"
+	[ "$(id -u)" != 0 ] || chown -hR nobody:nogroup "$sandbox"
+
+	# Nothing of the caller's may point a client at another server or at real keys.
+	unset "${!PG@}" UE_KEY UE_KEY_FILE MAKEFLAGS MAKELEVEL MFLAGS DESTDIR PREFIX
+	PG_CONFIG=$sandbox/root$("$config" --bindir)/pg_config
+	export PG_CONFIG HOME=$sandbox TMPDIR=$sandbox/tmp PGHOST=$sandbox/tmp LC_ALL=C.UTF-8
+	export PATH=${PG_CONFIG%/*}:/usr/bin:/bin:/usr/sbin:/sbin
+	cd "$sandbox/source" || exit
+	unprivileged make -s -j"$(nproc)" install
+}
+
+# Arguments are settings, such as shared_buffers=1GB.
+sandbox_start_server() {
+	export PGDATA=$sandbox/data PGUSER=postgres PGDATABASE=postgres
+	unprivileged initdb --no-sync --auth=trust --username=postgres --encoding=UTF8 --no-locale >/dev/null
+	printf '%s\n' "listen_addresses=''" "unix_socket_directories='$PGHOST'" "$@" >>"$PGDATA/postgresql.conf"
+	unprivileged pg_ctl start -s -w -l "$sandbox/server.log"
+}

@@ -1,0 +1,26 @@
+/* PostgreSQL's headers, and all that differs between its versions.  Include this first. */
+#ifndef UEPG_COMPAT_H
+#define UEPG_COMPAT_H
+
+#include "postgres.h"
+
+#include <limits.h>
+
+#include "fmgr.h"
+#include "utils/acl.h"
+
+#if PG_VERSION_NUM < 150000
+#error "ue needs PostgreSQL 15 or later"
+#endif
+
+#if PG_VERSION_NUM >= 160000
+#include "nodes/miscnodes.h"
+#include "varatt.h"
+#define WALKER(function) (function)
+#else
+/* Input functions can only throw. */
+#define errsave(context, ...) ereport(ERROR, __VA_ARGS__)
+#define WALKER(function) ((bool (*)())(function))
+#endif
+
+#endif

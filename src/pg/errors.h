@@ -1,0 +1,26 @@
+/* libue's errors as PostgreSQL's. */
+#ifndef UEPG_ERRORS_H
+#define UEPG_ERRORS_H
+
+#include "compat.h"
+
+#include "ue.h"
+
+#define ERRCODE_UE_WRONG_KEY MAKE_SQLSTATE('U', 'E', '0', '0', '1')
+#define ERRCODE_UE_WRONG_CONTEXT MAKE_SQLSTATE('U', 'E', '0', '0', '2')
+#define ERRCODE_UE_DAMAGED MAKE_SQLSTATE('U', 'E', '0', '0', '3')
+#define ERRCODE_UE_BUDGET MAKE_SQLSTATE('U', 'E', '0', '0', '4')
+
+/* The failed statement may spell out a key, a token or a plaintext: keep it out of the log. */
+#define errhidesecrets() (errhidestmt(true), errhidecontext(true))
+
+void errors_init(void);
+
+/* Throws unless the result is UE_OK. */
+void check(ue_result result);
+/* Likewise for input, except that it returns false if the caller asked for soft errors. */
+bool check_input(ue_result result, ue_kind kind, struct Node *soft_errors);
+
+void require_argument(FunctionCallInfo fcinfo, int argument, const char *what);
+
+#endif

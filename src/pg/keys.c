@@ -1,0 +1,126 @@
+/* Making keys and tokens. */
+#include "memo.h"
+#include "statement.h"
+
+#include "utils/builtins.h"
+
+static ue_suite
+suite_argument(FunctionCallInfo fcinfo, int argument)
+{
+	ue_suite suite = UE_SUITE_DEFAULT;
+
+	if (!PG_ARGISNULL(argument))
+		check(ue_suite_by_name(&suite, text_to_cstring(PG_GETARG_TEXT_PP(argument))));
+	return suite;
+}
+
+static const statement_keys *
+keys_argument(FunctionCallInfo fcinfo, int argument, const char *what)
+{
+	require_argument(fcinfo, argument, what);
+	return keys_for(PG_GETARG_DATUM(argument));
+}
+
+static const ue_secret_key *
+newest_of(const statement_keys *keys)
+{
+	const ue_secret_key *newest;
+
+	check(ue_keyset_newest(&newest, keys->set));
+	return newest;
+}
+
+static const ue_secret_key *
+source_for(const statement_keys *keys, const ue_key_name *target)
+{
+	const ue_secret_key *source;
+
+	check(ue_keyset_source(&source, keys->set, target));
+	return source;
+}
+
+PG_FUNCTION_INFO_V1(uepg_keygen);
+
+Datum
+uepg_keygen(PG_FUNCTION_ARGS)
+{
+	ue_buffer key;
+
+	require_argument(fcinfo, 0, "suite");
+	check(ue_keygen(&key, suite_argument(fcinfo, 0)));
+	return datum_from_buffer(&key);
+}
+
+PG_FUNCTION_INFO_V1(uepg_next_key);
+
+Datum
+uepg_next_key(PG_FUNCTION_ARGS)
+{
+	const ue_secret_key *current = newest_of(keys_argument(fcinfo, 0, "key"));
+	ue_buffer key;
+
+	check(ue_next_key(&key, current, suite_argument(fcinfo, 1)));
+	return datum_from_buffer(&key);
+}
+
+PG_FUNCTION_INFO_V1(uepg_pubkey);
+
+Datum
+uepg_pubkey(PG_FUNCTION_ARGS)
+{
+	uint64 serial = keys_argument(fcinfo, 0, "key")->serial;
+	ue_bytes arguments = {&serial, sizeof serial};
+	Datum result;
+
+	if (memo_find(&result, fcinfo, arguments))
+		return result;
+	return memo_keep(fcinfo, arguments, datum_from_bytes(public_key_for(PG_GETARG_DATUM(0))));
+}
+
+PG_FUNCTION_INFO_V1(uepg_tokengen);
+
+Datum
+uepg_tokengen(PG_FUNCTION_ARGS)
+{
+	const statement_keys *old_keys = keys_argument(fcinfo, 0, "old key");
+	const statement_keys *new_keys = keys_argument(fcinfo, 1, "new key");
+	uint64 serials[] = {old_keys->serial, new_keys->serial};
+	ue_bytes arguments = {serials, sizeof serials};
+	ue_buffer token;
+	Datum result;
+
+	if (memo_find(&result, fcinfo, arguments))
+		return result;
+
+	const ue_secret_key *target = newest_of(new_keys);
+
+	check(ue_tokengen(&token, source_for(old_keys, ue_secret_key_name(target)), target));
+	return memo_keep(fcinfo, arguments, datum_from_buffer(&token));
+}
+
+PG_FUNCTION_INFO_V1(uepg_tokengen_public);
+
+Datum
+uepg_tokengen_public(PG_FUNCTION_ARGS)
+{
+	const statement_keys *old_keys = keys_argument(fcinfo, 0, "old key");
+
+	require_argument(fcinfo, 1, "new key");
+
+	object_head head = datum_head(PG_GETARG_DATUM(1));
+	uint8 serial_and_head[sizeof old_keys->serial + UE_HEAD_BYTES];
+	ue_bytes arguments = {serial_and_head, sizeof serial_and_head};
+	ue_buffer token;
+	Datum result;
+
+	memcpy(serial_and_head, &old_keys->serial, sizeof old_keys->serial);
+	memcpy(serial_and_head + sizeof old_keys->serial, head.bytes, UE_HEAD_BYTES);
+	if (memo_find(&result, fcinfo, arguments))
+		return result;
+
+	ue_info target = datum_info(PG_GETARG_DATUM(1), UE_KIND_PUBLIC_KEY);
+
+	check(ue_tokengen_public(&token, source_for(old_keys, &target.key),
+							 datum_bytes(PG_GETARG_DATUM(1))));
+	return memo_keep(fcinfo, arguments, datum_from_buffer(&token));
+}

@@ -1,0 +1,74 @@
+/* Loading the module, and its settings. */
+#include "statement.h"
+
+#include "utils/builtins.h"
+#include "utils/guc.h"
+
+#include "rotation/rotating.h"
+
+PG_MODULE_MAGIC;
+
+PGDLLEXPORT void _PG_init(void);
+
+static char *kernel_setting;
+
+static bool
+check_kernel(char **name, void **extra, GucSource source)
+{
+	StringInfoData choices;
+
+	initStringInfo(&choices);
+	for (size_t i = 0; ue_kernel_available(i) != NULL; i++)
+	{
+		if (strcmp(*name, "auto") == 0 || strcmp(*name, ue_kernel_available(i)) == 0)
+			return true;
+		appendStringInfo(&choices, ", %s", ue_kernel_available(i));
+	}
+	GUC_check_errhint("Available values on this CPU: auto%s.", choices.data);
+	return false;
+}
+
+static void
+assign_kernel(const char *name, void *extra)
+{
+	check(ue_kernel_select(name));
+}
+
+static void
+assign_cache_size(int size_kb, void *extra)
+{
+	cache_shrink_to(size_kb);
+}
+
+void
+_PG_init(void)
+{
+	errors_init();
+	statement_init();
+	rotating_init();
+	DefineCustomStringVariable("ue.kernel", "Selects the instruction set for the matrix product.",
+							   "All kernels give the same results.", &kernel_setting, "auto",
+							   PGC_USERSET, 0, check_kernel, assign_kernel, NULL);
+	DefineCustomIntVariable(
+		"ue.cache_size",
+		"Sets the memory that a session keeps for expanded public keys and tokens.",
+		"Those that the running statement uses are kept in any case.", &cache_size_kb,
+		cache_size_kb, 0, MAX_KILOBYTES, PGC_USERSET, GUC_UNIT_KB, NULL, assign_cache_size, NULL);
+	MarkGUCPrefixReserved("ue");
+}
+
+PG_FUNCTION_INFO_V1(uepg_kernel);
+
+Datum
+uepg_kernel(PG_FUNCTION_ARGS)
+{
+	PG_RETURN_TEXT_P(cstring_to_text(ue_kernel_name()));
+}
+
+PG_FUNCTION_INFO_V1(uepg_version);
+
+Datum
+uepg_version(PG_FUNCTION_ARGS)
+{
+	PG_RETURN_TEXT_P(cstring_to_text(ue_version()));
+}

@@ -1,0 +1,31 @@
+/*
+ * A fence is CHECK (ue_fence(column, keyring, epoch, key_id)) NO INHERIT.  The constraints are the
+ * only record of it, so a dump carries it along and nothing can fall out of step.
+ */
+#ifndef UEPG_FENCE_H
+#define UEPG_FENCE_H
+
+#include "table.h"
+
+typedef struct fence
+{
+	Oid constraint;
+	const char *name;
+	AttrNumber column;
+	const char *keyring;
+	const char *key_id;
+	int64 epoch;
+	bool validated;
+} fence;
+
+bool fence_excludes(const fence *f, const ue_key_name *key);
+
+/* The table's fences for one keyring, or for all if it is NULL. */
+List *fences_of(Oid schema, Oid relation, const char *keyring);
+
+/* Each runs as the table's owner, and needs an SPI connection.  The table must not be open. */
+void fence_add(Oid schema, Oid relation, const char *column, const fence *f);
+void fence_validate(Oid relation, const fence *f);
+void fence_drop(Oid relation, const fence *f);
+
+#endif

@@ -1,0 +1,25 @@
+/* A call's row in ue_rotations, which the view ue_progress shows. */
+#ifndef UEPG_PROGRESS_H
+#define UEPG_PROGRESS_H
+
+#include "errors.h"
+
+typedef struct progress
+{
+	Oid schema;
+	/* Also an advisory lock that the call holds, which tells running from interrupted. */
+	uint64 id;
+	int64 rotated;
+} progress;
+
+/* Takes the lock; progress_release() must follow, on error too. */
+progress progress_claim(Oid schema);
+void progress_release(const progress *p);
+
+/* Each needs a transaction and an SPI connection. */
+void progress_start(const progress *p, const ue_info *token);
+void progress_report(const progress *p, const char *table, int64 blocks_done, int64 blocks_total);
+/* remaining is negative if it is unknown. */
+void progress_finish(const progress *p, int64 remaining);
+
+#endif

@@ -1,0 +1,11 @@
+/* What ue_rotating() answers. */
+#ifndef UEPG_ROTATING_H
+#define UEPG_ROTATING_H
+
+#include "compat.h"
+
+void rotating_init(void);
+/* While this is on, the outermost statement that writes is a rotation's own. */
+void rotating_set(bool on);
+
+#endif

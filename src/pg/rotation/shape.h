@@ -1,0 +1,23 @@
+/* Where in a type, and in a value of it, the ciphertexts lie. */
+#ifndef UEPG_SHAPE_H
+#define UEPG_SHAPE_H
+
+#include "datum.h"
+
+/* A domain has the shape of its base type. */
+typedef enum shape
+{
+	SHAPE_NONE,
+	SHAPE_SCALAR,
+	SHAPE_ARRAY,
+	SHAPE_NESTED /* in a composite, a range or an array of such */
+} shape;
+
+shape shape_of(Oid type, Oid ciphertext_type);
+
+typedef void (*value_visitor)(Datum ciphertext, void *argument);
+
+/* Visits every ciphertext in a datum that is not NULL. */
+void visit_values(Datum datum, Oid type, Oid ciphertext_type, value_visitor visit, void *argument);
+
+#endif
