@@ -20,7 +20,7 @@ LIBPQ_INCLUDE = -I$(shell $(PG_CONFIG) --includedir)
 LIBPQ = -L$(shell $(PG_CONFIG) --libdir) -lpq
 
 CORE = $(patsubst %.c,$(BUILD)/%.o,$(wildcard src/core/*.c src/core/kernel/*.c))
-CLI = $(patsubst %.c,$(BUILD)/%.o,$(wildcard src/cli/*.c))
+CLI = $(patsubst %.c,$(BUILD)/%.o,$(wildcard src/cli/*.c src/cli/*/*.c))
 
 all: library $(BUILD)/ue
 library: $(BUILD)/libue.a $(BUILD)/$(SONAME)
@@ -29,7 +29,7 @@ $(BUILD)/%.o: %.c ue.control
 	@mkdir -p $(@D)
 	$(COMPILE) $(INCLUDES) -c -o $@ $<
 
-$(CLI): INCLUDES = $(LIBPQ_INCLUDE)
+$(CLI): INCLUDES = -iquote src/cli $(LIBPQ_INCLUDE)
 
 # One object with local internals, so that they cannot clash with an application's names.
 $(BUILD)/libue.a: $(CORE)

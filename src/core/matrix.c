@@ -2,8 +2,6 @@
 
 /* A batch's digits and one panel, this deep, fit in a 512 KB L2 cache. */
 #define MAX_DEPTH ((size_t) 4096)
-/* The kernels prefetch a little past the tile that they are at. */
-#define SPARE_TILES 32
 
 static tile *
 tile_at(const matrix *m, size_t row, size_t column)
@@ -14,7 +12,7 @@ tile_at(const matrix *m, size_t row, size_t column)
 size_t
 matrix_memory(const matrix *m)
 {
-	return m->rows * m->columns * PLANES + SPARE_TILES * sizeof(tile);
+	return m->rows * m->columns * PLANES + PREFETCH_TILES * sizeof(tile);
 }
 
 ue_result

@@ -11,7 +11,6 @@
 #define MAX_ROWS 8
 /* With few rows, alternate tiles go to separate accumulators to hide vpdpbusd's latency. */
 #define MAX_LANES 2
-#define PREFETCH_TILES 16
 
 static bool
 supported(void)

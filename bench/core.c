@@ -1,0 +1,310 @@
+/*
+ * Times libue.  Each line of output is a name and its median seconds, and every result is checked.
+ * Usage: core suite SUITE ROUNDS | core kernels ROUNDS
+ */
+#include <stdio.h>
+#include <stdlib.h>
+#include <time.h>
+
+#include "token.h"
+
+#ifdef __x86_64__
+#include <immintrin.h>
+#endif
+
+#define MAX_ROUNDS 101
+#define MAX_JOBS 16
+#define VALUES 256
+
+static const ue_bytes value = {"900-00-0001", 11};
+
+typedef struct bench
+{
+	ue_suite suite;
+	ue_keyset *keys[2];
+	ue_buffer new_public_key;
+	ue_buffer token_binary[2];
+	ue_token *token[2];
+	ue_updater *updater[2];
+	ue_encryptor *encryptor;
+	ue_decryptor *decryptor[2];
+	ue_bytes old[VALUES];
+	/* What the last job made, to be checked outside its time. */
+	ue_buffer made[VALUES];
+} bench;
+
+/* It returns how many operations it did. */
+typedef struct job
+{
+	const char *name;
+	double (*run)(bench *, ue_token_type);
+	ue_token_type type;
+	const char *kernel;
+} job;
+
+static void
+must(ue_result result)
+{
+	if (result != UE_OK)
+	{
+		(void) fprintf(stderr, "core: %s\n", ue_error_message());
+		exit(EXIT_FAILURE);
+	}
+}
+
+static double
+now(void)
+{
+	struct timespec time;
+
+	clock_gettime(CLOCK_MONOTONIC, &time);
+	return (double) time.tv_sec + (double) time.tv_nsec / 1e9;
+}
+
+static const ue_secret_key *
+key_of(const bench *b, int epoch)
+{
+	return ue_keyset_at(b->keys[epoch], 0);
+}
+
+static double
+keygen(bench *b, ue_token_type type)
+{
+	must(ue_keygen(b->made, b->suite));
+	return 1;
+}
+
+static double
+encrypt(bench *b, ue_token_type type)
+{
+	for (size_t i = 0; i < VALUES; i++)
+		must(ue_encrypt(&b->made[i], b->encryptor, value, (ue_bytes){0}, UE_MODE_FULL));
+	return VALUES;
+}
+
+static void
+decrypt_and_compare(bench *b, ue_bytes ciphertext, uint32_t epoch)
+{
+	ue_buffer opened;
+
+	must(ue_decrypt(&opened, b->decryptor[epoch], ciphertext, (ue_bytes){0}));
+	if (opened.size != value.size || memcmp(opened.data, value.data, value.size) != 0)
+		must(FAIL(UE_ERR_DAMAGED, "a value came back wrong"));
+	ue_buffer_free(&opened);
+}
+
+static double
+decrypt(bench *b, ue_token_type type)
+{
+	for (size_t i = 0; i < VALUES; i++)
+		decrypt_and_compare(b, b->old[i], 0);
+	return VALUES;
+}
+
+static double
+tokengen(bench *b, ue_token_type type)
+{
+	must(type == UE_TOKEN_COMPACT
+			 ? ue_tokengen(b->made, key_of(b, 0), key_of(b, 1))
+			 : ue_tokengen_public(b->made, key_of(b, 0), ue_view(b->new_public_key)));
+	return 1;
+}
+
+static double
+load(bench *b, ue_token_type type)
+{
+	ue_token *token;
+
+	must(ue_token_load(&token, ue_view(b->token_binary[type])));
+	ue_token_free(token);
+	return 1;
+}
+
+static double
+update_one(bench *b, ue_token_type type)
+{
+	for (size_t i = 0; i < BATCH_ROWS; i++)
+		must(ue_update(&b->made[i], b->updater[type], b->old[i]));
+	return BATCH_ROWS;
+}
+
+static double
+update_batch(bench *b, ue_token_type type)
+{
+	must(ue_update_many(b->made, b->updater[type], b->old, VALUES));
+	return VALUES;
+}
+
+/* The columns that an 11-byte value needs. */
+static size_t
+used_bytes(const matrix *m)
+{
+	return m->rows * (m->columns - BLOCK_COLUMNS / 2) * PLANES;
+}
+
+#ifdef __x86_64__
+#define VNNI __attribute__((target("avx512f,avx512vnni")))
+
+/* As many vpdpbusd as a batch takes, on registers alone: no kernel could be faster. */
+VNNI static double
+peak(bench *b, ue_token_type type)
+{
+	size_t products =
+		VALUES *
+		(used_bytes(&b->token[type]->switching) + used_bytes(&b->token[type]->new_key.a_b)) /
+		sizeof(__m512i);
+	const __m512i *operands = (const __m512i *) b->token[type]->switching.tiles;
+	__m512i left = operands[0], right = operands[1], sums[16];
+
+	memcpy(sums, operands, sizeof sums);
+	for (size_t done = 0; done < products; done += COUNT_OF(sums))
+	{
+		UNROLLED
+		for (size_t i = 0; i < COUNT_OF(sums); i++)
+			__asm__ volatile("vpdpbusd %2, %1, %0" : "+v"(sums[i]) : "v"(left), "v"(right));
+	}
+	return VALUES;
+}
+
+/* Only reads what a single update's key switch must read. */
+VNNI static double
+bandwidth(bench *b, ue_token_type type)
+{
+	const __m512i *lines = (const __m512i *) b->token[type]->switching.tiles;
+
+	for (size_t pass = 0; pass < BATCH_ROWS; pass++)
+		for (size_t i = 0; i < used_bytes(&b->token[type]->switching) / sizeof *lines; i++)
+			__asm__ volatile("" : : "v"(lines[i]));
+	return BATCH_ROWS;
+}
+#endif
+
+static void
+check_and_free(bench *b, ue_token_type type)
+{
+	for (size_t i = 0; i < VALUES && b->made[i].data != NULL; i++)
+	{
+		ue_info info;
+
+		must(ue_inspect(&info, UE_KIND_ANY, ue_view(b->made[i])));
+		must(ue_validate(info.kind, ue_view(b->made[i])));
+		if (info.kind == UE_KIND_CIPHERTEXT)
+			decrypt_and_compare(b, ue_view(b->made[i]), info.key.epoch);
+		if (info.kind == UE_KIND_TOKEN &&
+			memcmp(b->made[i].data, b->token_binary[type].data, info.size) != 0)
+			must(FAIL(UE_ERR_DAMAGED, "a token differs from the one that the updates use"));
+		ue_buffer_free(&b->made[i]);
+	}
+}
+
+static void
+prepare(bench *b, ue_token_type last_type)
+{
+	ue_public_key *public_key;
+
+	for (int epoch = 0; epoch < 2; epoch++)
+	{
+		must(epoch == 0 ? ue_keygen(b->made, b->suite)
+						: ue_next_key(b->made, key_of(b, 0), b->suite));
+		must(ue_keyset_load(&b->keys[epoch], ue_view(b->made[0])));
+		must(ue_decryptor_new(&b->decryptor[epoch], b->keys[epoch]));
+	}
+	must(ue_pubkey(&b->new_public_key, key_of(b, 1)));
+	for (ue_token_type type = UE_TOKEN_COMPACT; type <= last_type; type++)
+	{
+		tokengen(b, type);
+		b->token_binary[type] = b->made[0];
+		must(ue_token_load(&b->token[type], ue_view(b->token_binary[type])));
+		must(ue_updater_new(&b->updater[type], b->token[type]));
+	}
+	must(ue_pubkey(b->made, key_of(b, 0)));
+	must(ue_public_key_load(&public_key, ue_view(b->made[0])));
+	must(ue_encryptor_new(&b->encryptor, public_key));
+	encrypt(b, UE_TOKEN_COMPACT);
+	for (size_t i = 0; i < VALUES; i++)
+		b->old[i] = ue_view(b->made[i]);
+	memset(b->made, 0, sizeof b->made);
+}
+
+static int
+compare_seconds(const void *a, const void *b)
+{
+	return (*(const double *) a > *(const double *) b) -
+		   (*(const double *) a < *(const double *) b);
+}
+
+static void
+run_interleaved(bench *b, const job *jobs, size_t count, size_t rounds)
+{
+	static double seconds[MAX_JOBS][MAX_ROUNDS];
+
+	for (size_t round = 0; round < rounds; round++)
+	{
+		for (size_t j = 0; j < count; j++)
+		{
+			must(ue_kernel_select(jobs[j].kernel != NULL ? jobs[j].kernel : "auto"));
+
+			double started = now();
+			double operations = jobs[j].run(b, jobs[j].type);
+
+			seconds[j][round] = (now() - started) / operations;
+			check_and_free(b, jobs[j].type);
+		}
+	}
+	for (size_t j = 0; j < count; j++)
+	{
+		qsort(seconds[j], rounds, sizeof(double), compare_seconds);
+		printf("%s%s%s %.9f\n", jobs[j].name, jobs[j].kernel != NULL ? "/" : "",
+			   jobs[j].kernel != NULL ? jobs[j].kernel : "", seconds[j][rounds / 2]);
+	}
+}
+
+static size_t
+kernel_jobs(job *jobs)
+{
+	size_t count = 0;
+
+	for (size_t i = 0; ue_kernel_available(i) != NULL; i++)
+	{
+		jobs[count++] = (job){"batch", update_batch, .kernel = ue_kernel_available(i)};
+		jobs[count++] = (job){"single", update_one, .kernel = ue_kernel_available(i)};
+	}
+#ifdef __x86_64__
+	if (kernel_vnni.supported())
+	{
+		jobs[count++] = (job){.name = "peak", peak};
+		jobs[count++] = (job){.name = "bandwidth", bandwidth};
+	}
+#endif
+	return count;
+}
+
+int
+main(int argc, char **argv)
+{
+	static const job suite_jobs[] = {
+		{.name = "KG", keygen},
+		{.name = "Enc", encrypt},
+		{.name = "Dec", decrypt},
+		{.name = "TG/compact", tokengen},
+		{.name = "load/compact", load},
+		{.name = "Upd1/compact", update_one},
+		{.name = "Upd/compact", update_batch},
+		{.name = "TG/public", tokengen, UE_TOKEN_PUBLIC},
+		{.name = "load/public", load, UE_TOKEN_PUBLIC},
+		{.name = "Upd/public", update_batch, UE_TOKEN_PUBLIC},
+	};
+	static bench b;
+	size_t rounds = strtoul(argv[argc - 1], NULL, 10);
+	job jobs[MAX_JOBS];
+
+	if (argc < 3 || argc > 4 || rounds < 1 || rounds > MAX_ROUNDS)
+		must(FAIL(UE_ERR_ARGUMENT, "usage: core suite SUITE ROUNDS | core kernels ROUNDS"));
+	must(ue_suite_by_name(&b.suite, argc == 4 ? argv[2] : "ue128-aes"));
+	prepare(&b, argc == 4 ? UE_TOKEN_PUBLIC : UE_TOKEN_COMPACT);
+	if (argc == 4)
+		run_interleaved(&b, suite_jobs, COUNT_OF(suite_jobs), rounds);
+	else
+		run_interleaved(&b, jobs, kernel_jobs(jobs), rounds);
+	return EXIT_SUCCESS;
+}

@@ -1,0 +1,23 @@
+/* Finding the header, its delimiter and the named columns. */
+#ifndef UE_CLI_CSV_HEADER_H
+#define UE_CLI_CSV_HEADER_H
+
+#include "lines.h"
+#include "options.h"
+
+#define NO_COLUMN SIZE_MAX
+
+typedef struct csv_header
+{
+	char delimiter;
+	size_t width;
+	/* Trimmed, and spelt as in the options where they name it. */
+	const char **names;
+	bool *chosen;
+	size_t context_column;
+} csv_header;
+
+/* Reads up to the header's last line.  It dies unless every named column is there exactly once. */
+csv_header csv_read_header(line_reader *lines, const options *given);
+
+#endif

@@ -1,0 +1,18 @@
+/* Copying CSV to standard output, for COPY, with some of its columns transformed. */
+#ifndef UE_CLI_CSV_TRANSFORM_H
+#define UE_CLI_CSV_TRANSFORM_H
+
+#include "options.h"
+
+typedef struct cell_transform
+{
+	/* The result stays valid until the next call. */
+	ue_result (*apply)(ue_bytes *result, ue_bytes cell, ue_bytes context, void *argument);
+	void *argument;
+	ue_bytes context; /* unless there is a context column */
+	bool encrypts;
+} cell_transform;
+
+void csv_transform(const options *given, const cell_transform *transform, int input);
+
+#endif

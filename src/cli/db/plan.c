@@ -1,0 +1,151 @@
+/* What ue rotate checks and decides before it changes anything. */
+#include <inttypes.h>
+
+#include "rotation.h"
+
+bool
+is_behind(const rotation *r, const tally *t)
+{
+	return tally_is_of(t, r->target.keyring) && t->epoch < ue_secret_key_name(r->target_key)->epoch;
+}
+
+void
+aim_at_last_key(rotation *r)
+{
+	r->target_key = keyfile_last(&r->file);
+	r->target = ue_label(ue_secret_key_name(r->target_key));
+}
+
+static bool
+has_published_target(const rotation *r, const site *s)
+{
+	return s->published.name != NULL && strcmp(s->published.key_id, r->target.id) == 0;
+}
+
+static bool
+is_finished(const rotation *r, const site *s)
+{
+	for (size_t i = 0; i < s->found.count; i++)
+		if (is_behind(r, &s->found.tallies[i]) ||
+			tally_is_unknown(&s->found.tallies[i], s->published.owned))
+			return false;
+	return has_published_target(r, s);
+}
+
+static bool
+needs_new_epoch(const rotation *r)
+{
+	const ue_secret_key *newest;
+	bool finished = true;
+
+	if (has_option(r->given, OPT_RESUME))
+	{
+		(void) keyfile_newest(&r->file);
+		return false;
+	}
+	/* Nothing leads to epoch 0, and only a later epoch can unite two keys of the same one. */
+	if (ue_secret_key_name(r->target_key)->epoch == 0 ||
+		ue_keyset_newest(&newest, r->file.keys) != UE_OK)
+		return true;
+	for (size_t i = 0; i < r->n_sites; i++)
+		finished = finished && is_finished(r, &r->sites[i]);
+	return finished;
+}
+
+static void
+check_privileges(const rotation *r, const site *s, bool adds_epoch)
+{
+	database *db = s->found.db;
+	const rows *may =
+		database_run(db, QUERY("SELECT pg_catalog.current_setting('transaction_read_only') == "
+							   "'off', pg_catalog.has_function_privilege($1::pg_catalog.text, "
+							   "'EXECUTE'), pg_catalog.quote_ident(CURRENT_USER)",
+							   TEXT(format_text("%s.ue_publish(pg_catalog.text, %s.ue_public_key)",
+												db->schema, db->schema))));
+
+	if (!row_flag(may, 0, 0))
+		die("%s: the database is read-only\nhint: connect to the primary", db->label);
+	if (!adds_epoch && has_published_target(r, s))
+		return;
+	if (!row_flag(may, 0, 1))
+		die("%s: role %s may not publish keys\nhint: GRANT EXECUTE ON FUNCTION %s.ue_publish TO %s",
+			db->label, row_text(may, 0, 2), db->schema, row_text(may, 0, 2));
+	if (s->published.name != NULL && !s->published.owned)
+		die("%s: \"%s\" belongs to role \"%s\"\nhint: connect as that role, or as a member of it",
+			db->label, r->name, s->published.owner);
+}
+
+bool
+plan_rotation(rotation *r)
+{
+	ue_suite suite = option_suite(r->given);
+	database_list all = databases_connect(r->given);
+
+	r->n_sites = all.count;
+	r->sites = memory_new(all.count * sizeof *r->sites);
+	for (size_t i = 0; i < all.count; i++)
+	{
+		r->sites[i].published = publication_of_name(all.at[i], r->name);
+		if (!survey_take(&r->sites[i].found, all.at[i]))
+			leave(EXIT_INCOMPLETE);
+	}
+	/* Read again after the databases: a key reaches the file before it reaches them. */
+	if (keyfile_can_change(&r->file))
+		r->file = keyfile_load(r->given);
+	aim_at_last_key(r);
+	for (size_t i = 0; i < r->n_sites; i++)
+		check_key_file(&r->file, r->name, &r->sites[i].published, &r->sites[i].found);
+
+	bool adds_epoch = needs_new_epoch(r);
+	const ue_key_name *last = ue_secret_key_name(r->target_key);
+
+	if (adds_epoch)
+		keyfile_require_path(&r->file, "add an epoch");
+	if (!adds_epoch && suite != UE_SUITE_DEFAULT && suite != last->suite)
+		die("the rotation to epoch %u, in suite %s, comes first\nhint: finish it without --suite, "
+			"and then rotate again with it",
+			last->epoch, ue_suite_name(last->suite));
+	for (size_t i = 0; i < r->n_sites; i++)
+		check_privileges(r, &r->sites[i], adds_epoch);
+	return adds_epoch;
+}
+
+static const char *
+treatment(const tally *t)
+{
+	if (!is_sweepable(t))
+		return "cannot rotate from here";
+	return t->updates_left == 0 ? "rotate, and encrypt the spent ones anew," : "rotate";
+}
+
+void
+show_plan(const rotation *r, bool adds_epoch)
+{
+	const ue_key_name *last = ue_secret_key_name(r->target_key);
+	ue_suite suite =
+		option_suite(r->given) != UE_SUITE_DEFAULT ? option_suite(r->given) : last->suite;
+	int64_t epoch = (int64_t) last->epoch + adds_epoch;
+
+	put_printable(format_text("Would %s epoch %" PRId64 " (%s) %s %s.\n",
+							  adds_epoch ? "add" : "take", epoch, ue_suite_name(suite),
+							  adds_epoch ? "to" : "from", r->file.name),
+				  stdout);
+	for (const site *s = r->sites; s < r->sites + r->n_sites; s++)
+	{
+		put_printable(format_text("%s:\n", s->found.db->label), stdout);
+		if (adds_epoch || !has_published_target(r, s))
+			put_printable(format_text("  publish it as \"%s\"\n", r->name), stdout);
+		for (const tally *t = s->found.tallies; t < s->found.tallies + s->found.count; t++)
+		{
+			if (tally_is_of(t, r->target.keyring) && t->epoch < epoch)
+				put_printable(format_text("  %s %" PRId64 " values of epoch %" PRId64
+										  " in %s, column %s\n",
+										  treatment(t), t->n_values, t->epoch, t->table, t->column),
+							  stdout);
+			if (tally_is_unknown(t, s->published.name == NULL || s->published.owned))
+				put_printable(
+					format_text("  cannot look into %s, column %s\n", t->table, t->column), stdout);
+		}
+	}
+	puts("Nothing was changed.");
+}

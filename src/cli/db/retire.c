@@ -1,0 +1,124 @@
+/* ue retire. */
+#include <stdlib.h>
+
+#include "commands.h"
+#include "verify.h"
+
+/* Whether a foreign table is stored in one of the databases that this command retires. */
+static bool
+is_among(const survey *coordinator, const tally *table, database_list all)
+{
+	const rows *server = database_run(
+		coordinator->db,
+		QUERY("SELECT (SELECT option_value FROM pg_catalog.pg_options_to_table(srvoptions) WHERE "
+			  "option_name == wanted) "
+			  "FROM pg_catalog.pg_foreign_table JOIN pg_catalog.pg_foreign_server s ON s.oid == "
+			  "ftserver, "
+			  "pg_catalog.unnest('{host, port, dbname}'::pg_catalog.text[]) WITH ORDINALITY w "
+			  "(wanted, position) "
+			  "WHERE ftrelid == $1::pg_catalog.oid ORDER BY w.position",
+			  TEXT(table->oid)));
+
+	for (size_t i = 0; i < all.count && server->count == 3; i++)
+	{
+		const PGconn *shard = all.at[i]->connection;
+		const char *host = row_text(server, 0, 0) != NULL ? row_text(server, 0, 0)
+														  : PQhost(coordinator->db->connection);
+		const char *port = row_text(server, 1, 0) != NULL ? row_text(server, 1, 0) : "5432";
+		const char *name = row_text(server, 2, 0);
+
+		if (name != NULL && strcmp(host, PQhost(shard)) == 0 && strcmp(port, PQport(shard)) == 0 &&
+			strcmp(name, PQdb(shard)) == 0)
+			return true;
+	}
+	return false;
+}
+
+/* Returns whether there are any.  It dies unless all of them are retired where they are stored. */
+static bool
+check_foreign_tables(const survey *s, database_list all)
+{
+	bool any = false;
+
+	for (const tally *t = s->tallies; t < s->tallies + s->count; t++)
+	{
+		if (t->kind == 'f' && !is_among(s, t, all))
+			die("%s: %s is a foreign table, and can be fenced only where it is stored\nhint: add a "
+				"-d with the host, port and dbname of its foreign server",
+				s->db->label, t->table);
+		any = any || t->kind == 'f';
+	}
+	return any;
+}
+
+static publication
+require_publication(database *db, const char *name, const publication *elsewhere)
+{
+	publication published = publication_of_name(db, name);
+
+	if (published.name == NULL)
+		die("%s: no key is published as \"%s\"\nhint: check the name, or run \"ue publish\"",
+			db->label, name);
+	if (elsewhere->name != NULL && strcmp(elsewhere->key_id, published.key_id) != 0)
+		die("%s: \"%s\" is at epoch %lld here, and at another key in the database before\nhint: "
+			"run \"ue rotate\" over all of them first",
+			db->label, name, (long long) published.epoch);
+	return published;
+}
+
+static void
+retire_in(database *db, const char *name, bool trust_foreign)
+{
+	memory_free(database_run(db, QUERY("CALL @.ue_retire($1::pg_catalog.text, $2::pg_catalog.bool)",
+									   TEXT(name), TEXT(trust_foreign ? "t" : "f"))));
+	note("%s: no value is under an earlier key of \"%s\", and none can be written.", db->label,
+		 name);
+}
+
+static void
+archive(const options *given, keyfile *file, database_list all, const ue_key_name *current)
+{
+	if (!verify_databases(all, file))
+		die("the old keys stay in %s, since not every value was shown to decrypt", file->name);
+
+	size_t moved = keyfile_archive(file, current, given->value[OPT_ARCHIVE]);
+
+	note("Moved %zu old %s to %s. Keep that file as long as any backup from before the rotation.",
+		 moved, moved == 1 ? "key" : "keys", given->value[OPT_ARCHIVE]);
+}
+
+int
+run_retire(const options *given)
+{
+	keyfile file = keyfile_load(given);
+
+	if (has_option(given, OPT_ARCHIVE))
+		keyfile_check_archive(&file, given->value[OPT_ARCHIVE]);
+
+	database_list all = databases_connect(given);
+	bool *has_foreign = memory_new(all.count * sizeof(bool));
+	publication published = {0};
+
+	for (size_t i = 0; i < all.count; i++)
+	{
+		survey s;
+
+		published = require_publication(all.at[i], given->operand, &published);
+		if (!survey_take(&s, all.at[i]))
+			return EXIT_INCOMPLETE;
+		check_key_file(&file, given->operand, &published, &s);
+		has_foreign[i] = check_foreign_tables(&s, all);
+	}
+	/* The shards first: a coordinator relies on their fences. */
+	for (int coordinators = 0; coordinators <= 1; coordinators++)
+		for (size_t i = 0; i < all.count; i++)
+			if (has_foreign[i] == coordinators)
+				retire_in(all.at[i], given->operand, has_foreign[i]);
+	if (has_option(given, OPT_ARCHIVE))
+		archive(given, &file, all, ue_secret_key_name(keyfile_find(&file, published.key_id)));
+	else
+		note(
+			"Backups still need the old keys. Run this with --archive FILE to move them out of %s.",
+			file.name);
+	return EXIT_SUCCESS;
+}

@@ -1,0 +1,216 @@
+/*
+ * ue rotate.  Each phase starts only when the one before is durable: key on disk, token tried, key
+ * published, values swept.  No state is kept beyond those, so a rerun finds where to go on.
+ */
+#include <inttypes.h>
+#include <stdlib.h>
+
+#include "commands.h"
+#include "rotation.h"
+
+/* Writers with the old key, and triggers, can add values while a pass runs. */
+#define MAX_PASSES 3
+#define MAX_JOBS 64
+
+static int64_t
+values_behind(const rotation *r, const site *s, const char *key_id)
+{
+	int64_t count = 0;
+
+	for (const tally *t = s->found.tallies; !s->failed && t < s->found.tallies + s->found.count;
+		 t++)
+		if (is_behind(r, t) && is_sweepable(t) &&
+			(key_id == NULL || strcmp(t->key_id, key_id) == 0))
+			count += t->n_values;
+	return count;
+}
+
+static int64_t
+values_behind_anywhere(const rotation *r)
+{
+	int64_t count = 0;
+
+	for (size_t i = 0; i < r->n_sites; i++)
+		count += values_behind(r, &r->sites[i], NULL);
+	return count;
+}
+
+/* The token last made, which has been tried in every database. */
+typedef struct tried_token
+{
+	const ue_secret_key *source;
+	handles *made;
+} tried_token;
+
+static ue_bytes
+token_from(const rotation *r, tried_token *last, const ue_secret_key *source)
+{
+	if (last->source != source)
+	{
+		ue_buffer_free(&last->made->buffer);
+		check(ue_tokengen(&last->made->buffer, source, r->target_key), r->file.name);
+		for (size_t i = 0; i < r->n_sites; i++)
+			if (!r->sites[i].failed)
+				probe_token(r, r->sites[i].found.db, source, ue_view(last->made->buffer));
+		last->source = source;
+	}
+	return ue_view(last->made->buffer);
+}
+
+static void
+publish_target(rotation *r, tried_token *token)
+{
+	const ue_key_name *target = ue_secret_key_name(r->target_key);
+	handles *key = handles_new();
+
+	for (size_t i = ue_keyset_count(r->file.keys); i-- > 0 && token->source == NULL;)
+		if (ue_secret_key_name(ue_keyset_at(r->file.keys, i))->epoch < target->epoch)
+			(void) token_from(r, token, ue_keyset_at(r->file.keys, i));
+	check(ue_pubkey(&key->buffer, r->target_key), r->file.name);
+	for (site *s = r->sites; s < r->sites + r->n_sites; s++)
+	{
+		if (s->published.name != NULL && strcmp(s->published.key_id, r->target.id) == 0)
+			continue;
+		publish(s->found.db, r->name, ue_view(key->buffer));
+		s->published = publication_of_name(s->found.db, r->name);
+		note("%s: published epoch %u as \"%s\".", s->found.db->label, target->epoch, r->name);
+	}
+	memory_free(key);
+}
+
+/* The oldest key first, so that no sweep has to warn of stragglers. */
+static void
+run_pass(rotation *r, tried_token *token)
+{
+	for (size_t k = 0; k < ue_keyset_count(r->file.keys); k++)
+	{
+		const ue_secret_key *source = ue_keyset_at(r->file.keys, k);
+		ue_key_label label = ue_label(ue_secret_key_name(source));
+
+		for (site *s = r->sites; s < r->sites + r->n_sites; s++)
+		{
+			if (values_behind(r, s, label.id) == 0)
+				continue;
+			reencrypt_spent(r, s, source);
+			sweep_site(r, s, label.id, token_from(r, token, source));
+		}
+	}
+	for (site *s = r->sites; s < r->sites + r->n_sites; s++)
+		s->failed = s->failed || !survey_take(&s->found, s->found.db);
+}
+
+static const char *
+advice_for(const tally *t)
+{
+	if (t->kind == 'm')
+		return "refresh the materialized view";
+	if (t->kind == 'f')
+		return "add a -d for the database that stores this foreign table";
+	return t->owned ? "see the warnings above" : "run this as a role that owns the table";
+}
+
+/* Returns whether nothing is left.  Whatever could not be counted is not taken for done. */
+static bool
+report_site(const rotation *r, const site *s)
+{
+	bool done = !s->failed;
+
+	if (s->failed)
+		complain("%s: the rotation broke off there", s->found.db->label);
+	for (const tally *t = s->found.tallies; !s->failed && t < s->found.tallies + s->found.count;
+		 t++)
+	{
+		bool is_stray = tally_is_of(t, r->target.keyring) &&
+						keyfile_find(&r->file, t->key_id) == NULL &&
+						t->epoch <= ue_secret_key_name(r->target_key)->epoch;
+
+		if (tally_is_unknown(t, s->published.owned))
+			complain("%s: could not look into column %s of %s", s->found.db->label, t->column,
+					 t->table);
+		else if (is_stray || is_behind(r, t))
+			complain("%s: %" PRId64 " values of epoch %" PRId64
+					 " remain in column %s of %s\nhint: %s",
+					 s->found.db->label, t->n_values, t->epoch, t->column, t->table,
+					 is_stray ? "their key is not in the key file; append the copy that has it"
+							  : advice_for(t));
+		else
+			continue;
+		done = false;
+	}
+	return done;
+}
+
+static bool
+report(const rotation *r)
+{
+	double seconds = seconds_now() - r->progress.started;
+	uint32_t epoch = ue_secret_key_name(r->target_key)->epoch;
+	bool done = true;
+
+	for (size_t i = 0; i < r->n_sites; i++)
+		done = report_site(r, &r->sites[i]) && done;
+	note("Rotated %" PRId64 " values to epoch %u in %.1f s (%.0f a second).", r->rotated, epoch,
+		 seconds, (double) r->rotated / seconds);
+	if (r->reencrypted > 0)
+		note("Encrypted %" PRId64 " values anew, whose noise budget was spent.", r->reencrypted);
+	if (done)
+		note("None remain. Next: back up %s, and once all writers use epoch %u, run \"ue retire "
+			 "%s\".",
+			 r->file.name, epoch, r->name);
+	else
+		note("The rotation is incomplete. Keep all keys, deal with the above, and run the same "
+			 "command again.");
+	return done;
+}
+
+int
+run_rotate(const options *given)
+{
+	rotation r = {
+		.given = given,
+		.name = given->operand,
+		.jobs = option_number(given, OPT_JOBS, 1, MAX_JOBS, 1),
+		.batch_size = option_number(given, OPT_BATCH_SIZE, 1, INT32_MAX, 500),
+		.max_rate = option_number(given, OPT_MAX_RATE, 1, INT32_MAX, 0),
+		.file = keyfile_load(given),
+	};
+	bool adds_epoch = plan_rotation(&r);
+
+	if (has_option(given, OPT_DRY_RUN))
+	{
+		show_plan(&r, adds_epoch);
+		return EXIT_SUCCESS;
+	}
+	if (adds_epoch)
+	{
+		keyfile_add_epoch(&r.file, option_suite(given), ue_secret_key_name(r.target_key));
+		aim_at_last_key(&r);
+	}
+	note("Rotating to %s, %s %s.", r.target.phrase, adds_epoch ? "now added to" : "already in",
+		 r.file.name);
+	for (size_t i = 0; i < r.n_sites; i++)
+		if (!database_hide_parameters(r.sites[i].found.db))
+			warn_user("%s: the server's log may record the token, which with the new key opens old "
+					  "backups\nhint: have a superuser run ALTER ROLE ... SET "
+					  "log_parameter_max_length = 0",
+					  r.sites[i].found.db->label);
+
+	tried_token token = {NULL, handles_new()};
+
+	publish_target(&r, &token);
+
+	int64_t behind = values_behind_anywhere(&r);
+
+	r.progress = meter_start("values", behind, METER_ALWAYS);
+	for (int pass = 0; pass < MAX_PASSES; pass++)
+	{
+		int64_t before = behind;
+
+		run_pass(&r, &token);
+		behind = values_behind_anywhere(&r);
+		if (behind == 0 || (pass > 0 && behind >= before))
+			break;
+	}
+	meter_end(&r.progress);
+	return report(&r) ? EXIT_SUCCESS : EXIT_INCOMPLETE;
+}

@@ -1,0 +1,159 @@
+/* Trying a token on the server, and running CALL ue_rotate in several connections. */
+#include <errno.h>
+#include <poll.h>
+
+#include "rotation.h"
+
+#define POLL_MILLISECONDS 100
+
+typedef struct worker
+{
+	database *db;
+	bool busy;
+} worker;
+
+/* Server and client must agree on this very token before it touches a real value. */
+void
+probe_token(const rotation *r, database *db, const ue_secret_key *source, ue_bytes token)
+{
+	static const char probe[] = "This is a probe. It fills more than one block, so that every "
+								"column of the token gets used; and it is no secret.";
+	const ue_bytes value = {probe, sizeof probe};
+	handles *old = handles_new();
+	handles *sent = handles_new();
+	handles *back = handles_new();
+
+	check(ue_pubkey(&old->buffer, source), r->file.name);
+	check(ue_public_key_load(&old->public_key, ue_view(old->buffer)), NULL);
+	check(ue_encryptor_new(&old->encryptor, old->public_key), NULL);
+	check(ue_encrypt(&sent->buffer, old->encryptor, value, (ue_bytes){0}, UE_MODE_FULL), NULL);
+	check(ue_keyset_load(&back->keys, ue_secret_key_bytes(r->target_key)), NULL);
+	check(ue_decryptor_new(&back->decryptor, back->keys), NULL);
+
+	query q = QUERY("SELECT @.ue_update($1::@.ue_token, $2::@.ue_ciphertext)", token,
+					ue_view(sent->buffer));
+
+	q.binary_result = true;
+
+	rows *updated = database_run(db, q);
+
+	if (ue_decrypt(&back->buffer, back->decryptor, row_bytes(updated, 0, 0), (ue_bytes){0}) !=
+			UE_OK ||
+		back->buffer.size != value.size || memcmp(back->buffer.data, probe, value.size) != 0)
+		die("%s: a probe value did not survive the token, so no data was touched with it\nhint: "
+			"check that the server runs a sound build of ue",
+			db->label);
+	memory_free(updated);
+	memory_free(back);
+	memory_free(sent);
+	memory_free(old);
+}
+
+/* As an array literal, or empty if there are none. */
+static text
+tables_to_sweep(const site *s, const char *source_id)
+{
+	text oids = {0};
+
+	for (const tally *t = s->found.tallies; t < s->found.tallies + s->found.count; t++)
+	{
+		if (t->key_id != NULL && strcmp(t->key_id, source_id) == 0 && is_sweepable(t))
+		{
+			text_append_string(&oids, oids.size == 0 ? "{" : ",");
+			text_append_string(&oids, t->oid);
+		}
+	}
+	if (oids.size > 0)
+		text_append_string(&oids, "}");
+	return oids;
+}
+
+static void
+show_progress(rotation *r, database *monitor, const char *since, const char *source_id,
+			  int64_t rotated_before)
+{
+	rows *sum = database_try(monitor,
+							 QUERY("SELECT COALESCE(pg_catalog.sum(rotated), 0) FROM @.ue_progress "
+								   "WHERE old_key_id == $1::pg_catalog.text AND started_at "
+								   "OPERATOR(pg_catalog.>=) $2::pg_catalog.timestamptz",
+								   TEXT(source_id), TEXT(since)));
+
+	if (sum != NULL)
+		meter_show(&r->progress, rotated_before + row_number(sum, 0, 0));
+	memory_free(sum);
+}
+
+static void
+collect_result(rotation *r, site *s, worker *w)
+{
+	bool failed = false;
+
+	while (w->busy && (!PQconsumeInput(w->db->connection) || !PQisBusy(w->db->connection)))
+	{
+		rows *result = database_receive(w->db, &failed);
+
+		w->busy = result != NULL;
+		r->rotated += result != NULL && result->count == 1 ? row_number(result, 0, 0) : 0;
+		memory_free(result);
+	}
+	s->failed = s->failed || failed;
+}
+
+/* Returns how many are still at work. */
+static size_t
+wait_for_workers(rotation *r, site *s, worker *workers)
+{
+	struct pollfd *sockets = memory_new(r->jobs * sizeof *sockets);
+	size_t busy = 0;
+
+	for (size_t i = 0; i < r->jobs; i++)
+	{
+		collect_result(r, s, &workers[i]);
+		if (workers[i].busy)
+			sockets[busy++] = (struct pollfd){PQsocket(workers[i].db->connection), POLLIN, 0};
+	}
+	/* The others give up on rows that the last one holds, so only its warnings are true. */
+	for (size_t i = 0; i < r->jobs; i++)
+		workers[i].db->quiet = busy > 1;
+	if (busy > 0 && poll(sockets, busy, POLL_MILLISECONDS) < 0 && errno != EINTR)
+		die("could not wait for the server: %s", strerror(errno));
+	memory_free(sockets);
+	return busy;
+}
+
+void
+sweep_site(rotation *r, site *s, const char *source_id, ue_bytes token)
+{
+	text tables = tables_to_sweep(s, source_id);
+	database *monitor = s->found.db;
+	const rows *now =
+		tables.size > 0
+			? database_try(monitor,
+						   COMMAND("SELECT pg_catalog.to_json(pg_catalog.clock_timestamp())"))
+			: NULL;
+
+	s->failed = s->failed || (tables.size > 0 && now == NULL);
+	if (now == NULL)
+		return;
+
+	worker *workers = memory_new(r->jobs * sizeof *workers);
+	int64_t rotated_before = r->rotated + r->reencrypted;
+	query call =
+		QUERY("CALL @.ue_rotate($1::@.ue_token, $2::pg_catalog.regclass[], $3::pg_catalog.int4, "
+			  "$4::pg_catalog.float8, NULL::pg_catalog.int8, NULL::pg_catalog.int8)",
+			  token, TEXT(tables.data), TEXT(format_text("%u", r->batch_size)),
+			  TEXT(r->max_rate > 0 ? format_text("%f", (double) r->max_rate / r->jobs) : NULL));
+
+	for (size_t i = 0; i < r->jobs; i++)
+	{
+		workers[i] = (worker){database_connect(monitor->conninfo), true};
+		(void) database_hide_parameters(workers[i].db);
+	}
+	for (size_t i = 0; i < r->jobs; i++)
+		database_send(workers[i].db, call);
+	while (wait_for_workers(r, s, workers) > 0)
+		if (meter_is_due(&r->progress) && !s->failed)
+			show_progress(r, monitor, row_text(now, 0, 0), source_id, rotated_before);
+	for (size_t i = 0; i < r->jobs; i++)
+		memory_free(workers[i].db);
+}

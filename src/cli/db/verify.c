@@ -1,0 +1,175 @@
+/* ue verify. */
+#include <inttypes.h>
+#include <stdlib.h>
+
+#include "commands.h"
+#include "meter.h"
+#include "verify.h"
+
+/* The server gathers this many blocks' values before it sends any. */
+#define BLOCKS_AT_ONCE 1024
+
+typedef struct verification
+{
+	ue_decryptor *decryptor;
+	const char *keyring;
+	meter progress;
+	int64_t checked;
+	int64_t failed;
+	bool complete;
+} verification;
+
+int64_t
+table_blocks(database *db, const tally *table)
+{
+	rows *size =
+		database_run(db, QUERY("SELECT pg_catalog.pg_relation_size($1::pg_catalog.regclass), "
+							   "pg_catalog.current_setting('block_size')",
+							   TEXT(table->oid)));
+	int64_t blocks = table->kind == 'f' ? 1 : row_number(size, 0, 0) / row_number(size, 0, 1);
+
+	memory_free(size);
+	return blocks;
+}
+
+static void
+check_value(verification *v, const database *db, const tally *table, const rows *r)
+{
+	ue_result result = ue_verify(v->decryptor, row_bytes(r, 0, 2));
+
+	if (result == UE_ERR_MEMORY || result == UE_ERR_OPENSSL)
+		check(result, NULL);
+	if (result != UE_OK)
+	{
+		char *line = format_text(
+			"%s: %s, column %s, ctid %s: %s\n", db->label, table->table, row_text(r, 0, 1),
+			row_text(r, 0, 0) != NULL ? row_text(r, 0, 0) : "unknown", ue_error_message());
+
+		meter_end(&v->progress);
+		put_printable(line, stdout);
+		memory_free(line);
+		v->failed++;
+	}
+	meter_show(&v->progress, ++v->checked);
+}
+
+static void
+check_blocks(verification *v, database *db, const tally *table, int64_t first)
+{
+	char *from = format_text("%" PRId64, first);
+	char *to = format_text("%" PRId64, first + BLOCKS_AT_ONCE);
+	query q = QUERY("SELECT row_ctid::pg_catalog.text, pg_catalog.quote_ident(attribute), value "
+					"FROM @.ue_values($1::pg_catalog.regclass, $2::pg_catalog.int8, "
+					"$3::pg_catalog.int8) WHERE @.ue_keyring(value) == $4::pg_catalog.text",
+					TEXT(table->oid), TEXT(from), TEXT(to), TEXT(v->keyring));
+	bool failed = false;
+	rows *r;
+
+	q.binary_result = true;
+	database_send(db, q);
+	(void) PQsetSingleRowMode(db->connection);
+	for (; (r = database_receive(db, &failed)) != NULL; memory_free(r))
+		if (r->count > 0)
+			check_value(v, db, table, r);
+	v->complete = v->complete && !failed;
+	memory_free(from);
+	memory_free(to);
+}
+
+/* The count comes from the same snapshot, so any difference is a value that was not checked. */
+static void
+check_table(verification *v, database *db, const tally *table, int64_t expected)
+{
+	int64_t blocks = table_blocks(db, table);
+	int64_t before = v->checked;
+
+	memory_free(database_run(db, COMMAND("SAVEPOINT before_table")));
+	for (int64_t first = 0;
+		 first < blocks && PQtransactionStatus(db->connection) == PQTRANS_INTRANS;
+		 first += BLOCKS_AT_ONCE)
+		check_blocks(v, db, table, first);
+	memory_free(database_run(db, COMMAND("ROLLBACK TO before_table")));
+	memory_free(database_run(db, COMMAND("RELEASE before_table")));
+	if (v->checked - before != expected)
+	{
+		complain("%s: could read only %" PRId64 " of the %" PRId64
+				 " values in %s\nhint: verify as a role that owns the table",
+				 db->label, v->checked - before, expected, table->table);
+		v->complete = false;
+	}
+}
+
+static void
+check_keyring(verification *v, const survey *s)
+{
+	bool owns_keyring = publication_of_keyring(s->db, v->keyring).owned;
+	int64_t in_table = 0;
+
+	for (const tally *t = s->tallies; t < s->tallies + s->count; t++)
+	{
+		if (tally_is_unknown(t, owns_keyring))
+		{
+			complain("%s: could not look into column %s of %s", s->db->label, t->column, t->table);
+			v->complete = false;
+		}
+		in_table += tally_is_of(t, v->keyring) ? t->n_values : 0;
+		if (in_table > 0 && (t + 1 == s->tallies + s->count || strcmp(t->oid, t[1].oid) != 0))
+		{
+			check_table(v, s->db, t, in_table);
+			in_table = 0;
+		}
+	}
+}
+
+static void
+check_database(verification *v, database *db, const ue_keyset *keys)
+{
+	const ue_key_name *previous = NULL;
+	survey s;
+
+	/* One snapshot, or a row could slip by when an update moves it. */
+	memory_free(database_run(db, COMMAND("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")));
+	if (!survey_take(&s, db))
+		leave(EXIT_INCOMPLETE);
+	for (size_t i = 0; i < ue_keyset_count(keys); i++)
+	{
+		const ue_key_name *key = ue_secret_key_name(ue_keyset_at(keys, i));
+
+		v->keyring = format_text("%s", ue_label(key).keyring);
+		if (previous == NULL || !ue_same_keyring(previous, key))
+			check_keyring(v, &s);
+		previous = key;
+	}
+	memory_free(database_run(db, COMMAND("ROLLBACK")));
+}
+
+bool
+verify_databases(database_list all, const keyfile *file)
+{
+	handles *h = handles_new();
+
+	check(ue_decryptor_new(&h->decryptor, file->keys), NULL);
+
+	verification v = {.decryptor = h->decryptor,
+					  .progress = meter_start("values", 0, METER_TERMINAL_ONLY),
+					  .complete = true};
+
+	for (size_t i = 0; i < all.count; i++)
+		check_database(&v, all.at[i], file->keys);
+	meter_end(&v.progress);
+	(void) fflush(stdout);
+	note("Checked %" PRId64 " values: %" PRId64 " failed%s.", v.checked, v.failed,
+		 v.complete ? "" : ", and others could not be checked");
+	if (v.checked == 0 && v.complete)
+		warn_user("no value belongs to the keyring in %s; is it the right file?", file->name);
+	memory_free(h);
+	return v.failed == 0 && v.complete;
+}
+
+int
+run_verify(const options *given)
+{
+	keyfile file = keyfile_load(given);
+
+	return verify_databases(databases_connect(given), &file) ? EXIT_SUCCESS : EXIT_INCOMPLETE;
+}

@@ -1,0 +1,194 @@
+#include <errno.h>
+#include <fcntl.h>
+#include <libgen.h>
+#include <limits.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/file.h>
+#include <sys/xattr.h>
+#include <unistd.h>
+
+#include "encoding.h"
+#include "file.h"
+#include "output.h"
+
+#define READ_BYTES ((size_t) 1 << 16)
+
+bool
+file_read_at_most(text *content, int fd, const char *name, size_t limit)
+{
+	struct stat status;
+	ssize_t got = 1;
+
+	*content = (text){0};
+	if (fstat(fd, &status) == 0 && S_ISREG(status.st_mode))
+	{
+		off_t left = status.st_size - lseek(fd, 0, SEEK_CUR);
+
+		if (left > (off_t) limit)
+			return false;
+		content->data = memory_new((left > 0 ? (size_t) left : 0) + READ_BYTES + 1);
+	}
+	while (got != 0 && content->size <= limit)
+	{
+		content->data = memory_resize(content->data, content->size + READ_BYTES + 1);
+		got = read(fd, content->data + content->size, READ_BYTES);
+		if (got < 0 && errno != EINTR)
+			die("could not read %s: %s", name, strerror(errno));
+		content->size += got < 0 ? 0 : (size_t) got;
+	}
+	return content->size <= limit;
+}
+
+text
+file_read_text(const char *path, const char *what, size_t limit)
+{
+	const char *name = path != NULL ? path : "standard input";
+	int fd = path != NULL ? open(path, O_RDONLY | O_CLOEXEC) : STDIN_FILENO;
+	text content;
+
+	if (fd < 0)
+		die("could not open the %s %s: %s", what, path, strerror(errno));
+	if (!file_read_at_most(&content, fd, name, limit))
+		die("%s is too large for a %s: the limit is %zu bytes", name, what, limit);
+	if (path != NULL)
+		close(fd);
+	narrow_utf16(&content);
+	return content;
+}
+
+handles *
+file_read_object(const char *path, ue_kind kind)
+{
+	/* The largest token is 339 MB as text, and twice that as UTF-16. */
+	size_t limit = kind == UE_KIND_TOKEN ? 2 * UE_MAX_TEXT_BYTES : UE_MAX_KEYSET_TEXT_BYTES;
+	text content = file_read_text(path, ue_kind_name(kind), limit);
+	handles *object = handles_new();
+
+	check(ue_from_text(&object->buffer, kind, text_bytes(content)), path);
+	text_free(&content);
+	return object;
+}
+
+static const char *
+resolved(const char *path)
+{
+	char real[PATH_MAX];
+	struct stat link;
+
+	if (realpath(path, real) != NULL)
+		return format_text("%s", real);
+	if (lstat(path, &link) == 0)
+		die("%s is a symbolic link that leads to no file\nhint: give the file's own path", path);
+	return path;
+}
+
+static int
+open_folder_of(const char *path)
+{
+	return open(dirname(format_text("%s", path)), O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+}
+
+static void
+unlock(void *target)
+{
+	close(((locked_path *) target)->folder);
+}
+
+locked_path *
+path_lock(const char *path)
+{
+	locked_path *target = memory_with_release(sizeof *target, unlock);
+
+	target->folder = -1;
+	target->given = path;
+	target->path = resolved(path);
+	target->name = basename(format_text("%s", target->path));
+	/* The file itself cannot carry the lock, since it gets replaced. */
+	target->folder = open_folder_of(target->path);
+	if (target->folder < 0 || flock(target->folder, LOCK_EX) != 0)
+		die("could not lock the folder of %s: %s", path, strerror(errno));
+	target->exists = fstatat(target->folder, target->name, &target->status, 0) == 0;
+	if (!target->exists && errno != ENOENT)
+		die("could not examine %s: %s", path, strerror(errno));
+	if (target->exists && !S_ISREG(target->status.st_mode))
+		die("%s is not a regular file", path);
+	return target;
+}
+
+/* A root cron job must not take the file away from the application that reads it. */
+static bool
+copy_permissions(int fd, const locked_path *old)
+{
+	static const char acl_name[] = "system.posix_acl_access";
+	char acl[4096];
+	ssize_t acl_size = getxattr(old->path, acl_name, acl, sizeof acl);
+
+	if (acl_size <= 0)
+		(void) fremovexattr(fd, acl_name);
+	return fchown(fd, old->status.st_uid, old->status.st_gid) == 0 &&
+		   fchmod(fd, old->status.st_mode & 0777) == 0 &&
+		   (acl_size <= 0 || fsetxattr(fd, acl_name, acl, (size_t) acl_size, 0) == 0);
+}
+
+static bool
+move_into_place(const locked_path *target, const char *temporary)
+{
+	if (target->exists)
+		return renameat(target->folder, temporary, target->folder, target->name) == 0;
+	if (renameat2(target->folder, temporary, target->folder, target->name, RENAME_NOREPLACE) == 0)
+		return true;
+	/* Some file systems lack that flag.  A link does not replace either. */
+	return errno == EINVAL &&
+		   linkat(target->folder, temporary, target->folder, target->name, 0) == 0 &&
+		   unlinkat(target->folder, temporary, 0) == 0;
+}
+
+void
+path_write(const locked_path *target, ue_bytes content, mode_t new_mode)
+{
+	/* One name, under the lock, so that what a killed command left goes with the next write. */
+	const char *temporary = format_text(".%.200s.ue-new", target->name);
+
+	(void) unlinkat(target->folder, temporary, 0);
+
+	int fd = openat(target->folder, temporary, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC,
+					target->exists ? 0600 : new_mode);
+
+	if (fd < 0 || (target->exists && !copy_permissions(fd, target)) || !write_all(fd, content) ||
+		fsync(fd) != 0 || close(fd) != 0 || !move_into_place(target, temporary))
+	{
+		int cause = errno;
+
+		(void) unlinkat(target->folder, temporary, 0);
+		die("could not write %s: %s\nhint: nothing has changed; its folder must be writable and "
+			"have room, and the file must be yours",
+			target->given, strerror(cause));
+	}
+	if (fsync(target->folder) != 0)
+		die("could not flush the folder of %s to disk: %s", target->given, strerror(errno));
+	if (target->exists && target->status.st_nlink > 1)
+		warn_user("%s had other hard links, which keep the old content", target->given);
+}
+
+static void
+sync_and_close(int fd, const char *path)
+{
+	/* What cannot be opened or flushed at all, such as a mounted secret, was not written by ue. */
+	if (fd >= 0 && fsync(fd) != 0 && errno != EINVAL && errno != EROFS)
+		die("could not flush %s to disk: %s", path, strerror(errno));
+	if (fd >= 0)
+		close(fd);
+}
+
+void
+path_sync(const char *path)
+{
+	char real[PATH_MAX];
+	struct stat status;
+
+	if (realpath(path, real) == NULL || stat(real, &status) != 0 || !S_ISREG(status.st_mode))
+		return;
+	sync_and_close(open(real, O_RDONLY | O_CLOEXEC), path);
+	sync_and_close(open_folder_of(real), path);
+}

@@ -1,0 +1,103 @@
+/* ue inspect. */
+#include <stdlib.h>
+#include <string.h>
+
+#include "commands.h"
+#include "file.h"
+#include "lines.h"
+
+static void
+show_key(const char *role, const ue_key_name *key)
+{
+	printf("  %-13s %s, %s\n", role, ue_label(key).phrase, ue_suite_name(key->suite));
+}
+
+static void
+show_secret_keys(ue_bytes object)
+{
+	handles *loaded = handles_new();
+
+	check(ue_keyset_load(&loaded->keys, object), NULL);
+	for (size_t i = 0; i < ue_keyset_count(loaded->keys); i++)
+		show_key("holds", ue_secret_key_name(ue_keyset_at(loaded->keys, i)));
+	memory_free(loaded);
+}
+
+static void
+show_facts(ue_bytes object)
+{
+	ue_info info;
+
+	check(ue_inspect(&info, UE_KIND_ANY, object), NULL);
+	printf("%s, format %u, %zu bytes\n", ue_kind_name(info.kind), info.version, object.size);
+	if (info.kind == UE_KIND_SECRET_KEY)
+		show_secret_keys(object);
+	else if (info.kind == UE_KIND_PUBLIC_KEY)
+		show_key("is", &info.key);
+	else if (info.kind == UE_KIND_TOKEN)
+	{
+		printf("  %-13s %s\n", "type", info.token_type == UE_TOKEN_COMPACT ? "compact" : "public");
+		show_key("from", &info.old_key);
+		show_key("to", &info.key);
+	}
+	else
+	{
+		show_key("under", &info.key);
+		printf("  %-13s %s, %u bytes padded\n", "mode",
+			   info.mode == UE_MODE_FULL ? "full" : "envelope", info.padded_size);
+		printf("  %-13s %u\n", "updates left", info.updates_left);
+	}
+}
+
+static void
+show(ue_bytes form, const char *place, bool as_json)
+{
+	handles *object = handles_new();
+	handles *json = handles_new();
+
+	check(ue_from_text(&object->buffer, UE_KIND_ANY, form), place);
+	if (as_json)
+	{
+		check(ue_describe(&json->buffer, ue_view(object->buffer)), place);
+		puts((const char *) json->buffer.data);
+	}
+	else
+		show_facts(ue_view(object->buffer));
+	memory_free(json);
+	memory_free(object);
+}
+
+static void
+show_each_line(text content, bool as_json)
+{
+	size_t number = 1;
+
+	for (size_t at = 0; at < content.size; number++)
+	{
+		const char *end = memchr(content.data + at, '\n', content.size - at);
+		size_t size = end != NULL ? (size_t) (end - content.data) + 1 - at : content.size - at;
+		ue_bytes line = trimmed((ue_bytes){content.data + at, size});
+		char *place = format_text("line %zu", number);
+
+		if (line.size > 0 && !is_null_marker(line))
+			show(line, place, as_json);
+		memory_free(place);
+		at += size;
+	}
+}
+
+int
+run_inspect(const options *given)
+{
+	static const char prefix[] = "ue-ciphertext:";
+	const char *path =
+		given->operand != NULL && strcmp(given->operand, "-") != 0 ? given->operand : NULL;
+	text content = file_read_text(path, "file", 2 * UE_MAX_TEXT_BYTES);
+	const char *first = strstr(content.data, prefix);
+
+	if (first != NULL && strstr(first + 1, prefix) != NULL)
+		show_each_line(content, has_option(given, OPT_JSON));
+	else
+		show(text_bytes(content), path, has_option(given, OPT_JSON));
+	return EXIT_SUCCESS;
+}

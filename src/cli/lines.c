@@ -1,0 +1,202 @@
+#include <errno.h>
+#include <iconv.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "encoding.h"
+#include "lines.h"
+#include "meter.h"
+
+#define CHUNK_BYTES ((size_t) 1 << 16)
+
+struct line_reader
+{
+	int fd;
+	bool at_end;
+	const char *encoding; /* NULL for UTF-8 */
+	iconv_t converter;
+	bool converting;
+	bool undecodable; /* what follows the decoded text */
+	char raw[CHUNK_BYTES];
+	size_t raw_size;
+	/* No character takes more than four times the room in UTF-8. */
+	char decoded[4 * CHUNK_BYTES];
+	size_t decoded_size;
+	size_t taken;
+	text line;
+	size_t number;
+	meter progress;
+	int64_t bytes_read;
+};
+
+static void
+release(void *memory)
+{
+	line_reader *reader = memory;
+
+	if (reader->converting)
+		iconv_close(reader->converter);
+}
+
+static void
+read_more(line_reader *reader)
+{
+	ssize_t got;
+
+	while ((got = read(reader->fd, reader->raw + reader->raw_size,
+					   CHUNK_BYTES - reader->raw_size)) < 0)
+		if (errno != EINTR)
+			die("could not read the input: %s", strerror(errno));
+	reader->raw_size += (size_t) got;
+	reader->bytes_read += got;
+	reader->at_end = got == 0;
+	meter_show(&reader->progress, reader->bytes_read);
+	if (reader->at_end)
+		meter_end(&reader->progress);
+}
+
+static void
+decode(line_reader *reader)
+{
+	char *in = reader->raw;
+	char *out = reader->decoded;
+	size_t room = sizeof reader->decoded;
+
+	if (!reader->converting)
+	{
+		out = mempcpy(out, in, reader->raw_size);
+		reader->raw_size = 0;
+	}
+	else if (iconv(reader->converter, &in, &reader->raw_size, &out, &room) == (size_t) -1)
+		reader->undecodable = errno == EILSEQ || (errno == EINVAL && reader->at_end);
+	/* Some converters hold a character back, in case an accent follows. */
+	else if (reader->at_end)
+		(void) iconv(reader->converter, NULL, NULL, &out, &room);
+	memmove(reader->raw, in, reader->raw_size);
+	reader->decoded_size = (size_t) (out - reader->decoded);
+	reader->taken = 0;
+}
+
+static bool
+has_more(line_reader *reader)
+{
+	while (reader->taken == reader->decoded_size)
+	{
+		if (reader->undecodable)
+			die("line %zu is not valid %s\nhint: name the file's encoding with --encoding",
+				reader->number, reader->encoding);
+		if (reader->at_end && reader->raw_size == 0)
+			return false;
+		if (!reader->at_end && reader->raw_size < CHUNK_BYTES)
+			read_more(reader);
+		decode(reader);
+	}
+	return true;
+}
+
+line_reader *
+lines_open(int fd, const char *encoding)
+{
+	static const char mark[] = "\xEF\xBB\xBF";
+	line_reader *reader = memory_with_release(sizeof *reader, release);
+	struct stat status;
+
+	reader->fd = fd;
+	reader->progress = meter_start(
+		"bytes", fstat(fd, &status) == 0 && S_ISREG(status.st_mode) ? status.st_size : 0,
+		isatty(STDOUT_FILENO) || isatty(fd) ? METER_SILENT : METER_TERMINAL_ONLY);
+	while (reader->raw_size < sizeof mark && !reader->at_end)
+		read_more(reader);
+	reader->encoding =
+		encoding != NULL ? encoding : utf16_form((ue_bytes){reader->raw, reader->raw_size});
+	if (reader->encoding != NULL)
+	{
+		/* A suffix such as //IGNORE would drop characters. */
+		if (reader->encoding[0] != 0 && strchr(reader->encoding, '/') == NULL)
+			reader->converter = iconv_open("UTF-8", reader->encoding);
+		reader->converting = reader->converter != NULL && (intptr_t) reader->converter != -1;
+		if (!reader->converting)
+			die_of_usage("unknown encoding \"%s\"\nhint: \"iconv --list\" shows the names",
+						 reader->encoding);
+	}
+	decode(reader);
+	if (reader->decoded_size >= strlen(mark) && memcmp(reader->decoded, mark, strlen(mark)) == 0)
+		reader->taken = strlen(mark);
+	return reader;
+}
+
+static void
+take(line_reader *reader, size_t size)
+{
+	if (reader->line.size + size > MAX_LINE_BYTES)
+		die("line %zu is over the limit of %zu bytes", reader->number, MAX_LINE_BYTES);
+	text_append(&reader->line, reader->decoded + reader->taken, size);
+	reader->taken += size;
+}
+
+ue_bytes
+lines_next(line_reader *reader)
+{
+	char ending = 0;
+
+	text_clear(&reader->line);
+	reader->number++;
+	while (ending == 0 && has_more(reader))
+	{
+		const char *start = reader->decoded + reader->taken;
+		size_t size = reader->decoded_size - reader->taken;
+		const char *feed = memchr(start, '\n', size);
+		const char *end = memchr(start, '\r', feed != NULL ? (size_t) (feed - start) : size);
+
+		end = end != NULL ? end : feed;
+		if (end != NULL)
+			ending = *end;
+		take(reader, end != NULL ? (size_t) (end - start) + 1 : size);
+	}
+	if (ending == '\r' && has_more(reader) && reader->decoded[reader->taken] == '\n')
+		take(reader, 1);
+	if (!is_text(text_bytes(reader->line)))
+		die("line %zu is not UTF-8 text\nhint: if the file was saved in a legacy code page, name "
+			"it, as in --encoding windows-1252",
+			reader->number);
+	return text_bytes(reader->line);
+}
+
+size_t
+lines_number(const line_reader *reader)
+{
+	return reader->number;
+}
+
+static bool
+is_blank(char c)
+{
+	return c == ' ' || c == '\t' || c == '\r' || c == '\n';
+}
+
+ue_bytes
+trimmed(ue_bytes line)
+{
+	static const char no_break_space[] = "\xC2\xA0";
+	const char *start = line.data;
+	size_t size = line.size;
+
+	while (size > 0 && (is_blank(start[0]) || (size > 1 && memcmp(start, no_break_space, 2) == 0)))
+	{
+		size_t width = is_blank(start[0]) ? 1 : 2;
+
+		start += width;
+		size -= width;
+	}
+	while (size > 0 && (is_blank(start[size - 1]) ||
+						(size > 1 && memcmp(start + size - 2, no_break_space, 2) == 0)))
+		size -= is_blank(start[size - 1]) ? 1 : 2;
+	return (ue_bytes){start, size};
+}
+
+bool
+is_null_marker(ue_bytes line)
+{
+	return line.size == 2 && memcmp(line.data, "\\N", 2) == 0;
+}

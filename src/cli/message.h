@@ -1,0 +1,34 @@
+/* Messages on standard error, and the one way out of the program. */
+#ifndef UE_CLI_MESSAGE_H
+#define UE_CLI_MESSAGE_H
+
+#include <stdio.h>
+
+#include "ue.h"
+
+#define EXIT_INCOMPLETE 1
+#define EXIT_USAGE 2
+
+#define PRINTF_LIKE(format_index) __attribute__((format(printf, format_index, (format_index) + 1)))
+
+/* A line of the format that starts with "hint: " says what to do. */
+void note(const char *format, ...) PRINTF_LIKE(1);
+void warn_user(const char *format, ...) PRINTF_LIKE(1);
+void complain(const char *format, ...) PRINTF_LIKE(1);
+#define die(...) (complain(__VA_ARGS__), leave(EXIT_INCOMPLETE))
+#define die_of_usage(...) (complain(__VA_ARGS__), leave(EXIT_USAGE))
+
+/* Dies with libue's message, after the place if there is one, unless the result is UE_OK. */
+void check(ue_result result, const char *place);
+/* What to do about it, as a line to append to a message; or "". */
+const char *hint_for(ue_result result);
+
+/* Names come from files and databases, and must not drive the terminal. */
+void put_printable(const char *text, FILE *stream);
+/* The next message starts a new line if the last one was a progress bar. */
+void message_set_bar_showing(bool showing);
+
+/* Wipes and frees all that is still owned, and exits. */
+_Noreturn void leave(int status);
+
+#endif

@@ -1,0 +1,33 @@
+/* Progress on standard error: a bar on a terminal, and a plain line now and then elsewhere. */
+#ifndef UE_CLI_METER_H
+#define UE_CLI_METER_H
+
+#include "message.h"
+
+typedef enum meter_style
+{
+	METER_SILENT,
+	METER_TERMINAL_ONLY,
+	METER_ALWAYS
+} meter_style;
+
+typedef struct meter
+{
+	const char *unit;
+	int64_t total; /* 0 if it is unknown */
+	bool on_terminal;
+	bool silent;
+	bool drawn;
+	double started;
+	double next_at;
+} meter;
+
+double seconds_now(void);
+
+meter meter_start(const char *unit, int64_t total, meter_style style);
+/* Whether meter_show() would show anything now, for callers to whom counting is costly. */
+bool meter_is_due(const meter *m);
+void meter_show(meter *m, int64_t done);
+void meter_end(meter *m);
+
+#endif

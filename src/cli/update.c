@@ -1,0 +1,108 @@
+/* ue update: ciphertexts, one a line, without a database. */
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "commands.h"
+#include "file.h"
+#include "lines.h"
+#include "output.h"
+
+#define BATCH_LINES 64
+#define BATCH_BYTES ((size_t) 8 << 20)
+
+typedef struct batch
+{
+	/* For each line: what stands for its NULL, or NULL if it has the next ciphertext. */
+	const char *null_marker[BATCH_LINES];
+	size_t n_lines;
+	ue_buffer old[BATCH_LINES];
+	ue_buffer updated[BATCH_LINES];
+	ue_buffer line;
+	size_t n_values;
+	size_t bytes;
+} batch;
+
+static void
+empty(void *memory)
+{
+	batch *b = memory;
+
+	for (size_t i = 0; i < BATCH_LINES; i++)
+	{
+		ue_buffer_free(&b->old[i]);
+		ue_buffer_free(&b->updated[i]);
+	}
+	ue_buffer_free(&b->line);
+	*b = (batch){0};
+}
+
+static void
+flush(batch *b, ue_updater *updater)
+{
+	ue_bytes old[BATCH_LINES];
+	size_t next = 0;
+
+	for (size_t i = 0; i < b->n_values; i++)
+		old[i] = ue_view(b->old[i]);
+	check(ue_update_many(b->updated, updater, old, b->n_values), NULL);
+	for (size_t i = 0; i < b->n_lines; i++)
+	{
+		if (b->null_marker[i] == NULL)
+			check(ue_to_text(&b->line, ue_view(b->updated[next++])), NULL);
+		output_string(b->null_marker[i] != NULL ? b->null_marker[i] : (const char *) b->line.data);
+		output_string("\n");
+		output_end_record();
+		ue_buffer_free(&b->line);
+	}
+	empty(b);
+}
+
+/* Each value is checked here, where its line is known. */
+static void
+add_line(batch *b, ue_bytes line, const ue_token *token, size_t number)
+{
+	ue_buffer *value = &b->old[b->n_values];
+	bool needed;
+
+	if (line.size == 0 || is_null_marker(line))
+	{
+		b->null_marker[b->n_lines++] = line.size == 0 ? "" : "\\N";
+		return;
+	}
+
+	ue_result result = ue_from_text(value, UE_KIND_CIPHERTEXT, line);
+
+	if (result == UE_OK)
+		result = ue_update_needed(&needed, token, ue_view(*value));
+	if (result != UE_OK)
+		check(result, format_text("line %zu", number));
+	b->bytes += value->size;
+	b->n_values++;
+	b->n_lines++;
+}
+
+int
+run_update(const options *given)
+{
+	if (!has_option(given, OPT_TOKEN))
+		die_of_usage("no token is given\nhint: give -t TOKEN_FILE, from \"ue token\"");
+
+	handles *token = file_read_object(given->value[OPT_TOKEN], UE_KIND_TOKEN);
+
+	check(ue_token_load(&token->token, ue_view(token->buffer)), given->value[OPT_TOKEN]);
+	ue_buffer_free(&token->buffer);
+	check(ue_updater_new(&token->updater, token->token), NULL);
+
+	line_reader *lines = lines_open(STDIN_FILENO, NULL);
+	batch *b = memory_with_release(sizeof *b, empty);
+
+	output_set_failure_marker("ue: the output is incomplete\n");
+	for (ue_bytes line = lines_next(lines); line.size > 0; line = lines_next(lines))
+	{
+		add_line(b, trimmed(line), token->token, lines_number(lines));
+		if (b->n_lines == BATCH_LINES || b->bytes >= BATCH_BYTES)
+			flush(b, token->updater);
+	}
+	flush(b, token->updater);
+	return EXIT_SUCCESS;
+}

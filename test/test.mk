@@ -1,0 +1,33 @@
+# The test programs, over the core's own objects: make -f test/test.mk [BUILD=...] [CC=...] TARGET
+include client.mk
+
+TESTS = $(patsubst %.c,$(BUILD)/%,$(wildcard test/unit/*_test.c))
+FUZZERS = $(patsubst %.c,$(BUILD)/%,$(wildcard test/fuzz/*_fuzzer.c))
+CLI_PARSERS = $(filter-out $(BUILD)/src/cli/main.o $(BUILD)/src/cli/db/%,$(CLI))
+
+unit: $(TESTS) $(BUILD)/test/unit/kernels
+fuzzers: $(FUZZERS)
+
+# Callbacks have fixed signatures.
+$(BUILD)/test/%.o $(BUILD)/bench/%.o: INCLUDES = -Wno-unused-parameter
+$(BUILD)/test/fuzz/%.o: INCLUDES = -iquote src/cli
+
+$(TESTS): %: %.o $(BUILD)/test/unit/support.o $(CORE)
+	$(LINK) -o $@ $^ -lcmocka -lcrypto -lm
+
+# Without OpenSSL or cmocka, so that it cross-compiles.
+$(BUILD)/test/unit/kernels: %: %.o $(filter-out %/select.o,$(filter $(BUILD)/src/core/kernel/%,$(CORE)))
+	$(LINK) -o $@ $^
+
+$(BUILD)/test/unit/constant_time $(BUILD)/bench/core: %: %.o $(CORE)
+	$(LINK) -o $@ $^ -lcrypto
+
+$(FUZZERS): %: %.o $(BUILD)/test/fuzz/support.o $(CLI_PARSERS) $(CORE)
+	$(LINK) -fsanitize=fuzzer -o $@ $^ -lcsv -lcrypto
+
+$(BUILD)/faults.so: test/lib/faults.c
+	$(COMPILE) -fvisibility=default -shared -o $@ $< -ldl
+
+-include $(wildcard $(BUILD)/test/*/*.d $(BUILD)/bench/*.d)
+
+.PHONY: unit fuzzers

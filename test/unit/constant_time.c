@@ -1,0 +1,100 @@
+/*
+ * For Valgrind, with the core built for it (UE_VALGRIND).  Seeds, coins and plaintexts are marked
+ * as undefined, so any branch or index that depends on one is reported. Usage: constant_time
+ * KERNEL, or constant_time --leak to show that a leak is caught.
+ */
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "base.h"
+
+#define STRING(literal) ((ue_bytes){literal, sizeof(literal) - 1})
+
+static void
+expect(ue_result result, ue_result expected)
+{
+	if (result != expected)
+	{
+		(void) fprintf(stderr, "got %d, not %d: %s\n", result, expected, ue_error_message());
+		exit(2);
+	}
+}
+
+static bool
+after_countdown(void *polls_left)
+{
+	return --*(int *) polls_left < 0;
+}
+
+static ue_keyset *
+through_text(ue_buffer key)
+{
+	ue_buffer text;
+	ue_keyset *keys;
+
+	expect(ue_to_text(&text, ue_view(key)), UE_OK);
+	expect(ue_keyset_parse(&keys, ue_view(text)), UE_OK);
+	return keys;
+}
+
+static void
+use_value(ue_encryptor *encryptor, ue_updater *updater, ue_decryptor *decryptor, ue_mode mode)
+{
+	uint8_t value[1500] = {0};
+	uint8_t seed[UE_MIN_SEED_BYTES] = {0};
+	ue_buffer fresh, updated, opened;
+
+	CLASSIFY(value, sizeof value);
+	CLASSIFY(seed, sizeof seed);
+	expect(ue_encrypt(&fresh, encryptor, (ue_bytes){value, sizeof value}, STRING("1"), mode),
+		   UE_OK);
+	expect(ue_update(&updated, updater, ue_view(fresh)), UE_OK);
+	expect(ue_update_seeded(&updated, updater, ue_view(fresh), (ue_bytes){seed, sizeof seed}),
+		   UE_OK);
+	expect(ue_decrypt(&opened, decryptor, ue_view(updated), STRING("1")), UE_OK);
+	expect(ue_decrypt(&opened, decryptor, ue_view(updated), STRING("2")), UE_ERR_WRONG_CONTEXT);
+	expect(ue_reencrypt(&opened, decryptor, encryptor, ue_view(updated)), UE_OK);
+	updated.data[updated.size - 1] ^= 0x80;
+	expect(ue_verify(decryptor, ue_view(updated)), UE_ERR_DAMAGED);
+}
+
+int
+main(int argc, char **argv)
+{
+	ue_buffer old_key, new_key, public_binary, token_binary;
+	ue_public_key *public_key;
+	ue_token *token;
+	ue_encryptor *encryptor;
+	ue_updater *updater;
+	ue_decryptor *decryptor;
+	/* Past checking the keys, and through a few batches of rows.  All later ones take the same
+	 * path. */
+	int polls_left = 600;
+
+	if (argc != 2)
+		return 2;
+	expect(ue_kernel_select(strcmp(argv[1], "--leak") == 0 ? "auto" : argv[1]), UE_OK);
+	expect(ue_keygen(&old_key, UE_SUITE_128_AES), UE_OK);
+	if (strcmp(argv[1], "--leak") == 0)
+		return (old_key.data[40] & 1) != 0 ? puts("odd") < 0 : putchar('e') < 0;
+
+	const ue_secret_key *from = ue_keyset_at(through_text(old_key), 0);
+
+	expect(ue_next_key(&new_key, from, UE_SUITE_128_SHAKE), UE_OK);
+
+	const ue_keyset *new_keys = through_text(new_key);
+
+	expect(ue_pubkey(&public_binary, from), UE_OK);
+	expect(ue_public_key_load(&public_key, ue_view(public_binary)), UE_OK);
+	expect(ue_tokengen(&token_binary, from, ue_keyset_at(new_keys, 0)), UE_OK);
+	expect(ue_token_load(&token, ue_view(token_binary)), UE_OK);
+	expect(ue_encryptor_new(&encryptor, public_key), UE_OK);
+	expect(ue_updater_new(&updater, token), UE_OK);
+	expect(ue_decryptor_new(&decryptor, new_keys), UE_OK);
+	use_value(encryptor, updater, decryptor, UE_MODE_FULL);
+	use_value(encryptor, updater, decryptor, UE_MODE_ENVELOPE);
+	expect(ue_pubkey(&public_binary, ue_keyset_at(new_keys, 0)), UE_OK);
+	ue_set_cancel_hook(after_countdown, &polls_left);
+	expect(ue_tokengen_public(&token_binary, from, ue_view(public_binary)), UE_ERR_CANCELLED);
+	return 0;
+}

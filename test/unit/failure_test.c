@@ -1,0 +1,270 @@
+/* Failing allocations, a failing generator and cancels give an error, no output, no leak, no
+ * residue. */
+#include <malloc.h>
+#include <openssl/crypto.h>
+#include <stdlib.h>
+
+#include "support.h"
+
+#include "format.h"
+
+static long allocations_left = -1;
+static long live_allocations;
+static long polls_left;
+static bool fault_was_hit;
+static long freed_with_secret;
+
+static party old_key;
+static party new_key;
+static link_between rotation;
+static ue_buffer ciphertext;
+static ue_buffer key_text;
+
+#define PLAINTEXT                                                                                  \
+	"a plaintext that must not stay in freed memory, and that is longer than one block can hold "  \
+	"on its own"
+
+static void *
+failing_malloc(size_t size, const char *file, int line)
+{
+	if (allocations_left >= 0 && allocations_left-- == 0)
+	{
+		fault_was_hit = true;
+		return NULL;
+	}
+	live_allocations++;
+	return calloc(1, size);
+}
+
+static void *
+plain_realloc(void *memory, size_t size, const char *file, int line)
+{
+	live_allocations += memory == NULL;
+	return realloc(memory, size);
+}
+
+static void
+searching_free(void *memory, const char *file, int line)
+{
+	size_t size = memory != NULL ? malloc_usable_size(memory) : 0;
+
+	if (key_text.data != NULL && size > 0 && size < 100000)
+		freed_with_secret += memmem(memory, size, PLAINTEXT, 32) != NULL ||
+							 memmem(memory, size, old_key.secret->stored.seed, SEED_BYTES) != NULL;
+	live_allocations -= memory != NULL;
+	free(memory);
+}
+
+static int
+set_up(void **state)
+{
+	assert_int_equal(seed_randomness(state), 0);
+	old_key = party_new(NULL, UE_SUITE_DEFAULT);
+	new_key = party_new(&old_key, UE_SUITE_DEFAULT);
+	rotation = link_new(&old_key, &new_key, UE_TOKEN_COMPACT);
+	assert_ok(
+		ue_encrypt(&ciphertext, old_key.encryptor, STRING(PLAINTEXT), STRING("c"), UE_MODE_FULL));
+	assert_ok(ue_to_text(&key_text, ue_secret_key_bytes(old_key.secret)));
+	return 0;
+}
+
+static int
+tear_down(void **state)
+{
+	ue_buffer_free(&key_text);
+	ue_buffer_free(&ciphertext);
+	link_free(&rotation);
+	party_free(&new_key);
+	party_free(&old_key);
+	return 0;
+}
+
+typedef enum operation
+{
+	KEYGEN,
+	ENCRYPT,
+	UPDATE,
+	REENCRYPT, /* these draw randomness */
+	PUBKEY,
+	TOKENGEN,
+	TOKENGEN_PUBLIC,
+	DECRYPT,
+	UPDATE_SEEDED, /* and these can be cancelled too */
+	PARSE,
+	DESCRIBE,
+	N_OPERATIONS
+} operation;
+
+typedef struct tools
+{
+	ue_public_key *key;
+	ue_token *token;
+	ue_encryptor *encryptor;
+	ue_decryptor *decryptor;
+	ue_updater *updater;
+} tools;
+
+static ue_result
+perform(operation op, ue_buffer *out, tools *t)
+{
+	if (op == ENCRYPT || op == REENCRYPT)
+	{
+		TRY(ue_public_key_load(&t->key, ue_view(new_key.public_binary)));
+		TRY(ue_encryptor_new(&t->encryptor, t->key));
+	}
+	if (op == UPDATE || op == UPDATE_SEEDED)
+	{
+		TRY(ue_token_load(&t->token, ue_view(rotation.binary)));
+		TRY(ue_updater_new(&t->updater, t->token));
+	}
+	TRY(ue_decryptor_new(&t->decryptor, old_key.keys));
+	switch (op)
+	{
+		case KEYGEN:
+			return ue_keygen(out, UE_SUITE_128_SHAKE);
+		case ENCRYPT:
+			return ue_encrypt(out, t->encryptor, STRING(PLAINTEXT), STRING("c"), UE_MODE_FULL);
+		case UPDATE:
+			return ue_update(out, t->updater, ue_view(ciphertext));
+		case REENCRYPT:
+			return ue_reencrypt(out, t->decryptor, t->encryptor, ue_view(ciphertext));
+		case PUBKEY:
+			return ue_pubkey(out, old_key.secret);
+		case TOKENGEN:
+			return ue_tokengen(out, old_key.secret, new_key.secret);
+		case TOKENGEN_PUBLIC:
+			return ue_tokengen_public(out, old_key.secret, ue_view(new_key.public_binary));
+		case DECRYPT:
+			return ue_decrypt(out, t->decryptor, ue_view(ciphertext), STRING("c"));
+		case UPDATE_SEEDED:
+			return ue_update_seeded(out, t->updater, ue_view(ciphertext),
+									STRING("sixteen bytes..."));
+		case PARSE:
+			return ue_from_text(out, UE_KIND_ANY, ue_view(key_text));
+		default:
+			return ue_describe(out, ue_secret_key_bytes(old_key.secret));
+	}
+}
+
+static ue_result
+perform_cleanly(operation op)
+{
+	long live_before = live_allocations;
+	ue_buffer out = {0};
+	tools t = {0};
+	ue_result result = perform(op, &out, &t);
+
+	assert_int_equal(out.data != NULL, result == UE_OK);
+	ue_buffer_free(&out);
+	ue_updater_free(t.updater);
+	ue_decryptor_free(t.decryptor);
+	ue_encryptor_free(t.encryptor);
+	ue_token_free(t.token);
+	ue_public_key_free(t.key);
+	assert_int_equal(live_allocations, live_before);
+	assert_int_equal(freed_with_secret, 0);
+	return result;
+}
+
+/* OpenSSL keeps what it allocates on first use, also for its first errors. */
+static void
+warm_up(void)
+{
+	for (long n = 0; n < 200; n++)
+	{
+		ue_buffer out;
+
+		allocations_left = n % 100;
+		(void) (ue_reencrypt(&out, old_key.decryptor, old_key.encryptor, ue_view(ciphertext)) ==
+				UE_OK);
+		ue_buffer_free(&out);
+	}
+	allocations_left = -1;
+}
+
+/* Each of the first allocations in turn; the later ones repeat them, row after row. */
+static void
+failed_allocations(void **state)
+{
+	warm_up();
+	for (operation op = 0; op < N_OPERATIONS; op++)
+	{
+		fault_was_hit = true;
+		for (long n = 0; fault_was_hit; n = n < 100 ? n + 1 : n * 2)
+		{
+			fault_was_hit = false;
+			allocations_left = n;
+
+			ue_result result = perform_cleanly(op);
+
+			allocations_left = -1;
+			assert_true(fault_was_hit ? result == UE_ERR_MEMORY || result == UE_ERR_OPENSSL
+									  : result == UE_OK && n > 0);
+		}
+	}
+}
+
+static void
+a_failing_generator(void **state)
+{
+	for (operation op = 0; op <= REENCRYPT; op++)
+	{
+		random_calls_left = 1000;
+		assert_ok(perform_cleanly(op));
+		assert_true(random_calls_left < 1000);
+		for (long calls = 1000 - random_calls_left; calls-- > 0;)
+		{
+			random_calls_left = calls;
+			assert_result(perform_cleanly(op), UE_ERR_OPENSSL);
+		}
+	}
+	random_calls_left = -1;
+}
+
+static bool
+after_countdown(void *unused)
+{
+	return fault_was_hit = polls_left-- <= 0;
+}
+
+static void
+cancels(void **state)
+{
+	ue_set_cancel_hook(after_countdown, NULL);
+	for (operation op = 0; op <= UPDATE_SEEDED; op++)
+	{
+		fault_was_hit = true;
+		for (long n = 0; fault_was_hit; n = n * 3 + 1)
+		{
+			polls_left = n;
+
+			ue_result result = perform_cleanly(op);
+
+			assert_true(fault_was_hit ? result == UE_ERR_CANCELLED : result == UE_OK && n > 0);
+		}
+	}
+	ue_set_cancel_hook(NULL, NULL);
+}
+
+static void
+the_search_of_freed_memory_finds_what_is_left_there(void **state)
+{
+	OPENSSL_free(OPENSSL_strdup(PLAINTEXT));
+	assert_int_equal(freed_with_secret, 1);
+	freed_with_secret = 0;
+}
+
+int
+main(void)
+{
+	const struct CMUnitTest tests[] = {
+		cmocka_unit_test(failed_allocations),
+		cmocka_unit_test(a_failing_generator),
+		cmocka_unit_test(cancels),
+		cmocka_unit_test(the_search_of_freed_memory_finds_what_is_left_there),
+	};
+
+	if (CRYPTO_set_mem_functions(failing_malloc, plain_realloc, searching_free) != 1)
+		return EXIT_FAILURE;
+	return cmocka_run_group_tests(tests, set_up, tear_down);
+}

@@ -1,0 +1,134 @@
+/* The noise that values really carry, against the variance in their headers. */
+#include <math.h>
+
+#include "support.h"
+
+#include "block.h"
+
+/* It fills 16 blocks: 8,192 terms, so that their variance is measured to 1.6%. */
+#define VALUE_BYTES (16 * BLOCK_PAYLOAD - SEED_BYTES - TAG_BYTES - 1)
+#define TOLERANCE 0.07
+
+static void
+assert_noise_as_budgeted(const party *p, ue_buffer ciphertext)
+{
+	ue_info info = info_of(ciphertext);
+	uint16_t phase[BLOCK_COLUMNS];
+	double squares = 0;
+	secret_matrix s;
+
+	assert_opens_to_sample(p, ciphertext, VALUE_BYTES, NO_CONTEXT);
+	assert_ok(secret_matrix_expand(&s, p->secret, BLOCK_COLUMNS));
+	for (size_t b = 0; b < block_count(&info); b++)
+	{
+		block_phase(phase, ciphertext.data + block_offset(info.key.suite, b), &s, BLOCK_COLUMNS);
+		for (size_t j = 0; j < BLOCK_COLUMNS; j++)
+			squares += pow(256.0 * ((phase[j] + 0x2000) % 0x4000 - 0x2000), 2);
+	}
+	release(s.entries);
+
+	double ratio = squares / (double) (block_count(&info) * BLOCK_COLUMNS) / (double) info.variance;
+
+	if (fabs(ratio - 1) > TOLERANCE)
+		fail_msg("the noise in %s at epoch %u is %.3f times its budget",
+				 ue_suite_name(info.key.suite), info.key.epoch, ratio);
+}
+
+static void
+check_update(const party *from, const party *to, ue_token_type type)
+{
+	link_between l = link_new(from, to, type);
+	ue_buffer value = encrypted_sample(from, VALUE_BYTES, NO_CONTEXT, UE_MODE_FULL);
+
+	assert_noise_as_budgeted(from, value);
+	update_in_place(&value, &l);
+	assert_noise_as_budgeted(to, value);
+	ue_buffer_free(&value);
+	link_free(&l);
+}
+
+static void
+every_change_of_suite_with_both_tokens(void **state)
+{
+	for (ue_suite old_suite = UE_SUITE_128_AES; old_suite <= UE_SUITE_256_SHAKE; old_suite++)
+	{
+		party from = party_new(NULL, old_suite);
+
+		for (ue_suite new_suite = UE_SUITE_128_AES; new_suite <= UE_SUITE_256_SHAKE; new_suite++)
+		{
+			party to = party_new(&from, new_suite);
+
+			check_update(&from, &to, UE_TOKEN_COMPACT);
+			check_update(&from, &to, UE_TOKEN_PUBLIC);
+			party_free(&to);
+		}
+		party_free(&from);
+	}
+}
+
+static void
+assert_refused_and_readable(const party *holder, ue_buffer value, const link_between *l)
+{
+	ue_buffer updated;
+
+	assert_result(ue_update(&updated, l->updater, ue_view(value)), UE_ERR_BUDGET);
+	assert_noise_as_budgeted(holder, value);
+}
+
+static void
+a_value_lives_through_1006_rotations_and_no_more(void **state)
+{
+	party holder = party_new(NULL, UE_SUITE_DEFAULT);
+	ue_buffer value = encrypted_sample(&holder, VALUE_BYTES, NO_CONTEXT, UE_MODE_FULL);
+
+	for (uint32_t done = 0; done <= 1006; done++)
+	{
+		party next = party_new(&holder, UE_SUITE_DEFAULT);
+		link_between l = link_new(&holder, &next, UE_TOKEN_COMPACT);
+
+		assert_int_equal(info_of(value).updates_left, 1006 - done);
+		if (done % 100 == 0)
+			assert_noise_as_budgeted(&holder, value);
+		if (done < 1006)
+			update_in_place(&value, &l);
+		else
+			assert_refused_and_readable(&holder, value, &l);
+		link_free(&l);
+		party_free(&holder);
+		holder = next;
+	}
+	ue_buffer_free(&value);
+	party_free(&holder);
+}
+
+/* With unsigned digits, the same errors would add up each time round. */
+static void
+two_public_tokens_in_a_cycle_last_364_updates(void **state)
+{
+	party parties[] = {party_new(NULL, UE_SUITE_DEFAULT), party_new(NULL, UE_SUITE_DEFAULT)};
+	link_between links[] = {link_new(&parties[0], &parties[1], UE_TOKEN_PUBLIC),
+							link_new(&parties[1], &parties[0], UE_TOKEN_PUBLIC)};
+	ue_buffer value = encrypted_sample(&parties[0], VALUE_BYTES, NO_CONTEXT, UE_MODE_FULL);
+
+	for (size_t done = 0; done < 364; done++)
+		update_in_place(&value, &links[done % 2]);
+	assert_refused_and_readable(&parties[0], value, &links[0]);
+	ue_buffer_free(&value);
+	for (size_t i = 0; i < 2; i++)
+	{
+		link_free(&links[i]);
+		party_free(&parties[i]);
+	}
+}
+
+int
+main(void)
+{
+	const struct CMUnitTest tests[] = {
+		SEEDED(every_change_of_suite_with_both_tokens),
+		SEEDED(a_value_lives_through_1006_rotations_and_no_more),
+		SEEDED(two_public_tokens_in_a_cycle_last_364_updates),
+	};
+
+	return cmocka_run_group_tests(tests, NULL, NULL);
+}

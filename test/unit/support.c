@@ -1,0 +1,144 @@
+#define OPENSSL_SUPPRESS_DEPRECATED
+#include <openssl/rand.h>
+
+#include "support.h"
+
+long random_calls_left = -1;
+static uint64_t random_state;
+
+/* SplitMix64. */
+static uint8_t
+next_byte(uint64_t *state)
+{
+	uint64_t z = *state += UINT64_C(0x9e3779b97f4a7c15);
+
+	z = (z ^ z >> 30) * UINT64_C(0xbf58476d1ce4e5b9);
+	z = (z ^ z >> 27) * UINT64_C(0x94d049bb133111eb);
+	return (uint8_t) (z >> 56);
+}
+
+static int
+seeded_bytes(unsigned char *out, int size)
+{
+	if (random_calls_left == 0)
+		return 0;
+	random_calls_left -= random_calls_left > 0;
+	for (int i = 0; i < size; i++)
+		out[i] = next_byte(&random_state);
+	return 1;
+}
+
+int
+seed_randomness(void **state)
+{
+	static const RAND_METHOD method = {.bytes = seeded_bytes};
+
+	(void) state;
+	random_state = 1;
+	random_calls_left = -1;
+	return RAND_set_rand_method(&method) == 1 ? 0 : -1;
+}
+
+party
+party_new(const party *previous, ue_suite suite)
+{
+	ue_buffer key;
+	party p = {0};
+
+	assert_ok(previous != NULL ? ue_next_key(&key, previous->secret, suite)
+							   : ue_keygen(&key, suite));
+	assert_ok(ue_keyset_load(&p.keys, ue_view(key)));
+	assert_ok(ue_keyset_newest(&p.secret, p.keys));
+	assert_ok(ue_pubkey(&p.public_binary, p.secret));
+	assert_ok(ue_public_key_load(&p.public_key, ue_view(p.public_binary)));
+	assert_ok(ue_encryptor_new(&p.encryptor, p.public_key));
+	assert_ok(ue_decryptor_new(&p.decryptor, p.keys));
+	ue_buffer_free(&key);
+	return p;
+}
+
+void
+party_free(party *p)
+{
+	ue_decryptor_free(p->decryptor);
+	ue_encryptor_free(p->encryptor);
+	ue_public_key_free(p->public_key);
+	ue_buffer_free(&p->public_binary);
+	ue_keyset_free(p->keys);
+}
+
+link_between
+link_new(const party *from, const party *to, ue_token_type type)
+{
+	link_between l = {0};
+
+	assert_ok(type == UE_TOKEN_COMPACT
+				  ? ue_tokengen(&l.binary, from->secret, to->secret)
+				  : ue_tokengen_public(&l.binary, from->secret, ue_view(to->public_binary)));
+	assert_ok(ue_token_load(&l.token, ue_view(l.binary)));
+	assert_ok(ue_updater_new(&l.updater, l.token));
+	return l;
+}
+
+void
+link_free(link_between *l)
+{
+	ue_updater_free(l->updater);
+	ue_token_free(l->token);
+	ue_buffer_free(&l->binary);
+}
+
+ue_buffer
+sample_value(size_t size)
+{
+	uint64_t state = size;
+	ue_buffer value;
+
+	assert_ok(buffer_allocate(&value, size));
+	for (size_t i = 0; i < size; i++)
+		value.data[i] = next_byte(&state);
+	return value;
+}
+
+ue_buffer
+encrypted_sample(const party *p, size_t size, ue_bytes context, ue_mode mode)
+{
+	ue_buffer value = sample_value(size);
+	ue_buffer ciphertext;
+
+	assert_ok(ue_encrypt(&ciphertext, p->encryptor, ue_view(value), context, mode));
+	ue_buffer_free(&value);
+	return ciphertext;
+}
+
+void
+assert_opens_to_sample(const party *p, ue_buffer ciphertext, size_t size, ue_bytes context)
+{
+	ue_buffer expected = sample_value(size);
+	ue_buffer value;
+
+	assert_ok(ue_decrypt(&value, p->decryptor, ue_view(ciphertext), context));
+	assert_int_equal(value.size, size);
+	assert_int_equal(memcmp(value.data, expected.data, size + 1), 0);
+	ue_buffer_free(&value);
+	ue_buffer_free(&expected);
+}
+
+void
+update_in_place(ue_buffer *ciphertext, const link_between *l)
+{
+	ue_buffer updated;
+
+	assert_ok(ue_update(&updated, l->updater, ue_view(*ciphertext)));
+	ue_buffer_free(ciphertext);
+	*ciphertext = updated;
+}
+
+ue_info
+info_of(ue_buffer object)
+{
+	ue_info info;
+
+	assert_ok(ue_inspect(&info, UE_KIND_ANY, ue_view(object)));
+	return info;
+}

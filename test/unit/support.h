@@ -1,0 +1,65 @@
+/* What the cmocka tests share: seeded randomness, and keys that are ready to use. */
+#ifndef UE_TEST_SUPPORT_H
+#define UE_TEST_SUPPORT_H
+
+#include <setjmp.h>
+#include <stdarg.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#include <cmocka.h>
+
+#include "base.h"
+
+#define assert_result(call, expected)                                                              \
+	do                                                                                             \
+	{                                                                                              \
+		ue_result got = (call);                                                                    \
+		if (got != (expected))                                                                     \
+			fail_msg("%s gave %d: %s", #call, got, got == UE_OK ? "success" : ue_error_message()); \
+	} while (0)
+#define assert_ok(call) assert_result(call, UE_OK)
+#define assert_says(phrase) assert_non_null(strstr(ue_error_message(), phrase))
+
+#define STRING(literal) ((ue_bytes){literal, sizeof(literal) - 1})
+#define NO_CONTEXT ((ue_bytes){0})
+
+/* Replaces OpenSSL's generator, so that each run is the same.  Use it as a test's setup. */
+int seed_randomness(void **state);
+/* The generator fails after this many more calls; -1 for never. */
+extern long random_calls_left;
+
+#define SEEDED(test) cmocka_unit_test_setup(test, seed_randomness)
+
+typedef struct party
+{
+	ue_keyset *keys;
+	const ue_secret_key *secret;
+	ue_buffer public_binary;
+	ue_public_key *public_key;
+	ue_encryptor *encryptor;
+	ue_decryptor *decryptor;
+} party;
+
+/* The epoch after previous, or a new keyring if that is NULL. */
+party party_new(const party *previous, ue_suite suite);
+void party_free(party *p);
+
+typedef struct link_between
+{
+	ue_buffer binary;
+	ue_token *token;
+	ue_updater *updater;
+} link_between;
+
+link_between link_new(const party *from, const party *to, ue_token_type type);
+void link_free(link_between *l);
+
+/* The same bytes for the same size. */
+ue_buffer sample_value(size_t size);
+ue_buffer encrypted_sample(const party *p, size_t size, ue_bytes context, ue_mode mode);
+void assert_opens_to_sample(const party *p, ue_buffer ciphertext, size_t size, ue_bytes context);
+void update_in_place(ue_buffer *ciphertext, const link_between *l);
+ue_info info_of(ue_buffer object);
+
+#endif
