@@ -156,7 +156,9 @@ peak(bench *b, ue_token_type type)
 	const __m512i *operands = (const __m512i *) b->token[type]->switching.tiles;
 	__m512i left = operands[0], right = operands[1], sums[16];
 
-	memcpy(sums, operands, sizeof sums);
+	UNROLLED
+	for (size_t i = 0; i < COUNT_OF(sums); i++)
+		sums[i] = operands[i];
 	for (size_t done = 0; done < products; done += COUNT_OF(sums))
 	{
 		UNROLLED

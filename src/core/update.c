@@ -114,6 +114,9 @@ start_from_masks(ue_updater *updater, size_t count, size_t columns, seeded_coins
 		seeded->next_block += (uint32_t) count;
 		return zero_compute(updater->sums, count, columns, key, &seeded->source, first);
 	}
+	/* A batch this large is bound by arithmetic already, and gains nothing from the pool. */
+	if (count >= BATCH_ROWS / 4)
+		return zero_random(updater->sums, count, columns, key);
 	for (size_t i = 0; i < count; i++)
 	{
 		wide_block *mask;

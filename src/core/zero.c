@@ -58,6 +58,23 @@ zero_compute(wide_block *masks, size_t count, size_t columns, const ue_public_ke
 	return result;
 }
 
+ue_result
+zero_random(wide_block *masks, size_t count, size_t columns, const ue_public_key *key)
+{
+	uint8_t seed[SEED_BYTES];
+	generator coins = {0};
+	ue_result result = random_secret(seed, sizeof seed);
+
+	if (result == UE_OK)
+		result = generator_open(&coins, "ue1 random zero", ONE_SUITE(key->name.suite),
+								PARTS({seed, sizeof seed}));
+	if (result == UE_OK)
+		result = zero_compute(masks, count, columns, key, &coins, (stream_index){0, 0});
+	generator_close(&coins);
+	ue_wipe(seed, sizeof seed);
+	return result;
+}
+
 static ue_result
 grow(zero_pool *pool, size_t upcoming)
 {
@@ -83,22 +100,9 @@ refill(zero_pool *pool, size_t columns, size_t upcoming)
 	pool->columns = max_size(pool->columns, columns);
 	pool->process = getpid();
 	pool->forks = forks;
-
-	uint8_t seed[SEED_BYTES];
-	generator coins = {0};
-	ue_result result = random_secret(seed, sizeof seed);
-
-	if (result == UE_OK)
-		result = generator_open(&coins, "ue1 random zero", ONE_SUITE(pool->key->name.suite),
-								PARTS({seed, sizeof seed}));
-	if (result == UE_OK)
-		result = zero_compute(pool->masks, pool->capacity, pool->columns, pool->key, &coins,
-							  (stream_index){0, 0});
-	if (result == UE_OK)
-		pool->unused = pool->capacity;
-	generator_close(&coins);
-	ue_wipe(seed, sizeof seed);
-	return result;
+	TRY(zero_random(pool->masks, pool->capacity, pool->columns, pool->key));
+	pool->unused = pool->capacity;
+	return UE_OK;
 }
 
 ue_result

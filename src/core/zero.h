@@ -20,6 +20,7 @@ typedef struct wide_block
 /* Up to BATCH_ROWS masks; mask i takes its coins from the stream (first.major, first.minor + i). */
 ue_result zero_compute(wide_block *masks, size_t count, size_t columns, const ue_public_key *key,
 					   generator *coins, stream_index first);
+ue_result zero_random(wide_block *masks, size_t count, size_t columns, const ue_public_key *key);
 
 /* Random masks, computed ahead in batches that double, so that one value pays for one. */
 typedef struct zero_pool

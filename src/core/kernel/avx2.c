@@ -11,10 +11,13 @@
 
 #define TARGET __attribute__((target("avx2")))
 
+/* Keeps a value in its register here.  GCC would hoist all loads, and spill the accumulators. */
+#define PIN(vector) __asm__ volatile("" : "+x"(vector))
+
 /* 4 rows of 2 accumulators leave half of the 16 registers for the tile. */
 #define MAX_ROWS 4
 #define HALF_COLUMNS (TILE_COLUMNS / 2)
-/* Tiles in a pass: with the digits, they stay in the L1 cache for the second half's turn. */
+/* Tiles in a pass: split, and with the digits, they stay in the L1 cache. */
 #define PASS_TILES ((size_t) 64)
 
 /* For each row and tile, its four digits: as bytes, and the even and the odd two as words. */
@@ -30,6 +33,7 @@ typedef struct half_tile
 	__m256i even;
 	__m256i odd;
 	__m256i top;
+	__m256i magnitude;
 } half_tile;
 
 static bool
@@ -71,26 +75,44 @@ split(const tile *source, size_t column)
 	__m256i middle = load(source->plane[1][column]);
 	/* Reading the low 16 bits as signed borrows one from the top byte. */
 	__m256i borrow = _mm256_cmpgt_epi8(_mm256_setzero_si256(), middle);
+	__m256i top = _mm256_sub_epi8(load(source->plane[2][column]), borrow);
 
+	/* Between them, the two halves fetch the three planes for the next pass. */
+	__builtin_prefetch(source[PREFETCH_TILES].plane[column == 0 ? 0 : 2]);
+	if (column == 0)
+		__builtin_prefetch(source[PREFETCH_TILES].plane[1]);
 	return (half_tile){
 		_mm256_or_si256(_mm256_and_si256(low, low_bytes), _mm256_slli_epi16(middle, 8)),
 		_mm256_or_si256(_mm256_srli_epi16(low, 8), _mm256_andnot_si256(low_bytes, middle)),
-		_mm256_sub_epi8(load(source->plane[2][column]), borrow),
+		top,
+		_mm256_abs_epi8(top),
 	};
 }
 
-TARGET INLINED void
-multiply_half(uint32_t *sums, size_t stride, const spread_digits *digits, const tile *panel,
-			  size_t tiles, size_t column, size_t rows)
+/* A stretch of the panel.  In a batch it is split once, for all rows. */
+typedef struct pass
 {
+	spread_digits digits;
+	half_tile halves[2][PASS_TILES];
+	const tile *panel;
+	size_t first_tile;
+	size_t tiles;
+} pass;
+
+TARGET INLINED void
+multiply_half(uint32_t *sums, size_t stride, const pass *p, size_t side, size_t rows, bool is_split)
+{
+	const spread_digits *digits = &p->digits;
 	__m256i low[MAX_ROWS] = {0};
 	__m256i top[MAX_ROWS] = {0};
 
-	for (size_t t = 0; t < tiles; t++)
+	for (size_t t = 0; t < p->tiles; t++)
 	{
-		half_tile half = split(panel + t, column);
-		__m256i magnitude = _mm256_abs_epi8(half.top);
+		half_tile half = is_split ? p->halves[side][t] : split(p->panel + t, side * HALF_COLUMNS);
 
+		PIN(half.even);
+		PIN(half.odd);
+		PIN(half.top);
 		UNROLLED
 		for (size_t row = 0; row < rows; row++)
 		{
@@ -99,13 +121,15 @@ multiply_half(uint32_t *sums, size_t stride, const spread_digits *digits, const 
 			__m256i turned = _mm256_sign_epi8(_mm256_set1_epi32(digits->bytes[row][t]), half.top);
 
 			low[row] = _mm256_add_epi32(low[row], _mm256_add_epi32(even, odd));
-			top[row] = _mm256_add_epi16(top[row], _mm256_maddubs_epi16(magnitude, turned));
+			top[row] = _mm256_add_epi16(top[row], _mm256_maddubs_epi16(half.magnitude, turned));
+			PIN(low[row]);
+			PIN(top[row]);
 		}
 	}
 	UNROLLED
 	for (size_t row = 0; row < rows; row++)
 	{
-		uint32_t *out = sums + row * stride + column;
+		uint32_t *out = sums + row * stride + side * HALF_COLUMNS;
 		__m256i high = _mm256_slli_epi32(_mm256_madd_epi16(top[row], _mm256_set1_epi16(1)), 16);
 		__m256i total = _mm256_add_epi32(load(out), _mm256_add_epi32(low[row], high));
 
@@ -114,34 +138,37 @@ multiply_half(uint32_t *sums, size_t stride, const spread_digits *digits, const 
 }
 
 TARGET INLINED void
-multiply_rows(const product *job, const tile *panel, spread_digits *digits, size_t first,
-			  size_t rows)
+multiply_rows(const product *job, pass *p, size_t first, size_t rows, bool is_split)
 {
-	for (size_t done = 0; done < job->depth / TILE_ROWS; done += PASS_TILES)
-	{
-		size_t rest = job->depth / TILE_ROWS - done;
-		size_t tiles = rest < PASS_TILES ? rest : PASS_TILES;
-
-		for (size_t row = 0; row < rows; row++)
-			spread(digits, row, job->left + (first + row) * job->left_stride + done * TILE_ROWS,
-				   tiles);
-		for (size_t column = 0; column < TILE_COLUMNS; column += HALF_COLUMNS)
-			multiply_half(job->sums + first * job->sums_stride, job->sums_stride, digits,
-						  panel + done, tiles, column, rows);
-	}
+	for (size_t row = 0; row < rows; row++)
+		spread(&p->digits, row,
+			   job->left + (first + row) * job->left_stride + p->first_tile * TILE_ROWS, p->tiles);
+	for (size_t side = 0; side < 2; side++)
+		multiply_half(job->sums + first * job->sums_stride, job->sums_stride, p, side, rows,
+					  is_split);
 }
 
 TARGET static void
 multiply(const product *job, const tile *panel)
 {
-	spread_digits digits;
-	size_t row = 0;
+	pass p;
 
-	for (; row + MAX_ROWS <= job->rows; row += MAX_ROWS)
-		multiply_rows(job, panel, &digits, row, MAX_ROWS);
-	for (; row < job->rows; row++)
-		multiply_rows(job, panel, &digits, row, 1);
-	explicit_bzero(&digits, sizeof digits);
+	for (p.first_tile = 0; p.first_tile < job->depth / TILE_ROWS; p.first_tile += PASS_TILES)
+	{
+		size_t rest = job->depth / TILE_ROWS - p.first_tile;
+		size_t row = 0;
+
+		p.panel = panel + p.first_tile;
+		p.tiles = rest < PASS_TILES ? rest : PASS_TILES;
+		for (size_t t = 0; t < p.tiles && job->rows >= MAX_ROWS; t++)
+			for (size_t side = 0; side < 2; side++)
+				p.halves[side][t] = split(p.panel + t, side * HALF_COLUMNS);
+		for (; row + MAX_ROWS <= job->rows; row += MAX_ROWS)
+			multiply_rows(job, &p, row, MAX_ROWS, true);
+		for (; row < job->rows; row++)
+			multiply_rows(job, &p, row, 1, false);
+	}
+	explicit_bzero(&p.digits, sizeof p.digits);
 }
 
 TARGET INLINED __m256i

@@ -14,7 +14,7 @@
 #define PLANES ((size_t) 3)
 #define COEFFICIENT_MASK 0xffffff
 /* A kernel may prefetch this far past its panel. */
-#define PREFETCH_TILES 16
+#define PREFETCH_TILES 64
 
 /* Loops over accumulators must unroll, or the accumulators would live in memory. */
 #define UNROLLED _Pragma("GCC unroll 16")

@@ -1,4 +1,6 @@
-/* Plain C: the kernel for any CPU, and the definition that the others are tested against. */
+/* Plain C: the kernel for any CPU. */
+#include <string.h>
+
 #include "kernel.h"
 
 static bool
@@ -7,25 +9,30 @@ supported(void)
 	return true;
 }
 
+/* A plane's products fit in 16 bits, and compilers vectorise them in this form. */
 static void
 multiply_row(uint32_t *restrict sums, const int8_t *left, const tile *panel, size_t depth)
 {
+	int32_t partial[PLANES][TILE_COLUMNS * TILE_ROWS] = {0};
+	int16_t digits[TILE_COLUMNS * TILE_ROWS];
+
 	for (size_t i = 0; i < depth; i += TILE_ROWS, panel++)
 	{
-		for (size_t column = 0; column < TILE_COLUMNS; column++)
-		{
-			for (size_t row = 0; row < TILE_ROWS; row++)
-			{
-				uint32_t coefficient = panel->plane[0][column][row] |
-									   (uint32_t) panel->plane[1][column][row] << 8 |
-									   (uint32_t) panel->plane[2][column][row] << 16;
+		const uint8_t *bytes = (const uint8_t *) panel;
 
-				sums[column] += (uint32_t) left[i + row] * coefficient;
-			}
-		}
+		for (size_t column = 0; column < TILE_COLUMNS; column++)
+			for (size_t row = 0; row < TILE_ROWS; row++)
+				digits[column * TILE_ROWS + row] = (int16_t) left[i + row];
+		for (size_t p = 0; p < PLANES; p++)
+			for (size_t k = 0; k < TILE_COLUMNS * TILE_ROWS; k++)
+				partial[p][k] += (int16_t) (bytes[p * TILE_COLUMNS * TILE_ROWS + k] * digits[k]);
 	}
-	for (size_t column = 0; column < TILE_COLUMNS; column++)
-		sums[column] &= COEFFICIENT_MASK;
+	for (size_t p = 0; p < PLANES; p++)
+		for (size_t k = 0; k < TILE_COLUMNS * TILE_ROWS; k++)
+			sums[k / TILE_ROWS] =
+				(sums[k / TILE_ROWS] + ((uint32_t) partial[p][k] << 8 * p)) & COEFFICIENT_MASK;
+	explicit_bzero(partial, sizeof partial);
+	explicit_bzero(digits, sizeof digits);
 }
 
 static void

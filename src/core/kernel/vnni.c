@@ -18,6 +18,14 @@ supported(void)
 	return __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vnni");
 }
 
+/* With the intrinsic, GCC 12 copies each accumulator through memory, at half the speed. */
+TARGET INLINED __m512i
+dot_add(__m512i sums, __m512i unsigned_bytes, __m512i signed_bytes)
+{
+	__asm__("vpdpbusd %2, %1, %0" : "+v"(sums) : "v"(unsigned_bytes), "v"(signed_bytes));
+	return sums;
+}
+
 TARGET INLINED void
 add_planes(uint32_t *sums, const __m512i plane[PLANES])
 {
@@ -48,8 +56,7 @@ multiply_tile(__m512i sums[][PLANES], const int8_t *left, size_t stride, const t
 		memcpy(&four_digits, left + row * stride, sizeof four_digits);
 		UNROLLED
 		for (size_t p = 0; p < PLANES; p++)
-			sums[row][p] =
-				_mm512_dpbusd_epi32(sums[row][p], plane[p], _mm512_set1_epi32(four_digits));
+			sums[row][p] = dot_add(sums[row][p], plane[p], _mm512_set1_epi32(four_digits));
 	}
 }
 
@@ -140,8 +147,8 @@ project(uint16_t *out, const uint16_t *vector, const int8_t *columns, size_t n, 
 			{
 				__m512i column = _mm512_loadu_si512(columns + (j + c) * n + i);
 
-				low[c] = _mm512_dpbusd_epi32(low[c], low_bytes, column);
-				high[c] = _mm512_dpbusd_epi32(high[c], high_bytes, column);
+				low[c] = dot_add(low[c], low_bytes, column);
+				high[c] = dot_add(high[c], high_bytes, column);
 			}
 		}
 		UNROLLED
