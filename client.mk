@@ -1,5 +1,5 @@
 # libue and the ue command: make -f client.mk [install | uninstall] [PREFIX=...] [DESTDIR=...]
-VERSION := $(shell scripts/version)
+VERSION := $(shell sh scripts/version)
 SONAME = libue.so.1
 
 BUILD ?= build

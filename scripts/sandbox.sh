@@ -24,7 +24,7 @@ copy_postgresql() {
 			cp -Rsf "$directory/." "$root$directory"
 		fi
 	done
-	find "$root" -type l \( -name 'ue.*' -o -name 'ue--*' -o -name 'libue.*' \) -delete
+	find "$root" ! -type d \( -name ue -o -name 'ue.*' -o -name 'ue--*' -o -name 'libue.*' \) -delete
 	for directory in "$("$config" --includedir)"/{libpq-fe,postgres_ext,pg_config_ext}.h \
 		"$("$config" --libdir)"/libpq.so*; do
 		[ ! -e "$directory" ] || { mkdir -p "$root${directory%/*}" && ln -sf "$directory" "$root$directory"; }
@@ -66,6 +66,7 @@ sandbox_create() {
 	# Nothing of the caller's may point a client at another server or at real keys.
 	unset "${!PG@}" UE_KEY UE_KEY_FILE MAKEFLAGS MAKELEVEL MFLAGS DESTDIR PREFIX
 	PG_CONFIG=$sandbox/root$("$config" --bindir)/pg_config
+	export UE_SYSTEM_PG_CONFIG=$config
 	export PG_CONFIG HOME=$sandbox TMPDIR=$sandbox/tmp PGHOST=$sandbox/tmp LC_ALL=C.UTF-8
 	export PATH=${PG_CONFIG%/*}:/usr/bin:/bin:/usr/sbin:/sbin
 	cd "$sandbox/source" || exit
@@ -78,4 +79,16 @@ sandbox_start_server() {
 	unprivileged initdb --no-sync --auth=trust --username=postgres --encoding=UTF8 --no-locale >/dev/null
 	printf '%s\n' "listen_addresses=''" "unix_socket_directories='$PGHOST'" "$@" >>"$PGDATA/postgresql.conf"
 	unprivileged pg_ctl start -s -w -l "$sandbox/server.log"
+}
+
+# Points Perl, Python and pkg-config at the sandbox's installation.
+sandbox_test_environment() {
+	local libdir pgxs
+	libdir=$(dirname "$("$PG_CONFIG" --bindir)")/lib
+	pgxs=$(dirname "$("$PG_CONFIG" --pgxs)")/..
+	export PKG_CONFIG_PATH=$libdir/pkgconfig UE_LIBRARY=$libdir/libue.so.1
+	export PERL5LIB=$PWD/test/lib:$pgxs/test/perl PG_REGRESS=$pgxs/test/regress/pg_regress
+	export PYTHONPATH=$PWD/python:$PWD/test/lib:$PWD/test/reference
+	export TESTDIR=$sandbox TESTDATADIR=$sandbox/tmp_check TESTLOGDIR=$sandbox/tmp_check/log
+	unprivileged mkdir -p "$TESTLOGDIR"
 }

@@ -10,7 +10,7 @@ fuzzers: $(FUZZERS)
 
 # Callbacks have fixed signatures.
 $(BUILD)/test/%.o $(BUILD)/bench/%.o: INCLUDES = -Wno-unused-parameter
-$(BUILD)/test/fuzz/%.o: INCLUDES = -iquote src/cli
+$(BUILD)/test/fuzz/%.o: INCLUDES = -iquote src/cli -Wno-unused-parameter
 
 $(TESTS): %: %.o $(BUILD)/test/unit/support.o $(CORE)
 	$(LINK) -o $@ $^ -lcmocka -lcrypto -lm

@@ -65,8 +65,11 @@ output_set_failure_marker(const char *marker)
 bool
 output_finish(bool succeeded)
 {
+	bool written = succeeded && flush();
+
+	text_free(&held);
 	if (succeeded)
-		return flush();
+		return written;
 	if (started && failure_marker != NULL)
 		(void) write_all(STDOUT_FILENO, (ue_bytes){failure_marker, strlen(failure_marker)});
 	if (started)

@@ -73,6 +73,12 @@ main(int argc, char **argv)
 
 	if (argc != 2)
 		return 2;
+	if (strcmp(argv[1], "--list") == 0)
+	{
+		for (size_t i = 0; ue_kernel_available(i) != NULL; i++)
+			puts(ue_kernel_available(i));
+		return 0;
+	}
 	expect(ue_kernel_select(strcmp(argv[1], "--leak") == 0 ? "auto" : argv[1]), UE_OK);
 	expect(ue_keygen(&old_key, UE_SUITE_128_AES), UE_OK);
 	if (strcmp(argv[1], "--leak") == 0)

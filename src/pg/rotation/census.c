@@ -140,9 +140,7 @@ census_take(const rotation *r, table_task *task)
 	const ErrorData *error = step_try(count_table, &c);
 
 	if (error != NULL)
-		c.result = (census){.blocked = error_is_transient(error),
-							.failure = psprintf("%s. %s", error->message,
-												error->detail != NULL ? error->detail : "")};
+		c.result = (census){.blocked = error_is_transient(error), .failure = error_summary(error)};
 	task->counted = c.result;
 }
 

@@ -120,8 +120,7 @@ for_each_table(retirement *r, void (*work)(retirement *), const char *failed)
 			continue;
 		step.name = error_is_transient(error)
 						? psprintf("%s: another transaction keeps it locked.", failed)
-						: psprintf("%s: %s. %s", failed, error->message,
-								   error->detail != NULL ? error->detail : "");
+						: psprintf("%s: %s", failed, error_summary(error));
 		step_run(note_error, &step);
 	}
 }

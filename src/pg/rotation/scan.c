@@ -66,10 +66,13 @@ scan_begin(const encrypted_table *table, ItemPointerData start, BlockNumber end)
 }
 
 /* Damage on disk is of no use to report without its place. */
-static void name_row(void *argument) {
+static void
+name_row(void *argument)
+{
 	const scan *s = argument;
 
-	errcontext("row (%u,%u) of %s", ItemPointerGetBlockNumberNoCheck(&s->found.row), ItemPointerGetOffsetNumberNoCheck(&s->found.row), s->table->name);
+	errcontext("row (%u,%u) of %s", ItemPointerGetBlockNumberNoCheck(&s->found.row),
+			   ItemPointerGetOffsetNumberNoCheck(&s->found.row), s->table->name);
 }
 
 static void

@@ -31,6 +31,13 @@ error_is_transient(const ErrorData *error)
 		   ERRCODE_TO_CATEGORY(error->sqlerrcode) == ERRCODE_TRANSACTION_ROLLBACK;
 }
 
+const char *
+error_summary(const ErrorData *error)
+{
+	return error->detail != NULL ? psprintf("%s. %s", error->message, error->detail)
+								 : psprintf("%s.", error->message);
+}
+
 static ErrorData *
 take_error(void)
 {

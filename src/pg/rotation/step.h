@@ -25,6 +25,8 @@ void step_wait_briefly(void);
 
 /* Whether another transaction was in the way, so that trying again may help. */
 bool error_is_transient(const ErrorData *error);
+/* Its message and detail, as sentences that can follow a colon. */
+const char *error_summary(const ErrorData *error);
 /* With no transaction's locks held. */
 void pause_for(double seconds);
 

@@ -1,0 +1,41 @@
+"""One exception for each class of error.  No message holds a secret."""
+
+
+class Error(Exception):
+    """The base of all of them, and what a failure in OpenSSL raises."""
+
+
+class ArgumentError(Error, ValueError):
+    """An unknown suite, a short seed, keys in the wrong order."""
+
+
+class FormatError(Error, ValueError):
+    """Not the kind of object that was asked for."""
+
+
+class VersionError(Error):
+    """Written by a later release."""
+
+
+class DamagedError(Error):
+    """It fails a checksum, a digest or authentication."""
+
+
+class WrongKeyError(Error):
+    """The value is under another key."""
+
+
+class WrongContextError(Error):
+    """The value was encrypted with another context."""
+
+
+class BudgetError(Error):
+    """The value still decrypts, but takes no further update."""
+
+
+class TooLargeError(Error, ValueError):
+    """Input past a limit."""
+
+
+class NoCurrentKeyError(Error):
+    """No published key is both in the key file and recent enough to write under."""

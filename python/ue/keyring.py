@@ -1,0 +1,125 @@
+"""Secret keys.  They stay in libue's memory, which is wiped; Python's own bytes cannot be."""
+from __future__ import annotations
+
+import ctypes
+import os
+from ctypes import byref, c_size_t, c_void_p
+from typing import NoReturn
+
+from . import _native as native
+from ._native import lib
+from .errors import ArgumentError, TooLargeError
+from .objects import Ciphertext, KeyName, PublicKey, Token, as_bytes, key_name
+
+MAX_FILE_BYTES = 32 << 20
+
+
+def checked_path(path: str | os.PathLike[str]) -> str:
+    """The error for a missing file would repeat the key."""
+    if "UE-SECRET-KEY:" in os.fspath(path):
+        raise ArgumentError("this is a key, not a file's name")
+    return os.fspath(path)
+
+
+def _as_utf8(content: bytes) -> bytes:
+    """A PowerShell redirect saves UTF-16, and the ue command takes that too."""
+    if content[:2] == b"\xff\xfe" or content[1:2] == b"\0":
+        return content.decode("utf-16-le", "replace").encode()
+    if content[:2] == b"\xfe\xff" or content[:1] == b"\0":
+        return content.decode("utf-16-be", "replace").encode()
+    return content
+
+
+class Keyring:
+    """The keys of a key file.  It never changes, and threads may share it."""
+
+    def __init__(self, text: str | bytes) -> None:
+        self._set = native.Handle("keyset", "parse", native.view(_as_utf8(as_bytes(text))))
+        self._decryptor = native.PerThread("decryptor", self._set)
+        pointers = [c_void_p(lib.ue_keyset_at(self._set, c_size_t(i)))
+                    for i in range(lib.ue_keyset_count(self._set))]
+        self._secrets = {key_name(lib.ue_secret_key_name(p).contents): p for p in pointers}
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Keyring:
+        with open(checked_path(path), "rb") as file:
+            content = file.read(MAX_FILE_BYTES + 1)
+        if len(content) > MAX_FILE_BYTES:
+            raise TooLargeError(f"a key file has at most {MAX_FILE_BYTES} bytes")
+        return cls(content)
+
+    @classmethod
+    def generate(cls, suite: str | None = None) -> Keyring:
+        """Save its secret_text() before anything depends on it."""
+        return cls._from_binary(native.produce(lib.ue_keygen, native.suite_number(suite)))
+
+    def with_next_key(self, suite: str | None = None) -> Keyring:
+        """These keys and one more.  Save its secret_text() before anything depends on it."""
+        added = native.produce(lib.ue_next_key, self._secret(None), native.suite_number(suite))
+        return self._from_binary(self._binary() + added)
+
+    def secret_text(self) -> str:
+        return native.produce(lib.ue_to_text, native.view(self._binary())).decode() + "\n"
+
+    @property
+    def keys(self) -> tuple[KeyName, ...]:
+        """By keyring and epoch."""
+        return tuple(self._secrets)
+
+    @property
+    def newest(self) -> KeyName:
+        return key_name(lib.ue_secret_key_name(self._secret(None)).contents)
+
+    def public_key(self, key: KeyName | None = None) -> PublicKey:
+        """The newest by default.  It takes milliseconds, so keep it."""
+        return PublicKey(native.produce(lib.ue_pubkey, self._secret(key)))
+
+    def token(self, old_key: KeyName | None = None) -> Token:
+        """A compact token to the newest key, by default from the one before it."""
+        target = self._secret(None)
+        source = self._source(old_key, lib.ue_secret_key_name(target).contents)
+        return Token(native.produce(lib.ue_tokengen, source, target))
+
+    def token_to(self, recipient: PublicKey, expect: str, old_key: KeyName | None = None) -> Token:
+        """A public token.  It gives the old key to the recipient, who told you the id to expect."""
+        if recipient.key.id != expect.lower():
+            raise ArgumentError("the public key does not have the expected id")
+        source = self._source(old_key, native.inspect(native.PUBLIC_KEY, bytes(recipient)).key)
+        return Token(native.produce(lib.ue_tokengen_public, source, native.view(bytes(recipient))))
+
+    def decrypt(self, value: Ciphertext, context: str | bytes = "") -> bytes:
+        if not isinstance(value, Ciphertext):
+            raise TypeError(f"expected a Ciphertext, not {type(value).__name__}")
+        return native.produce(lib.ue_decrypt, self._decryptor.handle, native.view(bytes(value)),
+                              native.view(as_bytes(context)))
+
+    def __repr__(self) -> str:
+        last = self.keys[-1]
+        return f"<ue.Keyring {last.keyring}, {len(self.keys)} keys up to epoch {last.epoch}>"
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a Keyring is not pickled, since that would copy its secrets")
+
+    @classmethod
+    def _from_binary(cls, binary: bytes) -> Keyring:
+        return cls(native.produce(lib.ue_to_text, native.view(binary)))
+
+    def _binary(self) -> bytes:
+        forms = map(lib.ue_secret_key_bytes, self._secrets.values())
+        return b"".join(ctypes.string_at(form.data, form.size) for form in forms)
+
+    def _secret(self, key: KeyName | None) -> c_void_p:
+        if key is None:
+            newest = c_void_p()
+            native.check(lib.ue_keyset_newest(byref(newest), self._set))
+            return newest
+        if key not in self._secrets:
+            raise ArgumentError("the keyring has no such key")
+        return self._secrets[key]
+
+    def _source(self, key: KeyName | None, target: native.Name) -> c_void_p:
+        if key is not None:
+            return self._secret(key)
+        source = c_void_p()
+        native.check(lib.ue_keyset_source(byref(source), self._set, byref(target)))
+        return source

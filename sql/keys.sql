@@ -1,0 +1,41 @@
+\pset format unaligned
+SELECT * FROM keys \gset
+SELECT suite, ue_describe(ue_keygen(suite)) ->> 'suite' = suite AS as_asked
+FROM unnest('{ue128-aes,ue128-shake,ue192-aes,ue192-shake,ue256-aes,ue256-shake}'::text[]) suite;
+SELECT d -> 'epoch', d -> 'suite', d -> 'keyring' = ue_describe(:'k0') -> 'keyring', jsonb_array_length(d -> 'keys')
+FROM unnest(ARRAY[ue_describe(ue_next_key(:'k0')), ue_describe(ue_next_key((:'k2' || E'\n' || :'k0')::ue_secret_key, 'ue192-shake'))]) d;
+SELECT failure($$SELECT ue_keygen('rot13')$$);
+SELECT failure('SELECT ue_keygen(NULL)');
+SELECT failure('SELECT ue_pubkey(NULL)');
+SELECT failure('SELECT ue_tokengen(k0, NULL) FROM keys');
+SELECT failure('SELECT ue_tokengen_public(k0, NULL) FROM keys');
+
+-- A token starts from the newest key that is older than its target.
+SELECT (:'k0' || E'\n' || :'k1' || E'\n' || :'k2') AS all_keys \gset
+SELECT ue_tokengen(:'all_keys', :'all_keys')::bytea = t12::bytea, ue_tokengen(:'all_keys', :'k1')::bytea = t01::bytea FROM tokens;
+SELECT failure('SELECT ue_tokengen(k1, k0) FROM keys');
+SELECT failure('SELECT ue_tokengen(k1, twin) FROM keys');
+SELECT failure('SELECT ue_tokengen(stranger, k1) FROM keys');
+SELECT failure($$SELECT ue_pubkey((k1::text || E'\n' || twin::text)::ue_secret_key) FROM keys$$);
+
+-- What a call site remembers follows its arguments.
+SELECT ue_describe(ue_pubkey(k)) -> 'epoch' AS epoch FROM keys, unnest(ARRAY[k0, k0, k1, k0]) k;
+SELECT ue_describe(ue_tokengen(k, k2)) -> 'old_epoch' AS old_epoch FROM keys, unnest(ARRAY[k0, k1, k1, k0]) k;
+
+-- A key that nobody saved.
+CREATE TABLE t AS SELECT ue_encrypt(p0, 'kept') AS c FROM tokens;
+SELECT ue_pubkey(ue_keygen());
+SELECT failure('SELECT ue_pubkey((SELECT ue_keygen())::text::ue_secret_key)');
+SELECT failure('UPDATE t SET c = ue_update(ue_tokengen(k0, ue_next_key(k0)), c) FROM keys');
+SELECT failure('SELECT ue_tokengen_public(k0, ue_pubkey(ue_next_key(k0))) FROM keys');
+SELECT failure('WITH n AS (SELECT k0, ue_next_key(k0) k FROM keys) UPDATE t SET c = ue_update(ue_tokengen(k0, k), c) FROM n');
+SELECT failure($$UPDATE t SET c = ue_encrypt(ue_pubkey(k), 'x') FROM ue_keygen() k$$);
+CALL ue_rotate(ue_tokengen(:'k0', ue_next_key(:'k0')));
+SELECT ue_decrypt(:'k0', c) FROM t;
+-- One that the statement stores is fine.
+CREATE TABLE saved (k ue_secret_key);
+WITH n AS (INSERT INTO saved SELECT ue_next_key(:'k0') RETURNING k)
+UPDATE t SET c = ue_update(ue_tokengen(:'k0', k), c) FROM n;
+SELECT ue_decrypt(k, c) FROM t, saved;
+SELECT failure(format('CREATE INDEX ON t (ue_decrypt(%L, c))', :'k0'));
+DROP TABLE t, saved;

@@ -1,0 +1,64 @@
+\pset format unaligned
+\pset null (null)
+SELECT * FROM keys \gset
+SELECT t01, t12 FROM tokens \gset
+CREATE SCHEMA s;
+SET search_path = s, public;
+CREATE VIEW fences AS SELECT conrelid::regclass, conname, convalidated FROM pg_constraint WHERE conname LIKE 'ue_fence%' ORDER BY 1, 2;
+CREATE TYPE pair AS (id int, c ue_ciphertext);
+CREATE TABLE t (id int, c ue_ciphertext, a ue_ciphertext[], p pair) PARTITION BY LIST (id);
+CREATE TABLE t1 PARTITION OF t FOR VALUES IN (1);
+INSERT INTO t SELECT 1, ue_encrypt(p0, 'c'), ARRAY[ue_encrypt(p0, 'a'), NULL] FROM tokens;
+CREATE MATERIALIZED VIEW snapshot AS SELECT c FROM t;
+
+CALL ue_retire('pii');
+SELECT ue_publish('pii', p1) FROM tokens;
+CALL ue_retire('pii');
+CALL ue_rotate(:'t01', '{t}');
+CALL ue_retire('pii');
+TABLE fences;
+REFRESH MATERIALIZED VIEW snapshot;
+CALL ue_retire('pii');
+TABLE fences;
+
+-- The fence keeps out earlier and stray keys, wherever they are put, and nothing else.
+SELECT name, failure(format('INSERT INTO t (id, c) VALUES (1, ue_encrypt(ue_pubkey(%L), ''x''))', k))
+FROM (VALUES ('earlier', :'k0'), ('stray', :'twin'), ('current', :'k1'), ('later', :'k2'), ('other keyring', :'stranger')) v (name, k);
+SELECT failure($$INSERT INTO t (id, a) SELECT 1, ARRAY[ue_encrypt(p1, 'x'), ue_encrypt(p0, 'x')] FROM tokens$$);
+SELECT failure($$INSERT INTO t (id, p) SELECT 1, (1, ue_encrypt(p0, 'x'))::pair FROM tokens$$);
+DROP MATERIALIZED VIEW snapshot;
+
+-- A later table can be attached, and shows as unfenced until the next time.
+CREATE TABLE t2 (LIKE t);
+ALTER TABLE t ATTACH PARTITION t2 FOR VALUES IN (2);
+SELECT relation, attribute, epoch, n_values, fenced FROM ue_status() WHERE attribute = 'c';
+SELECT ue_publish('pii', ue_pubkey(:'k2'));
+CALL ue_retire('pii');
+TABLE fences;
+CALL ue_rotate(:'t12');
+CALL ue_retire('pii');
+CALL ue_retire('pii');
+TABLE fences;
+
+CALL ue_unretire('pii');
+TABLE fences;
+INSERT INTO t (id, c) SELECT 2, ue_encrypt(p0, 'restored') FROM tokens;
+DELETE FROM t2;
+
+-- A foreign table is never proved by its own fence, and one that cannot be read is never clean.
+CREATE FOREIGN DATA WRAPPER nowhere;
+CREATE SERVER nowhere FOREIGN DATA WRAPPER nowhere;
+CREATE FOREIGN TABLE remote (c ue_ciphertext) SERVER nowhere;
+CALL ue_retire('pii');
+CALL ue_retire('pii', trust_foreign => true);
+DROP FOREIGN DATA WRAPPER nowhere CASCADE;
+
+-- An overload must not stand in for the fence.
+CREATE FUNCTION public.ue_fence(ue_ciphertext, text, bigint, text) RETURNS boolean LANGUAGE sql RETURN true;
+CALL ue_retire('pii');
+TABLE fences;
+DROP FUNCTION public.ue_fence(ue_ciphertext, text, bigint, text);
+
+SET client_min_messages = warning;
+DROP SCHEMA s CASCADE;
+TRUNCATE ue_keys;

@@ -1,0 +1,26 @@
+#!/bin/bash
+# No branch or index depends on a secret, with each compiler and each kernel that Valgrind can run.
+# shellcheck source=test/lib/tap.sh
+. test/lib/tap.sh
+
+memcheck() {
+	valgrind -q --error-exitcode=9 "$@"
+}
+
+catches_a_leak() {
+	local status=0
+	memcheck "$1" --leak || status=$?
+	[ $status = 9 ]
+}
+
+for compiler in gcc clang; do
+	program=$scratch/$compiler/test/unit/constant_time
+	# DWARF 4, since Valgrind 3.19 cannot read clang's DWARF 5.
+	check "building with $compiler" make -s -f test/test.mk "$program" BUILD="$scratch/$compiler" \
+		CC=$compiler CPPFLAGS='-DUE_VALGRIND -gdwarf-4'
+	check "$compiler: a branch on a secret is caught" catches_a_leak "$program"
+	for kernel in $(memcheck "$program" --list); do
+		check "$compiler: the $kernel kernel" memcheck "$program" "$kernel"
+	done
+done
+done_testing

@@ -1,0 +1,38 @@
+#!/bin/bash
+# Each fuzzer, for a fixed number of seeded runs, or for UE_FUZZ_SECONDS each.
+# shellcheck source=test/lib/tap.sh
+. test/lib/tap.sh
+
+build=$scratch/build
+declare -A runs=([object]=100000 [large]=300 [value]=3000 [csv]=30000)
+
+make_corpora() {
+	local n=0 text
+	mkdir "${!runs[@]}"
+	for text in $(grep -oE '(UE-SECRET-KEY|ue-ciphertext):[^"]+' "$checkout/test/vectors/format1.json" | sed -n 1,5p); do
+		n=$((n + 1))
+		printf '# a comment\r\n%s\n' "$text" >"object/text$n"
+		iconv -t UTF-16 "object/text$n" >"object/wide$n"
+		base64 -d <<<"${text#*:}" >"object/binary$n"
+	done
+	printf '\0id,a,b\n1,"x ""y""\nz",\n\n2,"",=1\n' >csv/plain
+	printf '\7title\r\n\r\n"B"; ID ;A\r\n\xe9;1;"\\."\r\n' >csv/spreadsheet
+	{ printf '\0'; printf 'id\ta\tb\n1\tx\ty\n' | iconv -t UTF-16; } >csv/wide
+}
+
+fuzz() {
+	local length=(-runs="${runs[$1]}" -seed=1)
+	[ -z "${UE_FUZZ_SECONDS:-}" ] || length=(-max_total_time="$UE_FUZZ_SECONDS")
+	"$build/test/fuzz/$1_fuzzer" "${length[@]}" -max_len=20000 -close_fd_mask=2 -timeout=30 -malloc_limit_mb=64 \
+		-artifact_prefix="$TESTLOGDIR/" "$1"
+}
+
+check 'building' make -s -f test/test.mk fuzzers BUILD="$build" CC=clang \
+	CFLAGS='-O2 -g -fsanitize=fuzzer-no-link,address,undefined -fno-sanitize-recover=all -fsanitize-coverage-ignorelist=test/fuzz/ignored.txt'
+cd "$scratch" || exit
+check 'making the corpora' make_corpora
+for target in "${!runs[@]}"; do
+	check "the $target fuzzer" fuzz "$target"
+	[ -z "${UE_FUZZ_SECONDS:-}" ] || grep '^Done' "$scratch/output" | sed "s/^/# $target: /"
+done
+done_testing

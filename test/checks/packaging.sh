@@ -1,0 +1,93 @@
+#!/bin/bash
+# Each way to install, outside the checkout, up to a rotation.
+# shellcheck source=test/lib/tap.sh
+. test/lib/tap.sh
+
+version=$(scripts/version)
+
+rotates() {
+	[[ $(command -v ue) == "$root"/* ]]
+	start_server
+	cd "$sandbox"
+	ue keygen -k key
+	psql -Xc 'CREATE EXTENSION ue' -c "CREATE TABLE t AS SELECT '$(printf secret | ue encrypt -k key)'::ue_ciphertext AS c"
+	ue rotate pii -k key
+	ue retire pii -k key --archive old
+	[ "$(psql -XAtc 'TABLE t' | ue decrypt -k key) $(psql -XAtc 'SELECT ue_version()')" = "secret $version" ]
+}
+
+make_repository() {
+	copy_sources "$scratch/origin"
+	cd "$scratch/origin"
+	git init -q
+	git add -A
+	git -c user.name=test -c user.email=test@localhost commit -qm 'The sources'
+	git clone -q "file://$scratch/origin" "$scratch/clone"
+}
+
+installs_rotates_and_uninstalls() {
+	use_fresh_postgresql
+	find "$root" ! -type d | sort >"$scratch/before"
+	make -s -C "$1" install
+	rotates
+	make -s -C "$1" uninstall
+	find "$root" ! -type d | sort | diff "$scratch/before" -
+}
+
+from_archive() {
+	make -s -C "$scratch/clone" dist
+	unzip -q "$scratch/clone/build/ue-$version.zip" -d "$scratch"
+	[ "$(perl -MJSON::PP -0777ne 'print decode_json($_)->{version}' "$scratch/ue-$version/META.json")" = "$version" ]
+	installs_rotates_and_uninstalls "$scratch/ue-$version"
+}
+
+from_packages() {
+	local package
+	make -s -C "$scratch/clone" deb
+	use_fresh_postgresql
+	for package in "$scratch"/clone/build/{postgresql-*-ue,ue,libue1,libue-dev}_"$version"_*.deb; do
+		dpkg-deb -x "$package" "$root"
+		[[ $package == */postgresql-* || $(dpkg-deb -f "$package" Depends) != *postgresql* ]]
+	done
+	rotates
+}
+
+# pg_config answers for libpq alone, as on an application host.
+client_without_server_headers() {
+	use_fresh_postgresql
+	rm -r "$("$PG_CONFIG" --includedir-server)"
+	cd "$scratch/clone"
+	[[ $(make 2>&1) == *'make -f client.mk'* ]]
+	make -s -f client.mk install BUILD="$scratch/client" PREFIX="$scratch/host"
+	"$scratch/host/bin/ue" --version
+}
+
+exports_only_its_header() {
+	local lib=$scratch/host/lib
+	readelf -d "$lib/libue.so" | grep -F 'soname: [libue.so.1]'
+	grep -E '^UE_(API|CHECKED)' src/core/ue.h | grep -oE '\bue_\w+\(' | tr -d '(' | sort >"$scratch/declared"
+	nm -D --defined-only -j "$lib/libue.so" | sort | diff "$scratch/declared" -
+	nm -g --defined-only -j "$lib/libue.a" | grep -vE ':$|^$' | sort | diff "$scratch/declared" -
+	[ -z "$(nm -D -u -j "$lib/libue.so" | grep -E '^(_?exit|abort|puts|perror|(__)?f?printf|fwrite|write)(_chk)?@' || true)" ]
+}
+
+with_pip() {
+	python3 -m pip install -q --no-index --no-build-isolation --target "$scratch/site" "$scratch/clone/python"
+	cd /
+	[ -e "$scratch/site/ue/py.typed" ]
+	[ -d "$scratch/site/ue-$version.dist-info" ]
+	PYTHONPATH=$scratch/site python3 -c 'import ue; k = ue.Keyring.generate(); assert k.decrypt(k.public_key().encrypt("x")) == b"x"'
+}
+
+check 'making a repository' make_repository
+check 'a clone' installs_rotates_and_uninstalls "$scratch/clone"
+check 'the source archive' from_archive
+if [[ $UE_SYSTEM_PG_CONFIG == /usr/lib/postgresql/* ]]; then
+	check 'the Debian packages' from_packages
+else
+	skip 'the Debian packages' 'they are for the packaged PostgreSQL'
+fi
+check 'the client alone' client_without_server_headers
+check 'libue exports its header, and cannot exit or print' exports_only_its_header
+check 'the Python package' with_pip
+done_testing

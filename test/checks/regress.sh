@@ -1,0 +1,26 @@
+#!/bin/bash
+# make installcheck, and again with the extension under AddressSanitizer and UBSan.
+# shellcheck source=test/lib/tap.sh
+. test/lib/tap.sh
+
+plainly() {
+	start_server
+	installcheck
+}
+
+sanitized() {
+	local flags='-fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer'
+	copy_sources "$scratch/sanitized"
+	cd "$scratch/sanitized"
+	use_fresh_postgresql
+	make -s -f client.mk library CFLAGS="-O2 -g $flags"
+	make -s -o client -o install-client install COPT="$flags"
+	nm ue.so | grep __asan_report >/dev/null
+	# The server frees nothing at exit, and measures its stack by the addresses of locals.
+	ASAN_OPTIONS=detect_leaks=0:detect_stack_use_after_return=0 LD_PRELOAD=$(gcc -print-file-name=libasan.so) start_server
+	installcheck || { grep -A 20 -E 'runtime error|ERROR: Addr' "$sandbox/server.log"; false; }
+}
+
+check 'make installcheck' plainly
+check 'make installcheck under ASan and UBSan' sanitized
+done_testing

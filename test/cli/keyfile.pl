@@ -1,0 +1,92 @@
+# The key file is the only way to the data.
+use strict;
+use warnings;
+
+use PostgreSQL::Test::Utils;
+use Test::More;
+use UeTest qw(:all);
+
+use Encode qw(encode);
+
+ue_ok('keygen -k k');
+is((stat 'k')[2] & oct 777, oct 600, 'a new key file is private');
+my $first = slurp_file('k');
+ue_fails('keygen -k k', '', qr/never overwrites/, 'keygen does not overwrite');
+ue_ok('next -k k');
+my $both = slurp_file('k');
+my @keys = $both =~ /^(UE-\S+)/mg;
+my $public = ue_ok('pubkey -k k');
+
+my @events = with_faults('FAULT_TRACE=1', 'keygen -k traced')->{err} =~ /^event: (.*)/mg;
+is("@events", 'write write sync file rename sync folder', 'the file and its folder are flushed');
+for my $event (1 .. @events)
+{
+	for my $fault ("FAULT_KILL=$event", "FAULT_FULL=$event")
+	{
+		write_file('k', $first);
+		my $job = with_faults($fault, 'next -k k');
+		ok($job->{status} != 0 && index(slurp_file('k'), $first) == 0 && key_count('k') <= 2,
+			"$fault leaves the old file or the new one");
+		unlink 'new';
+		ok(with_faults($fault, 'keygen -k new')->{status} != 0 && (!-e 'new' || key_count('new') == 1),
+			"$fault leaves no file or a whole one");
+	}
+}
+is(join(' ', glob '.*.ue-new'), '', 'no temporary file stays behind');
+
+write_file('k', $first);
+finish($_) for map { start([qw(ue next -k k)]) } 1 .. 8;
+like(ue_ok('inspect k'), qr/epoch 8\)/, 'eight commands at once add eight epochs');
+is(key_count('k'), 9, 'and lose no key');
+
+mkdir 'vault';
+write_file('vault/real', $first);
+chmod oct 640, 'vault/real';
+symlink 'vault/real', 'link';
+like(ue('next -k link')->{err}, qr/other users can read/, 'an exposed file gets a warning');
+ok(-l 'link' && key_count('vault/real') == 2, 'a symbolic link stays one');
+is((stat 'link')[2] & oct 777, oct 640, 'and the permissions stay');
+
+write_file('k', $both);
+write_file('wide', encode('UTF-16', $both));
+write_file('damaged', substr $both, 0, -5);
+ue_fails("$_->[0] -k k -o $_->[1]", '', qr/never overwrites a key file/, "$_->[0] -o spares $_->[1]")
+  for ([qw(pubkey k)], [qw(token link)], [qw(token wide)], [qw(pubkey damaged)]);
+write_file('token', 'an older token');
+ue_ok('token -k k -o token');
+is((stat 'token')[2] & oct 77, 0, 'a token is private');
+
+my %saved = (
+	'CRLF' => sub { $_[0] =~ s/\n/\r\n/gr },
+	'no final newline' => sub { $_[0] =~ s/\n\z//r },
+	'a BOM' => sub { "\xEF\xBB\xBF$_[0]" },
+	'UTF-16 from PowerShell' => sub { "\xFF\xFE" . encode('UTF-16LE', $_[0] =~ s/\n/\r\n/gr) },
+	'UTF-16BE without a BOM' => sub { encode('UTF-16BE', $_[0]) },
+	'stray spaces' => sub { "\n" . $_[0] =~ s/^(.+)$/ \t$1  /mgr . "\n" },);
+my $value = ue_ok('encrypt -k k', 'kept');
+for my $form (sort keys %saved)
+{
+	write_file('k', $saved{$form}->($both));
+	write_file('p', $saved{$form}->($public));
+	write_file('t', $saved{$form}->(slurp_file('token')));
+	ue_ok('next -k k');
+	my $through_all = ue_ok('update -t t', $saved{$form}->(ue_ok('encrypt -p p', 'kept')));
+	is(ue_ok('decrypt -k k', $through_all) . key_count('k'), 'kept3', "files saved with $form");
+}
+write_file('k', "$keys[1]\n$keys[0]\n$keys[1]\n");
+ok(ue_ok('pubkey -k k') eq $public, 'keys out of order and listed twice');
+
+for my $broken (substr($keys[1], 0, -1), $keys[1] =~ s/(.{80})(.)/$1 . ($2 eq 'A' ? 'B' : 'A')/er)
+{
+	write_file('k', "# comment\n$keys[0]\n$broken\n");
+	ue_fails('next -k k', '', qr/\A(?!.*[\w+\/]{30}).*line 3: the secret key is mistyped/s,
+		'a bad key is reported by its line, and not repeated');
+}
+ue_fails('decrypt -k p', '', qr/this is a public key, not a secret key/, 'the wrong kind of file');
+ue_fails('decrypt -k /dev/zero', '', qr/too large/, 'an endless file');
+
+local $ENV{UE_KEY} = $both;
+is(ue_ok('decrypt', $value), 'kept', 'keys from UE_KEY');
+ue_fails('next', '', qr/cannot change/, 'which cannot get an epoch');
+
+done_testing();

@@ -1,0 +1,57 @@
+# Help, wrong usage, the manual page and completion.
+use strict;
+use warnings;
+
+use PostgreSQL::Test::Utils;
+use Test::More;
+use UeTest qw(:all);
+
+my @commands = ue_ok('--help') =~ /^  (\w+) /mg;
+is(scalar @commands, 13, 'the overview lists every command');
+my $manual = capture([ qw(env MANWIDTH=200 man --warnings -l), "$source/src/cli/ue.1" ]);
+is($manual->{err}, '', 'the manual page renders cleanly');
+for my $command (@commands)
+{
+	my $help = ue_ok("$command --help");
+	like($help, qr/^Usage: ue $command .*^Example:\n.*ue $command /ms, "$command has help with an example");
+	my @missing = grep { index($manual->{out}, $_) < 0 } $command, $help =~ /^ {6}(--[a-z-]+)/mg;
+	is("@missing", '', "the manual page covers $command");
+}
+my $version = capture(["$source/scripts/version"])->{out} =~ s/\n//r;
+like(ue_ok('--version'), qr/^ue \Q$version\E \(kernel \S+\)$/, 'the version');
+like(capture([qw(env UE_KERNEL=portable ue --version)])->{out}, qr/kernel portable/, 'a forced kernel');
+
+sub completions
+{
+	my ($words) = @_;
+	my $script = '. "$0"; COMP_WORDS=($1); COMP_CWORD=$((${#COMP_WORDS[@]} - 1)); _ue ue; echo "${COMPREPLY[*]}"';
+	return capture([ 'bash', '-c', $script, "$source/src/cli/completion.bash", $words ])->{out};
+}
+is(completions('ue r'), "rotate retire\n", 'completing a command');
+is(completions('ue rotate --d'), "--dbname --dry-run\n", 'completing an option');
+is(completions('ue keygen --suite ue256'), "ue256-aes ue256-shake\n", 'completing a suite');
+
+ue_ok('keygen -k k');
+my %wrong = (
+	'' => qr/Usage/,
+	'frobnicate' => qr/unknown command/,
+	'keygen' => qr/no key is given/,
+	'keygen -k' => qr/-k needs an argument/,
+	'keygen -k new --suite rot13' => qr/unknown suite/,
+	'keygen -k new --json' => qr/takes no --json/,
+	'keygen -k new --password=hunter2' => qr/unknown option --password\n/,
+	'pubkey -k k extra' => qr/too many/,
+	'encrypt -k k -p k' => qr/not both/,
+	'encrypt -k k --csv a --csv b' => qr/given twice/,
+	'encrypt -k k --context-column id' => qr/needs --csv/,
+	'token -k k --to k' => qr/needs --expect/,
+	'update' => qr/no token/,
+	'rotate -k k' => qr/NAME is missing/,
+	'rotate pii -k k -j 0' => qr/whole number/,);
+ue_fails($_, '', $wrong{$_}, "wrong usage: ue $_", 2) for sort keys %wrong;
+
+my ($key) = slurp_file('k') =~ /^(UE-\S+)/m;
+ue_fails([ 'pubkey', '-k', $key ], '', qr/\A(?!.*UE-SECRET).*secret key on the command line/s,
+	'a key in place of its file is refused, and not repeated', 2);
+
+done_testing();

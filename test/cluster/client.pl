@@ -1,0 +1,89 @@
+# With the command and libue, the server never sees a secret key or a plaintext.
+use strict;
+use warnings;
+
+use PostgreSQL::Test::Utils;
+use Test::More;
+use UeTest qw(:all);
+
+use File::Find;
+use MIME::Base64 qw(decode_base64);
+
+my $node = new_node('main', 'log_statement = all', "shared_preload_libraries = 'pg_stat_statements'");
+
+sub shell
+{
+	my ($script) = @_;
+	return capture([ 'bash', '-o', 'pipefail', '-ec', $script ]);
+}
+
+sub files_holding
+{
+	my (@secrets) = @_;
+	my @found;
+	$node->safe_psql('postgres', 'CHECKPOINT');
+	my $search = sub {
+		return if !-f;
+		my $content = slurp_file($_);
+		push @found, $_ if grep { index($content, $_) >= 0 } @secrets;
+	};
+	find($search, $node->data_dir, $node->logfile);
+	return "@found";
+}
+
+my $people = join '', "id,ssn,notes\n", map { "$_,900-00-$_,\"diagnosis, é $_\"\n" } 1000 .. 1299;
+write_file('people.csv', $people . qq{1300,,""\n});
+$node->safe_psql('postgres', 'CREATE TABLE people (id int, ssn ue_ciphertext, notes ue_ciphertext)');
+my $load = q{ue encrypt -p pii.pub --csv ssn,notes --context-column id <people.csv | psql -Xc '\copy people FROM pstdin CSV HEADER'};
+my $cycle = shell(<<"END");
+	ue keygen -k pii.key; ue pubkey -k pii.key -o pii.pub
+	$load
+	ue next -k pii.key; ue token -k pii.key -o token
+	printf '%s\\n' '\\set t `cat token`' "UPDATE people SET ssn = ue_update(:'t', ssn), notes = ue_update(:'t', notes)" | psql -X
+	psql -Xc '\\copy (TABLE people ORDER BY id) TO pstdout CSV HEADER' |
+		ue decrypt -k pii.key --csv ssn,notes --context-column id | cmp - people.csv
+END
+is($cycle->{status}, 0, 'a whole cycle gives the file back') or diag($cycle->{err});
+is(epochs($node), '1', 'under the new key');
+
+ue_ok('rotate pii -k pii.key --resume');
+ue_ok("$_ -k pii.key") for 'rotate pii', 'verify', 'retire pii';
+my $token = ue_ok('token -k pii.key');
+my $token_rows = substr decode_base64(substr $token, 9), -64;
+is(files_holding($token_rows, unpack('H*', $token_rows), substr $token, -80, 64), '',
+	'the token of ue rotate is in no log, WAL or data file');
+
+$node->safe_psql('postgres', 'CREATE TABLE notes (id int PRIMARY KEY, body ue_ciphertext)');
+my $libdir = capture([qw(pkg-config --variable=libdir libue)])->{out} =~ s/\n//r;
+for my $linking ("\$(pkg-config --libs libue) -Wl,-rpath,$libdir", "$libdir/libue.a -lcrypto")
+{
+	my $example = shell(<<"END");
+		cc -Wall -Werror -o example $source/examples/libpq.c \$(pkg-config --cflags libue libpq) $linking -lpq
+		psql -Xqc 'TRUNCATE notes'; UE_KEY=\$(cat pii.key) ./example
+END
+	is($example->{out} . $example->{err}, "meet at noon\n", 'the libpq example runs against the installed library');
+}
+
+my @keys = slurp_file('pii.key') =~ /^UE-SECRET-KEY:(\S+)/mg;
+my @seeds = map { substr decode_base64($_), 33, 32 } @keys;
+my @secrets = (@keys, @seeds, (map { unpack 'H*', $_ } @seeds), '900-00-1', 'diagnosis', 'meet at noon');
+is(files_holding(@secrets), '', 'no key and no plaintext is in the log, the WAL or the data files');
+
+$node->psql('postgres', "SET log_statement = none;\nSELECT ue_decrypt('UE-SECRET-KEY:$keys[0]', ssn) FROM people", stderr => \my $error);
+like($error, qr/wrong key/, 'a failing statement with a key in it');
+is(files_holding(@secrets), '', 'stays out of the log too');
+
+is($node->safe_psql('postgres', "SELECT ue_decrypt('@{[ slurp_file('pii.key') ]}', ssn, '1000') FROM people WHERE id = 1000"),
+	'900-00-1000', 'SQL reads the key file and the values');
+isnt(files_holding(@secrets), '', 'and then the search does find the key');
+write_file('sql.key', $node->safe_psql('postgres', 'SELECT ue_keygen()'));
+is(ue_ok('decrypt -k sql.key --context é', $node->safe_psql('postgres',
+	"SELECT ue_encrypt(ue_pubkey('@{[ slurp_file('sql.key') ]}'), 'from SQL', 'é')")), 'from SQL', 'the command reads what SQL writes');
+
+$node->safe_psql('postgres', 'TRUNCATE people');
+ue_ok('pubkey -k pii.key -o pii.pub');
+write_file('people.csv', "${people}1300,ragged\n");
+like(shell($load)->{err}, qr/unterminated CSV quoted field/, 'a late error in the file fails the COPY');
+is($node->safe_psql('postgres', 'SELECT count(*) FROM people'), '0', 'so that no part of it is loaded');
+
+done_testing();

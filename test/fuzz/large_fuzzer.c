@@ -1,0 +1,59 @@
+/* Public keys and tokens, too large to mutate whole: edits to their headers, with digests to match.
+ */
+#include "support.h"
+
+#include "format.h"
+
+enum
+{
+	IS_TOKEN = 1,
+	FIX_DIGEST = 2,
+	CUT_OFF = 4,
+	AS_TEXT = 8
+};
+
+static void
+load(ue_bytes object)
+{
+	ue_public_key *key;
+	ue_token *token;
+
+	REQUIRE((ue_public_key_load(&key, object) == UE_OK) == (key != NULL));
+	REQUIRE((ue_token_load(&token, object) == UE_OK) == (token != NULL));
+	ue_public_key_free(key);
+	ue_token_free(token);
+}
+
+int
+LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
+{
+	if (size < 3)
+		return 0;
+
+	ue_buffer valid = (data[0] & IS_TOKEN) != 0 ? fixture_get()->token : fixture_get()->public_key;
+	size_t length = (data[0] & CUT_OFF) != 0 ? UE_HEAD_BYTES + load16(data + 1) : valid.size;
+	uint8_t *object = malloc(length);
+	ue_buffer form = {0}, back = {0};
+	ue_info info;
+
+	REQUIRE(object != NULL);
+	memcpy(object, valid.data, length);
+	allocation_limit = 4 * length + 4096;
+	apply_edits(object, min_size(length, sizeof(stored_token) + sizeof(stored_public_key)),
+				data + 3, size - 3);
+	if ((data[0] & FIX_DIGEST) != 0 &&
+		inspect_whole(&info, UE_KIND_ANY, (ue_bytes){object, length}) == UE_OK)
+		REQUIRE((info.kind == UE_KIND_TOKEN
+					 ? token_finish((stored_token *) object, length)
+					 : public_key_finish((stored_public_key *) object)) == UE_OK);
+	/* An expanded matrix is aligned to a huge page. */
+	allocation_limit += length == valid.size ? (size_t) 2 << 20 : 0;
+	load((ue_bytes){object, length});
+	if ((data[0] & AS_TEXT) != 0 && ue_to_text(&form, (ue_bytes){object, length}) == UE_OK)
+		REQUIRE(ue_from_text(&back, UE_KIND_ANY, ue_view(form)) ==
+				ue_validate(UE_KIND_ANY, (ue_bytes){object, length}));
+	ue_buffer_free(&form);
+	ue_buffer_free(&back);
+	free(object);
+	return 0;
+}

@@ -1,0 +1,104 @@
+/* Decrypting and updating hostile values: edited ones, and any frame that a writer could seal. */
+#include "support.h"
+
+#include "encrypt.h"
+
+enum
+{
+	ENVELOPE = 1,
+	OWN_FRAME = 2,
+	FIX_HEADER = 4,
+	RESIZE = 8
+};
+
+static const ue_bytes context = {"7", 1};
+static ue_public_key *key;
+static ue_token *token;
+static ue_encryptor *encryptor;
+static ue_decryptor *decryptor;
+static ue_updater *updater;
+
+static void
+prepare(void)
+{
+	REQUIRE(ue_public_key_load(&key, ue_view(fixture_get()->public_key)) == UE_OK &&
+			ue_encryptor_new(&encryptor, key) == UE_OK);
+	REQUIRE(ue_token_load(&token, ue_view(fixture_get()->token)) == UE_OK &&
+			ue_updater_new(&updater, token) == UE_OK);
+	REQUIRE(ue_decryptor_new(&decryptor, fixture_get()->keys) == UE_OK);
+}
+
+static ue_buffer
+sealed_as_given(ue_bytes padded, ue_mode mode)
+{
+	frame f = {.mode = mode, .padded_size = (uint32_t) (padded.size / PADDING_UNIT * PADDING_UNIT)};
+	ue_buffer ciphertext;
+
+	REQUIRE(buffer_allocate(&f.bytes, frame_size(f.padded_size)) == UE_OK);
+	memcpy(f.bytes.data + SEED_BYTES, padded.data, f.padded_size);
+	REQUIRE(encrypt_frame(&ciphertext, encryptor, &f) == UE_OK);
+	ue_buffer_free(&f.bytes);
+	return ciphertext;
+}
+
+static ue_buffer
+edited(ue_bytes value, ue_bytes edits, uint8_t choices)
+{
+	ue_buffer ciphertext;
+
+	REQUIRE(ue_encrypt(&ciphertext, encryptor, value, context, choices & ENVELOPE) == UE_OK);
+	apply_edits(ciphertext.data,
+				(choices & FIX_HEADER) != 0 ? sizeof(stored_ciphertext) : ciphertext.size,
+				edits.data, edits.size);
+
+	const stored_ciphertext *header = (const stored_ciphertext *) ciphertext.data;
+	ue_info info = {.key = {header->prefix.key.suite, header->prefix.key.epoch},
+					.mode = header->mode,
+					.padded_size = header->padded_size,
+					.variance = header->variance};
+
+	memcpy(info.key.keyring, header->prefix.key.keyring, UE_KEYRING_BYTES);
+	memcpy(info.key.id, header->prefix.key.id, UE_KEY_ID_BYTES);
+	if ((choices & FIX_HEADER) != 0)
+		write_ciphertext_header(ciphertext.data, &info);
+	if ((choices & RESIZE) != 0 && ue_inspect(&info, UE_KIND_ANY, ue_view(ciphertext)) == UE_OK)
+		ciphertext.size = min_size(ciphertext.size, info.size);
+	return ciphertext;
+}
+
+/* Whatever comes back is the value, if that is known. */
+static void
+open_or_refuse(ue_buffer ciphertext, const ue_bytes *expected)
+{
+	ue_buffer value;
+
+	if (ue_decrypt(&value, decryptor, ue_view(ciphertext), context) == UE_OK && expected != NULL)
+		REQUIRE(value.size == expected->size &&
+				memcmp(value.data, expected->data, value.size) == 0);
+	ue_buffer_free(&value);
+}
+
+int
+LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
+{
+	if (key == NULL)
+		prepare();
+	if (size < 2 || size > 400)
+		return 0;
+
+	ue_bytes rest = {data + 2, size - 2};
+	ue_bytes value = {fixture_get()->public_key.data, data[1]};
+	bool own_frame = (data[0] & OWN_FRAME) != 0 && rest.size >= PADDING_UNIT;
+	ue_buffer ciphertext =
+		own_frame ? sealed_as_given(rest, data[0] & ENVELOPE) : edited(value, rest, data[0]);
+	ue_buffer updated;
+
+	/* A batch of masks, or a secret matrix. */
+	allocation_limit = 700000;
+	open_or_refuse(ciphertext, own_frame ? NULL : &value);
+	if (ue_update(&updated, updater, ue_view(ciphertext)) == UE_OK)
+		open_or_refuse(updated, own_frame ? NULL : &value);
+	ue_buffer_free(&updated);
+	ue_buffer_free(&ciphertext);
+	return 0;
+}

@@ -1,0 +1,192 @@
+# What the TAP tests share.  Loading it moves to an empty temporary folder.
+package UeTest;
+
+use strict;
+use warnings;
+
+use Cwd qw(getcwd);
+use Exporter qw(import);
+use IPC::Run;
+use PostgreSQL::Test::Cluster;
+use PostgreSQL::Test::Utils;
+use Test::More;
+
+our @EXPORT_OK = qw(
+  $source capture start finish ue ue_ok ue_fails with_faults write_file key_count
+  new_node load_people half_rotate all_intact epochs wait_for session);
+our %EXPORT_TAGS = (all => \@EXPORT_OK);
+
+our $source = getcwd();
+my $nodes = 0;
+
+sub enter_scratch
+{
+	chdir PostgreSQL::Test::Utils::tempdir() or die "chdir: $!";
+	return;
+}
+
+INIT { enter_scratch(); }
+END { chdir $source; }
+
+sub start
+{
+	my ($command, $input) = @_;
+	my $job = { in => $input // '', out => '', err => '' };
+	$job->{harness} = IPC::Run::start($command, \$job->{in}, \$job->{out}, \$job->{err},
+		IPC::Run::timeout(300));
+	return $job;
+}
+
+# Adds the exit status, which is 128 and more for a signal.
+sub finish
+{
+	my ($job) = @_;
+	$job->{harness}->finish;
+	my $status = ($job->{harness}->full_results)[0];
+	$job->{status} = $status & 127 ? 128 + ($status & 127) : $status >> 8;
+	return $job;
+}
+
+sub capture
+{
+	my ($command, $input) = @_;
+	return finish(start($command, $input));
+}
+
+sub command_line
+{
+	my ($arguments) = @_;
+	return [ 'ue', ref $arguments ? @{$arguments} : split q{ }, $arguments ];
+}
+
+sub ue
+{
+	my ($arguments, $input) = @_;
+	return capture(command_line($arguments), $input);
+}
+
+# For steps that a test builds on.  Returns the output.
+sub ue_ok
+{
+	my ($arguments, $input) = @_;
+	my $job = ue($arguments, $input);
+	die "@{command_line($arguments)} failed: $job->{err}" if $job->{status} != 0;
+	return $job->{out};
+}
+
+sub ue_fails
+{
+	my ($arguments, $input, $message, $name, $status) = @_;
+	local $Test::Builder::Level = $Test::Builder::Level + 1;
+	my $job = ue($arguments, $input);
+	return ok($job->{status} == ($status // 1) && $job->{out} eq '' && $job->{err} =~ $message, $name)
+	  || diag("status $job->{status}, output " . substr($job->{out}, 0, 200) . ", error $job->{err}");
+}
+
+sub with_faults
+{
+	my ($fault, $arguments) = @_;
+	return capture([ 'env', "LD_PRELOAD=$source/build/faults.so", $fault, @{ command_line($arguments) } ]);
+}
+
+sub write_file
+{
+	my ($path, $content) = @_;
+	open my $file, '>:raw', $path or die "$path: $!";
+	print {$file} $content;
+	close $file or die "$path: $!";
+	return;
+}
+
+sub key_count
+{
+	my ($path) = @_;
+	return scalar(() = ue_ok("inspect $path") =~ /holds/g);
+}
+
+# The first one also becomes the default of psql and ue.
+sub new_node
+{
+	my ($name, @settings) = @_;
+	my $node = PostgreSQL::Test::Cluster->new($name);
+	$node->init(allows_streaming => 'logical', has_archiving => $name eq 'archiving',
+		extra => [ '--encoding=UTF8', '--no-locale' ]);
+	$node->append_conf('postgresql.conf', join "\n", 'log_statement = none', 'max_connections = 30',
+		'shared_buffers = 64MB', 'wal_log_hints = off', @settings);
+	$node->start;
+	$node->safe_psql('postgres', 'CREATE EXTENSION ue');
+	if ($nodes++ == 0)
+	{
+		@ENV{qw(PGHOST PGPORT PGDATABASE)} = ($node->host, $node->port, 'postgres');    ## no critic (RequireLocalizedPunctuationVars)
+	}
+	return $node;
+}
+
+# The key file is pii.key, and row N holds "secret N" with the context N.
+sub load_people
+{
+	my ($node, $rows) = @_;
+	ue_ok('keygen -k pii.key') if !-e 'pii.key';
+	ue_ok([ qw(publish pii -k pii.key -d), $node->connstr('postgres') ]);
+	$node->safe_psql('postgres', qq{
+		CREATE TABLE IF NOT EXISTS people (id int PRIMARY KEY, c ue_ciphertext);
+		INSERT INTO people SELECT i, ue_encrypt(ue_current_key('pii'), 'secret ' || i, i::text)
+		FROM generate_series(1, $rows) i});
+	return;
+}
+
+sub wait_for
+{
+	my ($node, $condition) = @_;
+	$node->poll_query_until('postgres', "SELECT $condition") or die "never true: $condition";
+	return;
+}
+
+# Starts a slow rotation, and interrupts it once it has done some rows.
+sub half_rotate
+{
+	my ($node, $interrupt) = @_;
+	my $job = start([qw(ue rotate pii -k pii.key --batch-size 20 --max-rate 40)]);
+	wait_for($node, "count(*) = 1 FROM ue_progress WHERE state = 'running' AND rotated > 0");
+	$interrupt //= sub {
+		$node->safe_psql('postgres', "SELECT pg_cancel_backend(pid) FROM ue_progress WHERE state = 'running'");
+	};
+	$interrupt->();
+	return finish($job);
+}
+
+sub epochs
+{
+	my ($node, $database) = @_;
+	return $node->safe_psql($database // 'postgres',
+		"SELECT string_agg(DISTINCT epoch::text, ',') FROM ue_status()");
+}
+
+# Decrypts every row on the client.
+sub all_intact
+{
+	my ($node, $rows, $name, $database) = @_;
+	local $Test::Builder::Level = $Test::Builder::Level + 1;
+	my $csv = $node->safe_psql($database // 'postgres',
+		'COPY (SELECT id, c FROM people ORDER BY id) TO STDOUT CSV HEADER');
+	my $job = ue('decrypt -k pii.key --csv c --context-column id', $csv);
+	return ok($job->{out} eq join('', "id,c\n", map { "$_,secret $_\n" } 1 .. $rows), $name)
+	  || diag($job->{err});
+}
+
+# A connection that stays open.  Calling the result runs SQL, and gives its output and errors.
+sub session
+{
+	my ($connection) = @_;
+	my $job = start([ 'sh', '-c', 'exec psql -XAtq -d "$0" 2>&1', $connection ]);
+	return sub {
+		my ($sql) = @_;
+		return finish($job) if !defined $sql;
+		$job->{out} = '';
+		$job->{in} .= "$sql;\n\\echo <done>\n";
+		$job->{harness}->pump until $job->{out} =~ s/\n?<done>\n\z//;
+		return $job->{out};
+	};
+}
+
+1;

@@ -1,0 +1,310 @@
+"""docs/format.md in NumPy.  It shares no code with libue, and is neither fast nor constant-time."""
+import base64
+import binascii
+import hashlib
+import math
+import os
+import struct
+from collections import namedtuple
+from fractions import Fraction
+
+import numpy as np
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+SUITES = ["ue128-aes", "ue128-shake", "ue192-aes", "ue192-shake", "ue256-aes", "ue256-shake"]
+N = dict(enumerate([1216, 1216, 1664, 1664, 2048, 2048], start=1))
+SECRET_KEY, PUBLIC_KEY, TOKEN, CIPHERTEXT = 1, 2, 3, 4
+TEXT_PREFIX = {1: "UE-SECRET-KEY:", 2: "ue-public-key:", 3: "ue-token:", 4: "ue-ciphertext:"}
+Q = 1 << 24
+LIMIT = 41_000_000_000
+SIGMA2 = Fraction(66927, 32768)
+U = Fraction(10923, 2)
+TABLE = [9142, 23462, 30338, 32361, 32725, 32765]
+
+Name = namedtuple("Name", "suite keyring epoch id")
+NAME = struct.Struct("<B8sI16s")
+
+
+class Refused(Exception):
+    """Its argument is the class of error."""
+
+
+def require(condition, error="damaged"):
+    if not condition:
+        raise Refused(error)
+
+
+def sha256(data):
+    return hashlib.sha256(data).digest()
+
+
+def derive(label, source, target, *inputs):
+    fields = [label.encode(), bytes([source, target]), *inputs]
+    return hashlib.shake_256(b"".join(struct.pack("<Q", len(x)) + x for x in fields)).digest(32)
+
+
+def unpack(data, columns):
+    triples = np.frombuffer(data, np.uint8).reshape(-1, columns, 3).astype(np.int32)
+    return triples[..., 0] | triples[..., 1] << 8 | triples[..., 2] << 16
+
+
+def pack(matrix):
+    words = np.ascontiguousarray(matrix % Q, "<u4")
+    return words.view(np.uint8).reshape(-1, 4)[:, :3].tobytes()
+
+
+def times(left, right):
+    """Exact: no sum here reaches 2^53."""
+    return (left.astype(float) @ right.astype(float)).astype(np.int64)
+
+
+class Generator:
+    def __init__(self, label, source, target, *inputs):
+        self.key = derive(label, source, target, *inputs)
+        self.uses_shake = target % 2 == 0
+
+    def stream(self, major, minor, size):
+        start = struct.pack("<II8x", major, minor)
+        if self.uses_shake:
+            return hashlib.shake_256(self.key + start).digest(size)
+        return Cipher(algorithms.AES(self.key), modes.CTR(start)).encryptor().update(bytes(size))
+
+    def streams(self, major, count, size):
+        return b"".join(self.stream(major, minor, size) for minor in range(count))
+
+    def uniform(self, major, rows, columns):
+        return unpack(self.streams(major, rows, 3 * columns), columns)
+
+    def noise(self, major, rows, columns):
+        words = np.frombuffer(self.streams(major, rows, 2 * columns), "<u2").reshape(rows, columns)
+        magnitude = sum((words >> 1 > entry).astype(np.int8) for entry in TABLE)
+        return np.where(words & 1, -magnitude, magnitude)
+
+
+def zero_variance(n):
+    return 2 * n * SIGMA2**2 + SIGMA2
+
+
+def fresh_variance(n):
+    return n * SIGMA2 * U + U + zero_variance(n)
+
+
+def update_variance(public, n_old, n_new):
+    switching = 8 * n_old * zero_variance(n_new) if public else 2 * n_old * SIGMA2 * U
+    return math.ceil(fresh_variance(n_new) + switching)
+
+
+def prefix(kind, name):
+    return bytes([0xF5, 0x75, kind, 1]) + NAME.pack(*name)
+
+
+def read_name(data, kind):
+    require(len(data) >= 4 and data[:3] == bytes([0xF5, 0x75, kind]), "format")
+    require(data[3] == 1, "version")
+    require(len(data) >= 33 and data[4] in N)
+    return Name(*NAME.unpack(data[4:33]))
+
+
+def to_text(data):
+    return TEXT_PREFIX[data[2]] + base64.b64encode(data).decode()
+
+
+def from_text(text):
+    return base64.b64decode(text.strip().split(":")[1], validate=True)
+
+
+def public_key_bytes(name, body):
+    h = sha256(body)
+    head = prefix(PUBLIC_KEY, name._replace(id=sha256(b"ue1 key id" + NAME.pack(*name)[:13] + h)))
+    return head + sha256(head + h) + body
+
+
+def matrix_a(suite, a_seed):
+    return Generator("ue1 key A", 0, suite, a_seed).uniform(0, N[suite], N[suite])
+
+
+class PublicKey:
+    def __init__(self, data):
+        self.data, self.name = data, read_name(data, PUBLIC_KEY)
+        self.n = N[self.name.suite]
+        require(len(data) == 97 + self.n * 512 * 3)
+        require(data == public_key_bytes(self.name, data[65:]))
+        self.a, self.b = matrix_a(self.name.suite, data[65:97]), unpack(data[97:], 512)
+
+    def zero(self, generator, major, rows):
+        """With all 512 columns.  A narrower Zero is a prefix of this one."""
+        samples = generator.noise(major, rows, 2 * self.n + 512)
+        return times(samples[:, :self.n], np.hstack([self.a, self.b])) + samples[:, self.n:]
+
+    def random_coins(self):
+        return Generator("any label", 0, self.name.suite, os.urandom(32))
+
+
+class SecretKey:
+    def __init__(self, data):
+        self.data, self.name, self.seed = data, read_name(data, SECRET_KEY), data[33:65]
+        require(len(data) == 81 and data[65:] == sha256(data[:65])[:16])
+        self.n = N[self.name.suite]
+        self.s = Generator("ue1 key S", 0, self.name.suite, self.seed).noise(0, 512, self.n).T
+
+    @classmethod
+    def from_seed(cls, suite, keyring, epoch, seed):
+        def with_name(name):
+            head = prefix(SECRET_KEY, name) + seed
+            return cls(head + sha256(head)[:16])
+
+        return with_name(with_name(Name(suite, keyring, epoch, bytes(16))).public_key().name)
+
+    def public_key(self):
+        suite = self.name.suite
+        a_seed = derive("ue1 key A seed", 0, suite, self.seed)
+        e = Generator("ue1 key E", 0, suite, self.seed).noise(0, self.n, 512)
+        b = times(matrix_a(suite, a_seed), self.s) + e
+        return PublicKey(public_key_bytes(self.name, a_seed + pack(b)))
+
+
+def rounded(coefficients):
+    return ((coefficients + 128 >> 8) % 65536).astype("<u2").tobytes()
+
+
+def header(name, mode, variance, padded_size):
+    head = prefix(CIPHERTEXT, name) + struct.pack("<BQI", mode, variance, padded_size)
+    return head + struct.pack("<H", binascii.crc_hqx(head, 0))
+
+
+class Ciphertext:
+    def __init__(self, data):
+        self.name = read_name(data, CIPHERTEXT)
+        require(len(data) >= 48)
+        self.mode, self.variance, self.padded_size = struct.unpack("<BQI", data[33:46])
+        require(data[:48] == header(self.name, self.mode, self.variance, self.padded_size))
+        require(self.mode < 2 and 0 < self.variance <= LIMIT and self.padded_size % 16 == 0)
+        require(0 < self.padded_size <= 2 ** (28 if self.mode else 20) + 32)
+        n, payload = N[self.name.suite], 32 if self.mode else self.padded_size + 48
+        widths = [4 * min(128, payload - at) for at in range(0, payload, 128)]
+        end = 48 + 2 * sum(n + k for k in widths)
+        require(len(data) == end + self.padded_size + 48 - payload)
+        words, self.tail = np.frombuffer(data[48:end], "<u2").astype(np.int64), data[end:]
+        blocks = np.split(words, np.cumsum([n + k for k in widths])[:-1])
+        self.blocks = [(block[:n], block[n:]) for block in blocks]
+
+
+def context_digest(context):
+    return derive("ue1 context", 0, 0, context)[:16] if context else b""
+
+
+def gcm(secret, mode, padded_size):
+    cipher = AESGCM(derive("ue1 frame key", 0, 0, secret))
+    return cipher, bytes(12), struct.pack("<BBI", 1, mode, padded_size)
+
+
+def encrypt_padded(key, padded, mode, variance=None):
+    secret = os.urandom(32)
+    cipher, nonce, associated = gcm(secret, mode, len(padded))
+    frame = secret + cipher.encrypt(nonce, padded, associated)
+    payload, tail = (frame[:32], frame[32:]) if mode else (frame, b"")
+    symbols = (np.frombuffer(payload, np.uint8)[:, None] >> np.arange(0, 8, 2) & 3).ravel()
+    pieces = [symbols[at:at + 512] for at in range(0, len(symbols), 512)]
+    out = header(key.name, mode, variance or math.ceil(fresh_variance(key.n)), len(padded))
+    for m, mask in zip(pieces, key.zero(key.random_coins(), 0, len(pieces))):
+        out += rounded(mask[:key.n]) + rounded(mask[key.n:key.n + len(m)] + (m << 22))
+    return out + tail
+
+
+def encrypt(key, value, context=b"", mode=0, variance=None):
+    zeros = 15 - len(value) % 16
+    trailer = bytes([zeros + (16 if context else 0)])
+    padded = context_digest(context) + value + bytes(zeros) + trailer
+    return encrypt_padded(key, padded, mode, variance)
+
+
+def decrypt(key, data, context=b""):
+    value = Ciphertext(data)
+    require(value.name == key.name, "wrong key")
+    phases = np.concatenate([c2 - times(c1, key.s[:, :len(c2)]) for c1, c2 in value.blocks])
+    symbols = ((phases + 2**13 >> 14) % 4).reshape(-1, 4)
+    frame = (symbols << np.arange(0, 8, 2)).sum(axis=1).astype(np.uint8).tobytes() + value.tail
+    cipher, nonce, associated = gcm(frame[:32], value.mode, value.padded_size)
+    try:
+        padded = cipher.decrypt(nonce, frame[32:], associated)
+    except InvalidTag:
+        raise Refused("damaged") from None
+    start, end = padded[-1] & 16, len(padded) - 1 - padded[-1] % 16
+    require(padded[-1] < 32 and start <= end and not any(padded[end:-1]))
+    require(padded[:start] == context_digest(context), "wrong context")
+    return padded[start:end]
+
+
+def token_bytes(old_name, new_name, public, body):
+    head = prefix(TOKEN, new_name) + NAME.pack(*old_name) + bytes([public])
+    return head + sha256(head + body) + body
+
+
+def compact_token(old, new):
+    suites = old.name.suite, new.name.suite
+    t = derive("ue1 token a seed", *suites, old.seed, new.seed)
+    a = Generator("ue1 token a", *suites, t)
+    e = Generator("ue1 token e", *suites, old.seed, new.seed)
+    body = new.public_key().data + t
+    for j in range(2):
+        samples = times(a.uniform(j, old.n, new.n), new.s) + e.noise(j, old.n, 512)
+        body += pack(samples - (old.s.astype(np.int64) << 8 + 8 * j))
+    return token_bytes(old.name, new.name, False, body)
+
+
+def public_token(old, key):
+    coins = Generator("ue1 token zero", old.name.suite, key.name.suite, old.seed, key.data[33:65])
+    parts = [key.data]
+    for j in range(16):
+        rows = key.zero(coins, j, old.n)
+        rows[:, key.n:] -= old.s.astype(np.int64) << 8 + j
+        parts.append(pack(rows))
+    return token_bytes(old.name, key.name, True, b"".join(parts))
+
+
+class Token:
+    def __init__(self, data):
+        self.name = read_name(data, TOKEN)
+        require(len(data) > 95 and data[63:95] == sha256(data[:63] + data[95:]))
+        self.old, self.public, self.digest = Name(*NAME.unpack(data[33:62])), data[62], data[63:95]
+        self.suites = self.old.suite, self.name.suite
+        self.n_old, n = N[self.old.suite], N[self.name.suite]
+        end = 95 + 97 + n * 512 * 3
+        self.key = PublicKey(data[95:end])
+        require(self.key.name == self.name)
+        if self.public:
+            self.matrix = unpack(data[end:], n + 512)
+        else:
+            a = Generator("ue1 token a", *self.suites, data[end:end + 32])
+            rows = np.vstack([a.uniform(j, self.n_old, n) for j in range(2)])
+            self.matrix = np.hstack([rows, unpack(data[end + 32:], 512)])
+
+    def digits(self, c1):
+        if self.public:
+            x = c1.astype(np.int16).astype(np.int64)
+            return np.concatenate([(abs(x) >> j & 1) * np.sign(x) for j in range(16)])
+        low = c1.astype(np.int8)
+        return np.concatenate([low, (c1 - low >> 8).astype(np.int8)])
+
+    def switched(self, value):
+        """Each block before Zero is added: all that the token's holder can work out."""
+        rows = times(np.array([self.digits(c1) for c1, _ in value.blocks]), self.matrix)
+        return [row[:self.key.n + len(c2)] + np.pad(256 * c2, (self.key.n, 0))
+                for row, (_, c2) in zip(rows, value.blocks)]
+
+    def update(self, data, seed=None):
+        value = Ciphertext(data)
+        if value.name == self.name or (value.name.keyring == self.name.keyring
+                                       and value.name.epoch > self.name.epoch):
+            return data
+        require(value.name == self.old, "wrong key")
+        variance = value.variance + update_variance(self.public, self.n_old, self.key.n)
+        require(variance <= LIMIT, "budget")
+        coins = (Generator("ue1 seeded zero", *self.suites, seed, self.digest, data) if seed
+                 else self.key.random_coins())
+        out = header(self.name, value.mode, variance, value.padded_size)
+        for row, mask in zip(self.switched(value), self.key.zero(coins, 0, len(value.blocks))):
+            out += rounded(row + mask[:len(row)])
+        return out + value.tail

@@ -1,0 +1,35 @@
+#!/usr/bin/perl
+# Runs the test programs, which all speak TAP, in the installation that scripts/test has set up.
+# Arguments choose programs by part of their path.
+use strict;
+use warnings;
+
+use TAP::Harness;
+
+# The longest first, so that the cores finish together.
+my @all = map { glob } qw(
+  test/unit/noise_test.c test/reference test/checks/*.sh test/cluster/*.pl test/cli/*.pl python/tests
+  test/unit/*_test.c test/unit/kernels.c);
+my %seen;
+my @chosen = grep { my $path = $_; !$seen{$path}++ && (!@ARGV || grep { index($path, $_) >= 0 } @ARGV) } @all;
+die "No test's path contains @ARGV.\n" if !@chosen;
+
+sub command_for
+{
+	my (undef, $path) = @_;
+	return [ 'env', 'CMOCKA_MESSAGE_OUTPUT=TAP', "build/$1" ] if $path =~ /(.*)\.c\z/;
+	# One program's bailing out must not keep the others from running.
+	return [ 'bash', '-o', 'pipefail', '-c', 'perl "$0" | sed "s/^Bail out!/#/"', $path ] if $path =~ /\.pl\z/;
+	return [ 'bash', $path ] if $path =~ /\.sh\z/;
+	return [ qw(pytest-3 -p pytest_tap -p no:terminal -p no:cacheprovider), $path ];
+}
+
+my $jobs = qx(nproc) > 4 ? 4 : qx(nproc) + 0;
+my $results = TAP::Harness->new({ exec => \&command_for, jobs => $jobs, timer => 1, failures => 1, comments => 1 })->runtests(@chosen);
+
+# A program that died, or broke off, counts as a failure of its own.
+my $broken = grep { $_->has_problems && !$_->failed } $results->parsers;
+my $failed = $results->failed + $broken;
+printf "%d skipped\n", scalar $results->skipped if $results->skipped;
+printf "%d passed, %d failed\n", $results->passed - $results->skipped, $failed;
+exit($failed > 0);
