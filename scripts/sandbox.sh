@@ -12,6 +12,12 @@ system_pg_config() {
 	fi
 }
 
+copy_checkout() {
+	mkdir -p "$1"
+	tar -C "$checkout" -cf - --exclude=./{.git,build,results,'regression.*',.mypy_cache} --exclude='*.'{o,so} . |
+		tar -C "$1" -xf -
+}
+
 # PostgreSQL finds its files relative to its programs, so those are copied and the rest is linked.
 copy_postgresql() {
 	local config=$1 root=$2 option directory
@@ -57,9 +63,8 @@ sandbox_create() {
 	sandbox=$(mktemp -d /tmp/ue.XXXXXX)
 	trap sandbox_remove EXIT
 	trap 'exit 130' INT TERM HUP
-	mkdir "$sandbox/source" "$sandbox/tmp"
-	tar -C "$checkout" -cf - --exclude=./.git --exclude=./build --exclude='*.o' --exclude='*.so' . |
-		tar -C "$sandbox/source" -xf -
+	mkdir "$sandbox/tmp"
+	copy_checkout "$sandbox/source"
 	copy_postgresql "$config" "$sandbox/root"
 	[ "$(id -u)" != 0 ] || chown -hR nobody:nogroup "$sandbox"
 

@@ -16,16 +16,17 @@ die "No test's path contains @ARGV.\n" if !@chosen;
 
 sub command_for
 {
-	my (undef, $path) = @_;
+	my ($path) = @_;
 	return [ 'env', 'CMOCKA_MESSAGE_OUTPUT=TAP', "build/$1" ] if $path =~ /(.*)\.c\z/;
 	# One program's bailing out must not keep the others from running.
 	return [ 'bash', '-o', 'pipefail', '-c', 'perl "$0" | sed "s/^Bail out!/#/"', $path ] if $path =~ /\.pl\z/;
 	return [ 'bash', $path ] if $path =~ /\.sh\z/;
-	return [ qw(pytest-3 -p pytest_tap -p no:terminal -p no:cacheprovider), $path ];
+	return [ qw(pytest-3 -p pytest_tap -q --no-summary --tb=short -p no:cacheprovider), $path ];
 }
 
 my $jobs = qx(nproc) > 4 ? 4 : qx(nproc) + 0;
-my $results = TAP::Harness->new({ exec => \&command_for, jobs => $jobs, timer => 1, failures => 1, comments => 1 })->runtests(@chosen);
+my $results = TAP::Harness->new({ exec => sub { [ qw(timeout --foreground 900), @{ command_for($_[1]) } ] },
+		 jobs => $jobs, timer => 1, failures => 1, comments => 1 })->runtests(@chosen);
 
 # A program that died, or broke off, counts as a failure of its own.
 my $broken = grep { $_->has_problems && !$_->failed } $results->parsers;

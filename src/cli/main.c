@@ -177,8 +177,7 @@ prepare_process(int argc, char **argv)
 	const char *kernel = getenv("UE_KERNEL");
 
 	(void) setvbuf(stderr, NULL, _IOLBF, 0);
-	/* A core dump would hold the keys.  A closed pipe or a size limit must be an error to report.
-	 */
+	/* A core dump would hold the keys.  A closed pipe or a size limit is an error to report. */
 	(void) setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0});
 	(void) signal(SIGPIPE, SIG_IGN);
 	(void) signal(SIGXFSZ, SIG_IGN);

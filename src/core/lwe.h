@@ -1,5 +1,4 @@
-/* The secret matrix S, and LWE samples under it: what a public key and a compact token consist of.
- */
+/* The secret matrix S, and the LWE samples under it that make a public key or a compact token. */
 #ifndef UE_LWE_H
 #define UE_LWE_H
 

@@ -1,5 +1,4 @@
-/* Aligned memory that is wiped on release.  It comes from OpenSSL, whose allocator can be replaced.
- */
+/* Aligned memory that is wiped on release, from OpenSSL's replaceable allocator. */
 #include <openssl/crypto.h>
 #include <sys/mman.h>
 

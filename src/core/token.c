@@ -1,5 +1,4 @@
-/* Making tokens, and expanding them.  Their coins come from the keys, so they need not be stored.
- */
+/* Making and expanding tokens.  Their coins come from the keys, so they need not be stored. */
 #include "token.h"
 #include "zero.h"
 

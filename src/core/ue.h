@@ -21,8 +21,7 @@
 #include <stdint.h>
 
 #ifdef __cplusplus
-extern "C"
-{
+extern "C" {
 #endif
 
 #define UE_API __attribute__((visibility("default")))
@@ -40,254 +39,249 @@ extern "C"
 /* This much of an object is enough for ue_inspect(), and tells valid keys and tokens apart. */
 #define UE_HEAD_BYTES 95
 
-	/* ---- Errors ---- */
+/* ---- Errors ---- */
 
-	typedef enum ue_result
-	{
-		UE_OK = 0,
-		UE_ERR_MEMORY = 1,
-		UE_ERR_OPENSSL = 2, /* the random generator or a cipher failed */
-		UE_ERR_CANCELLED = 3,
-		UE_ERR_ARGUMENT = 4, /* an unknown suite, a short seed, keys in the wrong order */
-		UE_ERR_FORMAT = 5,   /* not the kind of object that was asked for */
-		UE_ERR_VERSION = 6,  /* written by a later release */
-		UE_ERR_DAMAGED = 7,
-		UE_ERR_WRONG_KEY = 8,
-		UE_ERR_WRONG_CONTEXT = 9,
-		UE_ERR_BUDGET = 10, /* the value still decrypts, but takes no further update */
-		UE_ERR_TOO_LARGE = 11
-	} ue_result;
+typedef enum ue_result
+{
+	UE_OK = 0,
+	UE_ERR_MEMORY = 1,
+	UE_ERR_OPENSSL = 2, /* the random generator or a cipher failed */
+	UE_ERR_CANCELLED = 3,
+	UE_ERR_ARGUMENT = 4, /* an unknown suite, a short seed, keys in the wrong order */
+	UE_ERR_FORMAT = 5,   /* not the kind of object that was asked for */
+	UE_ERR_VERSION = 6,  /* written by a later release */
+	UE_ERR_DAMAGED = 7,
+	UE_ERR_WRONG_KEY = 8,
+	UE_ERR_WRONG_CONTEXT = 9,
+	UE_ERR_BUDGET = 10, /* the value still decrypts, but takes no further update */
+	UE_ERR_TOO_LARGE = 11
+} ue_result;
 
-	/* Why this thread's last call failed.  It never holds a secret or rejected input. */
-	UE_API const char *ue_error_message(void);
+/* Why this thread's last call failed.  It never holds a secret or rejected input. */
+UE_API const char *ue_error_message(void);
 
-	/* Long calls on this thread poll the hook, and fail with UE_ERR_CANCELLED once it returns true.
-	 */
-	UE_API void ue_set_cancel_hook(bool (*cancelled)(void *argument), void *argument);
+/* Long calls on this thread poll the hook, and fail with UE_ERR_CANCELLED if it says so. */
+UE_API void ue_set_cancel_hook(bool (*cancelled)(void *argument), void *argument);
 
-	/* ---- Bytes ---- */
+/* ---- Bytes ---- */
 
-	/* Input that the caller owns.  data may be NULL if size is 0. */
-	typedef struct ue_bytes
-	{
-		const void *data;
-		size_t size;
-	} ue_bytes;
+/* Input that the caller owns.  data may be NULL if size is 0. */
+typedef struct ue_bytes
+{
+	const void *data;
+	size_t size;
+} ue_bytes;
 
-	/* Output, to be released with ue_buffer_free().  A zero byte follows the data. */
-	typedef struct ue_buffer
-	{
-		uint8_t *data;
-		size_t size;
-	} ue_buffer;
+/* Output, to be released with ue_buffer_free().  A zero byte follows the data. */
+typedef struct ue_buffer
+{
+	uint8_t *data;
+	size_t size;
+} ue_buffer;
 
-	UE_API void ue_buffer_free(ue_buffer *buffer);
-	UE_API void ue_wipe(void *secret, size_t size);
+UE_API void ue_buffer_free(ue_buffer *buffer);
+UE_API void ue_wipe(void *secret, size_t size);
 
-	static inline ue_bytes
-	ue_view(ue_buffer buffer)
-	{
-		ue_bytes view = {buffer.data, buffer.size};
+static inline ue_bytes
+ue_view(ue_buffer buffer)
+{
+	ue_bytes view = {buffer.data, buffer.size};
 
-		return view;
-	}
+	return view;
+}
 
-	/* ---- Suites and kernels ---- */
+/* ---- Suites and kernels ---- */
 
-	typedef enum ue_suite
-	{
-		UE_SUITE_DEFAULT = 0, /* ue128-aes for a new keyring, no change for a next key */
-		UE_SUITE_128_AES = 1,
-		UE_SUITE_128_SHAKE = 2,
-		UE_SUITE_192_AES = 3,
-		UE_SUITE_192_SHAKE = 4,
-		UE_SUITE_256_AES = 5,
-		UE_SUITE_256_SHAKE = 6
-	} ue_suite;
+typedef enum ue_suite
+{
+	UE_SUITE_DEFAULT = 0, /* ue128-aes for a new keyring, no change for a next key */
+	UE_SUITE_128_AES = 1,
+	UE_SUITE_128_SHAKE = 2,
+	UE_SUITE_192_AES = 3,
+	UE_SUITE_192_SHAKE = 4,
+	UE_SUITE_256_AES = 5,
+	UE_SUITE_256_SHAKE = 6
+} ue_suite;
 
-	UE_API const char *ue_version(void);
-	/* NULL if there is no such suite. */
-	UE_API const char *ue_suite_name(ue_suite suite);
-	UE_CHECKED ue_result ue_suite_by_name(ue_suite *suite, const char *name);
+UE_API const char *ue_version(void);
+/* NULL if there is no such suite. */
+UE_API const char *ue_suite_name(ue_suite suite);
+UE_CHECKED ue_result ue_suite_by_name(ue_suite *suite, const char *name);
 
-	/* The kernel in use.  It is the fastest that the CPU runs, unless another was selected. */
-	UE_API const char *ue_kernel_name(void);
-	/* The kernels that the CPU runs, fastest first; NULL past the last. */
-	UE_API const char *ue_kernel_available(size_t index);
-	/* Selects a kernel, or "auto", for the whole process.  All kernels give the same results. */
-	UE_CHECKED ue_result ue_kernel_select(const char *name);
+/* The kernel in use.  It is the fastest that the CPU runs, unless another was selected. */
+UE_API const char *ue_kernel_name(void);
+/* The kernels that the CPU runs, fastest first; NULL past the last. */
+UE_API const char *ue_kernel_available(size_t index);
+/* Selects a kernel, or "auto", for the whole process.  All kernels give the same results. */
+UE_CHECKED ue_result ue_kernel_select(const char *name);
 
-	/* ---- Objects and their public facts ---- */
+/* ---- Objects and their public facts ---- */
 
-	typedef enum ue_kind
-	{
-		UE_KIND_ANY = 0,
-		UE_KIND_SECRET_KEY = 1,
-		UE_KIND_PUBLIC_KEY = 2,
-		UE_KIND_TOKEN = 3,
-		UE_KIND_CIPHERTEXT = 4
-	} ue_kind;
+typedef enum ue_kind
+{
+	UE_KIND_ANY = 0,
+	UE_KIND_SECRET_KEY = 1,
+	UE_KIND_PUBLIC_KEY = 2,
+	UE_KIND_TOKEN = 3,
+	UE_KIND_CIPHERTEXT = 4
+} ue_kind;
 
-	typedef enum ue_mode
-	{
-		UE_MODE_FULL = 0, /* an update changes every word of the value */
-		UE_MODE_ENVELOPE =
-			1 /* smaller for long values, and weaker: the sealed body never changes */
-	} ue_mode;
+typedef enum ue_mode
+{
+	UE_MODE_FULL = 0,    /* an update changes every word of the value */
+	UE_MODE_ENVELOPE = 1 /* smaller for long values, and weaker: the sealed body never changes */
+} ue_mode;
 
-	typedef enum ue_token_type
-	{
-		UE_TOKEN_COMPACT = 0,
-		UE_TOKEN_PUBLIC = 1
-	} ue_token_type;
+typedef enum ue_token_type
+{
+	UE_TOKEN_COMPACT = 0,
+	UE_TOKEN_PUBLIC = 1
+} ue_token_type;
 
-	/* What names a key.  All of it is public. */
-	typedef struct ue_key_name
-	{
-		ue_suite suite;
-		uint32_t epoch;
-		uint8_t keyring[UE_KEYRING_BYTES];
-		uint8_t id[UE_KEY_ID_BYTES];
-	} ue_key_name;
+/* What names a key.  All of it is public. */
+typedef struct ue_key_name
+{
+	ue_suite suite;
+	uint32_t epoch;
+	uint8_t keyring[UE_KEYRING_BYTES];
+	uint8_t id[UE_KEY_ID_BYTES];
+} ue_key_name;
 
-	/* The keyring and id in lower-case hex, and a phrase for messages. */
-	typedef struct ue_key_label
-	{
-		char keyring[2 * UE_KEYRING_BYTES + 1];
-		char id[2 * UE_KEY_ID_BYTES + 1];
-		char phrase[96];
-	} ue_key_label;
+/* The keyring and id in lower-case hex, and a phrase for messages. */
+typedef struct ue_key_label
+{
+	char keyring[2 * UE_KEYRING_BYTES + 1];
+	char id[2 * UE_KEY_ID_BYTES + 1];
+	char phrase[96];
+} ue_key_label;
 
-	typedef struct ue_info
-	{
-		ue_kind kind;
-		unsigned version;
-		size_t size;     /* of the binary form; of one key, for secret keys */
-		ue_key_name key; /* for a token, the new key */
-		/* Tokens: */
-		ue_key_name old_key;
-		ue_token_type token_type;
-		/* Ciphertexts: */
-		ue_mode mode;
-		uint32_t padded_size;
-		uint32_t updates_left; /* with compact tokens, in the same suite */
-		uint64_t variance;
-	} ue_info;
+typedef struct ue_info
+{
+	ue_kind kind;
+	unsigned version;
+	size_t size;     /* of the binary form; of one key, for secret keys */
+	ue_key_name key; /* for a token, the new key */
+	/* Tokens: */
+	ue_key_name old_key;
+	ue_token_type token_type;
+	/* Ciphertexts: */
+	ue_mode mode;
+	uint32_t padded_size;
+	uint32_t updates_left; /* with compact tokens, in the same suite */
+	uint64_t variance;
+} ue_info;
 
-	UE_API const char *ue_kind_name(ue_kind kind);
-	UE_API bool ue_same_key(const ue_key_name *a, const ue_key_name *b);
-	UE_API bool ue_same_keyring(const ue_key_name *a, const ue_key_name *b);
-	UE_API ue_key_label ue_label(const ue_key_name *key);
+UE_API const char *ue_kind_name(ue_kind kind);
+UE_API bool ue_same_key(const ue_key_name *a, const ue_key_name *b);
+UE_API bool ue_same_keyring(const ue_key_name *a, const ue_key_name *b);
+UE_API ue_key_label ue_label(const ue_key_name *key);
 
-	/* Reads the header alone: head may stop after UE_HEAD_BYTES. */
-	UE_CHECKED ue_result ue_inspect(ue_info *info, ue_kind kind, ue_bytes head);
-	/* Checks all that can be checked without a key. */
-	UE_CHECKED ue_result ue_validate(ue_kind kind, ue_bytes object);
-	/* Validates the object, and gives its public facts as JSON. */
-	UE_CHECKED ue_result ue_describe(ue_buffer *json, ue_bytes object);
+/* Reads the header alone: head may stop after UE_HEAD_BYTES. */
+UE_CHECKED ue_result ue_inspect(ue_info *info, ue_kind kind, ue_bytes head);
+/* Checks all that can be checked without a key. */
+UE_CHECKED ue_result ue_validate(ue_kind kind, ue_bytes object);
+/* Validates the object, and gives its public facts as JSON. */
+UE_CHECKED ue_result ue_describe(ue_buffer *json, ue_bytes object);
 
-	/* Between the binary form, which every other function takes, and the validated text form. */
-	UE_CHECKED ue_result ue_to_text(ue_buffer *text, ue_bytes object);
-	UE_CHECKED ue_result ue_from_text(ue_buffer *object, ue_kind kind, ue_bytes text);
+/* Between the binary form, which every other function takes, and the validated text form. */
+UE_CHECKED ue_result ue_to_text(ue_buffer *text, ue_bytes object);
+UE_CHECKED ue_result ue_from_text(ue_buffer *object, ue_kind kind, ue_bytes text);
 
-	/* ---- Secret keys ---- */
+/* ---- Secret keys ---- */
 
-	typedef struct ue_secret_key ue_secret_key;
-	/* One or more secret keys, without repeats, ordered by keyring and epoch. */
-	typedef struct ue_keyset ue_keyset;
+typedef struct ue_secret_key ue_secret_key;
+/* One or more secret keys, without repeats, ordered by keyring and epoch. */
+typedef struct ue_keyset ue_keyset;
 
-	/* Each gives the binary form of one key.  Save it before anything depends on it. */
-	UE_CHECKED ue_result ue_keygen(ue_buffer *key, ue_suite suite);
-	UE_CHECKED ue_result ue_next_key(ue_buffer *key, const ue_secret_key *current, ue_suite suite);
+/* Each gives the binary form of one key.  Save it before anything depends on it. */
+UE_CHECKED ue_result ue_keygen(ue_buffer *key, ue_suite suite);
+UE_CHECKED ue_result ue_next_key(ue_buffer *key, const ue_secret_key *current, ue_suite suite);
 
-	/* From binary forms, one after another, or from the text of a key file. */
-	UE_CHECKED ue_result ue_keyset_load(ue_keyset **keys, ue_bytes binary);
-	UE_CHECKED ue_result ue_keyset_parse(ue_keyset **keys, ue_bytes text);
-	UE_API void ue_keyset_free(ue_keyset *keys);
+/* From binary forms, one after another, or from the text of a key file. */
+UE_CHECKED ue_result ue_keyset_load(ue_keyset **keys, ue_bytes binary);
+UE_CHECKED ue_result ue_keyset_parse(ue_keyset **keys, ue_bytes text);
+UE_API void ue_keyset_free(ue_keyset *keys);
 
-	/* The keys that these give belong to the set.  NULL means that it has no such key. */
-	UE_API size_t ue_keyset_count(const ue_keyset *keys);
-	UE_API const ue_secret_key *ue_keyset_at(const ue_keyset *keys, size_t index);
-	UE_API const ue_secret_key *ue_keyset_find(const ue_keyset *keys, const ue_key_name *name);
-	/* Fails if the set has several keyrings, or two keys of the newest epoch. */
-	UE_CHECKED ue_result ue_keyset_newest(const ue_secret_key **key, const ue_keyset *keys);
-	/* The key that a token to target starts from: the newest, or in target's keyring the newest
-	 * older. */
-	UE_CHECKED ue_result ue_keyset_source(const ue_secret_key **key, const ue_keyset *keys,
-										  const ue_key_name *target);
+/* The keys that these give belong to the set.  NULL means that it has no such key. */
+UE_API size_t ue_keyset_count(const ue_keyset *keys);
+UE_API const ue_secret_key *ue_keyset_at(const ue_keyset *keys, size_t index);
+UE_API const ue_secret_key *ue_keyset_find(const ue_keyset *keys, const ue_key_name *name);
+/* Fails if the set has several keyrings, or two keys of the newest epoch. */
+UE_CHECKED ue_result ue_keyset_newest(const ue_secret_key **key, const ue_keyset *keys);
+/* Where a token to target starts: the newest key, or in target's keyring the newest older. */
+UE_CHECKED ue_result ue_keyset_source(const ue_secret_key **key, const ue_keyset *keys,
+									  const ue_key_name *target);
 
-	UE_API const ue_key_name *ue_secret_key_name(const ue_secret_key *key);
-	/* The key's binary form, valid as long as the key. */
-	UE_API ue_bytes ue_secret_key_bytes(const ue_secret_key *key);
+UE_API const ue_key_name *ue_secret_key_name(const ue_secret_key *key);
+/* The key's binary form, valid as long as the key. */
+UE_API ue_bytes ue_secret_key_bytes(const ue_secret_key *key);
 
-	/* ---- Public keys and tokens ---- */
+/* ---- Public keys and tokens ---- */
 
-	UE_CHECKED ue_result ue_pubkey(ue_buffer *public_key, const ue_secret_key *key);
+UE_CHECKED ue_result ue_pubkey(ue_buffer *public_key, const ue_secret_key *key);
 
-	/* A compact token, to a later epoch of the same keyring.  The same keys give the same token. */
-	UE_CHECKED ue_result ue_tokengen(ue_buffer *token, const ue_secret_key *old_key,
-									 const ue_secret_key *new_key);
-	/* A public token, also to another keyring.  It gives old_key to whoever holds the new secret
-	 * key. */
-	UE_CHECKED ue_result ue_tokengen_public(ue_buffer *token, const ue_secret_key *old_key,
-											ue_bytes new_public_key);
+/* A compact token, to a later epoch of the same keyring.  The same keys give the same token. */
+UE_CHECKED ue_result ue_tokengen(ue_buffer *token, const ue_secret_key *old_key,
+								 const ue_secret_key *new_key);
+/* A public token, also to another keyring.  It gives old_key to the new key's holder. */
+UE_CHECKED ue_result ue_tokengen_public(ue_buffer *token, const ue_secret_key *old_key,
+										ue_bytes new_public_key);
 
-	/* Checked and expanded for use.  That takes milliseconds and megabytes, so keep the result. */
-	typedef struct ue_public_key ue_public_key;
-	typedef struct ue_token ue_token;
+/* Checked and expanded for use.  That takes milliseconds and megabytes, so keep the result. */
+typedef struct ue_public_key ue_public_key;
+typedef struct ue_token ue_token;
 
-	UE_CHECKED ue_result ue_public_key_load(ue_public_key **key, ue_bytes binary);
-	UE_API size_t ue_public_key_memory(const ue_public_key *key);
-	UE_API void ue_public_key_free(ue_public_key *key);
+UE_CHECKED ue_result ue_public_key_load(ue_public_key **key, ue_bytes binary);
+UE_API size_t ue_public_key_memory(const ue_public_key *key);
+UE_API void ue_public_key_free(ue_public_key *key);
 
-	UE_CHECKED ue_result ue_token_load(ue_token **token, ue_bytes binary);
-	UE_API size_t ue_token_memory(const ue_token *token);
-	UE_API void ue_token_free(ue_token *token);
+UE_CHECKED ue_result ue_token_load(ue_token **token, ue_bytes binary);
+UE_API size_t ue_token_memory(const ue_token *token);
+UE_API void ue_token_free(ue_token *token);
 
-	/* ---- Encrypting and decrypting ---- */
+/* ---- Encrypting and decrypting ---- */
 
-	/* Keep one for many values: it computes ahead, in growing batches. */
-	typedef struct ue_encryptor ue_encryptor;
-	typedef struct ue_decryptor ue_decryptor;
+/* Keep one for many values: it computes ahead, in growing batches. */
+typedef struct ue_encryptor ue_encryptor;
+typedef struct ue_decryptor ue_decryptor;
 
-	UE_CHECKED ue_result ue_encryptor_new(ue_encryptor **encryptor, const ue_public_key *key);
-	UE_API void ue_encryptor_free(ue_encryptor *encryptor);
-	/* The same context, which may be empty, is needed to decrypt. */
-	UE_CHECKED ue_result ue_encrypt(ue_buffer *ciphertext, ue_encryptor *encryptor, ue_bytes value,
-									ue_bytes context, ue_mode mode);
+UE_CHECKED ue_result ue_encryptor_new(ue_encryptor **encryptor, const ue_public_key *key);
+UE_API void ue_encryptor_free(ue_encryptor *encryptor);
+/* The same context, which may be empty, is needed to decrypt. */
+UE_CHECKED ue_result ue_encrypt(ue_buffer *ciphertext, ue_encryptor *encryptor, ue_bytes value,
+								ue_bytes context, ue_mode mode);
 
-	UE_CHECKED ue_result ue_decryptor_new(ue_decryptor **decryptor, const ue_keyset *keys);
-	UE_API void ue_decryptor_free(ue_decryptor *decryptor);
-	/* Never tell an untrusted writer whether their value decrypted: that gives the key away. */
-	UE_CHECKED ue_result ue_decrypt(ue_buffer *value, ue_decryptor *decryptor, ue_bytes ciphertext,
-									ue_bytes context);
-	/* Checks that the value decrypts, whatever its context. */
-	UE_CHECKED ue_result ue_verify(ue_decryptor *decryptor, ue_bytes ciphertext);
-	/* Encrypts the value anew, with its mode and context and a full noise budget. */
-	UE_CHECKED ue_result ue_reencrypt(ue_buffer *fresh, ue_decryptor *decryptor,
-									  ue_encryptor *encryptor, ue_bytes ciphertext);
+UE_CHECKED ue_result ue_decryptor_new(ue_decryptor **decryptor, const ue_keyset *keys);
+UE_API void ue_decryptor_free(ue_decryptor *decryptor);
+/* Never tell an untrusted writer whether their value decrypted: that gives the key away. */
+UE_CHECKED ue_result ue_decrypt(ue_buffer *value, ue_decryptor *decryptor, ue_bytes ciphertext,
+								ue_bytes context);
+/* Checks that the value decrypts, whatever its context. */
+UE_CHECKED ue_result ue_verify(ue_decryptor *decryptor, ue_bytes ciphertext);
+/* Encrypts the value anew, with its mode and context and a full noise budget. */
+UE_CHECKED ue_result ue_reencrypt(ue_buffer *fresh, ue_decryptor *decryptor,
+								  ue_encryptor *encryptor, ue_bytes ciphertext);
 
-	/* ---- Updating ---- */
+/* ---- Updating ---- */
 
-	typedef struct ue_updater ue_updater;
+typedef struct ue_updater ue_updater;
 
-	UE_CHECKED ue_result ue_updater_new(ue_updater **updater, const ue_token *token);
-	UE_API void ue_updater_free(ue_updater *updater);
+UE_CHECKED ue_result ue_updater_new(ue_updater **updater, const ue_token *token);
+UE_API void ue_updater_free(ue_updater *updater);
 
-	/*
-	 * From the header alone: fails as an update would, or says whether the value would change.  It
-	 * would not if it is under the token's new key, or a later epoch of that keyring.
-	 */
-	UE_CHECKED ue_result ue_update_needed(bool *needed, const ue_token *token, ue_bytes head);
+/*
+ * From the header alone: fails as an update would, or says whether the value would change.  It
+ * would not if it is under the token's new key, or a later epoch of that keyring.
+ */
+UE_CHECKED ue_result ue_update_needed(bool *needed, const ue_token *token, ue_bytes head);
 
-	UE_CHECKED ue_result ue_update(ue_buffer *updated, ue_updater *updater, ue_bytes ciphertext);
-	/* Several times faster for each value.  It updates all of them or none. */
-	UE_CHECKED ue_result ue_update_many(ue_buffer *updated, ue_updater *updater,
-										const ue_bytes *ciphertexts, size_t count);
-	/* Deterministic.  Whoever knows the token and the seed can link the old value to the new one.
-	 */
-	UE_CHECKED ue_result ue_update_seeded(ue_buffer *updated, ue_updater *updater,
-										  ue_bytes ciphertext, ue_bytes seed);
+UE_CHECKED ue_result ue_update(ue_buffer *updated, ue_updater *updater, ue_bytes ciphertext);
+/* Several times faster for each value.  It updates all of them or none. */
+UE_CHECKED ue_result ue_update_many(ue_buffer *updated, ue_updater *updater,
+									const ue_bytes *ciphertexts, size_t count);
+/* Deterministic.  Whoever knows the token and the seed can link the old and the new value. */
+UE_CHECKED ue_result ue_update_seeded(ue_buffer *updated, ue_updater *updater, ue_bytes ciphertext,
+									  ue_bytes seed);
 
 #ifdef __cplusplus
 }

@@ -13,7 +13,7 @@ find(const object_head *head)
 {
 	dlist_iter iterator;
 
-	dlist_foreach(iterator, &entries)
+	dlist_foreach (iterator, &entries)
 	{
 		cache_entry *entry = dlist_container(cache_entry, node, iterator.cur);
 

@@ -1,5 +1,4 @@
-/* Input, output and casts of the four types.  A datum is the binary form, and has been validated.
- */
+/* Input, output and casts of the four types.  A datum is the validated binary form. */
 #include "memo.h"
 
 #include "libpq/pqformat.h"

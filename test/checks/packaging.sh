@@ -17,7 +17,7 @@ rotates() {
 }
 
 make_repository() {
-	copy_sources "$scratch/origin"
+	copy_checkout "$scratch/origin"
 	cd "$scratch/origin"
 	git init -q
 	git add -A

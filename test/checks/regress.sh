@@ -10,14 +10,15 @@ plainly() {
 
 sanitized() {
 	local flags='-fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer'
-	copy_sources "$scratch/sanitized"
+	copy_checkout "$scratch/sanitized"
 	cd "$scratch/sanitized"
 	use_fresh_postgresql
 	make -s -f client.mk library CFLAGS="-O2 -g $flags"
 	make -s -o client -o install-client install COPT="$flags"
 	nm ue.so | grep __asan_report >/dev/null
 	# The server frees nothing at exit, and measures its stack by the addresses of locals.
-	ASAN_OPTIONS=detect_leaks=0:detect_stack_use_after_return=0 LD_PRELOAD=$(gcc -print-file-name=libasan.so) start_server
+	# In any other locale it hangs at its start, in the constructor of a library that it links.
+	LC_ALL=C ASAN_OPTIONS=detect_leaks=0:detect_stack_use_after_return=0 LD_PRELOAD=$(gcc -print-file-name=libasan.so) start_server
 	installcheck || { grep -A 20 -E 'runtime error|ERROR: Addr' "$sandbox/server.log"; false; }
 }
 

@@ -25,7 +25,7 @@ auth_type = trust
 auth_file = @{[ getcwd() ]}/users
 END
 my $pooler = start([qw(pgbouncer -q pgbouncer.ini)]);
-END { $pooler->{harness}->kill_kill if $pooler; }
+END { local $?; $pooler->{harness}->kill_kill if $pooler; }
 for (1 .. 300) { sleep 0.1 if !-S "$sockets/.s.PGSQL.6432"; }
 my $pooled = "host=$sockets port=6432 user=app dbname=postgres";
 my ($first, $second) = map { session($pooled) } 1, 2;

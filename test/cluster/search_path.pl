@@ -35,7 +35,7 @@ $node->safe_psql('postgres', <<'END');
 	BEGIN
 		FOR object IN
 			SELECT format('CREATE FUNCTION trap.%I(%s) RETURNS bool %s', proname, oidvectortypes(proargtypes), sprung) AS ddl
-			FROM pg_proc WHERE pronamespace IN (ours, 'pg_catalog')
+			FROM pg_proc WHERE pronamespace IN (ours, 'pg_catalog'::regnamespace)
 				AND NOT EXISTS (SELECT FROM pg_type WHERE oid = ANY (proargtypes) AND typtype = 'p')
 			UNION ALL SELECT format('CREATE OPERATOR trap.%s (LEFTARG = %s, RIGHTARG = %s, FUNCTION = trap.%I)',
 				oprname, oprleft::regtype, oprright::regtype, proname)
@@ -44,7 +44,7 @@ $node->safe_psql('postgres', <<'END');
 			UNION ALL SELECT format('CREATE DOMAIN trap.%I AS bool', name)
 			FROM unnest('{text,int4,int8,float8,bool,oid,regclass,timestamptz,ue_token,ue_public_key,ue_ciphertext}'::text[]) name
 			UNION ALL SELECT format('CREATE TABLE trap.%I ()', relname)
-			FROM pg_class WHERE relnamespace IN (ours, 'pg_catalog') AND relkind IN ('r', 'v')
+			FROM pg_class WHERE relnamespace IN (ours, 'pg_catalog'::regnamespace) AND relkind IN ('r', 'v')
 		LOOP
 			EXECUTE object.ddl;
 		END LOOP;

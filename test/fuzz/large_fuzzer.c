@@ -1,5 +1,4 @@
-/* Public keys and tokens, too large to mutate whole: edits to their headers, with digests to match.
- */
+/* Public keys and tokens are too large to mutate whole: this edits their headers. */
 #include "support.h"
 
 #include "format.h"

@@ -32,12 +32,6 @@ done_testing() {
 	echo "1..$tests"
 }
 
-copy_sources() {
-	mkdir "$1"
-	tar -cf - --exclude=./build --exclude='*.o' --exclude='*.so' --exclude=./results --exclude='./regression.*' . |
-		tar -C "$1" -xf -
-}
-
 # A PostgreSQL with no ue in it, in place of the sandbox's.
 use_fresh_postgresql() {
 	root=$(mktemp -d -p "$scratch")

@@ -67,21 +67,11 @@ main(int argc, char **argv)
 	ue_encryptor *encryptor;
 	ue_updater *updater;
 	ue_decryptor *decryptor;
-	/* Past checking the keys, and through a few batches of rows.  All later ones take the same
-	 * path. */
-	int polls_left = 600;
+	/* Past checking the keys, and through a few batches.  Later rows take the same path. */
+	int polls_left = 800;
 
-	if (argc != 2)
-		return 2;
-	if (strcmp(argv[1], "--list") == 0)
-	{
-		for (size_t i = 0; ue_kernel_available(i) != NULL; i++)
-			puts(ue_kernel_available(i));
-		return 0;
-	}
-	expect(ue_kernel_select(strcmp(argv[1], "--leak") == 0 ? "auto" : argv[1]), UE_OK);
 	expect(ue_keygen(&old_key, UE_SUITE_128_AES), UE_OK);
-	if (strcmp(argv[1], "--leak") == 0)
+	if (argc > 1 && strcmp(argv[1], "--leak") == 0)
 		return (old_key.data[40] & 1) != 0 ? puts("odd") < 0 : putchar('e') < 0;
 
 	const ue_secret_key *from = ue_keyset_at(through_text(old_key), 0);
@@ -97,10 +87,21 @@ main(int argc, char **argv)
 	expect(ue_encryptor_new(&encryptor, public_key), UE_OK);
 	expect(ue_updater_new(&updater, token), UE_OK);
 	expect(ue_decryptor_new(&decryptor, new_keys), UE_OK);
-	use_value(encryptor, updater, decryptor, UE_MODE_FULL);
-	use_value(encryptor, updater, decryptor, UE_MODE_ENVELOPE);
 	expect(ue_pubkey(&public_binary, ue_keyset_at(new_keys, 0)), UE_OK);
 	ue_set_cancel_hook(after_countdown, &polls_left);
 	expect(ue_tokengen_public(&token_binary, from, ue_view(public_binary)), UE_ERR_CANCELLED);
+	ue_set_cancel_hook(NULL, NULL);
+	for (size_t i = 0; ue_kernel_available(i) != NULL; i++)
+	{
+		expect(ue_kernel_select(ue_kernel_available(i)), UE_OK);
+		use_value(encryptor, updater, decryptor, UE_MODE_FULL);
+		use_value(encryptor, updater, decryptor, UE_MODE_ENVELOPE);
+		/* Key generation, as far as its first product with the secret matrix on the left. */
+		polls_left = 20;
+		ue_set_cancel_hook(after_countdown, &polls_left);
+		expect(ue_pubkey(&public_binary, from), UE_ERR_CANCELLED);
+		ue_set_cancel_hook(NULL, NULL);
+		puts(ue_kernel_name());
+	}
 	return 0;
 }

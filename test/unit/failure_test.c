@@ -1,5 +1,4 @@
-/* Failing allocations, a failing generator and cancels give an error, no output, no leak, no
- * residue. */
+/* A failed allocation, generator or cancel gives an error, and no output, leak or residue. */
 #include <malloc.h>
 #include <openssl/crypto.h>
 #include <stdlib.h>

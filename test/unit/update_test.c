@@ -1,5 +1,4 @@
-/* Tokens and updates.  test/reference checks their bytes, and noise_test.c every change of suite.
- */
+/* Tokens and updates.  test/reference checks their bytes, and noise_test.c all suites. */
 #include "support.h"
 
 #include "format.h"

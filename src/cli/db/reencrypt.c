@@ -129,8 +129,7 @@ reencrypt_table(const reencryption *job)
 		int64_t replaced = spent->count > 0 ? replace(job, spent) : 0;
 		int64_t last = spent->count > 0 ? block_of(spent, spent->count - 1) : first + window - 1;
 
-		/* The last block may hold more.  A trigger that keeps refilling it must not hold us for
-		 * ever. */
+		/* The last block may hold more, but a trigger could refill it for ever. */
 		repeats = last == first ? repeats + 1 : 0;
 		window =
 			spent->count > 0 ? last - first + 1 : window * (window < MAX_BLOCKS_AT_ONCE ? 2 : 1);

@@ -65,8 +65,7 @@ tally_is_unknown(const tally *t, bool owns_keyring)
 	return t->n_values < 0 && (t->unreadable || !owns_keyring);
 }
 
-/* Dies unless the file has the published key, and every key of its keyring that a value is under.
- */
+/* Dies unless the file has the published key, and each key of its keyring that is in use. */
 void check_key_file(const keyfile *file, const char *name, const publication *published,
 					const survey *s);
 

@@ -54,8 +54,7 @@ typedef struct kernel
 	void (*multiply)(const product *job, const tile *panel);
 	/* count is a multiple of 64. */
 	void (*sample)(int8_t *noise, const uint16_t *uniform, size_t count);
-	/* out[j] = vector . columns[j] modulo 2^16, for samples of chi; n and count are multiples
-	 * of 64. */
+	/* out[j] = vector . columns[j] modulo 2^16, for columns from chi; sizes as above. */
 	void (*project)(uint16_t *out, const uint16_t *vector, const int8_t *columns, size_t n,
 					size_t count);
 } kernel;

@@ -1,5 +1,4 @@
-/* What the ue command needs to read values and to store fresh ones, without running users' code as
- * itself. */
+/* How the ue command reads values and stores fresh ones, running no user's code as itself. */
 #include "batch.h"
 
 #include "executor/spi.h"

@@ -1,0 +1,146 @@
+"""Puts the results into docs/benchmarks.md, each table between its markers, and draws the chart."""
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from chart import bar_chart
+
+MODES = ["full", "envelope"]
+SIZES = [10, 1000, 100_000, 1 << 20]
+LEVELS = {"ue128": "Frodo-640", "ue192": "Frodo-976", "ue256": "Frodo-1344"}
+STEPS = ["KG", "Enc", "Dec", "TG", "Upd"]
+# The paper's Tables 1 and 2, in seconds.
+PUBLISHED = {
+    "Frodo-640": {"AES": [.0198, .0218, .0003, 6.3251, .1224],
+                  "SHAKE": [.0198, .0218, .0002, 6.3118, .1214]},
+    "Frodo-976": {"AES": [.0465, .0475, .0004, 18.0592, .5130],
+                  "SHAKE": [.0471, .0484, .0004, 18.0746, .5166]},
+    "Frodo-1344": {"AES": [.0878, .0939, .0004, 64.1637, 1.2693],
+                   "SHAKE": [.0894, .0945, .0005, 63.3840, 1.2572]},
+}
+Results = dict[str, float]
+
+
+def duration(seconds: float) -> str:
+    unit, scale = ("s", 1) if seconds >= 1 else ("ms", 1e3) if seconds >= 1e-3 else ("µs", 1e6)
+    return f"{float(f'{seconds * scale:.3g}'):g} {unit}"
+
+
+def table(heads: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    return "".join(f"| {' | '.join(row)} |\n" for row in [heads, ["---"] * len(heads), *rows])
+
+
+def comparison(r: Results, work: str, ours: str, other: str, theirs: str) -> list[str]:
+    ratio = r[theirs] / r[ours]
+    verdict = f"{ratio:.2f}× faster" if ratio >= 1 else f"{1 / ratio:.2f}× its time"
+    return [work, duration(r[ours]), other, duration(r[theirs]), f"**{verdict}**"]
+
+
+def headline(r: Results) -> str:
+    both = "`pgp_sym` decrypt and encrypt"
+    pairs = [
+        ("`UPDATE … ue_update`", "ue update", both, "pgp_sym update"),
+        ("`CALL ue_rotate`", "ue rotate", both, "pgp_sym update"),
+        ("`CALL ue_rotate`", "ue rotate", "rewriting a `bytea` of that size", "bytea update"),
+        ("`ue rotate -j 2`", "jobs 2", "`-j 1`", "jobs 1"),
+        ("bulk `INSERT … ue_encrypt`", "ue insert", "`pgp_sym_encrypt`", "pgp_sym insert"),
+        ("bulk `SELECT ue_decrypt`", "ue select", "`pgp_sym_decrypt`", "pgp_sym select"),
+        ("one-row `INSERT`", "ue one insert", "`pgp_sym_encrypt`", "pgp_sym one insert"),
+        ("one-row `SELECT`", "ue one select", "`pgp_sym_decrypt`", "pgp_sym one select"),
+        ("batched update in libue", "kernels batch/avx512-vnni",
+         "its products, at the CPU's peak rate", "kernels peak"),
+        ("single update in libue", "kernels single/avx512-vnni",
+         "only reading the switching matrix", "kernels bandwidth"),
+    ]
+    return table(["work", "a row", "against", "a row", "ratio"],
+                 [comparison(r, *pair) for pair in pairs if pair[3] in r])
+
+
+OTHERS = {"pgp_pub": "pgp_pub, RSA-3072", "pgp_sym": "pgp_sym, defaults",
+          "s2k": "pgp_sym, s2k-mode=1", "aes": "raw AES"}
+
+
+def others(r: Results) -> str:
+    rows = [[label, *(duration(r[f"{name} {work}"]) for work in ("insert", "select", "update"))]
+            for name, label in {"ue": "ue", **OTHERS}.items()]
+    return table(["a row", "encrypt", "decrypt", "rotate by `UPDATE`"], rows)
+
+
+def paper(r: Results) -> str:
+    rows = []
+    for level, frodo in LEVELS.items():
+        if f"{frodo} BLAS KG" not in r:
+            continue
+        for suite in f"{level}-aes", f"{level}-shake":
+            rows.append([f"`{suite}`", *(duration(r[f"{suite} {step}"]) for step in (
+                "KG", "Enc", "Dec", "TG/compact", "Upd/compact", "TG/public", "Upd/public"))])
+        sources = {f"NumPy here, {way}": [r[f"{frodo} {way} {step}"] for step in STEPS]
+                   for way in ("BLAS", "integers")}
+        sources.update({f"published, {name}": times for name, times in PUBLISHED[frodo].items()})
+        for source, times in sources.items():
+            rows.append([f"{frodo}, {source}", *map(duration, times[:3]), "", "",
+                         *map(duration, times[3:])])
+    return table(["", "KG", "Enc", "Dec", "TG, compact", "Upd, compact", "TG, public",
+                  "Upd, public"], rows)
+
+
+def paper_ratios(r: Results) -> str:
+    return table(["compact tokens, times faster than", "TG, integers", "TG, BLAS", "Upd, integers",
+                  "Upd, BLAS"], [
+        [f"`{level}-aes` against {frodo}",
+         *(f"{r[f'{frodo} {way} {step}'] / r[f'{level}-aes {step}/compact']:.0f}×"
+           for step in ("TG", "Upd") for way in ("integers", "BLAS"))]
+        for level, frodo in LEVELS.items() if f"{frodo} BLAS KG" in r])
+
+
+def kernels(r: Results) -> str:
+    names = [name.split("/")[1] for name in r if name.startswith("kernels batch/")]
+    return table(["kernel", "an update, in batches", "against the first", "one at a time"], [
+        [f"`{name}`", duration(r[f"kernels batch/{name}"]),
+         f"{r[f'kernels batch/{name}'] / r[f'kernels batch/{names[0]}']:.1f}×",
+         duration(r[f"kernels single/{name}"])] for name in names])
+
+
+def growth(r: Results) -> str:
+    return table(["", "a row, of 20,000", "of 200,000", "ratio", "private memory, 20,000",
+                  "200,000"], [
+        [label, duration(r[f"small {name}"]), duration(r[f"large {name}"]),
+         f"{r[f'large {name}'] / r[f'small {name}']:.2f}×",
+         *(f"{r[f'{size} {name} memory'] / 1e6:.0f} MB" for size in ("small", "large"))]
+        for name, label in (("UPDATE", "`UPDATE`"), ("CALL", "`CALL ue_rotate`"))])
+
+
+def sizes(r: Results) -> str:
+    return table(["mode", "plaintext bytes", "ciphertext", "on disk", "WAL to rotate", "`INSERT`",
+                  "`ue_rotate`"], [
+        [mode, f"{size:,}", *(f"{r[f'{mode} {size} {x}']:,.0f}" for x in ("bytes", "disk", "wal")),
+         *(duration(r[f"{mode} {size} {x}"]) for x in ("insert", "rotate"))]
+        for mode in MODES for size in SIZES])
+
+
+def machine(versions: str) -> str:
+    cpu = dict(re.findall(r"^(model name|cpu family)\s*: (.*)", Path("/proc/cpuinfo").read_text(),
+                          re.MULTILINE))
+    family = f" (family {cpu['cpu family']})" if "cpu family" in cpu else ""
+    return (f"Measured on {os.cpu_count()} cores of {cpu.get('model name', os.uname().machine)}"
+            f"{family}, with {versions}.\n")
+
+
+def write(r: Results, versions: str, docs: Path) -> str:
+    parts = {part.__name__: part(r)
+             for part in (headline, others, paper, paper_ratios, kernels, growth, sizes)}
+    parts["machine"] = machine(versions)
+    page = docs / "benchmarks.md"
+    page.write_text(re.sub(r"(<!-- (\w+) -->\n).*?(<!-- end -->)",
+                           lambda found: f"{found[1]}\n{parts[found[2]]}\n{found[3]}",
+                           page.read_text(), flags=re.DOTALL))
+    bars = [("CALL ue_rotate", r["ue rotate"], True), ("UPDATE … ue_update", r["ue update"], True),
+            ("a 3 KB bytea, no cryptography", r["bytea update"], False),
+            *((label, r[f"{name} update"], False) for name, label in OTHERS.items())]
+    (docs / "benchmarks.svg").write_text(bar_chart(
+        "Rows rotated in a second, on one connection",
+        [(label, 1 / seconds, ours) for label, seconds, ours in bars]))
+    return "\n".join(parts.values())

@@ -1,0 +1,112 @@
+"""Runs the benchmarks.  scripts/bench sets up the cluster that it needs."""
+from __future__ import annotations
+
+import sys
+import tempfile
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from pathlib import Path
+from statistics import median
+
+import library
+import report
+import server
+from server import Server
+
+
+@dataclass
+class Scale:
+    rounds: int
+    long_rounds: int
+    rows: int
+    command_rows: int
+    # About this many bytes are stored for each size of value.
+    stored_bytes: int
+    levels: int
+
+
+FULL = Scale(5, 3, 20_000, 100_000, 60_000_000, 3)
+QUICK = Scale(1, 1, 200, 400, 1, 1)
+
+Samples = defaultdict[str, list[float]]
+
+
+def against_pgcrypto(db: Server, scale: Scale, samples: Samples) -> None:
+    """The slow schemes get fewer rows; their time a row does not depend on that."""
+    schemes = {"ue": (db.ue, scale.rows), "pgp_sym": (server.pgp_sym(""), scale.rows // 5),
+               "bytea": (server.no_cryptography(), scale.rows),
+               "pgp_pub": (server.pgp_pub(), scale.rows // 100),
+               "s2k": (server.pgp_sym("s2k-mode=1"), scale.rows),
+               "aes": (server.raw_aes(), scale.rows)}
+    for _ in range(scale.rounds):
+        for name, (scheme, rows) in schemes.items():
+            samples[f"{name} insert"].append(db.insert(scheme, rows))
+            samples[f"{name} select"].append(db.select(scheme, rows))
+            samples[f"{name} update"].append(db.update(scheme, rows))
+        db.insert(db.ue, scale.rows)
+        db.select(db.ue, scale.rows)
+        samples["ue rotate"].append(db.rotate(scale.rows))
+        for name in "ue", "pgp_sym":
+            insert, select = db.single_rows(schemes[name][0], scale.rows // 10)
+            samples[f"{name} one insert"].append(insert)
+            samples[f"{name} one select"].append(select)
+
+
+def jobs(db: Server, scale: Scale, samples: Samples) -> None:
+    for _ in range(scale.long_rounds):
+        for count in 1, 2:
+            db.insert(db.ue, scale.command_rows)
+            samples[f"jobs {count}"].append(db.command(count, scale.command_rows))
+
+
+def growth(db: Server, scale: Scale, samples: Samples) -> None:
+    for size, rows in ("small", scale.rows), ("large", 10 * scale.rows):
+        for name, work in ("UPDATE", lambda: db.update(db.ue, rows)), ("CALL", lambda: db.rotate(rows)):
+            db.insert(db.ue, rows)
+            db.reconnect()
+            samples[f"{size} {name}"].append(work())
+            samples[f"{size} {name} memory"].append(db.private_bytes)
+
+
+def sizes(db: Server, scale: Scale, samples: Samples) -> None:
+    for mode in report.MODES:
+        scheme = replace(db.ue, encrypt=db.ue.encrypt.replace(
+            "{}", f"{{}}, envelope => {mode == 'envelope'}"))
+        for size in report.SIZES:
+            name, value = f"{mode} {size}", f"lpad(id::text, {size}, 'x')"
+            rows = max(1, scale.stored_bytes // (3000 + size * (27 if mode == "full" else 1)))
+            samples[f"{name} insert"].append(db.insert(scheme, rows, value))
+            samples[f"{name} bytes"].append(db.value("SELECT max(pg_column_size(c)) FROM t"))
+            samples[f"{name} disk"].append(db.value("SELECT pg_total_relation_size('t')") / rows)
+            samples[f"{name} rotate"].append(db.rotate(rows, value))
+            samples[f"{name} wal"].append(db.wal_bytes / rows)
+
+
+def in_the_library(db: Server, scale: Scale, samples: Samples) -> None:
+    timings = {"kernels": library.core("kernels", str(3 * scale.rounds))}
+    for level, paper_set in list(report.LEVELS.items())[:scale.levels]:
+        for suite in f"{level}-aes", f"{level}-shake":
+            timings[suite] = library.core("suite", suite, str(scale.long_rounds))
+        timings[f"{paper_set} BLAS"] = library.transcription(paper_set, blas=True)
+        timings[f"{paper_set} integers"] = library.transcription(paper_set, blas=False)
+    for group, times in timings.items():
+        for name, seconds in times.items():
+            samples[f"{group} {name}"].append(seconds)
+
+
+def main() -> None:
+    scale = QUICK if "--quick" in sys.argv else FULL
+    samples: Samples = defaultdict(list)
+    with tempfile.TemporaryDirectory() as folder:
+        db = Server(Path(folder))
+        for part in against_pgcrypto, jobs, growth, sizes, in_the_library:
+            print(f"Running {part.__name__.replace('_', ' ')}", file=sys.stderr)
+            part(db, scale, samples)
+        versions = db.value("SELECT format('PostgreSQL %s, kernel `%s`',"
+                            " split_part(current_setting('server_version'), ' ', 1), ue_kernel())")
+    medians = {name: median(values) for name, values in samples.items()}
+    tables = report.write(medians, versions, Path("docs"))
+    print(f"All {len(medians)} results are correct." if scale is QUICK else tables)
+
+
+main()

@@ -1,0 +1,9 @@
+#!/bin/bash
+# The README's demo, and the benchmarks' own checks of their results.
+# shellcheck source=test/lib/tap.sh
+. test/lib/tap.sh
+
+export PG_CONFIG=$UE_SYSTEM_PG_CONFIG
+check 'scripts/demo' scripts/demo 300
+check 'make bench ARGS=--quick' make bench ARGS=--quick
+done_testing
