@@ -61,10 +61,11 @@ def jobs(db: Server, scale: Scale, samples: Samples) -> None:
 
 def growth(db: Server, scale: Scale, samples: Samples) -> None:
     for size, rows in ("small", scale.rows), ("large", 10 * scale.rows):
-        for name, work in ("UPDATE", lambda: db.update(db.ue, rows)), ("CALL", lambda: db.rotate(rows)):
+        for name in "UPDATE", "CALL":
             db.insert(db.ue, rows)
             db.reconnect()
-            samples[f"{size} {name}"].append(work())
+            seconds = db.update(db.ue, rows) if name == "UPDATE" else db.rotate(rows)
+            samples[f"{size} {name}"].append(seconds)
             samples[f"{size} {name} memory"].append(db.private_bytes)
 
 

@@ -2,6 +2,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from ctypes import c_size_t
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -120,5 +121,5 @@ class Token(_Object):
         updated = (native.Buffer * len(views))()
         native.check(lib.ue_update_many(updated, self._updater.handle,
                                         (native.Bytes * len(views))(*views),
-                                        native.c_size_t(len(views))))
+                                        c_size_t(len(views))))
         return [Ciphertext(native.take(buffer)) for buffer in updated]

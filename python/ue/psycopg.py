@@ -100,5 +100,5 @@ def register(connection: Connection[Any], keys: LiveKeyring,
     for dumper in TextDumper, BinaryDumper:
         connection.adapters.register_dumper(Encrypted, dumper)
         connection.adapters.register_dumper(Ciphertext, dumper)
-    for loader in TextLoader, BinaryLoader:
-        connection.adapters.register_loader(info.oid, loader)
+    connection.adapters.register_loader(info.oid, TextLoader)
+    connection.adapters.register_loader(info.oid, BinaryLoader)

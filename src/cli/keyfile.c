@@ -72,9 +72,9 @@ keyfile_load(const options *given)
 	keyfile file = keyfile_locate(given);
 	const char *keys = environment("UE_KEY");
 
-	if (file.path == NULL && keys != NULL)
+	if (file.path == NULL)
 	{
-		file.keys = parse((ue_bytes){keys, strlen(keys)}, file.name);
+		file.keys = parse((ue_bytes){keys, keys != NULL ? strlen(keys) : 0}, file.name);
 		return file;
 	}
 

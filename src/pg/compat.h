@@ -19,7 +19,12 @@
 #define WALKER(function) (function)
 #else
 /* Input functions can only throw. */
-#define errsave(context, ...) ereport(ERROR, __VA_ARGS__)
+#define errsave(context, ...)                                                                      \
+	do                                                                                             \
+	{                                                                                              \
+		(void) (context);                                                                          \
+		ereport(ERROR, __VA_ARGS__);                                                               \
+	} while (0)
 #define WALKER(function) ((bool (*)())(function))
 #endif
 

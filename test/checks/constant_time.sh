@@ -13,14 +13,18 @@ catches_a_leak() {
 	[ $status = 9 ]
 }
 
+is_constant_time() {
+	memcheck "$1" | tee "$scratch/kernels"
+	grep -x portable "$scratch/kernels"
+	! grep -qw avx2 /proc/cpuinfo || grep -x avx2 "$scratch/kernels"
+}
+
 for compiler in gcc clang; do
 	program=$scratch/$compiler/test/unit/constant_time
 	# DWARF 4, since Valgrind 3.19 cannot read clang's DWARF 5.
 	check "building with $compiler" make -s -f test/test.mk "$program" BUILD="$scratch/$compiler" \
 		CC=$compiler CPPFLAGS='-DUE_VALGRIND -gdwarf-4'
 	check "$compiler: a branch on a secret is caught" catches_a_leak "$program"
-	for kernel in $(memcheck "$program" --list); do
-		check "$compiler: the $kernel kernel" memcheck "$program" "$kernel"
-	done
+	check "$compiler: nothing else is" is_constant_time "$program"
 done
 done_testing

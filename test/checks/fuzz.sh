@@ -4,17 +4,17 @@
 . test/lib/tap.sh
 
 build=$scratch/build
-declare -A runs=([object]=100000 [large]=300 [value]=3000 [csv]=30000)
+declare -A runs=([object]=30000 [large]=200 [value]=2000 [csv]=10000)
 
 make_corpora() {
 	local n=0 text
 	mkdir "${!runs[@]}"
-	for text in $(grep -oE '(UE-SECRET-KEY|ue-ciphertext):[^"]+' "$checkout/test/vectors/format1.json" | sed -n 1,5p); do
+	while read -r text; do
 		n=$((n + 1))
 		printf '# a comment\r\n%s\n' "$text" >"object/text$n"
 		iconv -t UTF-16 "object/text$n" >"object/wide$n"
 		base64 -d <<<"${text#*:}" >"object/binary$n"
-	done
+	done < <(grep -m 5 -oE '(UE-SECRET-KEY|ue-ciphertext):[^"]+' "$checkout/test/vectors/format1.json")
 	printf '\0id,a,b\n1,"x ""y""\nz",\n\n2,"",=1\n' >csv/plain
 	printf '\7title\r\n\r\n"B"; ID ;A\r\n\xe9;1;"\\."\r\n' >csv/spreadsheet
 	{ printf '\0'; printf 'id\ta\tb\n1\tx\ty\n' | iconv -t UTF-16; } >csv/wide

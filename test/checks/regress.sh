@@ -16,9 +16,12 @@ sanitized() {
 	make -s -f client.mk library CFLAGS="-O2 -g $flags"
 	make -s -o client -o install-client install COPT="$flags"
 	nm ue.so | grep __asan_report >/dev/null
+	start_server
+	# p11-kit's constructor would start the sanitizer from within newlocale(), which deadlocks.
+	gcc -fsanitize=address -shared -fPIC -Wl,-z,initfirst -xc - -o "$scratch/first.so" <<<'int unused;'
 	# The server frees nothing at exit, and measures its stack by the addresses of locals.
-	# In any other locale it hangs at its start, in the constructor of a library that it links.
-	LC_ALL=C ASAN_OPTIONS=detect_leaks=0:detect_stack_use_after_return=0 LD_PRELOAD=$(gcc -print-file-name=libasan.so) start_server
+	ASAN_OPTIONS=detect_leaks=0:detect_stack_use_after_return=0 \
+		LD_PRELOAD="$(gcc -print-file-name=libasan.so) $scratch/first.so" pg_ctl restart -s -l "$sandbox/server.log"
 	installcheck || { grep -A 20 -E 'runtime error|ERROR: Addr' "$sandbox/server.log"; false; }
 }
 

@@ -25,7 +25,7 @@ unchanged(ue_bytes *result, ue_bytes cell, ue_bytes context, void *argument)
 static int
 run(const options *given, int input)
 {
-	int output = memfd_create("output", 0);
+	volatile int output = memfd_create("output", 0);
 
 	REQUIRE(lseek(input, 0, SEEK_SET) == 0 && dup2(output, STDOUT_FILENO) >= 0);
 	if (setjmp(after_leaving) != 0)

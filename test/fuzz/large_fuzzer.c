@@ -30,7 +30,7 @@ LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 		return 0;
 
 	ue_buffer valid = (data[0] & IS_TOKEN) != 0 ? fixture_get()->token : fixture_get()->public_key;
-	size_t length = (data[0] & CUT_OFF) != 0 ? UE_HEAD_BYTES + load16(data + 1) : valid.size;
+	size_t length = (data[0] & CUT_OFF) != 0 ? sizeof(stored_token) + load16(data + 1) : valid.size;
 	uint8_t *object = malloc(length);
 	ue_buffer form = {0}, back = {0};
 	ue_info info;

@@ -52,7 +52,7 @@ edited(ue_bytes value, ue_bytes edits, uint8_t choices)
 				edits.data, edits.size);
 
 	const stored_ciphertext *header = (const stored_ciphertext *) ciphertext.data;
-	ue_info info = {.key = {header->prefix.key.suite, header->prefix.key.epoch},
+	ue_info info = {.key = {.suite = header->prefix.key.suite, .epoch = header->prefix.key.epoch},
 					.mode = header->mode,
 					.padded_size = header->padded_size,
 					.variance = header->variance};

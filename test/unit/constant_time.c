@@ -1,7 +1,8 @@
 /*
  * For Valgrind, with the core built for it (UE_VALGRIND).  Seeds, coins and plaintexts are marked
- * as undefined, so any branch or index that depends on one is reported. Usage: constant_time
- * KERNEL, or constant_time --leak to show that a leak is caught.
+ * as undefined, so any branch or index that depends on one is reported.
+ *
+ * It names each kernel that it has run.  With --leak it branches on a secret, to be caught.
  */
 #include <stdio.h>
 #include <stdlib.h>

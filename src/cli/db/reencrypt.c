@@ -57,7 +57,7 @@ block_of(const rows *spent, int row)
 	return strtoll((const char *) row_bytes(spent, row, 0).data + 1, NULL, 10);
 }
 
-/* The server replaces a value only where it still finds exactly that one. */
+/* The server replaces a value only where it still finds that very one.  -1 if it failed. */
 static int64_t
 replace(const reencryption *job, const rows *spent)
 {
@@ -76,13 +76,13 @@ replace(const reencryption *job, const rows *spent)
 	{
 		char *first = format_text("%" PRId64, block_of(spent, 0));
 		char *end = format_text("%" PRId64, block_of(spent, spent->count - 1) + 1);
-		rows *result = database_run(
+		rows *result = database_try(
 			job->db,
 			QUERY("SELECT @.ue_replace_spent($1::pg_catalog.regclass, $2::pg_catalog.int8, "
 				  "$3::pg_catalog.int8, $4::@.ue_ciphertext[], $5::@.ue_ciphertext[])",
 				  TEXT(job->table->oid), TEXT(first), TEXT(end), TEXT(old.data), TEXT(fresh.data)));
 
-		replaced = row_number(result, 0, 0);
+		replaced = result != NULL ? row_number(result, 0, 0) : -1;
 		memory_free(result);
 		memory_free(end);
 		memory_free(first);
@@ -129,6 +129,9 @@ reencrypt_table(const reencryption *job)
 		int64_t replaced = spent->count > 0 ? replace(job, spent) : 0;
 		int64_t last = spent->count > 0 ? block_of(spent, spent->count - 1) : first + window - 1;
 
+		/* The other tables can still be done, and the summary counts what is left here. */
+		if (replaced < 0)
+			return;
 		/* The last block may hold more, but a trigger could refill it for ever. */
 		repeats = last == first ? repeats + 1 : 0;
 		window =
