@@ -158,7 +158,7 @@ class Server:
         return seconds / rows
 
     def pgbench(self, script: str, transactions: int) -> float:
-        (self.folder / "script").write_text(script)
+        (self.folder / "script").write_text(script + ";\n")
         report = run("env", "PGOPTIONS=-c synchronous_commit=off", "pgbench", "-n", "-M",
                      "prepared", "-t", str(transactions), "-D", "id=0", "-D", f"key={self.old_key}",
                      "-f", str(self.folder / "script"))

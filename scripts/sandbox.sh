@@ -4,9 +4,15 @@
 
 checkout=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 
+pg_config_is_complete() {
+	[ -n "${PG_CONFIG:-}" ] && [ -e "$("$PG_CONFIG" --includedir-server)/postgres.h" ] &&
+		[ -x "$("$PG_CONFIG" --bindir)/postgres" ]
+}
+
+# The one that PG_CONFIG names, or else the newest packaged one.
 system_pg_config() {
-	if [ -n "${PG_CONFIG:-}" ] && [ -e "$("$PG_CONFIG" --includedir-server)/postgres.h" ]; then
-		command -v "$PG_CONFIG"
+	if pg_config_is_complete; then
+		echo "$("$PG_CONFIG" --bindir)/pg_config"
 	else
 		printf '%s\n' /usr/lib/postgresql/*/bin/postgres | sort -V | tail -1 | sed 's/postgres$/pg_config/'
 	fi

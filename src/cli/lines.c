@@ -156,6 +156,10 @@ lines_next(line_reader *reader)
 	}
 	if (ending == '\r' && has_more(reader) && reader->decoded[reader->taken] == '\n')
 		take(reader, 1);
+	if (reader->line.size > 0 && strlen(reader->line.data) != reader->line.size)
+		die("line %zu has a zero byte, which text cannot hold\nhint: remove it, or name the file's "
+			"encoding with --encoding",
+			reader->number);
 	if (!is_text(text_bytes(reader->line)))
 		die("line %zu is not UTF-8 text\nhint: if the file was saved in a legacy code page, name "
 			"it, as in --encoding windows-1252",

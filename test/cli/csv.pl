@@ -30,6 +30,8 @@ my %saved = (
 	'UTF-16 and tabs' => "\xFF\xFE" . encode('UTF-16LE', decode('UTF-8', $crlf =~ s/(?<!lines),/\t/gr)),
 	'blank lines' => "\n" . $clean =~ s/^2/\n  \n2/mr . "\n\n",
 	'another case and spaces in the header' => $clean =~ s/.*/ ID , name , "SSN",Notes /r,
+	'an empty last column' => $clean =~ s/(?<!two)\n/,\n/gr,
+	'rows of delimiters alone' => "$clean,,,\n,,,\n",
 	'a title' => qq{People, "Q3"\n,,,\n\n$clean},);
 is(ue_ok($decrypt, ue_ok($encrypt, $saved{$_})), $clean, "saved with $_") for sort keys %saved;
 
@@ -55,12 +57,16 @@ my %refused = (
 	'an empty file' => [ '', qr/no header/ ],
 	'a NULL context' => [ "id,ssn,notes\n,x,y\n", qr/line 2, column "id": the context is NULL/ ],
 	'a cell too many' => [ "id,ssn,notes\n1,x,y,z\n", qr/line 2 has 4 cells/ ],
+	'data in a nameless column' => [ "id,ssn,notes,\n1,x,y,z\n", qr/line 2 has 4 cells, and the header names 3/ ],
+	'a zero byte' => [ "id,ssn,notes\n1,x,y\0\n", qr/line 2 has a zero byte/ ],
 	'a stray quote' => [ qq{id,ssn,notes\n1,x,5" nail\n}, qr/line 2 has a quote/ ],
 	'a file cut off in a cell' => [ qq{id,ssn,notes\n1,x,"cut\n}, qr/line 2 never ends/ ],
 	'a cell over the limit' => [ "id,ssn,notes\n1,x," . 'y' x (2**20 + 1), qr/line 2, column "notes".*limit/ ],);
 ue_fails("$encrypt --ragged", @{ $refused{$_} }, $_) for sort keys %refused;
 ue_fails($decrypt, $sealed =~ s/^1,/9,/mr, qr/line 2, column "ssn": wrong context/, 'a value moved to another row');
 ue_fails('decrypt -k k --csv a', "a\n" . ue_ok('encrypt -p p', "\xFF"), qr/not text/, 'a value that is not text');
+like(ue($encrypt, "id, ssn, notes\n1, x, y\n")->{err}, qr/line 2 has spaces/, 'spaces after the delimiters');
+is(ue_ok('encrypt -p p --csv a', "a,b\n,\n"), "a,b\n,\n", 'without a context column, a row of NULLs stays');
 like(ue($encrypt, "id,ssn,notes\n007,x,y\n")->{err}, qr/leading zero/, 'a context that a number column would change');
 
 is(ue_ok('decrypt -k k --csv a', ue_ok('encrypt -p p --csv a', qq{a\nx\n\n""\n\n})), qq{a\nx\n\n""\n\n},

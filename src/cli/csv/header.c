@@ -261,8 +261,12 @@ csv_read_header(line_reader *lines, const options *given)
 
 	const reading *r = find_header(&s, lines, has_option(given, OPT_SKIP));
 	size_t width = record_width(r->parser);
-	csv_header header = {r->delimiter, width, memory_new(width * sizeof(char *)),
-						 memory_new(width * sizeof(bool)), NO_COLUMN};
+	csv_header header = {r->delimiter,
+						 width,
+						 width,
+						 memory_new(width * sizeof(char *)),
+						 memory_new(width * sizeof(bool)),
+						 NO_COLUMN};
 
 	/* A title is narrower than the table.  What is as wide may be its real header, or data. */
 	if (r->widest_above > 1 && r->widest_above >= filled_cells(r))
@@ -273,6 +277,8 @@ csv_read_header(line_reader *lines, const options *given)
 		note("ue: took line %zu as the header, and left out the title above it", r->start_line);
 	for (size_t i = 0; i < width; i++)
 		header.names[i] = name_in(r, i);
+	while (header.names[header.width - 1][0] == 0)
+		header.width--;
 	for (size_t i = 0; i < s.n_wanted; i++)
 		choose_column(&header, r, &s.wanted[i],
 					  has_option(given, OPT_CONTEXT_COLUMN) && i == s.n_wanted - 1);

@@ -11,6 +11,8 @@ typedef struct csv_header
 {
 	char delimiter;
 	size_t width;
+	/* With the nameless columns that a spreadsheet leaves at the end. */
+	size_t saved_width;
 	/* Trimmed, and spelt as in the options where they name it. */
 	const char **names;
 	bool *chosen;

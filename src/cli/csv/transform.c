@@ -15,6 +15,8 @@ typedef struct job
 	bool ragged;
 	bool quote_formulas;
 	bool warned_of_context;
+	bool warned_of_empty_row;
+	bool past_first_row;
 } job;
 
 static bool
@@ -133,18 +135,52 @@ check_width(const job *j)
 
 	for (size_t i = j->header.width; i < width; i++)
 		loses_data = loses_data || record_cell(j->row, i).size > 0;
-	if (width == j->header.width || (j->ragged && !loses_data))
+	if (!loses_data && (j->ragged || (width >= j->header.width && width <= j->header.saved_width)))
 		return;
-	die("line %zu has %zu cells, and the header has %zu\nhint: %s", j->line, width, j->header.width,
+	die("line %zu has %zu cells, and the header names %zu\nhint: %s", j->line, width,
+		j->header.width,
 		loses_data
 			? "quote the cell that holds the delimiter, or name the right one with --delimiter"
 			: "if no cell has slipped into another column, --ragged fills short rows with NULLs "
 			  "and drops empty extra cells");
 }
 
+/* A spreadsheet saves a blank line as delimiters alone, and so does COPY a row of NULLs. */
+static bool
+is_blank_row(job *j)
+{
+	for (size_t i = 0; i < j->header.width; i++)
+		if (record_cell(j->row, i).data != NULL)
+			return false;
+	if (!j->transform->encrypts || j->header.saved_width == 1)
+		return false;
+	if (j->header.context_column == NO_COLUMN && !j->warned_of_empty_row)
+		warn_user("line %zu has only empty cells, and becomes a row of NULLs", j->line);
+	j->warned_of_empty_row = true;
+	return j->header.context_column != NO_COLUMN;
+}
+
+static void
+warn_of_spaced_cells(const job *j)
+{
+	size_t spaced = 0;
+
+	for (size_t i = 1; i < j->header.width; i++)
+		spaced +=
+			record_cell(j->row, i).size > 0 && *(const char *) record_cell(j->row, i).data == ' ';
+	if (j->transform->encrypts && 2 * spaced >= j->header.width)
+		warn_user("line %zu has spaces after its delimiters, and those become part of the values",
+				  j->line);
+}
+
 static void
 put_row(job *j)
 {
+	if (is_blank_row(j))
+		return;
+	if (!j->past_first_row)
+		warn_of_spaced_cells(j);
+	j->past_first_row = true;
 	for (size_t i = 0; i < j->header.width; i++)
 	{
 		ue_bytes cell = record_cell(j->row, i);
@@ -163,7 +199,7 @@ take_line(job *j, ue_bytes line, size_t number, bool continues)
 					memchr(line.data, j->header.delimiter, line.size) == NULL;
 
 	/* With one column, an empty line is how COPY writes NULL. */
-	if (is_blank && j->header.width > 1)
+	if (is_blank && j->header.saved_width > 1)
 		return false;
 	j->line = continues ? j->line : number;
 
