@@ -278,7 +278,7 @@ CREATE TABLE ue_rotations (
 	blocks_total bigint,
 	rotated bigint NOT NULL DEFAULT 0,
 	remaining bigint,
-	finished boolean NOT NULL DEFAULT false,
+	outcome text,
 	started_at timestamptz NOT NULL DEFAULT clock_timestamp(),
 	updated_at timestamptz NOT NULL DEFAULT clock_timestamp()
 );
@@ -287,8 +287,7 @@ CREATE TABLE ue_rotations (
 CREATE VIEW ue_progress AS
 SELECT pid, role,
 	CASE
-		WHEN finished AND remaining = 0 THEN 'finished'
-		WHEN finished THEN 'incomplete'
+		WHEN outcome IS NOT NULL THEN outcome
 		WHEN id IN (
 			SELECT classid::bigint << 32 | objid::bigint FROM pg_catalog.pg_locks
 			WHERE locktype = 'advisory' AND objsubid = 1 AND pg_locks.pid = ue_rotations.pid
@@ -323,3 +322,11 @@ CREATE FUNCTION ue_replace_spent(
 	spent ue_ciphertext[], fresh ue_ciphertext[]
 ) RETURNS bigint
 	AS 'MODULE_PATHNAME', 'uepg_replace_spent' LANGUAGE c VOLATILE STRICT;
+CREATE PROCEDURE ue_rotate_part(
+	token ue_token, tables regclass[], batch_size integer, max_rate double precision,
+	part integer, parts integer, INOUT rotated bigint, INOUT remaining bigint
+) AS 'MODULE_PATHNAME', 'uepg_rotate_part' LANGUAGE c;
+CREATE FUNCTION ue_status_part(part integer, parts integer) RETURNS TABLE (
+	relation regclass, attribute name, keyring text, epoch bigint, key_id text,
+	n_values bigint, updates_left integer, fenced boolean
+) AS 'MODULE_PATHNAME', 'uepg_status_part' LANGUAGE c STABLE;

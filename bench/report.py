@@ -33,30 +33,36 @@ def table(heads: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "".join(f"| {' | '.join(row)} |\n" for row in [heads, ["---"] * len(heads), *rows])
 
 
-def comparison(r: Results, work: str, ours: str, other: str, theirs: str) -> list[str]:
-    ratio = r[theirs] / r[ours]
-    verdict = f"{ratio:.2f}× faster" if ratio >= 1 else f"{1 / ratio:.2f}× its time"
-    return [work, duration(r[ours]), other, duration(r[theirs]), f"**{verdict}**"]
+def ratio(r: Results, ours: str, theirs: str) -> str:
+    times = r[theirs] / r[ours]
+    verdict = f"{times:.2f}× faster" if times >= 1 else f"{1 / times:.2f}× its time"
+    return f"{duration(r[theirs])}: **{verdict}**"
 
 
 def headline(r: Results) -> str:
-    both = "`pgp_sym` decrypt and encrypt"
+    works = [("`UPDATE … ue_update`", "update", "update"), ("`CALL ue_rotate`", "rotate", "update"),
+             ("bulk `INSERT … ue_encrypt`", "insert", "insert"),
+             ("bulk `SELECT ue_decrypt`", "select", "select"),
+             ("one-row `INSERT`", "one insert", "one insert"),
+             ("one-row `SELECT`", "one select", "one select")]
+    return table(["a row", "ue", "`pgp_sym`, 12-byte password", "2-byte password"], [
+        [label, duration(r[f"ue {ours}"]),
+         *(ratio(r, f"ue {ours}", f"{other} {theirs}") for other in ("pgp_sym", "short"))]
+        for label, ours, theirs in works])
+
+
+def bounds(r: Results) -> str:
     pairs = [
-        ("`UPDATE … ue_update`", "ue update", both, "pgp_sym update"),
-        ("`CALL ue_rotate`", "ue rotate", both, "pgp_sym update"),
         ("`CALL ue_rotate`", "ue rotate", "rewriting a `bytea` of that size", "bytea update"),
         ("`ue rotate -j 2`", "jobs 2", "`-j 1`", "jobs 1"),
-        ("bulk `INSERT … ue_encrypt`", "ue insert", "`pgp_sym_encrypt`", "pgp_sym insert"),
-        ("bulk `SELECT ue_decrypt`", "ue select", "`pgp_sym_decrypt`", "pgp_sym select"),
-        ("one-row `INSERT`", "ue one insert", "`pgp_sym_encrypt`", "pgp_sym one insert"),
-        ("one-row `SELECT`", "ue one select", "`pgp_sym_decrypt`", "pgp_sym one select"),
         ("batched update in libue", "kernels batch/avx512-vnni",
          "its products, at the CPU's peak rate", "kernels peak"),
         ("single update in libue", "kernels single/avx512-vnni",
          "only reading the switching matrix", "kernels bandwidth"),
     ]
-    return table(["work", "a row", "against", "a row", "ratio"],
-                 [comparison(r, *pair) for pair in pairs if pair[3] in r])
+    return table(["a row", "ue", "against", ""], [
+        [label, duration(r[ours]), other, ratio(r, ours, theirs)]
+        for label, ours, other, theirs in pairs if ours in r])
 
 
 OTHERS = {"pgp_pub": "pgp_pub, RSA-3072", "pgp_sym": "pgp_sym, defaults",
@@ -131,7 +137,7 @@ def machine(versions: str) -> str:
 
 def write(r: Results, versions: str, docs: Path) -> str:
     parts = {part.__name__: part(r)
-             for part in (headline, others, paper, paper_ratios, kernels, growth, sizes)}
+             for part in (headline, bounds, others, paper, paper_ratios, kernels, growth, sizes)}
     parts["machine"] = machine(versions)
     page = docs / "benchmarks.md"
     page.write_text(re.sub(r"(<!-- (\w+) -->\n).*?(<!-- end -->)",

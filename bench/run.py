@@ -25,7 +25,7 @@ class Scale:
     levels: int
 
 
-FULL = Scale(5, 3, 20_000, 100_000, 60_000_000, 3)
+FULL = Scale(5, 3, 20_000, 150_000, 60_000_000, 3)
 QUICK = Scale(1, 1, 200, 400, 1, 1)
 
 Samples = defaultdict[str, list[float]]
@@ -33,10 +33,11 @@ Samples = defaultdict[str, list[float]]
 
 def against_pgcrypto(db: Server, scale: Scale, samples: Samples) -> None:
     """The slow schemes get fewer rows; their time a row does not depend on that."""
-    schemes = {"ue": (db.ue, scale.rows), "pgp_sym": (server.pgp_sym(""), scale.rows // 5),
+    schemes = {"ue": (db.ue, scale.rows), "pgp_sym": (server.pgp_sym(12), scale.rows // 10),
+               "short": (server.pgp_sym(2), scale.rows // 10),
                "bytea": (server.no_cryptography(), scale.rows),
                "pgp_pub": (server.pgp_pub(), scale.rows // 100),
-               "s2k": (server.pgp_sym("s2k-mode=1"), scale.rows),
+               "s2k": (server.pgp_sym(12, "s2k-mode=1"), scale.rows),
                "aes": (server.raw_aes(), scale.rows)}
     for _ in range(scale.rounds):
         for name, (scheme, rows) in schemes.items():
@@ -46,7 +47,7 @@ def against_pgcrypto(db: Server, scale: Scale, samples: Samples) -> None:
         db.insert(db.ue, scale.rows)
         db.select(db.ue, scale.rows)
         samples["ue rotate"].append(db.rotate(scale.rows))
-        for name in "ue", "pgp_sym":
+        for name in "ue", "pgp_sym", "short":
             insert, select = db.single_rows(schemes[name][0], scale.rows // 10)
             samples[f"{name} one insert"].append(insert)
             samples[f"{name} one select"].append(select)

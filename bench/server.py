@@ -33,10 +33,11 @@ class Scheme:
     decrypt_new: str
 
 
-def pgp_sym(options: str) -> Scheme:
-    old, new = "pgp_sym_decrypt(c, 'old password')", "pgp_sym_decrypt(c, 'new password')"
-    return Scheme("bytea", f"pgp_sym_encrypt({{}}, 'old password', '{options}')",
-                  f"pgp_sym_encrypt({old}, 'new password', '{options}')", old, new)
+def pgp_sym(length: int, options: str = "") -> Scheme:
+    """It hashes a fixed number of bytes, a password at a time, so a shorter one is slower."""
+    old, new = (f"pgp_sym_decrypt(c, '{letter * length}')" for letter in "on")
+    return Scheme("bytea", f"pgp_sym_encrypt({{}}, '{'o' * length}', '{options}')",
+                  f"pgp_sym_encrypt({old}, '{'n' * length}', '{options}')", old, new)
 
 
 def raw_aes() -> Scheme:

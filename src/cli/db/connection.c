@@ -128,12 +128,9 @@ database_receive(database *db, bool *failed)
 }
 
 rows *
-database_try(database *db, query q)
+database_result(database *db)
 {
 	bool failed = false;
-
-	database_send(db, q);
-
 	rows *r = database_receive(db, &failed);
 
 	if (r == NULL && !failed)
@@ -142,6 +139,13 @@ database_try(database *db, query q)
 	if (r != NULL)
 		memory_free(database_receive(db, &failed));
 	return failed ? NULL : r;
+}
+
+rows *
+database_try(database *db, query q)
+{
+	database_send(db, q);
+	return database_result(db);
 }
 
 rows *

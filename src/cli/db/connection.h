@@ -56,7 +56,9 @@ typedef struct rows
 void database_send(database *db, query q);
 /* The next result of what was sent, or NULL after the last.  Sets failed, and says why. */
 rows *database_receive(database *db, bool *failed);
-/* NULL if it failed, after saying why. */
+/* The one result of what was sent; NULL if it failed, after saying why. */
+rows *database_result(database *db);
+/* Each sends and waits.  The second dies if it fails. */
 rows *database_try(database *db, query q);
 rows *database_run(database *db, query q);
 

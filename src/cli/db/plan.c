@@ -75,6 +75,16 @@ check_privileges(const rotation *r, const site *s, bool adds_epoch)
 			db->label, r->name, s->published.owner);
 }
 
+static database_list
+connect_crew(database *first, size_t jobs)
+{
+	database_list crew = {memory_new(jobs * sizeof(database *)), jobs};
+
+	for (size_t i = 0; i < jobs; i++)
+		crew.at[i] = i == 0 ? first : database_connect(first->conninfo);
+	return crew;
+}
+
 bool
 plan_rotation(rotation *r)
 {
@@ -86,7 +96,8 @@ plan_rotation(rotation *r)
 	for (size_t i = 0; i < all.count; i++)
 	{
 		r->sites[i].published = publication_of_name(all.at[i], r->name);
-		if (!survey_take(&r->sites[i].found, all.at[i]))
+		r->sites[i].crew = connect_crew(all.at[i], r->jobs);
+		if (!survey_take_together(&r->sites[i].found, r->sites[i].crew))
 			leave(EXIT_INCOMPLETE);
 	}
 	/* Read again after the databases: a key reaches the file before it reaches them. */

@@ -9,7 +9,7 @@
 #include "rotation.h"
 
 /* Writers with the old key, and triggers, can add values while a pass runs. */
-#define MAX_PASSES 3
+#define MAX_PASSES 4
 #define MAX_JOBS 64
 
 static int64_t
@@ -58,6 +58,20 @@ token_from(const rotation *r, tried_token *last, const ue_secret_key *source)
 }
 
 static void
+hide_token_from_log(const site *s)
+{
+	bool hidden = true;
+
+	for (size_t i = 0; i < s->crew.count; i++)
+		hidden = database_hide_parameters(s->crew.at[i]) && hidden;
+	if (!hidden)
+		warn_user(
+			"%s: the server's log may record the token, which with the new key opens old backups\n"
+			"hint: have a superuser run ALTER ROLE ... SET log_parameter_max_length = 0",
+			s->found.db->label);
+}
+
+static void
 publish_target(rotation *r, tried_token *token)
 {
 	const ue_key_name *target = ue_secret_key_name(r->target_key);
@@ -96,7 +110,7 @@ run_pass(rotation *r, tried_token *token)
 		}
 	}
 	for (site *s = r->sites; s < r->sites + r->n_sites; s++)
-		s->failed = s->failed || !survey_take(&s->found, s->found.db);
+		s->failed = s->failed || !survey_take_together(&s->found, s->crew);
 }
 
 static const char *
@@ -189,11 +203,7 @@ run_rotate(const options *given)
 	note("Rotating to %s, %s %s.", r.target.phrase, adds_epoch ? "now added to" : "already in",
 		 r.file.name);
 	for (size_t i = 0; i < r.n_sites; i++)
-		if (!database_hide_parameters(r.sites[i].found.db))
-			warn_user("%s: the server's log may record the token, which with the new key opens old "
-					  "backups\nhint: have a superuser run ALTER ROLE ... SET "
-					  "log_parameter_max_length = 0",
-					  r.sites[i].found.db->label);
+		hide_token_from_log(&r.sites[i]);
 
 	tried_token token = {NULL, handles_new()};
 
@@ -202,13 +212,13 @@ run_rotate(const options *given)
 	int64_t behind = values_behind_anywhere(&r);
 
 	r.progress = meter_start("values", behind, METER_ALWAYS);
-	for (int pass = 0; pass < MAX_PASSES; pass++)
+	for (r.pass = 0; r.pass < MAX_PASSES; r.pass++)
 	{
 		int64_t before = behind;
 
 		run_pass(&r, &token);
 		behind = values_behind_anywhere(&r);
-		if (behind == 0 || (pass > 0 && behind >= before))
+		if (behind == 0 || (r.pass > 0 && behind >= before))
 			break;
 	}
 	meter_end(&r.progress);

@@ -8,6 +8,8 @@
 /* One database. */
 typedef struct site
 {
+	/* A connection for each job.  The first is also found.db. */
+	database_list crew;
 	survey found;
 	publication published;
 	/* After an error its values count as unknown, and the other databases go on. */
@@ -26,6 +28,8 @@ typedef struct rotation
 	uint32_t jobs;
 	uint32_t batch_size;
 	uint32_t max_rate; /* 0 for none */
+	/* The first sweeps once and in parts.  Later ones wait for rows, and explain what is left. */
+	int pass;
 	int64_t rotated;
 	int64_t reencrypted;
 	bool reencryption_stopped;

@@ -1,32 +1,120 @@
 #include "survey.h"
 
+static void
+send_survey(database *db, size_t part, size_t parts)
+{
+	database_send(db, QUERY("SELECT c.oid, pg_catalog.format('%I.%I', nspname, relname), "
+							"pg_catalog.quote_ident(attribute), relkind, "
+							"pg_catalog.pg_has_role(relowner, 'USAGE'), s.keyring, s.key_id, "
+							"(SELECT name FROM @.ue_keys k WHERE k.keyring == s.keyring LIMIT 1), "
+							"s.epoch, n_values, updates_left, fenced, "
+							"relkind == 'f' OR relpersistence == 't' "
+							"OR (relpersistence == 'u' AND pg_catalog.pg_is_in_recovery()) "
+							"FROM @.ue_status_part($1::pg_catalog.int4, $2::pg_catalog.int4) s "
+							"JOIN pg_catalog.pg_class c ON c.oid == s.relation::pg_catalog.oid "
+							"JOIN pg_catalog.pg_namespace n ON n.oid == relnamespace "
+							"ORDER BY 2, 3, s.keyring, s.epoch, s.key_id",
+							TEXT(format_text("%zu", part)), TEXT(format_text("%zu", parts))));
+}
+
+static tally
+tally_in(const rows *r, int i)
+{
+	return (tally){
+		.oid = row_text(r, i, 0),
+		.table = row_text(r, i, 1),
+		.column = row_text(r, i, 2),
+		.kind = *(const char *) row_bytes(r, i, 3).data,
+		.owned = row_flag(r, i, 4),
+		.keyring = row_text(r, i, 5),
+		.key_id = row_text(r, i, 6),
+		.published_as = row_text(r, i, 7),
+		.epoch = row_number(r, i, 8),
+		.n_values = row_number(r, i, 9),
+		.updates_left = row_number(r, i, 10),
+		.fenced = row_flag(r, i, 11),
+		.unreadable = row_flag(r, i, 12),
+	};
+}
+
+static bool
+same_text(const char *a, const char *b)
+{
+	return a == NULL || b == NULL ? a == b : strcmp(a, b) == 0;
+}
+
+/* Adds it to its like among the first tallies, which came from the other parts. */
+static void
+add_tally(survey *s, size_t from_other_parts, tally added)
+{
+	for (size_t i = 0; i < from_other_parts; i++)
+	{
+		tally *t = &s->tallies[i];
+
+		if (same_text(t->oid, added.oid) && same_text(t->column, added.column) &&
+			same_text(t->key_id, added.key_id) && t->epoch == added.epoch &&
+			(t->n_values < 0) == (added.n_values < 0))
+		{
+			t->n_values += added.n_values > 0 ? added.n_values : 0;
+			t->updates_left =
+				added.updates_left < t->updates_left ? added.updates_left : t->updates_left;
+			return;
+		}
+	}
+	*ARRAY_ADD(s->tallies, s->count) = added;
+}
+
+static bool
+collect_parts(survey *s, database_list crew)
+{
+	bool failed = false;
+
+	*s = (survey){crew.at[0], NULL, 0};
+	for (size_t part = 0; part < crew.count; part++)
+		send_survey(crew.at[part], part, crew.count);
+	for (size_t part = 0; part < crew.count; part++)
+	{
+		size_t from_other_parts = s->count;
+		const rows *r = database_result(crew.at[part]);
+
+		failed = failed || r == NULL;
+		for (int i = 0; r != NULL && i < r->count; i++)
+			add_tally(s, from_other_parts, tally_in(r, i));
+	}
+	return !failed;
+}
+
 bool
 survey_take(survey *s, database *db)
 {
-	const rows *r = database_try(
-		db, COMMAND("SELECT c.oid, pg_catalog.format('%I.%I', nspname, relname), "
-					"pg_catalog.quote_ident(attribute), relkind, "
-					"pg_catalog.pg_has_role(relowner, 'USAGE'), s.keyring, s.key_id, "
-					"(SELECT name FROM @.ue_keys k WHERE k.keyring == s.keyring LIMIT 1), s.epoch, "
-					"n_values, updates_left, fenced, "
-					"relkind == 'f' OR relpersistence == 't' OR (relpersistence == 'u' AND "
-					"pg_catalog.pg_is_in_recovery()) "
-					"FROM @.ue_status(NULL::pg_catalog.regclass[]) s "
-					"JOIN pg_catalog.pg_class c ON c.oid == s.relation::pg_catalog.oid "
-					"JOIN pg_catalog.pg_namespace n ON n.oid == relnamespace "
-					"ORDER BY 2, 3, s.keyring, s.epoch, s.key_id"));
+	return collect_parts(s, (database_list){&db, 1});
+}
 
-	*s = (survey){db, NULL, 0};
-	for (int i = 0; r != NULL && i < r->count; i++)
-		*ARRAY_ADD(s->tallies, s->count) =
-			(tally){row_text(r, i, 0),    row_text(r, i, 1),
-					row_text(r, i, 2),    *(const char *) row_bytes(r, i, 3).data,
-					row_flag(r, i, 4),    row_text(r, i, 5),
-					row_text(r, i, 6),    row_text(r, i, 7),
-					row_number(r, i, 8),  row_number(r, i, 9),
-					row_number(r, i, 10), row_flag(r, i, 11),
-					row_flag(r, i, 12)};
-	return r != NULL;
+static bool
+run_on_all(database_list crew, const char *sql)
+{
+	for (size_t i = 0; i < crew.count; i++)
+		if (database_try(crew.at[i], COMMAND(sql)) == NULL)
+			return false;
+	return true;
+}
+
+bool
+survey_take_together(survey *s, database_list crew)
+{
+	/* A pooler may have fewer server connections than open transactions would need. */
+	if (crew.count == 1 || crew.at[0]->pooled)
+		return survey_take(s, crew.at[0]);
+	if (!run_on_all(crew, "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"))
+		return false;
+
+	const rows *snapshot = database_try(
+		crew.at[0], COMMAND("SELECT pg_catalog.quote_literal(pg_catalog.pg_export_snapshot())"));
+
+	return snapshot != NULL &&
+		   run_on_all((database_list){crew.at + 1, crew.count - 1},
+					  format_text("SET TRANSACTION SNAPSHOT %s", row_text(snapshot, 0, 0))) &&
+		   collect_parts(s, crew) && run_on_all(crew, "COMMIT");
 }
 
 static publication

@@ -36,6 +36,8 @@ typedef struct survey
 
 /* Returns false, after saying why, if the database does not answer. */
 bool survey_take(survey *s, database *db);
+/* The same, shared among several connections to one database. */
+bool survey_take_together(survey *s, database_list crew);
 
 /* A name's current key.  Its name is NULL if there is none. */
 typedef struct publication

@@ -121,14 +121,28 @@ wait_for_workers(rotation *r, site *s, worker *workers)
 	return busy;
 }
 
+static void
+send_call(const rotation *r, database *db, size_t part, ue_bytes token, const char *tables)
+{
+	const char *sql = format_text("CALL @.%s($1::@.ue_token, $2::pg_catalog.regclass[], "
+								  "$3::pg_catalog.int4, $4::pg_catalog.float8, %s"
+								  "NULL::pg_catalog.int8, NULL::pg_catalog.int8)",
+								  r->pass == 0 ? "ue_rotate_part" : "ue_rotate",
+								  r->pass == 0 ? format_text("%zu, %u, ", part, r->jobs) : "");
+	const char *rate = r->max_rate > 0 ? format_text("%f", (double) r->max_rate / r->jobs) : NULL;
+
+	database_send(
+		db, QUERY(sql, token, TEXT(tables), TEXT(format_text("%u", r->batch_size)), TEXT(rate)));
+}
+
 void
 sweep_site(rotation *r, site *s, const char *source_id, ue_bytes token)
 {
 	text tables = tables_to_sweep(s, source_id);
-	database *monitor = s->found.db;
+	database *first = s->found.db;
 	const rows *now =
 		tables.size > 0
-			? database_try(monitor,
+			? database_try(first,
 						   COMMAND("SELECT pg_catalog.to_json(pg_catalog.clock_timestamp())"))
 			: NULL;
 
@@ -138,22 +152,15 @@ sweep_site(rotation *r, site *s, const char *source_id, ue_bytes token)
 
 	worker *workers = memory_new(r->jobs * sizeof *workers);
 	int64_t rotated_before = r->rotated + r->reencrypted;
-	query call =
-		QUERY("CALL @.ue_rotate($1::@.ue_token, $2::pg_catalog.regclass[], $3::pg_catalog.int4, "
-			  "$4::pg_catalog.float8, NULL::pg_catalog.int8, NULL::pg_catalog.int8)",
-			  token, TEXT(tables.data), TEXT(format_text("%u", r->batch_size)),
-			  TEXT(r->max_rate > 0 ? format_text("%f", (double) r->max_rate / r->jobs) : NULL));
+	database *monitor = database_connect(first->conninfo);
 
 	for (size_t i = 0; i < r->jobs; i++)
 	{
-		workers[i] = (worker){database_connect(monitor->conninfo), true};
-		(void) database_hide_parameters(workers[i].db);
+		workers[i] = (worker){s->crew.at[i], true};
+		send_call(r, workers[i].db, i, token, tables.data);
 	}
-	for (size_t i = 0; i < r->jobs; i++)
-		database_send(workers[i].db, call);
 	while (wait_for_workers(r, s, workers) > 0)
 		if (meter_is_due(&r->progress) && !s->failed)
 			show_progress(r, monitor, row_text(now, 0, 0), source_id, rotated_before);
-	for (size_t i = 0; i < r->jobs; i++)
-		memory_free(workers[i].db);
+	memory_free(monitor);
 }

@@ -144,7 +144,7 @@ take_cell(batch *b, Datum *cell, Datum stored, shape form)
 		b->arrays = lappend(b->arrays, array);
 }
 
-static void
+static bool
 take_row(batch *b, TupleTableSlot *locked)
 {
 	Datum *cells = palloc0(b->table->n_columns * sizeof(Datum));
@@ -158,8 +158,10 @@ take_row(batch *b, TupleTableSlot *locked)
 		if (b->writable[i] && !is_null)
 			take_cell(b, &cells[i], stored, b->table->columns[i].shape);
 	}
-	if (list_length(b->values) > values_before)
-		b->rows[b->n_rows++] = (new_row){locked->tts_tid, cells};
+	if (list_length(b->values) == values_before)
+		return false;
+	b->rows[b->n_rows++] = (new_row){locked->tts_tid, cells};
+	return true;
 }
 
 /* Locks the row's latest version, which need not be the one that the scan saw. */
@@ -176,6 +178,17 @@ lock_row(sweep *s, const batch *b, ItemPointerData place, TupleTableSlot *locked
 	return result == TM_Ok;
 }
 
+static bool
+is_past_horizon(const sweep *s, TupleTableSlot *row, int transaction_column)
+{
+	bool is_null;
+
+	return TransactionIdIsValid(s->horizon) &&
+		   TransactionIdFollowsOrEquals(
+			   DatumGetTransactionId(slot_getsysattr(row, transaction_column, &is_null)),
+			   s->horizon);
+}
+
 static void
 collect(sweep *s, batch *b, int max_rows)
 {
@@ -183,6 +196,8 @@ collect(sweep *s, batch *b, int max_rows)
 	TupleTableSlot *locked = table_slot_create(b->table->relation, NULL);
 	TableScanDesc rows = scan_begin(b->table, s->next, s->end);
 	int n_locked = 0;
+	/* After a row that was wanted, the next is locked unseen, which saves a visit to TOAST. */
+	bool in_run = false;
 
 	for (int scanned = 0;
 		 n_locked < max_rows && b->bytes < MAX_BATCH_BYTES && scanned < MAX_ROWS_SCANNED; scanned++)
@@ -195,10 +210,16 @@ collect(sweep *s, batch *b, int max_rows)
 		}
 		ItemPointerSet(&s->next, ItemPointerGetBlockNumber(&row->tts_tid),
 					   ItemPointerGetOffsetNumber(&row->tts_tid) + 1);
-		if (count_wanted(b, row) > 0 && lock_row(s, b, row->tts_tid, locked, n_locked > 0))
+		if (!share_includes(s->rows, &row->tts_tid) ||
+			is_past_horizon(s, row, MinTransactionIdAttributeNumber))
+			continue;
+		if (is_past_horizon(s, row, MaxTransactionIdAttributeNumber))
+			s->rows_passed_locked++;
+		else if ((in_run || count_wanted(b, row) > 0) &&
+				 lock_row(s, b, row->tts_tid, locked, n_locked > 0))
 		{
 			n_locked++;
-			take_row(b, locked);
+			in_run = take_row(b, locked);
 		}
 	}
 	table_endscan(rows);

@@ -19,9 +19,15 @@ typedef struct sweep
 {
 	ItemPointerData next; /* the first row not looked at yet */
 	BlockNumber end;
+	share rows;
 	int max_rows;
 	/* Whether to wait for a locked row, while holding no other. */
 	bool patient;
+	/*
+	 * If valid, rows written or locked since then are left to a later sweep, unread.  Most are the
+	 * work of another call, and reading a header from TOAST would cost both calls for each.
+	 */
+	TransactionId horizon;
 	int64 rows_passed_locked;
 } sweep;
 

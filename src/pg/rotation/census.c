@@ -127,7 +127,7 @@ count_table(void *argument)
 	c->columns = palloc0(table->n_columns * sizeof(column_count));
 	for (int i = 0; i < table->n_columns; i++)
 		c->columns[i].obstacle = rewrite_obstacle(table, &table->columns[i]);
-	scan_values(table, ALL_BLOCKS, count_value, c);
+	scan_values(table, ALL_BLOCKS, ALL_ROWS, count_value, c);
 	for (int i = 0; i < table->n_columns; i++)
 		explain_column(c, i);
 	table_close_encrypted(table);

@@ -84,7 +84,7 @@ uepg_values(PG_FUNCTION_ARGS)
 	if (!any_readable)
 		aclcheck_error(ACLCHECK_NO_PRIV, OBJECT_TABLE, RelationGetRelationName(table->relation));
 	InitMaterializedSRF(fcinfo, 0);
-	scan_values(table, blocks_argument(fcinfo), put_value, &l);
+	scan_values(table, blocks_argument(fcinfo), ALL_ROWS, put_value, &l);
 	table_close_encrypted(table);
 	return (Datum) 0;
 }

@@ -83,12 +83,14 @@ progress_report(const progress *p, const char *table, int64 blocks_done, int64 b
 }
 
 void
-progress_finish(const progress *p, int64 remaining)
+progress_finish(const progress *p, const char *outcome, int64 remaining)
 {
 	run(p,
-		psprintf(
-			"UPDATE %s SET updated_at = DEFAULT, finished = true, relation = NULL, blocks_done = "
-			"NULL, blocks_total = NULL, remaining = %s WHERE id OPERATOR(pg_catalog.=) $1",
-			rotations(p), remaining < 0 ? "NULL" : "$2"),
-		(parameters){2, {INT8OID, INT8OID}, {UInt64GetDatum(p->id), Int64GetDatum(remaining)}});
+		psprintf("UPDATE %s SET updated_at = DEFAULT, outcome = $3, relation = NULL, blocks_done = "
+				 "NULL, blocks_total = NULL, remaining = %s WHERE id OPERATOR(pg_catalog.=) $1",
+				 rotations(p), remaining < 0 ? "NULL" : "$2"),
+		(parameters){
+			3,
+			{INT8OID, INT8OID, TEXTOID},
+			{UInt64GetDatum(p->id), Int64GetDatum(remaining), CStringGetTextDatum(outcome)}});
 }

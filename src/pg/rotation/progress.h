@@ -20,6 +20,6 @@ void progress_release(const progress *p);
 void progress_start(const progress *p, const ue_info *token);
 void progress_report(const progress *p, const char *table, int64 blocks_done, int64 blocks_total);
 /* remaining is negative if it is unknown. */
-void progress_finish(const progress *p, int64 remaining);
+void progress_finish(const progress *p, const char *outcome, int64 remaining);
 
 #endif

@@ -247,7 +247,7 @@ look_for_old_values(retirement *r)
 								"Retire there, then here with trust_foreign => true.",
 								table->name));
 	else
-		scan_values(table, ALL_BLOCKS, count_if_old, &old);
+		scan_values(table, ALL_BLOCKS, ALL_ROWS, count_if_old, &old);
 	for (int i = 0; i < table->n_columns; i++)
 		if (old.counts[i] > 0)
 			add_problem(

@@ -2,6 +2,7 @@
 #include "rotation.h"
 
 #include "access/htup_details.h"
+#include "access/xact.h"
 #include "funcapi.h"
 #include "miscadmin.h"
 #include "storage/bufmgr.h"
@@ -16,7 +17,8 @@ enum
 	ARG_TOKEN,
 	ARG_TABLES,
 	ARG_BATCH_SIZE,
-	ARG_MAX_RATE
+	ARG_MAX_RATE,
+	ARG_PART
 };
 
 /* Between them lie pauses that double, for other transactions to finish: 3.1 s in all. */
@@ -105,9 +107,15 @@ note_failure(table_sweep *s, const ErrorData *error)
 }
 
 static void
-sweep_table(rotation *r, table_task *task, block_range blocks, bool patient)
+sweep_table(rotation *r, table_task *task, block_range blocks, bool is_first)
 {
-	table_sweep s = {r, task, {.end = blocks.end, .max_rows = r->batch_size, .patient = patient}};
+	table_sweep s = {r,
+					 task,
+					 {.end = blocks.end,
+					  .rows = r->rows,
+					  .max_rows = r->batch_size,
+					  .patient = !is_first,
+					  .horizon = is_first ? r->started_at : InvalidTransactionId}};
 	int blocked = 0;
 
 	task->swept = (sweep_outcome){0};
@@ -195,8 +203,10 @@ run_round(rotation *r, int round)
 
 		if (is_worth_another_sweep(task))
 			sweep_table(r, task, task->counted.complete ? task->counted.pending_blocks : ALL_BLOCKS,
-						round > 0);
+						round == 0);
 	}
+	if (r->rows.parts > 0)
+		return false;
 	step_run(add_new_tables, r);
 	/* All are counted again: a trigger or a move between partitions puts old values anywhere. */
 	foreach (cell, r->tasks)
@@ -212,6 +222,7 @@ start(void *argument)
 {
 	rotation *r = argument;
 
+	r->started_at = GetTopTransactionId();
 	progress_start(&r->progress, &r->token);
 	add_new_tables(r);
 }
@@ -227,8 +238,12 @@ finish(void *argument)
 {
 	ending *end = argument;
 
-	end->remaining = census_report(end->r);
-	progress_finish(&end->r->progress, end->remaining);
+	end->remaining = end->r->rows.parts > 0 ? -1 : census_report(end->r);
+	progress_finish(&end->r->progress,
+					end->r->rows.parts > 0 ? "swept"
+					: end->remaining == 0  ? "finished"
+										   : "incomplete",
+					end->remaining);
 }
 
 static int64
@@ -274,16 +289,15 @@ result_row(FunctionCallInfo fcinfo, int64 rotated, int64 remaining)
 	return HeapTupleGetDatum(heap_form_tuple(BlessTupleDesc(columns), values, nulls));
 }
 
-PG_FUNCTION_INFO_V1(uepg_rotate);
-
-Datum
-uepg_rotate(PG_FUNCTION_ARGS)
+static Datum
+call(FunctionCallInfo fcinfo, share rows)
 {
 	rotation *r = palloc0(sizeof *r);
 	volatile int64 remaining = 0;
 
 	read_arguments(r, fcinfo);
 	steps_begin(fcinfo, "ue_rotate");
+	r->rows = rows;
 	r->schema = extension_schema(fcinfo);
 	r->memory = CurrentMemoryContext;
 	r->next_batch_at = GetCurrentTimestamp();
@@ -304,4 +318,20 @@ uepg_rotate(PG_FUNCTION_ARGS)
 	PG_END_TRY();
 	steps_end();
 	return result_row(fcinfo, r->progress.rotated, remaining);
+}
+
+PG_FUNCTION_INFO_V1(uepg_rotate);
+
+Datum
+uepg_rotate(PG_FUNCTION_ARGS)
+{
+	return call(fcinfo, ALL_ROWS);
+}
+
+PG_FUNCTION_INFO_V1(uepg_rotate_part);
+
+Datum
+uepg_rotate_part(PG_FUNCTION_ARGS)
+{
+	return call(fcinfo, share_argument(fcinfo, ARG_PART));
 }

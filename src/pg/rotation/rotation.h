@@ -45,12 +45,15 @@ typedef struct rotation
 	Oid schema;
 	MemoryContext memory; /* survives commits */
 	ArrayType *chosen;
+	/* With parts, it sweeps its share once, and the caller does the counting. */
+	share rows;
 	int batch_size;
 	double max_rate; /* 0 for none */
 	ue_info token;
 	cache_entry *pinned;
 	ue_updater *updater;
 	progress progress;
+	TransactionId started_at;
 	TimestampTz next_batch_at;
 	List *tasks;
 } rotation;

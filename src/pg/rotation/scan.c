@@ -19,6 +19,20 @@ typedef struct scan
 	found_value found;
 } scan;
 
+share
+share_argument(FunctionCallInfo fcinfo, int argument)
+{
+	require_argument(fcinfo, argument, "part");
+	require_argument(fcinfo, argument + 1, "number of parts");
+
+	share given = {PG_GETARG_INT32(argument), PG_GETARG_INT32(argument + 1)};
+
+	if (given.part < 0 || given.part >= given.parts)
+		ereport(ERROR, errcode(ERRCODE_INVALID_PARAMETER_VALUE),
+				errmsg("part must be from 0 to parts - 1"), errhidesecrets());
+	return given;
+}
+
 const char *
 scan_obstacle(const encrypted_table *table)
 {
@@ -76,7 +90,7 @@ name_row(void *argument)
 }
 
 static void
-scan_local(scan *s, block_range blocks)
+scan_local(scan *s, block_range blocks, share ours)
 {
 	TupleTableSlot *row = table_slot_create(s->table->relation, NULL);
 	ItemPointerData start;
@@ -89,6 +103,8 @@ scan_local(scan *s, block_range blocks)
 	error_context_stack = &place;
 	while (table_scan_getnextslot_tidrange(rows, ForwardScanDirection, row))
 	{
+		if (!share_includes(ours, &row->tts_tid))
+			continue;
 		s->found.row = row->tts_tid;
 		for (int i = 0; i < s->table->n_columns; i++)
 		{
@@ -137,7 +153,8 @@ scan_foreign(scan *s)
 }
 
 void
-scan_values(const encrypted_table *table, block_range blocks, found_visitor visit, void *argument)
+scan_values(const encrypted_table *table, block_range blocks, share rows, found_visitor visit,
+			void *argument)
 {
 	const char *obstacle = scan_obstacle(table);
 
@@ -148,9 +165,9 @@ scan_values(const encrypted_table *table, block_range blocks, found_visitor visi
 	scan s = {table, visit, argument,
 			  AllocSetContextCreate(CurrentMemoryContext, "ue scan", ALLOCSET_DEFAULT_SIZES)};
 
-	if (table_kind(table) == RELKIND_FOREIGN_TABLE)
+	if (table_kind(table) != RELKIND_FOREIGN_TABLE)
+		scan_local(&s, blocks, rows);
+	else if (rows.part == 0)
 		scan_foreign(&s);
-	else
-		scan_local(&s, blocks);
 	MemoryContextDelete(s.row_memory);
 }

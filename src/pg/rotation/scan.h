@@ -18,6 +18,27 @@ typedef struct block_range
 
 #define ALL_BLOCKS ((block_range){0, MaxBlockNumber})
 
+/* One of several connections' share of a table's rows.  With no parts it is all of them. */
+typedef struct share
+{
+	int part;
+	int parts;
+} share;
+
+#define ALL_ROWS ((share){0, 0})
+
+/* Short runs of rows, so that neighbours in TOAST stay together and small tables still divide. */
+static inline bool
+share_includes(share s, ItemPointer row)
+{
+	return s.parts == 0 ||
+		   (ItemPointerGetBlockNumber(row) + ItemPointerGetOffsetNumber(row) / 32) % s.parts ==
+			   (unsigned) s.part;
+}
+
+/* From this argument and the next. */
+share share_argument(FunctionCallInfo fcinfo, int argument);
+
 typedef struct found_value
 {
 	const encrypted_column *column;
@@ -31,8 +52,8 @@ typedef void (*found_visitor)(const found_value *value, void *argument);
 
 /* Why this session cannot read the table's rows, as a sentence; or NULL. */
 const char *scan_obstacle(const encrypted_table *table);
-/* Under the active snapshot.  A foreign table is read whole, as its owner. */
-void scan_values(const encrypted_table *table, block_range blocks, found_visitor visit,
+/* Under the active snapshot.  A foreign table is read whole, as its owner, by part 0. */
+void scan_values(const encrypted_table *table, block_range blocks, share rows, found_visitor visit,
 				 void *argument);
 /* The rows from start up to block end, of a table that is not foreign. */
 TableScanDesc scan_begin(const encrypted_table *table, ItemPointerData start, BlockNumber end);

@@ -41,6 +41,7 @@ typedef struct status
 	ReturnSetInfo *output;
 	/* A keyring's owner must learn where its values are, also in tables that are closed to it. */
 	List *owned_keyrings;
+	share rows;
 	const encrypted_table *table;
 	List *fences;
 	HTAB *groups;
@@ -64,7 +65,9 @@ count_value(const found_value *value, void *argument)
 static void
 count_values(void *argument)
 {
-	scan_values(((status *) argument)->table, ALL_BLOCKS, count_value, argument);
+	status *s = argument;
+
+	scan_values(s->table, ALL_BLOCKS, s->rows, count_value, s);
 }
 
 static bool
@@ -198,18 +201,17 @@ put_table(status *s)
 	hash_destroy(s->groups);
 }
 
-PG_FUNCTION_INFO_V1(uepg_status);
-
-Datum
-uepg_status(PG_FUNCTION_ARGS)
+static Datum
+list_status(FunctionCallInfo fcinfo, ArrayType *chosen, share rows)
 {
 	Oid schema = extension_schema(fcinfo);
 	status s = {.output = (ReturnSetInfo *) fcinfo->resultinfo,
+				.rows = rows,
 				.owned_keyrings = registry_owned_keyrings(schema)};
 	ListCell *cell;
 
 	InitMaterializedSRF(fcinfo, 0);
-	foreach (cell, tables_find(schema, PG_ARGISNULL(0) ? NULL : PG_GETARG_ARRAYTYPE_P(0)))
+	foreach (cell, tables_find(schema, chosen))
 	{
 		encrypted_table *table = table_open_encrypted(schema, lfirst_oid(cell), AccessShareLock);
 
@@ -220,4 +222,21 @@ uepg_status(PG_FUNCTION_ARGS)
 		table_close_encrypted(table);
 	}
 	return (Datum) 0;
+}
+
+PG_FUNCTION_INFO_V1(uepg_status);
+
+Datum
+uepg_status(PG_FUNCTION_ARGS)
+{
+	return list_status(fcinfo, PG_ARGISNULL(0) ? NULL : PG_GETARG_ARRAYTYPE_P(0), ALL_ROWS);
+}
+
+/* The parts add up only if they share a snapshot: an update moves a row between them. */
+PG_FUNCTION_INFO_V1(uepg_status_part);
+
+Datum
+uepg_status_part(PG_FUNCTION_ARGS)
+{
+	return list_status(fcinfo, NULL, share_argument(fcinfo, 0));
 }
