@@ -55,12 +55,13 @@ def bounds(r: Results) -> str:
     pairs = [
         ("`CALL ue_rotate`", "ue rotate", "rewriting a `bytea` of that size", "bytea update"),
         ("`ue rotate -j 2`", "jobs 2", "`-j 1`", "jobs 1"),
+        ("rewriting a `bytea` in two connections", "bytea jobs 2", "in one", "bytea jobs 1"),
         ("batched update in libue", "kernels batch/avx512-vnni",
          "its products, at the CPU's peak rate", "kernels peak"),
         ("single update in libue", "kernels single/avx512-vnni",
          "only reading the switching matrix", "kernels bandwidth"),
     ]
-    return table(["a row", "ue", "against", ""], [
+    return table(["a row", "", "against", ""], [
         [label, duration(r[ours]), other, ratio(r, ours, theirs)]
         for label, ours, other, theirs in pairs if ours in r])
 

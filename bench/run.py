@@ -58,6 +58,9 @@ def jobs(db: Server, scale: Scale, samples: Samples) -> None:
         for count in 1, 2:
             db.insert(db.ue, scale.command_rows)
             samples[f"jobs {count}"].append(db.command(count, scale.command_rows))
+            plain, rows = server.no_cryptography(), scale.command_rows // 2
+            db.insert(plain, rows)
+            samples[f"bytea jobs {count}"].append(db.divided_update(plain, count, rows))
 
 
 def growth(db: Server, scale: Scale, samples: Samples) -> None:

@@ -6,6 +6,7 @@ import subprocess
 import tempfile
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Callable
@@ -156,6 +157,16 @@ class Server:
             lambda: run("ue", "rotate", "bench", "-k", str(key_file), "-j", str(jobs)))
         self.check(f"ue_epoch(c) = 1 AND ue_decrypt('{key_file.read_text()}', c)", rows)
         self.sql("DELETE FROM ue_keys WHERE epoch > 0")
+        return seconds / rows
+
+    def divided_update(self, scheme: Scheme, jobs: int, rows: int) -> float:
+        """In new connections, as the command has them."""
+        def update(part: int) -> None:
+            run("psql", "-Xc", f"UPDATE t SET c = {scheme.rotate} WHERE id / 32 % {jobs} = {part}")
+
+        with ThreadPoolExecutor(jobs) as pool:
+            seconds = self.timed(lambda: list(pool.map(update, range(jobs))))
+        self.check(f"get_byte(c, 2000) = 1 AND {scheme.decrypt_new}", rows)
         return seconds / rows
 
     def pgbench(self, script: str, transactions: int) -> float:
