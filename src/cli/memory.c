@@ -97,6 +97,12 @@ format_text(const char *format, ...)
 	return formatted;
 }
 
+const char *
+counted(int64_t count, const char *noun)
+{
+	return format_text("%lld %s%s", (long long) count, noun, count == 1 ? "" : "s");
+}
+
 static void
 release_handles(void *memory)
 {

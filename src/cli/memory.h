@@ -13,6 +13,8 @@ void *memory_new(size_t size);
 void *memory_resize(void *memory, size_t size);
 void memory_free(void *memory);
 char *format_text(const char *format, ...) PRINTF_LIKE(1);
+/* "1 value", "2 values". */
+const char *counted(int64_t count, const char *noun);
 
 /* Memory whose content needs more than wiping, when it is freed. */
 void *memory_with_release(size_t size, void (*release)(void *memory));

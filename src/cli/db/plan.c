@@ -149,9 +149,9 @@ show_plan(const rotation *r, bool adds_epoch)
 		for (const tally *t = s->found.tallies; t < s->found.tallies + s->found.count; t++)
 		{
 			if (tally_is_of(t, r->target.keyring) && t->epoch < epoch)
-				put_printable(format_text("  %s %" PRId64 " values of epoch %" PRId64
-										  " in %s, column %s\n",
-										  treatment(t), t->n_values, t->epoch, t->table, t->column),
+				put_printable(format_text("  %s %s of epoch %" PRId64 " in %s, column %s\n",
+										  treatment(t), counted(t->n_values, "value"), t->epoch,
+										  t->table, t->column),
 							  stdout);
 			if (tally_is_unknown(t, s->published.name == NULL || s->published.owned))
 				put_printable(

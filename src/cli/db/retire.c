@@ -83,8 +83,8 @@ archive(const options *given, keyfile *file, database_list all, const ue_key_nam
 
 	size_t moved = keyfile_archive(file, current, given->value[OPT_ARCHIVE]);
 
-	note("Moved %zu old %s to %s. Keep that file as long as any backup from before the rotation.",
-		 moved, moved == 1 ? "key" : "keys", given->value[OPT_ARCHIVE]);
+	note("Moved %s to %s. Keep that file as long as any backup from before the rotation.",
+		 counted((int64_t) moved, "old key"), given->value[OPT_ARCHIVE]);
 }
 
 int

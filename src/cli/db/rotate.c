@@ -142,9 +142,9 @@ report_site(const rotation *r, const site *s)
 			complain("%s: could not look into column %s of %s", s->found.db->label, t->column,
 					 t->table);
 		else if (is_stray || is_behind(r, t))
-			complain("%s: %" PRId64 " values of epoch %" PRId64
-					 " remain in column %s of %s\nhint: %s",
-					 s->found.db->label, t->n_values, t->epoch, t->column, t->table,
+			complain("%s: column %s of %s still has %s of epoch %" PRId64 "\nhint: %s",
+					 s->found.db->label, t->column, t->table, counted(t->n_values, "value"),
+					 t->epoch,
 					 is_stray ? "their key is not in the key file; append the copy that has it"
 							  : advice_for(t));
 		else
@@ -163,10 +163,10 @@ report(const rotation *r)
 
 	for (size_t i = 0; i < r->n_sites; i++)
 		done = report_site(r, &r->sites[i]) && done;
-	note("Rotated %" PRId64 " values to epoch %u in %.1f s (%.0f a second).", r->rotated, epoch,
+	note("Rotated %s to epoch %u in %.1f s (%.0f a second).", counted(r->rotated, "value"), epoch,
 		 seconds, (double) r->rotated / seconds);
 	if (r->reencrypted > 0)
-		note("Encrypted %" PRId64 " values anew, whose noise budget was spent.", r->reencrypted);
+		note("Encrypted %s anew, whose noise budget was spent.", counted(r->reencrypted, "value"));
 	if (done)
 		note("None remain. Next: back up %s, and once all writers use epoch %u, run \"ue retire "
 			 "%s\".",

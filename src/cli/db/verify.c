@@ -92,9 +92,9 @@ check_table(verification *v, database *db, const tally *table, int64_t expected)
 	memory_free(database_run(db, COMMAND("RELEASE before_table")));
 	if (v->checked - before != expected)
 	{
-		complain("%s: could read only %" PRId64 " of the %" PRId64
-				 " values in %s\nhint: verify as a role that owns the table",
-				 db->label, v->checked - before, expected, table->table);
+		complain("%s: could read only %" PRId64
+				 " of the %s in %s\nhint: verify as a role that owns the table",
+				 db->label, v->checked - before, counted(expected, "value"), table->table);
 		v->complete = false;
 	}
 }
@@ -158,7 +158,7 @@ verify_databases(database_list all, const keyfile *file)
 		check_database(&v, all.at[i], file->keys);
 	meter_end(&v.progress);
 	(void) fflush(stdout);
-	note("Checked %" PRId64 " values: %" PRId64 " failed%s.", v.checked, v.failed,
+	note("Checked %s: %" PRId64 " failed%s.", counted(v.checked, "value"), v.failed,
 		 v.complete ? "" : ", and others could not be checked");
 	if (v.checked == 0 && v.complete)
 		warn_user("no value belongs to the keyring in %s; is it the right file?", file->name);
