@@ -122,6 +122,11 @@ take_if_wanted(batch *b, Datum *value)
 static void
 take_cell(batch *b, Datum *cell, Datum stored, shape form)
 {
+	/* Another keyring's large value is not worth fetching. */
+	if (form == SHAPE_SCALAR && datum_size(stored) > BLCKSZ &&
+		!b->how->wants(stored, b->how->argument))
+		return;
+
 	Datum copy = PointerGetDatum(PG_DETOAST_DATUM_COPY(stored));
 	bool taken = false;
 
