@@ -19,7 +19,7 @@ sub command_for
 	my ($path) = @_;
 	return [ 'env', 'CMOCKA_MESSAGE_OUTPUT=TAP', "build/$1" ] if $path =~ /(.*)\.c\z/;
 	# One program's bailing out must not keep the others from running.
-	return [ 'bash', '-o', 'pipefail', '-c', 'perl "$0" | sed "s/^Bail out!/#/"', $path ] if $path =~ /\.pl\z/;
+	return [ 'bash', '-o', 'pipefail', '-c', 'perl "$0" | sed "/^# initializing/d; s/^Bail out!/#/"', $path ] if $path =~ /\.pl\z/;
 	return [ 'bash', $path ] if $path =~ /\.sh\z/;
 	return [ qw(pytest-3 -p pytest_tap -q --no-summary --tb=short -p no:cacheprovider), $path ];
 }

@@ -145,10 +145,18 @@ perform(operation op, ue_buffer *out, tools *t)
 	}
 }
 
+/* Without OpenSSL's error queue, which keeps buffers for the next error. */
+static long
+count_allocations(void)
+{
+	OPENSSL_thread_stop();
+	return live_allocations;
+}
+
 static ue_result
 perform_cleanly(operation op)
 {
-	long live_before = live_allocations;
+	long live_before = count_allocations();
 	ue_buffer out = {0};
 	tools t = {0};
 	ue_result result = perform(op, &out, &t);
@@ -160,12 +168,12 @@ perform_cleanly(operation op)
 	ue_encryptor_free(t.encryptor);
 	ue_token_free(t.token);
 	ue_public_key_free(t.key);
-	assert_int_equal(live_allocations, live_before);
+	assert_int_equal(count_allocations(), live_before);
 	assert_int_equal(freed_with_secret, 0);
 	return result;
 }
 
-/* OpenSSL keeps what it allocates on first use, also for its first errors. */
+/* OpenSSL keeps what it allocates on first use. */
 static void
 warm_up(void)
 {

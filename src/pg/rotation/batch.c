@@ -6,8 +6,10 @@
 #include "utils/datum.h"
 #include "utils/memutils.h"
 #include "utils/snapmgr.h"
+#include "utils/timestamp.h"
 
 #include "array.h"
+#include "turn.h"
 #include "write.h"
 
 /* These keep a batch's memory flat, and its transaction short where few rows need work. */
@@ -297,8 +299,16 @@ batch_rewrite(sweep *s, const encrypted_table *table, const rewriter *how)
 
 	if (b.n_rows == 0)
 		return result;
+
+	TimestampTz started = GetCurrentTimestamp();
+
 	replace_values(&b);
+
+	turn ours =
+		turn_take(RelationGetRelid(table->relation), s->rows, GetCurrentTimestamp() - started);
+
 	write_rows(table, b.rows, b.n_rows);
+	turn_give_back(&ours);
 	if (table->relation->trigdesc != NULL)
 		result.values_rewritten = Max(0, result.values_tried - count_left_unchanged(&b));
 	return result;
