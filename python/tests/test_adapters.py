@@ -108,7 +108,7 @@ def test_applications_live_through_rotating_and_retiring(deployment):
                 let_both_work()
                 deployment.command("rotate")
                 let_both_work()
-                # For the writes that were on their way when the key was published.
+                # For a write that took longer to arrive than the rotation did.
                 deployment.command("rotate", "--resume")
                 deployment.command("retire", "--archive", deployment.key_file.with_name("old"))
             let_both_work()

@@ -4,6 +4,7 @@
  */
 #include <inttypes.h>
 #include <stdlib.h>
+#include <unistd.h>
 
 #include "commands.h"
 #include "rotation.h"
@@ -11,6 +12,8 @@
 /* Writers with the old key, and triggers, can add values while a pass runs. */
 #define MAX_PASSES 4
 #define MAX_JOBS 64
+/* A pass lasts at least this long, so that its count sees the writes that were on their way. */
+#define MIN_PASS_SECONDS 0.3
 
 static int64_t
 values_behind(const rotation *r, const site *s, const char *key_id)
@@ -96,6 +99,8 @@ publish_target(rotation *r, tried_token *token)
 static void
 run_pass(rotation *r, tried_token *token)
 {
+	double not_before = seconds_now() + MIN_PASS_SECONDS;
+
 	for (size_t k = 0; k < ue_keyset_count(r->file.keys); k++)
 	{
 		const ue_secret_key *source = ue_keyset_at(r->file.keys, k);
@@ -109,6 +114,8 @@ run_pass(rotation *r, tried_token *token)
 			sweep_site(r, s, label.id, token_from(r, token, source));
 		}
 	}
+	while (seconds_now() < not_before)
+		(void) usleep(10000);
 	for (site *s = r->sites; s < r->sites + r->n_sites; s++)
 		s->failed = s->failed || !survey_take_together(&s->found, s->crew);
 }
