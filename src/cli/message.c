@@ -57,7 +57,7 @@ complain(const char *format, ...)
 	SAY("ue: error: ", format);
 }
 
-const char *
+static const char *
 hint_for(ue_result result)
 {
 	switch (result)

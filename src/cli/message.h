@@ -20,8 +20,6 @@ void complain(const char *format, ...) PRINTF_LIKE(1);
 
 /* Dies with libue's message, after the place if there is one, unless the result is UE_OK. */
 void check(ue_result result, const char *place);
-/* What to do about it, as a line to append to a message; or "". */
-const char *hint_for(ue_result result);
 
 /* Names come from files and databases, and must not drive the terminal. */
 void put_printable(const char *text, FILE *stream);
