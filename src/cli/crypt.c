@@ -92,8 +92,7 @@ run_encrypt(const options *given)
 				has_option(given, OPT_ENVELOPE) ? UE_MODE_ENVELOPE : UE_MODE_FULL, handles_new(),
 				handles_new()};
 
-	check(ue_public_key_load(&c.keys->public_key, ue_view(c.keys->buffer)), NULL);
-	check(ue_encryptor_new(&c.keys->encryptor, c.keys->public_key), NULL);
+	handles_make_encryptor(c.keys);
 	if (has_option(given, OPT_CSV))
 		csv_transform(given, &(cell_transform){encrypt_value, &c, context, true}, STDIN_FILENO);
 	else

@@ -124,6 +124,13 @@ handles_new(void)
 }
 
 void
+handles_make_encryptor(handles *h)
+{
+	check(ue_public_key_load(&h->public_key, ue_view(h->buffer)), NULL);
+	check(ue_encryptor_new(&h->encryptor, h->public_key), NULL);
+}
+
+void
 text_append(text *t, const void *data, size_t size)
 {
 	t->data = memory_resize(t->data, t->size + size + 1);

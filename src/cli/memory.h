@@ -34,6 +34,8 @@ typedef struct handles
 } handles;
 
 handles *handles_new(void);
+/* From the binary public key in the buffer. */
+void handles_make_encryptor(handles *h);
 
 /* Growing bytes, with a zero byte after them once there are any. */
 typedef struct text

@@ -16,7 +16,7 @@ aim_at_last_key(rotation *r)
 	r->target = ue_label(ue_secret_key_name(r->target_key));
 }
 
-static bool
+bool
 has_published_target(const rotation *r, const site *s)
 {
 	return s->published.name != NULL && strcmp(s->published.key_id, r->target.id) == 0;

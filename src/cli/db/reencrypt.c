@@ -159,8 +159,7 @@ reencrypt_spent(rotation *r, site *s, const ue_secret_key *source)
 		if (job.table == NULL)
 		{
 			check(ue_pubkey(&job.keys->buffer, r->target_key), r->file.name);
-			check(ue_public_key_load(&job.keys->public_key, ue_view(job.keys->buffer)), NULL);
-			check(ue_encryptor_new(&job.keys->encryptor, job.keys->public_key), NULL);
+			handles_make_encryptor(job.keys);
 			check(ue_decryptor_new(&job.keys->decryptor, r->file.keys), NULL);
 		}
 		job.table = t;

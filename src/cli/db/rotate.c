@@ -86,7 +86,7 @@ publish_target(rotation *r, tried_token *token)
 	check(ue_pubkey(&key->buffer, r->target_key), r->file.name);
 	for (site *s = r->sites; s < r->sites + r->n_sites; s++)
 	{
-		if (s->published.name != NULL && strcmp(s->published.key_id, r->target.id) == 0)
+		if (has_published_target(r, s))
 			continue;
 		publish(s->found.db, r->name, ue_view(key->buffer));
 		s->published = publication_of_name(s->found.db, r->name);

@@ -38,6 +38,7 @@ typedef struct rotation
 
 /* Under a key of the keyring that is older than the target. */
 bool is_behind(const rotation *r, const tally *t);
+bool has_published_target(const rotation *r, const site *s);
 
 static inline bool
 is_sweepable(const tally *t)

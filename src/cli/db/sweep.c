@@ -24,8 +24,7 @@ probe_token(const rotation *r, database *db, const ue_secret_key *source, ue_byt
 	handles *back = handles_new();
 
 	check(ue_pubkey(&old->buffer, source), r->file.name);
-	check(ue_public_key_load(&old->public_key, ue_view(old->buffer)), NULL);
-	check(ue_encryptor_new(&old->encryptor, old->public_key), NULL);
+	handles_make_encryptor(old);
 	check(ue_encrypt(&sent->buffer, old->encryptor, value, (ue_bytes){0}, UE_MODE_FULL), NULL);
 	check(ue_keyset_load(&back->keys, ue_secret_key_bytes(r->target_key)), NULL);
 	check(ue_decryptor_new(&back->decryptor, back->keys), NULL);
