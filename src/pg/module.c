@@ -1,5 +1,5 @@
 /* Loading the module, and its settings. */
-#include "statement.h"
+#include "base/statement.h"
 
 #include "utils/builtins.h"
 #include "utils/guc.h"

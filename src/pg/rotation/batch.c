@@ -8,7 +8,7 @@
 #include "utils/snapmgr.h"
 #include "utils/timestamp.h"
 
-#include "array.h"
+#include "base/array.h"
 #include "turn.h"
 #include "write.h"
 

@@ -7,8 +7,8 @@
 #include "utils/builtins.h"
 #include "utils/lsyscache.h"
 
-#include "array.h"
-#include "extension.h"
+#include "base/array.h"
+#include "base/extension.h"
 
 enum
 {

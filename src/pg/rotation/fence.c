@@ -13,7 +13,7 @@
 #include "utils/lsyscache.h"
 #include "utils/syscache.h"
 
-#include "extension.h"
+#include "base/extension.h"
 #include "role.h"
 
 enum

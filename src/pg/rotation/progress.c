@@ -4,7 +4,7 @@
 #include "miscadmin.h"
 #include "utils/builtins.h"
 
-#include "extension.h"
+#include "base/extension.h"
 #include "role.h"
 #include "step.h"
 

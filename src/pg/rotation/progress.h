@@ -2,7 +2,7 @@
 #ifndef UEPG_PROGRESS_H
 #define UEPG_PROGRESS_H
 
-#include "errors.h"
+#include "base/errors.h"
 
 typedef struct progress
 {

@@ -14,8 +14,8 @@
 #include "utils/rel.h"
 #include "utils/snapmgr.h"
 
-#include "extension.h"
-#include "memo.h"
+#include "base/extension.h"
+#include "base/memo.h"
 #include "role.h"
 
 #define MAX_NAME_BYTES 200

@@ -2,7 +2,7 @@
 #ifndef UEPG_REGISTRY_H
 #define UEPG_REGISTRY_H
 
-#include "datum.h"
+#include "base/datum.h"
 
 #include "nodes/pg_list.h"
 

@@ -13,7 +13,7 @@
 #include "utils/snapmgr.h"
 #include "utils/timestamp.h"
 
-#include "extension.h"
+#include "base/extension.h"
 #include "registry.h"
 #include "scan.h"
 #include "step.h"

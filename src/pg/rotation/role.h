@@ -2,7 +2,7 @@
 #ifndef UEPG_ROLE_H
 #define UEPG_ROLE_H
 
-#include "compat.h"
+#include "base/compat.h"
 
 #include "executor/spi.h"
 

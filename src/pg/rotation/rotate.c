@@ -8,9 +8,9 @@
 #include "storage/bufmgr.h"
 #include "utils/timestamp.h"
 
-#include "extension.h"
+#include "base/extension.h"
 #include "step.h"
-#include "update.h"
+#include "functions/update.h"
 
 enum
 {

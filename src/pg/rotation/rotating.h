@@ -2,7 +2,7 @@
 #ifndef UEPG_ROTATING_H
 #define UEPG_ROTATING_H
 
-#include "compat.h"
+#include "base/compat.h"
 
 void rotating_init(void);
 /* While this is on, the outermost statement that writes is a rotation's own. */

@@ -3,7 +3,7 @@
 #define UEPG_ROTATION_H
 
 #include "batch.h"
-#include "cache.h"
+#include "base/cache.h"
 #include "progress.h"
 
 #include "datatype/timestamp.h"

@@ -8,7 +8,7 @@
 #include "utils/rangetypes.h"
 #include "utils/typcache.h"
 
-#include "array.h"
+#include "base/array.h"
 
 static bool
 any_field_holds_ciphertext(Oid composite, Oid ciphertext_type)

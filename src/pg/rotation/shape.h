@@ -2,7 +2,7 @@
 #ifndef UEPG_SHAPE_H
 #define UEPG_SHAPE_H
 
-#include "datum.h"
+#include "base/datum.h"
 
 /* A domain has the shape of its base type. */
 typedef enum shape

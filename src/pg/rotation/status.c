@@ -5,7 +5,7 @@
 #include "utils/builtins.h"
 #include "utils/hsearch.h"
 
-#include "extension.h"
+#include "base/extension.h"
 #include "fence.h"
 #include "registry.h"
 #include "step.h"

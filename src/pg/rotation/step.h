@@ -2,7 +2,7 @@
 #ifndef UEPG_STEP_H
 #define UEPG_STEP_H
 
-#include "errors.h"
+#include "base/errors.h"
 
 typedef void (*step_function)(void *argument);
 

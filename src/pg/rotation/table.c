@@ -13,8 +13,8 @@
 #include "utils/snapmgr.h"
 #include "utils/syscache.h"
 
-#include "array.h"
-#include "extension.h"
+#include "base/array.h"
+#include "base/extension.h"
 
 static Oid
 ciphertext_type_in(Oid schema)

@@ -9,7 +9,7 @@
 #include "utils/builtins.h"
 #include "utils/lsyscache.h"
 
-#include "extension.h"
+#include "base/extension.h"
 #include "role.h"
 #include "rotating.h"
 

@@ -1,5 +1,5 @@
 /* The public facts of an object. */
-#include "datum.h"
+#include "base/datum.h"
 
 #include "utils/builtins.h"
 

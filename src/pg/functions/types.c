@@ -1,5 +1,5 @@
 /* Input, output and casts of the four types.  A datum is the validated binary form. */
-#include "memo.h"
+#include "base/memo.h"
 
 #include "libpq/pqformat.h"
 

@@ -1,6 +1,6 @@
 /* Making keys and tokens. */
-#include "memo.h"
-#include "statement.h"
+#include "base/memo.h"
+#include "base/statement.h"
 
 #include "utils/builtins.h"
 

@@ -1,6 +1,6 @@
 /* ue_encrypt and ue_decrypt, for text and bytea. */
-#include "statement.h"
-#include "utf8.h"
+#include "base/statement.h"
+#include "base/utf8.h"
 
 enum
 {

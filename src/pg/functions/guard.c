@@ -2,14 +2,14 @@
  * A key that nobody saved is lost data.  These planner support functions refuse the statements that
  * make a key, depend on it and drop it.
  */
-#include "errors.h"
+#include "base/errors.h"
 
 #include "nodes/nodeFuncs.h"
 #include "nodes/pathnodes.h"
 #include "nodes/supportnodes.h"
 #include "utils/lsyscache.h"
 
-#include "extension.h"
+#include "base/extension.h"
 
 static bool
 makes_key(Node *node, void *schema)

@@ -3,8 +3,8 @@
 
 #include "access/heaptoast.h"
 
-#include "array.h"
-#include "statement.h"
+#include "base/array.h"
+#include "base/statement.h"
 
 enum
 {
