@@ -282,6 +282,9 @@ UE_CHECKED ue_result ue_update_many(ue_buffer *updated, ue_updater *updater,
 /* Deterministic.  Whoever knows the token and the seed can link the old and the new value. */
 UE_CHECKED ue_result ue_update_seeded(ue_buffer *updated, ue_updater *updater, ue_bytes ciphertext,
 									  ue_bytes seed);
+/* The same bytes as ue_update_seeded() gives for each, at the speed of ue_update_many(). */
+UE_CHECKED ue_result ue_update_many_seeded(ue_buffer *updated, ue_updater *updater,
+										   const ue_bytes *ciphertexts, size_t count, ue_bytes seed);
 
 #ifdef __cplusplus
 }

@@ -10,6 +10,9 @@ typedef struct queued_block
 	const uint8_t *from;
 	uint8_t *to;
 	size_t columns;
+	/* The value that it is a block of, and which one. */
+	const ue_bytes *value;
+	uint32_t index;
 } queued_block;
 
 struct ue_updater
@@ -24,11 +27,13 @@ struct ue_updater
 	int8_t *digits;
 };
 
-/* A seeded update's generator, and the index of the value's next block. */
+/* In a seeded update each value has a generator of its own, open while its blocks go by. */
 typedef struct seeded_coins
 {
+	const ue_updater *updater;
+	ue_bytes seed;
+	const ue_bytes *value;
 	generator source;
-	uint32_t next_block;
 } seeded_coins;
 
 ue_result
@@ -102,18 +107,33 @@ reserve(ue_updater *updater, size_t blocks)
 }
 
 static ue_result
+draw_seeded(void *state, uint32_t mask, int8_t *samples, size_t count)
+{
+	seeded_coins *coins = state;
+	const ue_token *token = coins->updater->token;
+	const queued_block *block = &coins->updater->queue[mask];
+
+	if (coins->value != block->value)
+	{
+		suite_pair suites = {token->info.old_key.suite, token->info.key.suite};
+
+		generator_close(&coins->source);
+		TRY(generator_open(&coins->source, "ue1 seeded zero", suites,
+						   PARTS(coins->seed, {token->digest, DIGEST_BYTES}, *block->value)));
+		coins->value = block->value;
+	}
+	return generator_noise(&coins->source, (stream_index){0, block->index}, samples, count);
+}
+
+static ue_result
 start_from_masks(ue_updater *updater, size_t count, size_t columns, seeded_coins *seeded)
 {
 	const ue_public_key *key = &updater->token->new_key;
 	size_t size = (key->a_b.rows + columns) * sizeof(uint32_t);
 
 	if (seeded != NULL)
-	{
-		stream_index first = {0, seeded->next_block};
-
-		seeded->next_block += (uint32_t) count;
-		return zero_compute(updater->sums, count, columns, key, &seeded->source, first);
-	}
+		return zero_from_coins(updater->sums, count, columns, key,
+							   (coin_source){draw_seeded, seeded});
 	/* A batch this large is bound by arithmetic already, and gains nothing from the pool. */
 	if (count >= BATCH_ROWS / 4)
 		return zero_random(updater->sums, count, columns, key);
@@ -168,8 +188,9 @@ flush(ue_updater *updater, seeded_coins *seeded)
 
 /* Writes the new value's header and tail, and queues its blocks. */
 static ue_result
-enqueue(ue_buffer *out, ue_updater *updater, ue_bytes ciphertext, seeded_coins *seeded)
+enqueue(ue_buffer *out, ue_updater *updater, const ue_bytes *given, seeded_coins *seeded)
 {
+	ue_bytes ciphertext = *given;
 	const ue_info *token = &updater->token->info;
 	const uint8_t *stored = ciphertext.data;
 	bool needed = false;
@@ -189,11 +210,11 @@ enqueue(ue_buffer *out, ue_updater *updater, ue_bytes ciphertext, seeded_coins *
 	write_ciphertext_header(out->data, &value);
 	memcpy(out->data + out->size - tail_size(&value), stored + ciphertext.size - tail_size(&value),
 		   tail_size(&value));
-	for (size_t b = 0; b < block_count(&value); b++)
+	for (uint32_t b = 0; b < block_count(&value); b++)
 	{
 		updater->queue[updater->queued++] =
 			(queued_block){stored + block_offset(token->old_key.suite, b),
-						   out->data + block_offset(token->key.suite, b), block_columns(&value, b)};
+						   out->data + block_offset(token->key.suite, b), block_columns(&value, b), given, b};
 		if (updater->queued == BATCH_ROWS)
 			TRY(flush(updater, seeded));
 	}
@@ -208,8 +229,11 @@ update_all(ue_buffer *updated, ue_updater *updater, const ue_bytes *ciphertexts,
 
 	for (size_t i = 0; i < count; i++)
 		updated[i] = (ue_buffer){0};
+	if (seeded != NULL && seeded->seed.size < UE_MIN_SEED_BYTES)
+		return FAIL(UE_ERR_ARGUMENT, "the seed has %zu bytes, and needs at least %d",
+					seeded->seed.size, UE_MIN_SEED_BYTES);
 	for (size_t i = 0; i < count && result == UE_OK; i++)
-		result = enqueue(&updated[i], updater, ciphertexts[i], seeded);
+		result = enqueue(&updated[i], updater, &ciphertexts[i], seeded);
 	if (result == UE_OK)
 		result = flush(updater, seeded);
 	if (result != UE_OK)
@@ -235,22 +259,18 @@ ue_update(ue_buffer *updated, ue_updater *updater, ue_bytes ciphertext)
 }
 
 ue_result
-ue_update_seeded(ue_buffer *updated, ue_updater *updater, ue_bytes ciphertext, ue_bytes seed)
+ue_update_many_seeded(ue_buffer *updated, ue_updater *updater, const ue_bytes *ciphertexts,
+					  size_t count, ue_bytes seed)
 {
-	const ue_token *token = updater->token;
-	suite_pair suites = {token->info.old_key.suite, token->info.key.suite};
+	seeded_coins coins = {.updater = updater, .seed = seed};
+	ue_result result = update_all(updated, updater, ciphertexts, count, &coins);
 
-	*updated = (ue_buffer){0};
-	if (seed.size < UE_MIN_SEED_BYTES)
-		return FAIL(UE_ERR_ARGUMENT, "the seed has %zu bytes, and needs at least %d", seed.size,
-					UE_MIN_SEED_BYTES);
-
-	seeded_coins coins = {0};
-	ue_result result = generator_open(&coins.source, "ue1 seeded zero", suites,
-									  PARTS(seed, {token->digest, DIGEST_BYTES}, ciphertext));
-
-	if (result == UE_OK)
-		result = update_all(updated, updater, &ciphertext, 1, &coins);
 	generator_close(&coins.source);
 	return result;
+}
+
+ue_result
+ue_update_seeded(ue_buffer *updated, ue_updater *updater, ue_bytes ciphertext, ue_bytes seed)
+{
+	return ue_update_many_seeded(updated, updater, &ciphertext, 1, seed);
 }

@@ -32,8 +32,8 @@ widen(uint32_t *restrict out, const int8_t *restrict errors, size_t count)
 }
 
 ue_result
-zero_compute(wide_block *masks, size_t count, size_t columns, const ue_public_key *key,
-			 generator *coins, stream_index first)
+zero_from_coins(wide_block *masks, size_t count, size_t columns, const ue_public_key *key,
+				coin_source coins)
 {
 	size_t n = key->a_b.rows;
 	size_t stride = 2 * n + columns; /* r, e1, e2 */
@@ -47,8 +47,7 @@ zero_compute(wide_block *masks, size_t count, size_t columns, const ue_public_ke
 
 	for (uint32_t i = 0; i < count && result == UE_OK; i++)
 	{
-		result = generator_noise(coins, (stream_index){first.major, first.minor + i},
-								 samples + i * stride, stride);
+		result = coins.draw(coins.state, i, samples + i * stride, stride);
 		if (result == UE_OK)
 			widen(masks[i].at, samples + i * stride + n, n + columns);
 	}
@@ -56,6 +55,29 @@ zero_compute(wide_block *masks, size_t count, size_t columns, const ue_public_ke
 		result = matrix_multiply(job, &key->a_b, n + columns);
 	release(samples);
 	return result;
+}
+
+typedef struct adjacent_streams
+{
+	generator *source;
+	stream_index first;
+} adjacent_streams;
+
+static ue_result
+draw_adjacent(void *state, uint32_t mask, int8_t *samples, size_t count)
+{
+	const adjacent_streams *streams = state;
+	stream_index stream = {streams->first.major, streams->first.minor + mask};
+
+	return generator_noise(streams->source, stream, samples, count);
+}
+
+ue_result
+zero_compute(wide_block *masks, size_t count, size_t columns, const ue_public_key *key,
+			 generator *coins, stream_index first)
+{
+	return zero_from_coins(masks, count, columns, key,
+						   (coin_source){draw_adjacent, &(adjacent_streams){coins, first}});
 }
 
 ue_result

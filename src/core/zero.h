@@ -17,7 +17,17 @@ typedef struct wide_block
 
 #define WIDE_STRIDE (sizeof(wide_block) / sizeof(uint32_t))
 
-/* Up to BATCH_ROWS masks; mask i takes its coins from the stream (first.major, first.minor + i). */
+/* Gives each mask in turn its samples from chi. */
+typedef struct coin_source
+{
+	ue_result (*draw)(void *state, uint32_t mask, int8_t *samples, size_t count);
+	void *state;
+} coin_source;
+
+/* Each of these computes up to BATCH_ROWS masks. */
+ue_result zero_from_coins(wide_block *masks, size_t count, size_t columns, const ue_public_key *key,
+						  coin_source coins);
+/* Mask i takes its coins from the stream (first.major, first.minor + i). */
 ue_result zero_compute(wide_block *masks, size_t count, size_t columns, const ue_public_key *key,
 					   generator *coins, stream_index first);
 ue_result zero_random(wide_block *masks, size_t count, size_t columns, const ue_public_key *key);

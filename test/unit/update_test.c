@@ -114,6 +114,45 @@ a_public_token_hands_values_to_another_keyring(void **state)
 	link_free(&handover);
 }
 
+/* Lengths and modes are mixed, one value is longer than a batch, and one needs no update. */
+static void
+a_seeded_batch_equals_its_single_updates(void **state)
+{
+	enum
+	{
+		COUNT = 90
+	};
+
+	ue_buffer old[COUNT];
+	ue_bytes given[COUNT];
+	ue_buffer updated[COUNT];
+
+	for (size_t i = 0; i < COUNT; i++)
+	{
+		old[i] = encrypted_sample(&epochs[i == 7], i == 40 ? 9000 : i * i % 300, NO_CONTEXT,
+								  i % 9 == 0 ? UE_MODE_ENVELOPE : UE_MODE_FULL);
+		given[i] = ue_view(old[i == 21 ? 20 : i]);
+	}
+	assert_result(
+		ue_update_many_seeded(updated, first.updater, given, COUNT, STRING("fifteen bytes..")),
+		UE_ERR_ARGUMENT);
+	assert_null(updated[COUNT - 1].data);
+	assert_ok(
+		ue_update_many_seeded(updated, first.updater, given, COUNT, STRING("sixteen bytes...")));
+	for (size_t i = 0; i < COUNT; i++)
+	{
+		ue_buffer single;
+
+		assert_ok(ue_update_seeded(&single, first.updater, given[i], STRING("sixteen bytes...")));
+		assert_int_equal(updated[i].size, single.size);
+		assert_memory_equal(updated[i].data, single.data, single.size);
+		ue_buffer_free(&single);
+		ue_buffer_free(&updated[i]);
+	}
+	for (size_t i = 0; i < COUNT; i++)
+		ue_buffer_free(&old[i]);
+}
+
 static void
 a_seeded_update_is_the_same_on_every_kernel(void **state)
 {
@@ -230,6 +269,7 @@ main(void)
 		cmocka_unit_test(only_the_old_key_and_later_ones_are_taken),
 		cmocka_unit_test(tokens_lead_forward_and_compact_ones_stay_in_the_keyring),
 		cmocka_unit_test(a_public_token_hands_values_to_another_keyring),
+		cmocka_unit_test(a_seeded_batch_equals_its_single_updates),
 		cmocka_unit_test(a_seeded_update_is_the_same_on_every_kernel),
 		cmocka_unit_test(the_old_key_fails_even_if_the_header_is_forged_back),
 		cmocka_unit_test(a_key_with_a_false_seed_makes_no_token),
