@@ -1,32 +1,45 @@
 /* Dec: the blocks give the frame back, and the frame gives the value. */
 #include "block.h"
 #include "encrypt.h"
+#include "keyset.h"
 
-/* A column is under two keys during a rotation, and a row may hold several keyrings. */
-#define KEPT_MATRICES 8
+/* A table of tenants has a key for each.  This holds a hundred whole matrices at ue128. */
+#define KEPT_BYTES ((size_t) 64 << 20)
 
 struct ue_decryptor
 {
 	const ue_keyset *keys;
-	const ue_secret_key *key_of[KEPT_MATRICES];
-	secret_matrix kept[KEPT_MATRICES];
-	size_t next_replaced;
+	size_t count;
+	size_t kept_bytes;
+	/* For each key, in the set's order, as many columns of S as have been needed. */
+	secret_matrix kept[];
 };
 
 ue_result
 ue_decryptor_new(ue_decryptor **decryptor, const ue_keyset *keys)
 {
-	*decryptor = allocate_zeroed(sizeof **decryptor);
+	size_t count = ue_keyset_count(keys);
+
+	*decryptor = allocate_zeroed(sizeof **decryptor + count * sizeof(secret_matrix));
 	if (*decryptor == NULL)
 		return OUT_OF_MEMORY();
 	(*decryptor)->keys = keys;
+	(*decryptor)->count = count;
 	return UE_OK;
+}
+
+static void
+forget(ue_decryptor *decryptor, secret_matrix *s)
+{
+	decryptor->kept_bytes -= s->n * s->columns;
+	release(s->entries);
+	*s = (secret_matrix){0};
 }
 
 void
 ue_decryptor_free(ue_decryptor *decryptor)
 {
-	for (size_t i = 0; decryptor != NULL && i < KEPT_MATRICES; i++)
+	for (size_t i = 0; decryptor != NULL && i < decryptor->count; i++)
 		release(decryptor->kept[i].entries);
 	release(decryptor);
 }
@@ -45,29 +58,38 @@ fail_wrong_key(const ue_keyset *keys, const ue_key_name *needed)
 				ue_label(needed).phrase, count, last.phrase);
 }
 
-/* Expands only as many columns of S as the value needs. */
+/* Dropping the key before, not the one unused for longest, keeps most of a cycle that is too long.
+ */
+static ue_result
+expand(ue_decryptor *decryptor, size_t index, size_t columns)
+{
+	secret_matrix *s = &decryptor->kept[index];
+
+	forget(decryptor, s);
+
+	ue_result result = secret_matrix_expand(s, ue_keyset_at(decryptor->keys, index), columns);
+
+	decryptor->kept_bytes += s->n * s->columns;
+	if (result != UE_OK)
+		forget(decryptor, s);
+	while (decryptor->kept_bytes > KEPT_BYTES)
+	{
+		index = (index == 0 ? decryptor->count : index) - 1;
+		forget(decryptor, &decryptor->kept[index]);
+	}
+	return result;
+}
+
 static ue_result
 matrix_for(const secret_matrix **s, ue_decryptor *decryptor, const ue_info *value)
 {
-	const ue_secret_key *key = ue_keyset_find(decryptor->keys, &value->key);
+	size_t index = keyset_index(decryptor->keys, &value->key);
 	size_t columns = block_columns(value, 0);
-	size_t slot = 0;
 
-	if (key == NULL)
+	if (index == decryptor->count)
 		return fail_wrong_key(decryptor->keys, &value->key);
-	while (slot < KEPT_MATRICES && decryptor->key_of[slot] != key)
-		slot++;
-	if (slot == KEPT_MATRICES)
-		slot = decryptor->next_replaced++ % KEPT_MATRICES;
-	if (decryptor->key_of[slot] != key || decryptor->kept[slot].columns < columns)
-	{
-		decryptor->key_of[slot] = NULL;
-		release(decryptor->kept[slot].entries);
-		TRY(secret_matrix_expand(&decryptor->kept[slot], key, columns));
-		decryptor->key_of[slot] = key;
-	}
-	*s = &decryptor->kept[slot];
-	return UE_OK;
+	*s = &decryptor->kept[index];
+	return (*s)->columns < columns ? expand(decryptor, index, columns) : UE_OK;
 }
 
 /* The caller frees the frame, even on failure. */

@@ -2,6 +2,7 @@
 #include <stdlib.h>
 
 #include "format.h"
+#include "keyset.h"
 
 struct ue_keyset
 {
@@ -121,13 +122,19 @@ ue_keyset_at(const ue_keyset *keys, size_t index)
 	return index < keys->count ? keys->ordered[index] : NULL;
 }
 
-const ue_secret_key *
-ue_keyset_find(const ue_keyset *keys, const ue_key_name *name)
+size_t
+keyset_index(const ue_keyset *keys, const ue_key_name *name)
 {
 	const ue_secret_key *const *found =
 		bsearch(name, keys->ordered, keys->count, sizeof(ue_secret_key *), compare_name_with_key);
 
-	return found == NULL ? NULL : *found;
+	return found == NULL ? keys->count : (size_t) (found - keys->ordered);
+}
+
+const ue_secret_key *
+ue_keyset_find(const ue_keyset *keys, const ue_key_name *name)
+{
+	return ue_keyset_at(keys, keyset_index(keys, name));
 }
 
 /* The key at index, the last of its epoch, unless the one before it is of that epoch too. */

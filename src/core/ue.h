@@ -284,7 +284,8 @@ UE_CHECKED ue_result ue_update_seeded(ue_buffer *updated, ue_updater *updater, u
 									  ue_bytes seed);
 /* The same bytes as ue_update_seeded() gives for each, at the speed of ue_update_many(). */
 UE_CHECKED ue_result ue_update_many_seeded(ue_buffer *updated, ue_updater *updater,
-										   const ue_bytes *ciphertexts, size_t count, ue_bytes seed);
+										   const ue_bytes *ciphertexts, size_t count,
+										   ue_bytes seed);
 
 #ifdef __cplusplus
 }

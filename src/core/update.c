@@ -212,9 +212,9 @@ enqueue(ue_buffer *out, ue_updater *updater, const ue_bytes *given, seeded_coins
 		   tail_size(&value));
 	for (uint32_t b = 0; b < block_count(&value); b++)
 	{
-		updater->queue[updater->queued++] =
-			(queued_block){stored + block_offset(token->old_key.suite, b),
-						   out->data + block_offset(token->key.suite, b), block_columns(&value, b), given, b};
+		updater->queue[updater->queued++] = (queued_block){
+			stored + block_offset(token->old_key.suite, b),
+			out->data + block_offset(token->key.suite, b), block_columns(&value, b), given, b};
 		if (updater->queued == BATCH_ROWS)
 			TRY(flush(updater, seeded));
 	}

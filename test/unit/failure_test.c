@@ -253,6 +253,40 @@ cancels(void **state)
 	ue_set_cancel_hook(NULL, NULL);
 }
 
+/* A whole matrix at ue256 is one allocation of 1 MiB. */
+static void
+a_decryptor_keeps_matrices_up_to_64_mib(void **state)
+{
+	enum
+	{
+		KEYS = 68
+	};
+
+	stored_secret_key keys[KEYS];
+	ue_buffer values[KEYS];
+	party all = {0};
+
+	for (size_t i = 0; i < KEYS; i++)
+	{
+		party tenant = party_new(NULL, UE_SUITE_256_AES);
+
+		keys[i] = tenant.secret->stored;
+		values[i] = encrypted_sample(&tenant, BLOCK_PAYLOAD, NO_CONTEXT, UE_MODE_FULL);
+		party_free(&tenant);
+	}
+	assert_ok(ue_keyset_load(&all.keys, (ue_bytes){keys, sizeof keys}));
+	assert_ok(ue_decryptor_new(&all.decryptor, all.keys));
+
+	long live_before = count_allocations();
+
+	for (size_t i = 0; i < 3 * KEYS; i++)
+		assert_opens_to_sample(&all, values[i % KEYS], BLOCK_PAYLOAD, NO_CONTEXT);
+	assert_int_equal(count_allocations() - live_before, 64);
+	for (size_t i = 0; i < KEYS; i++)
+		ue_buffer_free(&values[i]);
+	party_free(&all);
+}
+
 static void
 the_search_of_freed_memory_finds_what_is_left_there(void **state)
 {
@@ -268,6 +302,7 @@ main(void)
 		cmocka_unit_test(failed_allocations),
 		cmocka_unit_test(a_failing_generator),
 		cmocka_unit_test(cancels),
+		cmocka_unit_test(a_decryptor_keeps_matrices_up_to_64_mib),
 		cmocka_unit_test(the_search_of_freed_memory_finds_what_is_left_there),
 	};
 
