@@ -4,7 +4,7 @@
 #include "utils/builtins.h"
 #include "utils/guc.h"
 
-#include "rotation/rotating.h"
+#include "base/running.h"
 
 PG_MODULE_MAGIC;
 
@@ -45,7 +45,7 @@ _PG_init(void)
 {
 	errors_init();
 	statement_init();
-	rotating_init();
+	running_init();
 	DefineCustomStringVariable("ue.kernel", "Selects the instruction set for the matrix product.",
 							   "All kernels give the same results.", &kernel_setting, "auto",
 							   PGC_USERSET, 0, check_kernel, assign_kernel, NULL);

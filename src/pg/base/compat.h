@@ -28,4 +28,17 @@
 #define WALKER(function) ((bool (*)())(function))
 #endif
 
+/* Whether a parallel worker or its leader may start a subtransaction. */
+#define SUBTRANSACTIONS_IN_PARALLEL_MODE (PG_VERSION_NUM >= 170000)
+
+#if PG_VERSION_NUM >= 180000
+#define EXECUTE_ONCE_PARAMETER
+#define EXECUTE_ONCE_ARGUMENT
+#define COPY_TOAST_SNAPSHOT(snapshot) (*(snapshot) = *get_toast_snapshot())
+#else
+#define EXECUTE_ONCE_PARAMETER , bool execute_once
+#define EXECUTE_ONCE_ARGUMENT , execute_once
+#define COPY_TOAST_SNAPSHOT(snapshot) init_toast_snapshot(snapshot)
+#endif
+
 #endif

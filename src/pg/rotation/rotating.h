@@ -4,7 +4,6 @@
 
 #include "base/compat.h"
 
-void rotating_init(void);
 /* While this is on, the outermost statement that writes is a rotation's own. */
 void rotating_set(bool on);
 

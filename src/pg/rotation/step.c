@@ -12,6 +12,8 @@
 #include "utils/timestamp.h"
 #include "utils/wait_event.h"
 
+#include "base/subxact.h"
+
 #define BRIEF_WAIT_MS 100
 
 /* No other table would fare better. */
@@ -38,48 +40,6 @@ error_summary(const ErrorData *error)
 								 : psprintf("%s.", error->message);
 }
 
-static ErrorData *
-take_error(void)
-{
-	static MemoryContext last_error;
-
-	if (last_error == NULL)
-		last_error = AllocSetContextCreate(TopMemoryContext, "ue last error", ALLOCSET_SMALL_SIZES);
-	MemoryContextReset(last_error);
-	MemoryContextSwitchTo(last_error);
-
-	ErrorData *error = CopyErrorData();
-
-	FlushErrorState();
-	error->hide_stmt = true;
-	return error;
-}
-
-static ErrorData *
-run_in_subtransaction(step_function work, void *argument)
-{
-	MemoryContext memory = CurrentMemoryContext;
-	ResourceOwner resources = CurrentResourceOwner;
-	ErrorData *volatile error = NULL;
-
-	BeginInternalSubTransaction(NULL);
-	PG_TRY();
-	{
-		MemoryContextSwitchTo(memory);
-		work(argument);
-		ReleaseCurrentSubTransaction();
-	}
-	PG_CATCH();
-	{
-		error = take_error();
-		RollbackAndReleaseCurrentSubTransaction();
-	}
-	PG_END_TRY();
-	MemoryContextSwitchTo(memory);
-	CurrentResourceOwner = resources;
-	return error;
-}
-
 static const ErrorData *
 unless_final(ErrorData *error)
 {
@@ -91,7 +51,7 @@ unless_final(ErrorData *error)
 const ErrorData *
 attempt(step_function work, void *argument)
 {
-	return unless_final(run_in_subtransaction(work, argument));
+	return unless_final(subxact_run(work, argument));
 }
 
 void
@@ -146,7 +106,7 @@ run_in_transaction(step_function work, void *argument)
 	step_wait_briefly();
 	PushActiveSnapshot(GetTransactionSnapshot());
 
-	ErrorData *error = run_in_subtransaction(work, argument);
+	ErrorData *error = subxact_run(work, argument);
 
 	PopActiveSnapshot();
 	MemoryContextSwitchTo(procedure);

@@ -1,0 +1,55 @@
+#include "subxact.h"
+
+#include "access/xact.h"
+#include "utils/memutils.h"
+#include "utils/resowner.h"
+
+static ErrorData *
+take_error(void)
+{
+	static MemoryContext last_error;
+
+	if (last_error == NULL)
+		last_error = AllocSetContextCreate(TopMemoryContext, "ue last error", ALLOCSET_SMALL_SIZES);
+	MemoryContextReset(last_error);
+	MemoryContextSwitchTo(last_error);
+
+	ErrorData *error = CopyErrorData();
+
+	FlushErrorState();
+	error->hide_stmt = true;
+	return error;
+}
+
+ErrorData *
+subxact_run(work_function work, void *argument)
+{
+	MemoryContext memory = CurrentMemoryContext;
+	ResourceOwner resources = CurrentResourceOwner;
+	ErrorData *volatile error = NULL;
+
+	BeginInternalSubTransaction(NULL);
+	PG_TRY();
+	{
+		MemoryContextSwitchTo(memory);
+		work(argument);
+		ReleaseCurrentSubTransaction();
+	}
+	PG_CATCH();
+	{
+		error = take_error();
+		RollbackAndReleaseCurrentSubTransaction();
+	}
+	PG_END_TRY();
+	MemoryContextSwitchTo(memory);
+	CurrentResourceOwner = resources;
+	return error;
+}
+
+bool
+error_is_interrupt(const ErrorData *error)
+{
+	int category = ERRCODE_TO_CATEGORY(error->sqlerrcode);
+
+	return category == ERRCODE_OPERATOR_INTERVENTION || category == ERRCODE_TRANSACTION_ROLLBACK;
+}

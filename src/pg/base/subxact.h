@@ -1,0 +1,14 @@
+/* Work that may fail without failing the transaction. */
+#ifndef UEPG_SUBXACT_H
+#define UEPG_SUBXACT_H
+
+#include "compat.h"
+
+typedef void (*work_function)(void *argument);
+
+/* Returns NULL, or the error after rolling back.  That is valid until the next failure. */
+ErrorData *subxact_run(work_function work, void *argument);
+/* A cancel, a timeout or a conflict with recovery is meant for the whole statement. */
+bool error_is_interrupt(const ErrorData *error);
+
+#endif
