@@ -52,8 +52,13 @@ _PG_init(void)
 	DefineCustomIntVariable(
 		"ue.cache_size",
 		"Sets the memory that a session keeps for expanded public keys and tokens.",
-		"Those that the running statement uses are kept in any case.", &cache_size_kb,
+		"The running statement may hold more, up to ue.statement_cache_size.", &cache_size_kb,
 		cache_size_kb, 0, MAX_KILOBYTES, PGC_USERSET, GUC_UNIT_KB, NULL, assign_cache_size, NULL);
+	DefineCustomIntVariable("ue.statement_cache_size",
+							"Sets the memory that one statement may hold in keys and tokens.",
+							"If ue.cache_size is larger, that applies.", &statement_cache_size_kb,
+							statement_cache_size_kb, 0, MAX_KILOBYTES, PGC_USERSET, GUC_UNIT_KB,
+							NULL, NULL, NULL);
 	MarkGUCPrefixReserved("ue");
 }
 

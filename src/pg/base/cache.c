@@ -26,6 +26,7 @@ find(const object_head *head)
 static cache_entry *
 load(Datum object, ue_kind kind, const object_head *head)
 {
+	ue_info info = datum_info(object, kind);
 	struct varlena *whole = PG_DETOAST_DATUM_PACKED(object);
 	ue_bytes bytes = datum_bytes(PointerGetDatum(whole));
 	cache_entry *entry = MemoryContextAllocZero(TopMemoryContext, sizeof *entry);
@@ -41,6 +42,7 @@ load(Datum object, ue_kind kind, const object_head *head)
 		pg_unreachable();
 	}
 	entry->head = *head;
+	entry->info = info;
 	entry->memory = kind == UE_KIND_TOKEN ? ue_token_memory(entry->token)
 										  : ue_public_key_memory(entry->public_key);
 	total_memory += entry->memory;

@@ -13,6 +13,7 @@ typedef struct cache_entry
 {
 	dlist_node node;
 	object_head head;
+	ue_info info;
 	int pins;
 	size_t memory;
 	/* One of the two. */

@@ -82,13 +82,6 @@ move_out(ue_buffer *buffer, size_t offset)
 	return copy;
 }
 
-static void
-require_memory(bool allocated)
-{
-	if (!allocated)
-		ereport(ERROR, errcode(ERRCODE_OUT_OF_MEMORY), errmsg("out of memory"), errhidesecrets());
-}
-
 void
 datums_from_buffers(Datum *datums, ue_buffer *buffers, int count)
 {

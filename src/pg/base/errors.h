@@ -23,4 +23,11 @@ bool check_input(ue_result result, ue_kind kind, struct Node *soft_errors);
 
 void require_argument(FunctionCallInfo fcinfo, int argument, const char *what);
 
+static inline void
+require_memory(bool allocated)
+{
+	if (!allocated)
+		ereport(ERROR, errcode(ERRCODE_OUT_OF_MEMORY), errmsg("out of memory"), errhidesecrets());
+}
+
 #endif

@@ -1,4 +1,7 @@
-/* A call site's last result, so that megabytes are not computed again for every row. */
+/*
+ * A call site's results, so that megabytes are not computed again for every row: the last one, and
+ * those that the statement keeps coming back to.
+ */
 #ifndef UEPG_MEMO_H
 #define UEPG_MEMO_H
 

@@ -3,16 +3,23 @@
 #include <openssl/crypto.h>
 
 #include "access/xact.h"
+#include "common/pg_prng.h"
 #include "utils/memutils.h"
 
-/* Enough for a row with a key of its own in each of many columns. */
-#define SLOTS 16
+/* No function takes more keys than this at once. */
+#define ALWAYS_KEPT 2
+
+/* The most that libue's handles grow to: a matrix, all of a decryptor's, a batch of masks. */
+#define MATRIX_BYTES ((size_t) 1 << 20)
+#define DECRYPTOR_BYTES ((size_t) 64 << 20)
+#define MASKS_BYTES ((size_t) 700 << 10)
 
 typedef struct slot
 {
-	ue_kind kind; /* UE_KIND_ANY while it is empty or incomplete */
-	uint64 last_use;
+	dlist_node node;
+	ue_kind kind; /* UE_KIND_ANY while it is incomplete */
 	uint64 toast_place;
+	size_t memory;
 	/* For secret keys: */
 	statement_keys keys;
 	void *binary;
@@ -24,14 +31,22 @@ typedef struct slot
 	ue_updater *updater;
 } slot;
 
-static slot slots[SLOTS];
-static uint64 uses;
-static bool any_filled;
+int statement_cache_size_kb = 768 * 1024;
+
+/* The most recently used comes first. */
+static dlist_head slots = DLIST_STATIC_INIT(slots);
+static int n_slots;
+static size_t slot_memory;
+static size_t lent_memory;
+static uint64 last_serial;
 static bool watching_message;
 
 static void
-empty(slot *s)
+discard(slot *s)
 {
+	dlist_delete(&s->node);
+	n_slots--;
+	slot_memory -= s->memory;
 	ue_decryptor_free(s->keys.decryptor);
 	ue_keyset_free(s->keys.set);
 	OPENSSL_clear_free(s->binary, s->binary_size);
@@ -40,28 +55,27 @@ empty(slot *s)
 	ue_updater_free(s->updater);
 	if (s->pinned != NULL)
 		cache_unpin(s->pinned);
-	*s = (slot){0};
+	pfree(s);
 }
 
 static void
-empty_all(void)
+discard_all(void)
 {
-	for (int i = 0; any_filled && i < SLOTS; i++)
-		empty(&slots[i]);
-	any_filled = false;
+	while (!dlist_is_empty(&slots))
+		discard(dlist_tail_element(slot, node, &slots));
 }
 
 static void
 at_message_end(void *unused)
 {
 	watching_message = false;
-	empty_all();
+	discard_all();
 }
 
 static void
 at_transaction_end(XactEvent event, void *unused)
 {
-	empty_all();
+	discard_all();
 }
 
 void
@@ -81,18 +95,97 @@ watch_message(void)
 	watching_message = true;
 }
 
-static slot *
-vacate_oldest(void)
+static size_t
+memory_limit(void)
 {
-	slot *oldest = &slots[0];
+	return (size_t) Max(statement_cache_size_kb, cache_size_kb) * 1024;
+}
 
-	for (int i = 1; i < SLOTS; i++)
-		if (slots[i].last_use < oldest->last_use)
-			oldest = &slots[i];
-	empty(oldest);
-	watch_message();
-	any_filled = true;
-	return oldest;
+bool
+statement_borrow(size_t size)
+{
+	if (lent_memory + size > memory_limit() / 4 * 3)
+		return false;
+	lent_memory += size;
+	return true;
+}
+
+void
+statement_give_back(size_t size)
+{
+	lent_memory -= size;
+}
+
+/*
+ * Victims are drawn by lot.  Where rows go round more keys than fit, the one unused for longest is
+ * always the next to be needed.
+ */
+static void
+charge(slot *s, size_t memory)
+{
+	s->memory += memory;
+	slot_memory += memory;
+	while (slot_memory + lent_memory > memory_limit() && n_slots > ALWAYS_KEPT)
+	{
+		uint64 place = pg_prng_uint64_range(&pg_global_prng_state, ALWAYS_KEPT, n_slots - 1);
+		dlist_node *victim = dlist_head_node(&slots);
+
+		while (place-- > 0)
+			victim = dlist_next_node(&slots, victim);
+		discard(dlist_container(slot, node, victim));
+	}
+}
+
+/* NULL if memory is out: the caller may have a secret to wipe before it throws. */
+static slot *
+add_slot(void)
+{
+	slot *s = MemoryContextAllocExtended(TopMemoryContext, sizeof *s,
+										 MCXT_ALLOC_ZERO | MCXT_ALLOC_NO_OOM);
+
+	if (s != NULL)
+	{
+		watch_message();
+		dlist_push_head(&slots, &s->node);
+		n_slots++;
+	}
+	return s;
+}
+
+typedef bool (*slot_test)(const slot *s, ue_bytes wanted);
+
+static slot *
+find_slot(ue_kind kind, slot_test matches, ue_bytes wanted)
+{
+	dlist_iter iterator;
+
+	dlist_foreach (iterator, &slots)
+	{
+		slot *s = dlist_container(slot, node, iterator.cur);
+
+		if (s->kind == kind && matches(s, wanted))
+			return s;
+	}
+	return NULL;
+}
+
+static bool
+lies_at(const slot *s, ue_bytes toast_place)
+{
+	return s->toast_place == *(const uint64 *) toast_place.data;
+}
+
+static bool
+has_head(const slot *s, ue_bytes head)
+{
+	return memcmp(s->pinned->head.bytes, head.data, UE_HEAD_BYTES) == 0;
+}
+
+/* By the whole content: a key's name is public, and must not get anyone the key. */
+static bool
+has_keys(const slot *s, ue_bytes binary)
+{
+	return s->binary_size == binary.size && CRYPTO_memcmp(s->binary, binary.data, binary.size) == 0;
 }
 
 static ue_result
@@ -100,48 +193,44 @@ load_keys(slot *s, ue_bytes binary)
 {
 	ue_result result = ue_keyset_load(&s->keys.set, binary);
 
-	s->keys.serial = ++uses;
+	if (result != UE_OK)
+		return result;
+	s->keys.serial = ++last_serial;
 	/* Without this copy the slot would only fail to be found again. */
 	s->binary = OPENSSL_memdup(binary.data, binary.size);
 	s->binary_size = s->binary == NULL ? 0 : binary.size;
-	return result == UE_OK ? ue_decryptor_new(&s->keys.decryptor, s->keys.set) : result;
+	charge(s, Min(ue_keyset_count(s->keys.set) * MATRIX_BYTES, DECRYPTOR_BYTES));
+	return ue_decryptor_new(&s->keys.decryptor, s->keys.set);
 }
 
-/* By the whole content: a key's name is public, and must not get anyone the key. */
 static slot *
 slot_for_keys(Datum datum)
 {
 	ue_bytes binary = datum_bytes(datum);
+	slot *s = find_slot(UE_KIND_SECRET_KEY, has_keys, binary);
 	ue_result result = UE_OK;
-	slot *found = NULL;
 
-	for (int i = 0; i < SLOTS && found == NULL; i++)
-		if (slots[i].kind == UE_KIND_SECRET_KEY && slots[i].binary_size == binary.size &&
-			CRYPTO_memcmp(slots[i].binary, binary.data, binary.size) == 0)
-			found = &slots[i];
-	if (found == NULL)
-	{
-		found = vacate_oldest();
-		result = load_keys(found, binary);
-	}
+	if (s == NULL && (s = add_slot()) != NULL)
+		result = load_keys(s, binary);
 	wipe_copy(binary, datum);
+	require_memory(s != NULL);
 	check(result);
-	return found;
+	return s;
 }
 
 static slot *
 slot_for_expanded(Datum datum, ue_kind kind)
 {
 	object_head head = datum_head(datum);
+	slot *s = find_slot(kind, has_head, head_bytes(&head));
 
-	for (int i = 0; i < SLOTS; i++)
-		if (slots[i].kind == kind &&
-			memcmp(slots[i].pinned->head.bytes, head.bytes, UE_HEAD_BYTES) == 0)
-			return &slots[i];
-
-	slot *s = vacate_oldest();
-
+	if (s != NULL)
+		return s;
+	s = add_slot();
+	require_memory(s != NULL);
 	s->pinned = cache_pin(datum, kind);
+	/* An updater has a batch of sums and digits besides its masks. */
+	charge(s, s->pinned->memory + (kind == UE_KIND_TOKEN ? 3 : 1) * MASKS_BYTES);
 	check(kind == UE_KIND_TOKEN ? ue_updater_new(&s->updater, s->pinned->token)
 								: ue_encryptor_new(&s->encryptor, s->pinned->public_key));
 	return s;
@@ -151,17 +240,14 @@ static slot *
 slot_for(Datum datum, ue_kind kind)
 {
 	uint64 place = datum_toast_place(datum);
-	slot *found = NULL;
+	slot *s = place == 0 ? NULL : find_slot(kind, lies_at, (ue_bytes){&place, sizeof place});
 
-	for (int i = 0; i < SLOTS && place != 0; i++)
-		if (slots[i].kind == kind && slots[i].toast_place == place)
-			found = &slots[i];
-	if (found == NULL)
-		found = kind == UE_KIND_SECRET_KEY ? slot_for_keys(datum) : slot_for_expanded(datum, kind);
-	found->kind = kind;
-	found->toast_place = place;
-	found->last_use = ++uses;
-	return found;
+	if (s == NULL)
+		s = kind == UE_KIND_SECRET_KEY ? slot_for_keys(datum) : slot_for_expanded(datum, kind);
+	s->kind = kind;
+	s->toast_place = place;
+	dlist_move_head(&slots, &s->node);
+	return s;
 }
 
 const statement_keys *
@@ -180,6 +266,7 @@ public_key_for(Datum secret_keys)
 	{
 		check(ue_keyset_newest(&newest, s->keys.set));
 		check(ue_pubkey(&s->public_key, newest));
+		charge(s, s->public_key.size);
 	}
 	return ue_view(s->public_key);
 }
@@ -195,5 +282,5 @@ token_for(Datum token)
 {
 	const slot *s = slot_for(token, UE_KIND_TOKEN);
 
-	return (statement_token){s->pinned->token, s->updater};
+	return (statement_token){&s->pinned->head, &s->pinned->info, s->pinned->token, s->updater};
 }

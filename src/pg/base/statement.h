@@ -3,7 +3,7 @@
  * ahead.  It is all wiped when the client's statement or its transaction ends, however it ends.
  * fn_extra would not do: PL/pgSQL keeps it past the statement, and starts each query without it.
  *
- * What these functions return stays valid until several other keys have been asked for.
+ * What these functions return stays valid until two other keys have been asked for.
  */
 #ifndef UEPG_STATEMENT_H
 #define UEPG_STATEMENT_H
@@ -20,11 +20,19 @@ typedef struct statement_keys
 
 typedef struct statement_token
 {
+	const object_head *head;
+	const ue_info *info;
 	const ue_token *token;
 	ue_updater *updater;
 } statement_token;
 
+extern int statement_cache_size_kb;
+
 void statement_init(void);
+
+/* Counts memory that is kept elsewhere against the statement's limit, if enough is left. */
+bool statement_borrow(size_t size);
+void statement_give_back(size_t size);
 
 const statement_keys *keys_for(Datum secret_keys);
 /* The public key of the newest of them. */
