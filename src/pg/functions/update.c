@@ -2,9 +2,11 @@
 #include "update.h"
 
 #include "access/heaptoast.h"
+#include "utils/datum.h"
 
 #include "base/array.h"
 #include "base/statement.h"
+#include "readahead.h"
 
 enum
 {
@@ -33,33 +35,194 @@ update_datums(Datum *values, int count, ue_updater *updater)
 	}
 }
 
+typedef struct request
+{
+	Datum token;
+	bool seeded;
+	ue_bytes seed;
+	bool of_array;
+} request;
+
+/* The ciphertexts in one row's value.  A single one has no original array. */
+static unpacked_array *
+unpack(const request *r, Datum value)
+{
+	unpacked_array *cell = palloc(sizeof *cell + sizeof value);
+
+	if (r->of_array)
+		*cell = array_unpack(value);
+	else
+	{
+		*cell = (unpacked_array){.values = (Datum *) (cell + 1), .count = 1};
+		cell->values[0] = value;
+	}
+	return cell;
+}
+
 static Datum
-update_one(FunctionCallInfo fcinfo, bool seeded)
+repack(const unpacked_array *cell)
+{
+	return cell->original != NULL ? array_repack(cell, ARR_ELEMTYPE(cell->original))
+								  : cell->values[0];
+}
+
+/* Fails as the update would, as far as the headers tell. */
+static ue_result
+check_headers(bool *needed, const unpacked_array *cell, const ue_token *token)
+{
+	ue_result result = UE_OK;
+
+	*needed = false;
+	for (int i = 0; i < cell->count && result == UE_OK; i++)
+	{
+		object_head head = datum_head(cell->values[i]);
+		bool changes;
+
+		result = ue_update_needed(&changes, token, head_bytes(&head));
+		*needed = *needed || changes;
+	}
+	return result;
+}
+
+/* Replaces every ciphertext of the cells, or none. */
+static ue_result
+update_cells(const request *r, ue_updater *updater, const List *cells)
+{
+	int count = 0;
+
+	for (int i = 0; i < list_length(cells); i++)
+		count += ((unpacked_array *) list_nth(cells, i))->count;
+
+	ue_bytes *ciphertexts = palloc(count * sizeof *ciphertexts);
+	ue_buffer *updated = palloc(count * sizeof *updated);
+	Datum *results = palloc(count * sizeof *results);
+	ListCell *item;
+
+	count = 0;
+	foreach (item, cells)
+		for (int i = 0; i < ((unpacked_array *) lfirst(item))->count; i++)
+			ciphertexts[count++] = datum_bytes(((unpacked_array *) lfirst(item))->values[i]);
+
+	ue_result result = r->seeded
+						   ? ue_update_many_seeded(updated, updater, ciphertexts, count, r->seed)
+						   : ue_update_many(updated, updater, ciphertexts, count);
+
+	if (result != UE_OK)
+		return result;
+	datums_from_buffers(results, updated, count);
+	foreach (item, cells)
+	{
+		unpacked_array *cell = lfirst(item);
+
+		cell->values = results;
+		results += cell->count;
+	}
+	return UE_OK;
+}
+
+/* Updates the cell together with the rows ahead that the token applies to, if any. */
+static bool
+update_with_rows_ahead(const request *r, statement_token token, unpacked_array *cell,
+					   row_window *window)
+{
+	List *cells = list_make1(cell);
+	List *rows = NIL;
+	ListCell *item;
+
+	foreach (item, readahead_rows_under(window, &token.info->old_key))
+	{
+		row_ahead *row = lfirst(item);
+		unpacked_array *ahead = unpack(r, PointerGetDatum(row->value));
+		bool needed;
+
+		if (check_headers(&needed, ahead, token.token) == UE_OK && needed)
+		{
+			cells = lappend(cells, ahead);
+			rows = lappend(rows, row);
+		}
+		else
+			readahead_replace(window, row, (Datum) 0);
+	}
+
+	bool succeeded = rows != NIL && update_cells(r, token.updater, cells) == UE_OK;
+
+	/* One damaged value fails the batch, and may be in a row that the statement passes over. */
+	foreach (item, rows)
+	{
+		row_ahead *row = lfirst(item);
+
+		readahead_replace(window, row,
+						  succeeded ? repack(list_nth(cells, foreach_current_index(item) + 1))
+									: (Datum) 0);
+		row->updated = succeeded;
+		row->token = *token.head;
+		row->token_place = datum_toast_place(r->token);
+	}
+	return succeeded;
+}
+
+/* Without expanding the token, which may have had to make room for others. */
+static bool
+was_updated_with(const row_ahead *row, Datum token)
+{
+	if (row->token_place != 0 && row->token_place == datum_toast_place(token))
+		return true;
+
+	object_head head = datum_head(token);
+
+	return memcmp(head.bytes, row->token.bytes, UE_HEAD_BYTES) == 0;
+}
+
+/* Fetching a short value whole costs no more than fetching its head. */
+static Datum
+fetch_if_short(Datum value)
+{
+	return datum_size(value) <= 2 * TOAST_MAX_CHUNK_SIZE
+			   ? PointerGetDatum(PG_DETOAST_DATUM_PACKED(value))
+			   : value;
+}
+
+static Datum
+update_value(FunctionCallInfo fcinfo, const request *r, Datum given)
+{
+	row_window *window = readahead_for(fcinfo, r->of_array, r->seed);
+	const row_ahead *row = window != NULL ? readahead_advance(window, given) : NULL;
+
+	if (row != NULL && row->updated)
+	{
+		if (was_updated_with(row, r->token))
+			return datumCopy(PointerGetDatum(row->value), false, -1);
+		readahead_start_over(window);
+		row = NULL;
+	}
+
+	statement_token token = token_for(r->token);
+	unpacked_array *cell = unpack(r, row != NULL && row->value != NULL ? PointerGetDatum(row->value)
+																	   : fetch_if_short(given));
+	bool needed;
+
+	check(check_headers(&needed, cell, token.token));
+	/* Given its own TOAST pointer back, an UPDATE keeps the chunks.  A short seed still fails. */
+	if (!needed && (!r->seeded || r->seed.size >= UE_MIN_SEED_BYTES))
+		return given;
+	if (window == NULL || !update_with_rows_ahead(r, token, cell, window))
+		check(update_cells(r, token.updater, list_make1(cell)));
+	return repack(cell);
+}
+
+static Datum
+update_argument(FunctionCallInfo fcinfo, request r)
 {
 	if (PG_ARGISNULL(ARG_VALUE))
 		PG_RETURN_NULL();
 	require_argument(fcinfo, ARG_TOKEN, "token");
-	if (seeded)
+	r.token = PG_GETARG_DATUM(ARG_TOKEN);
+	if (r.seeded)
+	{
 		require_argument(fcinfo, ARG_SEED, "seed");
-
-	statement_token token = token_for(PG_GETARG_DATUM(ARG_TOKEN));
-	Datum given = PG_GETARG_DATUM(ARG_VALUE);
-	/* Fetching a short value whole costs no more than fetching its head. */
-	Datum value = datum_size(given) <= 2 * TOAST_MAX_CHUNK_SIZE
-					  ? PointerGetDatum(PG_DETOAST_DATUM_PACKED(given))
-					  : given;
-	object_head head = datum_head(value);
-	ue_bytes seed = seeded ? datum_bytes(PG_GETARG_DATUM(ARG_SEED)) : (ue_bytes){0};
-	ue_buffer updated;
-	bool needed;
-
-	check(ue_update_needed(&needed, token.token, head_bytes(&head)));
-	/* Given its own TOAST pointer back, an UPDATE keeps the chunks.  A short seed still fails. */
-	if (!needed && (!seeded || seed.size >= UE_MIN_SEED_BYTES))
-		return given;
-	check(seeded ? ue_update_seeded(&updated, token.updater, datum_bytes(value), seed)
-				 : ue_update(&updated, token.updater, datum_bytes(value)));
-	return datum_from_buffer(&updated);
+		r.seed = datum_bytes(PG_GETARG_DATUM(ARG_SEED));
+	}
+	return update_value(fcinfo, &r, PG_GETARG_DATUM(ARG_VALUE));
 }
 
 PG_FUNCTION_INFO_V1(uepg_update);
@@ -67,7 +230,7 @@ PG_FUNCTION_INFO_V1(uepg_update);
 Datum
 uepg_update(PG_FUNCTION_ARGS)
 {
-	return update_one(fcinfo, false);
+	return update_argument(fcinfo, (request){0});
 }
 
 PG_FUNCTION_INFO_V1(uepg_update_seeded);
@@ -75,17 +238,7 @@ PG_FUNCTION_INFO_V1(uepg_update_seeded);
 Datum
 uepg_update_seeded(PG_FUNCTION_ARGS)
 {
-	return update_one(fcinfo, true);
-}
-
-static bool
-any_needs_update(const Datum *values, int count, const ue_token *token)
-{
-	bool needed = false;
-
-	for (int i = 0; i < count && !needed; i++)
-		check(ue_update_needed(&needed, token, datum_bytes(values[i])));
-	return needed;
+	return update_argument(fcinfo, (request){.seeded = true});
 }
 
 PG_FUNCTION_INFO_V1(uepg_update_many);
@@ -93,15 +246,5 @@ PG_FUNCTION_INFO_V1(uepg_update_many);
 Datum
 uepg_update_many(PG_FUNCTION_ARGS)
 {
-	if (PG_ARGISNULL(ARG_VALUE))
-		PG_RETURN_NULL();
-	require_argument(fcinfo, ARG_TOKEN, "token");
-
-	statement_token token = token_for(PG_GETARG_DATUM(ARG_TOKEN));
-	unpacked_array array = array_unpack(PG_GETARG_DATUM(ARG_VALUE));
-
-	if (!any_needs_update(array.values, array.count, token.token))
-		return PG_GETARG_DATUM(ARG_VALUE);
-	update_datums(array.values, array.count, token.updater);
-	return array_repack(&array, ARR_ELEMTYPE(array.original));
+	return update_argument(fcinfo, (request){.of_array = true});
 }

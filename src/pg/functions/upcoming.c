@@ -1,0 +1,269 @@
+#include "upcoming.h"
+
+#include "access/heapam.h"
+#include "access/nbtree.h"
+#include "catalog/pg_am.h"
+#include "nodes/nodeFuncs.h"
+#include "storage/bufmgr.h"
+
+/* A stretch of empty pages or dead index entries is not worth crossing on a guess. */
+#define MAX_PAGES_WITHOUT_VALUE 256
+
+bool
+stored_alike(const struct varlena *a, const struct varlena *b)
+{
+	return VARSIZE_ANY(a) == VARSIZE_ANY(b) && memcmp(a, b, VARSIZE_ANY(a)) == 0;
+}
+
+/* NULL unless it is a forward scan of a btree. */
+static const BTScanPosData *
+btree_position(const ScanState *scan)
+{
+	if (!IsA(scan, IndexScanState))
+		return NULL;
+
+	const IndexScanState *index = (const IndexScanState *) scan;
+
+	return index->iss_RelationDesc->rd_rel->relam == BTREE_AM_OID && index->iss_ScanDesc != NULL &&
+				   !ScanDirectionIsBackward(((IndexScan *) scan->ps.plan)->indexorderdir)
+			   ? &((BTScanOpaque) index->iss_ScanDesc->opaque)->currPos
+			   : NULL;
+}
+
+/* The TID at rows->item, or NULL past the end of the list. */
+static const ItemPointerData *
+listed_row(const upcoming_rows *rows)
+{
+	const BTScanPosData *btree = btree_position(rows->scan);
+	const TidScanState *tids = (const TidScanState *) rows->scan;
+
+	if (IsA(tids, TidScanState))
+		return tids->tss_TidList != NULL && rows->item < tids->tss_NumTids
+				   ? &tids->tss_TidList[rows->item]
+				   : NULL;
+	return btree != NULL && btree->currPage == rows->leaf && rows->item >= btree->firstItem &&
+				   rows->item <= btree->lastItem
+			   ? &btree->items[rows->item].heapTid
+			   : NULL;
+}
+
+/* Past this block, rows are another worker's, or nobody's. */
+static BlockNumber
+last_block_of(const ScanState *scan, BlockNumber current)
+{
+	if (IsA(scan, SeqScanState) && scan->ps.plan->parallel_aware)
+	{
+		const ParallelBlockTableScanWorkerData *worker =
+			((HeapScanDesc) scan->ss_currentScanDesc)->rs_parallelworkerdata;
+
+		return worker == NULL ? MaxBlockNumber : current + worker->phsw_chunk_remaining;
+	}
+	if (scan->ps.plan->parallel_aware)
+		return current;
+	if (IsA(scan, TidRangeScanState))
+		return ItemPointerGetBlockNumberNoCheck(&((TidRangeScanState *) scan)->trss_maxtid);
+	return MaxBlockNumber;
+}
+
+static void
+start_after_current_row(upcoming_rows *rows, ScanState *scan, AttrNumber column)
+{
+	const BTScanPosData *btree = btree_position(scan);
+	const ItemPointerData *current = &scan->ss_ScanTupleSlot->tts_tid;
+	BlockNumber block = ItemPointerGetBlockNumber(current);
+	BlockNumber last = Min(last_block_of(scan, block), MaxBlockNumber);
+
+	*rows = (upcoming_rows){scan, column, .end = last + 1, .item = -1};
+	ItemPointerSet(&rows->next, block, ItemPointerGetOffsetNumber(current) + 1);
+	if (IsA(scan, TidScanState))
+		rows->item = ((TidScanState *) scan)->tss_TidPtr + 1;
+	else if (btree != NULL)
+	{
+		rows->item = btree->itemIndex + 1;
+		rows->leaf = btree->currPage;
+	}
+}
+
+static bool
+row_has(TupleTableSlot *row, AttrNumber column, const struct varlena *stored)
+{
+	const FormData_pg_attribute *attribute = TupleDescAttr(row->tts_tupleDescriptor, column - 1);
+	bool is_null = TTS_EMPTY(row) || attribute->attisdropped || attribute->attlen != -1;
+	Datum value = is_null ? (Datum) 0 : slot_getattr(row, column, &is_null);
+
+	return !is_null && stored_alike((struct varlena *) DatumGetPointer(value), stored);
+}
+
+bool
+upcoming_resume(upcoming_rows *rows, const struct varlena *stored)
+{
+	if (rows->scan == NULL || !row_has(rows->scan->ss_ScanTupleSlot, rows->column, stored))
+		return false;
+	start_after_current_row(rows, rows->scan, rows->column);
+	return true;
+}
+
+static bool
+scans_heap(const PlanState *node)
+{
+	return (IsA(node, SeqScanState) || IsA(node, IndexScanState) ||
+			IsA(node, BitmapHeapScanState) || IsA(node, TidScanState) ||
+			IsA(node, TidRangeScanState)) &&
+		   ((const ScanState *) node)->ss_currentRelation->rd_tableam == GetHeapamTableAmRoutine();
+}
+
+typedef struct search
+{
+	upcoming_rows *rows;
+	const struct varlena *stored;
+} search;
+
+static bool
+find_scan(PlanState *node, void *argument)
+{
+	const search *wanted = argument;
+
+	if (scans_heap(node))
+	{
+		TupleTableSlot *row = ((ScanState *) node)->ss_ScanTupleSlot;
+
+		for (int column = 1; !TTS_EMPTY(row) && column <= row->tts_tupleDescriptor->natts; column++)
+		{
+			if (row_has(row, column, wanted->stored))
+			{
+				start_after_current_row(wanted->rows, (ScanState *) node, column);
+				return true;
+			}
+		}
+	}
+	return planstate_tree_walker(node, WALKER(find_scan), argument);
+}
+
+bool
+upcoming_start(upcoming_rows *rows, PlanState *plan, const struct varlena *stored)
+{
+	*rows = (upcoming_rows){0};
+	return find_scan(plan, &(search){rows, stored});
+}
+
+bool
+upcoming_may_remain(const upcoming_rows *rows)
+{
+	if (rows->scan == NULL)
+		return false;
+	return rows->item >= 0 ? listed_row(rows) != NULL
+						   : ItemPointerGetBlockNumberNoCheck(&rows->next) < rows->end;
+}
+
+bool
+upcoming_scan_has_ended(const upcoming_rows *rows)
+{
+	return rows->scan == NULL || TTS_EMPTY(rows->scan->ss_ScanTupleSlot);
+}
+
+typedef struct reading
+{
+	upcoming_rows *rows;
+	Relation relation;
+	Buffer buffer;
+	int wanted;
+	stored_visitor visit;
+	void *argument;
+} reading;
+
+static bool
+read_tuple(HeapTuple tuple, const reading *r, OffsetNumber offset)
+{
+	Page page = BufferGetPage(r->buffer);
+
+	if (offset < FirstOffsetNumber || offset > PageGetMaxOffsetNumber(page) ||
+		!ItemIdIsNormal(PageGetItemId(page, offset)))
+		return false;
+	tuple->t_data = (HeapTupleHeader) PageGetItem(page, PageGetItemId(page, offset));
+	tuple->t_len = ItemIdGetLength(PageGetItemId(page, offset));
+	tuple->t_tableOid = RelationGetRelid(r->relation);
+	ItemPointerSet(&tuple->t_self, BufferGetBlockNumber(r->buffer), offset);
+	return true;
+}
+
+static bool
+visit_if_visible(reading *r, HeapTuple tuple)
+{
+	bool is_null;
+
+	if (!HeapTupleSatisfiesVisibility(tuple, r->rows->scan->ps.state->es_snapshot, r->buffer))
+		return false;
+
+	Datum value = heap_getattr(tuple, r->rows->column, RelationGetDescr(r->relation), &is_null);
+
+	if (!is_null)
+	{
+		r->visit((struct varlena *) DatumGetPointer(value), r->argument);
+		r->wanted--;
+	}
+	return true;
+}
+
+static void
+read_from_page(reading *r, ItemPointerData start)
+{
+	BlockNumber block = ItemPointerGetBlockNumber(&start);
+	OffsetNumber offset = ItemPointerGetOffsetNumber(&start);
+	OffsetNumber last = PageGetMaxOffsetNumber(BufferGetPage(r->buffer));
+	HeapTupleData tuple;
+
+	for (; offset <= last && r->wanted > 0; offset++)
+		if (read_tuple(&tuple, r, offset))
+			(void) visit_if_visible(r, &tuple);
+	if (offset <= last)
+		ItemPointerSet(&r->rows->next, block, offset);
+	else
+		ItemPointerSet(&r->rows->next, block + 1, FirstOffsetNumber);
+}
+
+/* An index points at the root of a chain of heap-only tuples. */
+static void
+read_listed(reading *r, ItemPointerData root)
+{
+	Page page = BufferGetPage(r->buffer);
+	OffsetNumber offset = ItemPointerGetOffsetNumberNoCheck(&root);
+	int steps = IsA(r->rows->scan, IndexScanState) ? MaxHeapTuplesPerPage : 1;
+	HeapTupleData tuple;
+
+	if (steps > 1 && offset <= PageGetMaxOffsetNumber(page) &&
+		ItemIdIsRedirected(PageGetItemId(page, offset)))
+		offset = ItemIdGetRedirect(PageGetItemId(page, offset));
+	while (steps-- > 0 && read_tuple(&tuple, r, offset) && !visit_if_visible(r, &tuple) &&
+		   HeapTupleIsHotUpdated(&tuple))
+		offset = ItemPointerGetOffsetNumber(&tuple.t_data->t_ctid);
+	r->rows->item++;
+}
+
+void
+upcoming_read(upcoming_rows *rows, int count, stored_visitor visit, void *argument)
+{
+	reading r = {rows, rows->scan->ss_currentRelation, InvalidBuffer, count, visit, argument};
+	BlockNumber blocks = RelationGetNumberOfBlocks(r.relation);
+	int pages_in_vain = 0;
+
+	while (r.wanted > 0 && pages_in_vain < MAX_PAGES_WITHOUT_VALUE && upcoming_may_remain(rows))
+	{
+		ItemPointerData place = rows->item >= 0 ? *listed_row(rows) : rows->next;
+		int wanted_before = r.wanted;
+
+		if (ItemPointerGetBlockNumberNoCheck(&place) >= blocks)
+		{
+			rows->item = -1;
+			rows->end = 0;
+			break;
+		}
+		r.buffer = ReadBuffer(r.relation, ItemPointerGetBlockNumberNoCheck(&place));
+		LockBuffer(r.buffer, BUFFER_LOCK_SHARE);
+		if (rows->item >= 0)
+			read_listed(&r, place);
+		else
+			read_from_page(&r, place);
+		UnlockReleaseBuffer(r.buffer);
+		pages_in_vain = r.wanted < wanted_before ? 0 : pages_in_vain + 1;
+	}
+}

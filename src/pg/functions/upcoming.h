@@ -1,0 +1,48 @@
+/*
+ * Guessing which values a running plan will come to next.
+ *
+ * As WHERE CURRENT OF does, it looks in the plan for the scan that stands on a row.  From there it
+ * goes on as that scan would: through the heap, along a btree's leaf, or down a list of TIDs.  It
+ * knows nothing of filters and joins.
+ *
+ * It looks only at a column of a table that the plan scans, under the plan's snapshot.  It reads
+ * the pages itself, because the table AM would take predicate locks on rows that may never be
+ * reached.
+ */
+#ifndef UEPG_UPCOMING_H
+#define UEPG_UPCOMING_H
+
+#include "base/compat.h"
+
+#include "nodes/execnodes.h"
+
+typedef struct upcoming_rows
+{
+	ScanState *scan;
+	AttrNumber column;
+	/* In the heap: the next row to look at, and the block to stop before. */
+	ItemPointerData next;
+	BlockNumber end;
+	/* In a list of TIDs: the next one, or -1.  A btree's list holds while it stays on this leaf. */
+	int item;
+	BlockNumber leaf;
+} upcoming_rows;
+
+/* Whether two values are stored alike: the same bytes, or the same pointer into TOAST. */
+bool stored_alike(const struct varlena *a, const struct varlena *b);
+
+/* Starts after the row that the last scan stands on, if that has the value. */
+bool upcoming_resume(upcoming_rows *rows, const struct varlena *stored);
+/* The same with any scan of the plan. */
+bool upcoming_start(upcoming_rows *rows, PlanState *plan, const struct varlena *stored);
+
+bool upcoming_may_remain(const upcoming_rows *rows);
+bool upcoming_scan_has_ended(const upcoming_rows *rows);
+
+/* It is called with a buffer locked, and the value is valid only that long. */
+typedef void (*stored_visitor)(const struct varlena *stored, void *argument);
+
+/* Visits up to count values that are not NULL. */
+void upcoming_read(upcoming_rows *rows, int count, stored_visitor visit, void *argument);
+
+#endif
