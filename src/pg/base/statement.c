@@ -38,6 +38,7 @@ static dlist_head slots = DLIST_STATIC_INIT(slots);
 static int n_slots;
 static size_t slot_memory;
 static size_t lent_memory;
+static bool crowded;
 static uint64 last_serial;
 static bool watching_message;
 
@@ -63,6 +64,7 @@ discard_all(void)
 {
 	while (!dlist_is_empty(&slots))
 		discard(dlist_tail_element(slot, node, &slots));
+	crowded = false;
 }
 
 static void
@@ -110,6 +112,12 @@ statement_borrow(size_t size)
 	return true;
 }
 
+size_t
+statement_borrow_if_crowded(void)
+{
+	return crowded && statement_borrow(memory_limit() / 4) ? memory_limit() / 4 : 0;
+}
+
 void
 statement_give_back(size_t size)
 {
@@ -133,6 +141,7 @@ charge(slot *s, size_t memory)
 		while (place-- > 0)
 			victim = dlist_next_node(&slots, victim);
 		discard(dlist_container(slot, node, victim));
+		crowded = true;
 	}
 }
 

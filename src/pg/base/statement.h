@@ -32,6 +32,8 @@ void statement_init(void);
 
 /* Counts memory that is kept elsewhere against the statement's limit, if enough is left. */
 bool statement_borrow(size_t size);
+/* A good share of it, if the statement has more keys than fit; or else 0. */
+size_t statement_borrow_if_crowded(void);
 void statement_give_back(size_t size);
 
 const statement_keys *keys_for(Datum secret_keys);

@@ -7,6 +7,7 @@
 
 #include "base/array.h"
 #include "base/running.h"
+#include "base/statement.h"
 #include "base/subxact.h"
 #include "base/toast.h"
 #include "upcoming.h"
@@ -21,6 +22,13 @@
 #define SHARED_BYTES ((size_t) 32 << 20)
 /* What a window may hold even if the others have taken all of that. */
 #define OWN_BYTES ((size_t) 256 << 10)
+/*
+ * Expanding a token takes as long as hundreds of updates, and its memory would hold thousands of
+ * rows.  So where tokens keep pushing each other out, a window that has proved itself borrows from
+ * their memory, looks as far as that reaches, and takes this many batches at once.
+ */
+#define CROWDED_MIN_CREDIT 16
+#define CROWDED_BATCHES 16
 
 struct row_window
 {
@@ -39,6 +47,7 @@ struct row_window
 	dlist_head rows;
 	int n_rows;
 	size_t bytes;
+	size_t borrowed;
 };
 
 /* The backend's windows that have held rows, and how much they hold. */
@@ -55,7 +64,7 @@ account(row_window *window, ssize_t bytes)
 static bool
 has_room(const row_window *window)
 {
-	return window->bytes < OWN_BYTES || total_bytes < SHARED_BYTES;
+	return window->bytes < Max(OWN_BYTES, window->borrowed) || total_bytes < SHARED_BYTES;
 }
 
 static void
@@ -130,6 +139,12 @@ readahead_start_over(row_window *window)
 	window->source = (upcoming_rows){0};
 }
 
+static bool
+looks_far(const row_window *window)
+{
+	return window->borrowed > 0 && window->credit >= CROWDED_MIN_CREDIT;
+}
+
 static void
 unlist(void *argument)
 {
@@ -139,6 +154,8 @@ unlist(void *argument)
 		dlist_delete(&window->node);
 	window->node.next = NULL;
 	account(window, -(ssize_t) window->bytes);
+	statement_give_back(window->borrowed);
+	window->borrowed = 0;
 }
 
 /* Each partition has a call of its own, and may have left rows behind when its scan ended. */
@@ -243,7 +260,7 @@ static void
 add_rows(void *argument)
 {
 	row_window *window = argument;
-	int earned = window->credit - window->n_rows;
+	int earned = looks_far(window) ? INT_MAX : window->credit - window->n_rows;
 
 	if (window->node.next == NULL)
 		list_in_place_of_ended(window);
@@ -350,7 +367,7 @@ typedef struct gathering
 static row_ahead *
 next_ahead(row_window *window, dlist_node *after, int passed)
 {
-	if (passed >= window->credit)
+	if (passed >= window->credit && !looks_far(window))
 		return NULL;
 	if (!dlist_has_next(&window->rows, after) && has_room(window) &&
 		upcoming_may_remain(&window->source))
@@ -370,11 +387,13 @@ gather(void *argument)
 {
 	gathering *g = argument;
 	dlist_node *after = &g->window->rows.head;
+	int batches = looks_far(g->window) ? CROWDED_BATCHES : 1;
 	size_t bytes = 0;
 	row_ahead *row;
 
-	for (int passed = 0; list_length(g->found) < BATCH_ROWS_AHEAD && bytes < BATCH_BYTES &&
-						 (row = next_ahead(g->window, after, passed)) != NULL;
+	for (int passed = 0;
+		 list_length(g->found) < batches * (BATCH_ROWS_AHEAD + 1) - 1 &&
+		 bytes < batches * BATCH_BYTES && (row = next_ahead(g->window, after, passed)) != NULL;
 		 passed++)
 	{
 		CHECK_FOR_INTERRUPTS();
@@ -392,6 +411,8 @@ readahead_rows_under(row_window *window, const ue_key_name *key)
 {
 	gathering g = {window, key, NIL};
 
+	if (window->borrowed == 0 && window->credit >= CROWDED_MIN_CREDIT)
+		window->borrowed = statement_borrow_if_crowded();
 	if (window->credit > 0 && !window->met_error &&
 		(window->n_rows > 0 || upcoming_may_remain(&window->source)))
 		run_guarded(window, gather, &g);
