@@ -92,6 +92,15 @@ sandbox_start_server() {
 	unprivileged pg_ctl start -s -w -l "$sandbox/server.log"
 }
 
+# The sources of release 1.0, for the test of upgrades, if the checkout has that history.
+sandbox_add_release() {
+	local commit=57e7c4a5014906150ee1dacb91f5805050de1652 git=(git -c "safe.directory=$checkout" -C "$checkout")
+	"${git[@]}" cat-file -e $commit 2>/dev/null || return 0
+	export UE_RELEASED=$sandbox/released
+	mkdir -p "$UE_RELEASED"
+	"${git[@]}" archive $commit | tar -C "$UE_RELEASED" -xf -
+}
+
 # Points Perl, Python and pkg-config at the sandbox's installation.
 sandbox_test_environment() {
 	local libdir pgxs

@@ -1,0 +1,145 @@
+#!/bin/bash
+# What was stored with release 1.0, and programs written against it, with this library.
+# shellcheck source=test/lib/tap.sh
+. test/lib/tap.sh
+
+psql() { command psql -XAtq -v ON_ERROR_STOP=1 "$@"; }
+old_ue() { "$scratch/old-ue" "$@"; }
+
+# Ends half-way through a second rotation, with fences from the first.
+store_with_release() {
+	cp -R "$UE_RELEASED" "$scratch/released"
+	make -s -C "$scratch/released" install
+	cp "$(command -v ue)" "$scratch/old-ue"
+	[ "$(old_ue --version | grep -oE '[0-9.]{3,}' | head -1)" = 1.0.0 ]
+	cd "$scratch"
+	createdb stored
+	export PGDATABASE=stored
+	psql -c 'CREATE EXTENSION ue' -c 'CREATE ROLE app' -c 'GRANT EXECUTE ON FUNCTION ue_publish TO app'
+	old_ue keygen -k key
+	old_ue publish pii -k key
+	psql <<'SQL'
+CREATE TABLE t (id int, c ue_ciphertext, a ue_ciphertext[]) PARTITION BY RANGE (id);
+CREATE TABLE low PARTITION OF t FOR VALUES FROM (0) TO (100);
+CREATE TABLE high PARTITION OF t DEFAULT;
+INSERT INTO t SELECT i, c, ARRAY[c, NULL]
+FROM generate_series(1, 300) i, ue_encrypt(ue_current_key('pii'), i::text, envelope => i % 7 = 0) c;
+CREATE VIEW rotated AS SELECT ue_update(NULL, c), ue_update(NULL, c, NULL) AS seeded, ue_rotating() FROM t;
+CREATE VIEW report AS SELECT s.*, p.state, k.owner FROM ue_status() s, ue_progress p, ue_keys k;
+SQL
+	old_ue rotate pii -k key
+	old_ue retire pii -k key --archive archive
+	old_ue next -k key
+	old_ue token -k key -o token
+	old_ue publish pii -k key
+	psql -c '\set token `cat token`' -f - <<<"UPDATE t SET c = ue_update(:'token', c) WHERE id % 2 = 0"
+	pg_dump -Fc -f dump
+}
+
+install_this_version() {
+	make -s install
+	pg_ctl restart -s -l "$sandbox/server.log"
+	[ "$(psql -d stored -c 'SELECT ue_version(), extversion FROM pg_extension WHERE extname = $$ue$$')" = "$(scripts/version)|1.0" ]
+}
+
+# enter DATABASE [TEMPLATE]
+enter() {
+	createdb -T "${2:-stored}" "$1"
+	export PGDATABASE=$1
+	cd "$(mktemp -d -p "$scratch")"
+	cp ../key ../token .
+}
+
+is_intact() {
+	for column in c 'a[1]'; do
+		psql -c "SELECT $column FROM t ORDER BY id" | "$1" decrypt -k key | cmp - <(seq 300)
+	done
+}
+
+# goes_on_with COMMAND
+goes_on_with() {
+	is_intact "$1"
+	psql -c "INSERT INTO t VALUES (0, '$(printf x | "$1" encrypt -k ../archive)')" 2>error && false
+	grep ue_fence error
+	"$1" verify -k key
+	for _ in 1 2; do
+		"$1" rotate pii -k key -j 2
+		"$1" retire pii -k key --archive archive
+	done
+	"$1" status
+	[ "$(psql -c 'SELECT DISTINCT epoch, fenced FROM report')" = '3|t' ]
+	is_intact "$1"
+}
+
+under_old_sql() {
+	enter old_sql
+	psql -c '\set token `cat token`' -f - >result <<'SQL'
+UPDATE t SET c = ue_update(:'token', c);
+CALL ue_rotate(:'token');
+CALL ue_retire('pii');
+CALL ue_unretire('pii');
+SELECT DISTINCT epoch, fenced FROM ue_status();
+SELECT count(*) FROM ue_values('low', 0, 99);
+SQL
+	printf '300|0\n2|f\n198\n' | diff - result
+	is_intact ue
+}
+
+command_at_version() {
+	enter "$1_$2"
+	psql -c "ALTER EXTENSION ue UPDATE TO '$2'"
+	goes_on_with "$1"
+}
+
+restore_old_dump() {
+	enter "$1" template0
+	pg_restore -e -d "$1" ../dump
+}
+
+from_old_dump() {
+	restore_old_dump restored
+	goes_on_with ue
+}
+
+# This form of a dump spells the extension's members out.
+schema() {
+	pg_dump --binary-upgrade --schema-only | grep -vE '^(--|$|\\)|binary_upgrade_(set|create)|^SET relfrozenxid|^WHERE oid = '
+}
+
+upgraded_equals_new() {
+	enter upgraded
+	psql -c 'ALTER EXTENSION ue UPDATE'
+	schema >../upgraded.sql
+	grep -q 'CREATE FUNCTION public.ue_update(' ../upgraded.sql
+	restore_old_dump new
+	schema | diff ../upgraded.sql -
+}
+
+old_python_package() {
+	cd "$scratch/released"
+	unset PGUSER PGDATABASE PGDATA
+	PYTHONPATH=$PWD/python pytest-3 -q -p no:cacheprovider python/tests
+}
+
+if [ ! -d "${UE_RELEASED:-}" ]; then
+	skip 'upgrading from 1.0' 'its sources come from git history, and there is none'
+elif [ "$("$PG_CONFIG" --version | grep -oE '[0-9]+' | head -1)" -ge 18 ]; then
+	skip 'upgrading from 1.0' 'it does not build on PostgreSQL 18'
+else
+	current=$(scripts/version | cut -d. -f1-2)
+	use_fresh_postgresql
+	start_server
+	check 'storing with 1.0' store_with_release
+	check 'installing this version over it' install_this_version
+	check 'the new library under the old SQL' under_old_sql
+	check 'the new command, at 1.0' command_at_version ue 1.0
+	check 'the old command, at 1.0' command_at_version old_ue 1.0
+	check 'the new command, after ALTER EXTENSION' command_at_version ue "$current"
+	check 'the old command, after ALTER EXTENSION' command_at_version old_ue "$current"
+	check 'an upgraded database equals a new one' upgraded_equals_new
+	check 'the old dump' from_old_dump
+	check 'the old Python package' old_python_package
+	pg_ctl stop -s -m immediate
+	trap 'rm -rf "$sandbox"' EXIT
+fi
+done_testing

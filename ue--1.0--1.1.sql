@@ -1,0 +1,1 @@
+\echo Use "ALTER EXTENSION ue UPDATE" to load this file. \quit
