@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from chart import bar_chart
+from statements import SHAPES
 
 MODES = ["full", "envelope"]
 SIZES = [10, 1000, 100_000, 1 << 20]
@@ -53,7 +54,9 @@ def headline(r: Results) -> str:
 
 def bounds(r: Results) -> str:
     pairs = [
-        ("`CALL ue_rotate`", "ue rotate", "rewriting a `bytea` of that size", "bytea update"),
+        ("`UPDATE … ue_update`", "ue update", "rewriting a `bytea` of that size", "bytea update"),
+        ("`UPDATE … ue_update`", "ue update", "that, plus the products at the CPU's peak", "limit"),
+        ("`CALL ue_rotate`", "ue rotate", "the same", "limit"),
         ("`ue rotate -j 2`", "jobs 2", "`-j 1`", "jobs 1"),
         ("rewriting a `bytea` in two connections", "bytea jobs 2", "in one", "bytea jobs 1"),
         ("batched update in libue", "kernels batch/avx512-vnni",
@@ -61,9 +64,26 @@ def bounds(r: Results) -> str:
         ("single update in libue", "kernels single/avx512-vnni",
          "only reading the switching matrix", "kernels bandwidth"),
     ]
+    if "kernels peak" in r:
+        r = {**r, "limit": r["bytea update"] + r["kernels peak"]}
     return table(["a row", "", "against", ""], [
         [label, duration(r[ours]), other, ratio(r, ours, theirs)]
-        for label, ours, other, theirs in pairs if ours in r])
+        for label, ours, other, theirs in pairs if ours in r and theirs in r])
+
+
+def shapes(r: Results) -> str:
+    labels = {"rotate": "`CALL ue_rotate`", **{name: shape.label for name, shape in SHAPES.items()}}
+    return table(["", "a value", "against the first"], [
+        [label, duration(r[f"shape {name}"]), f"{r[f'shape {name}'] / r['shape rotate']:.2f}×"]
+        for name, label in labels.items()])
+
+
+def keyrings(r: Results) -> str:
+    counts = sorted({int(name.split()[1]) for name in r if name.startswith("keyrings ")})
+    return table(["keyrings", "a row", "against the first", "private memory"], [
+        [str(count), duration(r[f"keyrings {count}"]),
+         f"{r[f'keyrings {count}'] / r['keyrings 1']:.2f}×",
+         f"{r[f'keyrings {count} memory'] / 1e6:,.0f} MB"] for count in counts])
 
 
 OTHERS = {"pgp_pub": "pgp_pub, RSA-3072", "pgp_sym": "pgp_sym, defaults",
@@ -138,7 +158,8 @@ def machine(versions: str) -> str:
 
 def write(r: Results, versions: str, docs: Path) -> str:
     parts = {part.__name__: part(r)
-             for part in (headline, bounds, others, paper, paper_ratios, kernels, growth, sizes)}
+             for part in (headline, bounds, shapes, keyrings, others, paper, paper_ratios, kernels,
+                          growth, sizes)}
     parts["machine"] = machine(versions)
     page = docs / "benchmarks.md"
     page.write_text(re.sub(r"(<!-- (\w+) -->\n).*?(<!-- end -->)",

@@ -11,6 +11,7 @@ from statistics import median
 import library
 import report
 import server
+import statements
 from server import Server
 
 
@@ -23,10 +24,11 @@ class Scale:
     # About this many bytes are stored for each size of value.
     stored_bytes: int
     levels: int
+    keyrings: tuple[int, int]
 
 
-FULL = Scale(5, 3, 20_000, 150_000, 60_000_000, 3)
-QUICK = Scale(1, 1, 200, 400, 1, 1)
+FULL = Scale(5, 3, 20_000, 150_000, 60_000_000, 3, (20, 100))
+QUICK = Scale(1, 1, 200, 400, 1, 1, (2, 3))
 
 Samples = defaultdict[str, list[float]]
 
@@ -45,12 +47,29 @@ def against_pgcrypto(db: Server, scale: Scale, samples: Samples) -> None:
             samples[f"{name} select"].append(db.select(scheme, rows))
             samples[f"{name} update"].append(db.update(scheme, rows))
         db.insert(db.ue, scale.rows)
-        db.select(db.ue, scale.rows)
         samples["ue rotate"].append(db.rotate(scale.rows))
         for name in "ue", "pgp_sym", "short":
             insert, select = db.single_rows(schemes[name][0], scale.rows // 10)
             samples[f"{name} one insert"].append(insert)
             samples[f"{name} one select"].append(select)
+
+
+def other_statements(db: Server, scale: Scale, samples: Samples) -> None:
+    statements.prepare(db, scale.rows)
+    for _ in range(scale.rounds):
+        for name, shape in statements.SHAPES.items():
+            samples[f"shape {name}"].append(statements.run(db, shape, scale.rows))
+        db.insert(db.ue, scale.rows)
+        samples["shape rotate"].append(db.rotate(scale.rows))
+    db.sql("DROP TABLE source")
+
+
+def many_keyrings(db: Server, scale: Scale, samples: Samples) -> None:
+    statements.prepare_tenants(db, max(scale.keyrings))
+    for count in 1, *scale.keyrings:
+        samples[f"keyrings {count}"].append(statements.run_tenants(db, count, 2 * scale.rows))
+        samples[f"keyrings {count} memory"].append(db.private_bytes)
+    db.sql("DROP TABLE tenants")
 
 
 def jobs(db: Server, scale: Scale, samples: Samples) -> None:
@@ -67,7 +86,6 @@ def growth(db: Server, scale: Scale, samples: Samples) -> None:
     for size, rows in ("small", scale.rows), ("large", 10 * scale.rows):
         for name in "UPDATE", "CALL":
             db.insert(db.ue, rows)
-            db.reconnect()
             seconds = db.update(db.ue, rows) if name == "UPDATE" else db.rotate(rows)
             samples[f"{size} {name}"].append(seconds)
             samples[f"{size} {name} memory"].append(db.private_bytes)
@@ -104,7 +122,8 @@ def main() -> None:
     samples: Samples = defaultdict(list)
     with tempfile.TemporaryDirectory() as folder:
         db = Server(Path(folder))
-        for part in against_pgcrypto, jobs, growth, sizes, in_the_library:
+        for part in (against_pgcrypto, other_statements, many_keyrings, jobs, growth, sizes,
+                     in_the_library):
             print(f"Running {part.__name__.replace('_', ' ')}", file=sys.stderr)
             part(db, scale, samples)
         versions = db.value("SELECT format('PostgreSQL %s, kernel `%s`',"

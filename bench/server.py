@@ -95,11 +95,11 @@ class Server:
     def value(self, query: str) -> Any:
         return self.sql(query).fetchall()[0][0]
 
-    def reconnect(self) -> None:
+    def timed(self, work: Callable[[], object], settings: str = "") -> float:
+        """In a new connection, which has no key expanded and no shared buffer mapped yet."""
         self.connection.close()
         self.connection = psycopg.connect(autocommit=True, prepare_threshold=None)
-
-    def timed(self, work: Callable[[], object]) -> float:
+        self.sql(settings)
         status = Path(f"/proc/{self.connection.info.backend_pid}/status")
         done = threading.Event()
 
@@ -120,8 +120,8 @@ class Server:
         self.wal_bytes = int(self.value(f"SELECT pg_current_wal_insert_lsn() - '{position}'"))
         return seconds
 
-    def check(self, decrypt: str, rows: int, value: str = VALUE) -> None:
-        if self.value(f"SELECT count(*) FROM t WHERE {decrypt} = {value}") != rows:
+    def check(self, decrypt: str, rows: int, value: str = VALUE, source: str = "t") -> None:
+        if self.value(f"SELECT count(*) FROM {source} WHERE {decrypt} = {value}") != rows:
             raise RuntimeError("a value came back wrong")
 
     def create(self, scheme: Scheme) -> None:
@@ -147,7 +147,7 @@ class Server:
         return self.rewrite(f"UPDATE t SET c = {scheme.rotate}", scheme, rows)
 
     def rotate(self, rows: int, value: str = VALUE) -> float:
-        return self.rewrite("CALL ue_rotate(%(token)b::ue_token)", self.ue, rows, value)
+        return self.rewrite("CALL ue_rotate(%(token)b::ue_token, '{t}')", self.ue, rows, value)
 
     def command(self, jobs: int, rows: int) -> float:
         """From its start to its exit: making the key and the token, and counting, included."""
