@@ -5,8 +5,8 @@
 #include "utils/builtins.h"
 
 #include "base/extension.h"
-#include "role.h"
-#include "step.h"
+#include "base/execute.h"
+#include "base/transaction.h"
 
 #define KEPT_CALLS 1000
 

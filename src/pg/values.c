@@ -1,5 +1,5 @@
 /* How the ue command reads values and stores fresh ones, running no user's code as itself. */
-#include "batch.h"
+#include "tables/batch.h"
 
 #include "executor/spi.h"
 #include "funcapi.h"

@@ -1,4 +1,4 @@
-#include "step.h"
+#include "transaction.h"
 
 #include "access/xact.h"
 #include "executor/spi.h"

@@ -1,4 +1,4 @@
-#include "registry.h"
+#include "keys.h"
 
 #include "access/genam.h"
 #include "access/htup_details.h"
@@ -16,7 +16,7 @@
 
 #include "base/extension.h"
 #include "base/memo.h"
-#include "role.h"
+#include "base/execute.h"
 
 #define MAX_NAME_BYTES 200
 

@@ -10,7 +10,7 @@
 #include "utils/lsyscache.h"
 
 #include "base/extension.h"
-#include "role.h"
+#include "base/execute.h"
 #include "rotating.h"
 
 typedef struct pending_write

@@ -1,4 +1,4 @@
-#include "table.h"
+#include "columns.h"
 
 #include "access/genam.h"
 #include "access/htup_details.h"

@@ -5,7 +5,7 @@
 #ifndef UEPG_BATCH_H
 #define UEPG_BATCH_H
 
-#include "scan.h"
+#include "rows.h"
 
 /* Which values to rewrite, and into what. */
 typedef struct rewriter

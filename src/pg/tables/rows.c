@@ -1,4 +1,4 @@
-#include "scan.h"
+#include "rows.h"
 
 #include "access/xlog.h"
 #include "miscadmin.h"
@@ -8,7 +8,7 @@
 #include "utils/memutils.h"
 #include "utils/snapmgr.h"
 
-#include "role.h"
+#include "base/execute.h"
 
 typedef struct scan
 {

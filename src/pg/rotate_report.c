@@ -1,9 +1,9 @@
 /* What a rotation has left behind.  It is counted afresh, never inferred from what a sweep did. */
-#include "rotation.h"
+#include "rotate.h"
 
 #include "utils/builtins.h"
 
-#include "step.h"
+#include "base/transaction.h"
 
 typedef struct column_count
 {

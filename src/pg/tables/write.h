@@ -2,7 +2,7 @@
 #ifndef UEPG_WRITE_H
 #define UEPG_WRITE_H
 
-#include "table.h"
+#include "columns.h"
 
 typedef struct new_row
 {

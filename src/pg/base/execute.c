@@ -1,10 +1,10 @@
-#include "role.h"
+#include "execute.h"
 
 #include "miscadmin.h"
 #include "utils/guc.h"
 #include "utils/snapmgr.h"
 
-#include "table.h"
+#include "tables/columns.h"
 
 saved_role
 role_become(Oid role)

@@ -5,7 +5,7 @@
 #ifndef UEPG_SCAN_H
 #define UEPG_SCAN_H
 
-#include "table.h"
+#include "columns.h"
 
 #include "access/tableam.h"
 

@@ -2,9 +2,9 @@
 #ifndef UEPG_ROTATION_H
 #define UEPG_ROTATION_H
 
-#include "batch.h"
+#include "tables/batch.h"
 #include "base/cache.h"
-#include "progress.h"
+#include "catalog/progress.h"
 
 #include "datatype/timestamp.h"
 

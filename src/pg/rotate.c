@@ -1,5 +1,5 @@
 /* CALL ue_rotate: rounds of sweeping each table and counting what is left. */
-#include "rotation.h"
+#include "rotate.h"
 
 #include "access/htup_details.h"
 #include "access/xact.h"
@@ -9,7 +9,7 @@
 #include "utils/timestamp.h"
 
 #include "base/extension.h"
-#include "step.h"
+#include "base/transaction.h"
 #include "functions/update.h"
 
 enum

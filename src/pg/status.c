@@ -1,14 +1,14 @@
 /* ue_status: how many values each column holds under each key. */
-#include "scan.h"
+#include "tables/rows.h"
 
 #include "funcapi.h"
 #include "utils/builtins.h"
 #include "utils/hsearch.h"
 
 #include "base/extension.h"
-#include "fence.h"
-#include "registry.h"
-#include "step.h"
+#include "tables/fence.h"
+#include "catalog/keys.h"
+#include "base/transaction.h"
 
 enum
 {

@@ -14,7 +14,7 @@
 #include "utils/syscache.h"
 
 #include "base/extension.h"
-#include "role.h"
+#include "base/execute.h"
 
 enum
 {

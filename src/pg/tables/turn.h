@@ -5,7 +5,7 @@
 #ifndef UEPG_TURN_H
 #define UEPG_TURN_H
 
-#include "scan.h"
+#include "rows.h"
 
 #include "storage/lock.h"
 

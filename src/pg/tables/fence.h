@@ -5,7 +5,7 @@
 #ifndef UEPG_FENCE_H
 #define UEPG_FENCE_H
 
-#include "table.h"
+#include "columns.h"
 
 typedef struct fence
 {

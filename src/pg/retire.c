@@ -2,7 +2,7 @@
  * CALL ue_retire and ue_unretire.  The proof is PostgreSQL's own: adding a CHECK waits for every
  * transaction that has written to the table, and validating it reads every row.
  */
-#include "fence.h"
+#include "tables/fence.h"
 
 #include "miscadmin.h"
 #include "storage/lmgr.h"
@@ -14,9 +14,9 @@
 #include "utils/timestamp.h"
 
 #include "base/extension.h"
-#include "registry.h"
-#include "scan.h"
-#include "step.h"
+#include "catalog/keys.h"
+#include "tables/rows.h"
+#include "base/transaction.h"
 
 /* A table that stays locked for this long fails the call. */
 #define LOCK_SECONDS 10
