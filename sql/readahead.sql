@@ -134,6 +134,11 @@ SET ue.statement_cache_size = '100MB';
 -- Where they do not fit, it looks further ahead, and no token is read more than twice.
 SELECT values_read('tenants', :'rotate_mixed') / (SELECT max(pg_column_size(token)) / 3992 FROM tenants) <= 40 AS tokens_read;
 SELECT count(*) FROM mixed JOIN tenants ON tenant = id % 20 WHERE ue_decrypt(new, c) = id::text;
+-- Even if the statement passes over most rows.
+TRUNCATE mixed;
+INSERT INTO mixed SELECT id, ue_encrypt((SELECT public_key FROM tenants WHERE tenant = id % 20), id::text) FROM generate_series(1, 600) id;
+SELECT values_read('tenants', :'rotate_mixed' || ' WHERE id % 3 = 0') / (SELECT max(pg_column_size(token)) / 3992 FROM tenants) <= 50 AS tokens_read;
+SELECT count(*) FROM mixed JOIN tenants ON tenant = id % 20 WHERE ue_decrypt(CASE WHEN id % 3 = 0 THEN new ELSE old END, c) = id::text;
 
 DROP VIEW predicate_locks;
 DROP TABLE t, parts, inline, bad, arrays, tenants, mixed;

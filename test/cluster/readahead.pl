@@ -68,4 +68,16 @@ for my $case ([ 4000, 1000, 'false' ], [ 100_000, 2000, 'true' ], [ 5_000_000, 4
 	ok($count == $rows && $peak < 70_000, "$rows values of $size bytes take under 70 MB") or diag("$count, $peak");
 }
 
+$node->safe_psql('postgres', q{
+	CREATE TABLE tenants AS SELECT tenant, ue_keygen() AS key FROM generate_series(0, 19) tenant;
+	ALTER TABLE tenants ADD next ue_secret_key;
+	UPDATE tenants SET next = ue_next_key(key);
+	CREATE TABLE tenant_tokens AS SELECT tenant, ue_tokengen(key, next) AS token FROM tenants;
+	CREATE TABLE mixed AS SELECT tenant, c FROM (SELECT tenant, ue_encrypt(ue_pubkey(key), 'x') AS c FROM tenants OFFSET 0) s,
+		generate_series(1, 10) i ORDER BY i, tenant});
+cmp_ok($node->safe_psql('postgres', q{SET ue.statement_cache_size = '300MB';
+		UPDATE mixed SET c = ue_update((SELECT token FROM tenant_tokens WHERE tenant = mixed.tenant), c);
+		SELECT substring(pg_read_file('/proc/self/status') FROM 'RssAnon:\s*(\d+)')}),
+	'<', 100_000, 'after many tokens, a session gives their memory back');
+
 done_testing();

@@ -1,5 +1,6 @@
 #include "statement.h"
 
+#include <malloc.h>
 #include <openssl/crypto.h>
 
 #include "access/xact.h"
@@ -59,11 +60,24 @@ discard(slot *s)
 	pfree(s);
 }
 
+/* glibc would keep all that was freed below the entries that stay in the session's cache. */
+static void
+return_free_memory(void)
+{
+#ifdef __GLIBC__
+	(void) malloc_trim(0);
+#endif
+}
+
 static void
 discard_all(void)
 {
+	bool took_much = slot_memory > (size_t) cache_size_kb * 1024 && n_slots > ALWAYS_KEPT;
+
 	while (!dlist_is_empty(&slots))
 		discard(dlist_tail_element(slot, node, &slots));
+	if (took_much || crowded)
+		return_free_memory();
 	crowded = false;
 }
 
@@ -110,6 +124,12 @@ statement_borrow(size_t size)
 		return false;
 	lent_memory += size;
 	return true;
+}
+
+bool
+statement_is_crowded(void)
+{
+	return crowded;
 }
 
 size_t

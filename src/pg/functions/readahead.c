@@ -25,8 +25,10 @@
 /*
  * Expanding a token takes as long as hundreds of updates, and its memory would hold thousands of
  * rows.  So where tokens keep pushing each other out, a window that has proved itself borrows from
- * their memory, looks as far as that reaches, and takes this many batches at once.
+ * their memory, looks as far as that reaches, and takes this many batches at once.  That pays even
+ * if most rows are passed over, so it earns its credit faster.
  */
+#define CROWDED_EARNINGS 8
 #define CROWDED_MIN_CREDIT 16
 #define CROWDED_BATCHES 16
 
@@ -288,7 +290,8 @@ follow(row_window *window, const struct varlena *stored)
 			return NULL;
 		if (stored_alike(row->stored, stored))
 			return row;
-		window->credit -= cost_of_passing(row);
+		if (!looks_far(window) || !row->fetched)
+			window->credit -= cost_of_passing(row);
 	}
 	window->credit = 0;
 	return NULL;
@@ -317,11 +320,15 @@ readahead_advance(row_window *window, Datum value)
 		return NULL;
 
 	row_ahead *row = follow(window, stored);
+	int earnings = statement_is_crowded() ? CROWDED_EARNINGS : 1;
 
-	if (row == NULL)
-		find_scan_again(window, stored);
+	if (row != NULL)
+		window->credit = Min(window->credit + earnings, MAX_CREDIT);
 	else
-		window->credit = Min(window->credit + 1, MAX_CREDIT);
+	{
+		find_scan_again(window, stored);
+		window->credit = Max(window->credit, earnings - 1);
+	}
 	return row;
 }
 
