@@ -144,15 +144,35 @@ used_bytes(const matrix *m)
 
 #ifdef __x86_64__
 #define VNNI __attribute__((target("avx512f,avx512vnni")))
+#define AVX2 __attribute__((target("avx2")))
 
-/* As many vpdpbusd as a batch takes, on registers alone: no kernel could be faster. */
-VNNI static double
-peak(bench *b, ue_token_type type)
+static size_t
+bytes_multiplied(const bench *b, ue_token_type type)
 {
-	size_t products =
-		VALUES *
-		(used_bytes(&b->token[type]->switching) + used_bytes(&b->token[type]->new_key.a_b)) /
-		sizeof(__m512i);
+	return VALUES *
+		   (used_bytes(&b->token[type]->switching) + used_bytes(&b->token[type]->new_key.a_b));
+}
+
+/* Only a batch's multiplications, on registers alone: no kernel could be faster. */
+AVX2 static double
+peak_avx2(bench *b, ue_token_type type)
+{
+	size_t products = bytes_multiplied(b, type) / sizeof(__m256i);
+	__m256i operand = *(const __m256i *) b->token[type]->switching.tiles, product;
+
+	for (size_t done = 0; done < products; done += 16)
+	{
+		UNROLLED
+		for (size_t i = 0; i < 16; i++)
+			__asm__ volatile("vpmaddwd %1, %1, %0" : "=x"(product) : "x"(operand));
+	}
+	return VALUES;
+}
+
+VNNI static double
+peak_vnni(bench *b, ue_token_type type)
+{
+	size_t products = bytes_multiplied(b, type) / sizeof(__m512i);
 	const __m512i *operands = (const __m512i *) b->token[type]->switching.tiles;
 	__m512i left = operands[0], right = operands[1], sums[16];
 
@@ -169,14 +189,14 @@ peak(bench *b, ue_token_type type)
 }
 
 /* Only reads what a single update's key switch must read. */
-VNNI static double
+AVX2 static double
 bandwidth(bench *b, ue_token_type type)
 {
-	const __m512i *lines = (const __m512i *) b->token[type]->switching.tiles;
+	const __m256i *lines = (const __m256i *) b->token[type]->switching.tiles;
 
 	for (size_t pass = 0; pass < BATCH_ROWS; pass++)
 		for (size_t i = 0; i < used_bytes(&b->token[type]->switching) / sizeof *lines; i++)
-			__asm__ volatile("" : : "v"(lines[i]));
+			__asm__ volatile("" : : "x"(lines[i]));
 	return BATCH_ROWS;
 }
 #endif
@@ -272,9 +292,9 @@ kernel_jobs(job *jobs)
 		jobs[count++] = (job){"single", update_one, .kernel = ue_kernel_available(i)};
 	}
 #ifdef __x86_64__
-	if (kernel_vnni.supported())
+	if (kernel_avx2.supported())
 	{
-		jobs[count++] = (job){.name = "peak", peak};
+		jobs[count++] = (job){.name = "peak", kernel_vnni.supported() ? peak_vnni : peak_avx2};
 		jobs[count++] = (job){.name = "bandwidth", bandwidth};
 	}
 #endif

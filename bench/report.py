@@ -53,15 +53,16 @@ def headline(r: Results) -> str:
 
 
 def bounds(r: Results) -> str:
+    fastest = next(name for name in r if name.startswith("kernels batch/")).split("/")[1]
     pairs = [
         ("`UPDATE … ue_update`", "ue update", "rewriting a `bytea` of that size", "bytea update"),
         ("`UPDATE … ue_update`", "ue update", "that, plus the products at the CPU's peak", "limit"),
         ("`CALL ue_rotate`", "ue rotate", "the same", "limit"),
         ("`ue rotate -j 2`", "jobs 2", "`-j 1`", "jobs 1"),
         ("rewriting a `bytea` in two connections", "bytea jobs 2", "in one", "bytea jobs 1"),
-        ("batched update in libue", "kernels batch/avx512-vnni",
+        ("batched update in libue", f"kernels batch/{fastest}",
          "its products, at the CPU's peak rate", "kernels peak"),
-        ("single update in libue", "kernels single/avx512-vnni",
+        ("single update in libue", f"kernels single/{fastest}",
          "only reading the switching matrix", "kernels bandwidth"),
     ]
     if "kernels peak" in r:
