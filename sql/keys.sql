@@ -37,5 +37,29 @@ CREATE TABLE saved (k ue_secret_key);
 WITH n AS (INSERT INTO saved SELECT ue_next_key(:'k0') RETURNING k)
 UPDATE t SET c = ue_update(ue_tokengen(:'k0', k), c) FROM n;
 SELECT ue_decrypt(k, c) FROM t, saved;
+-- It follows the new key through the statement.
+\set new_key '(SELECT k0, ue_next_key(k0) n FROM keys) s'
+\set rotate 'UPDATE t SET c = ue_update(ue_tokengen(k0, n), c)'
+CREATE TABLE log (entry text);
+CREATE TABLE accounts (id int PRIMARY KEY, k ue_secret_key, c ue_ciphertext);
+SELECT what, left(failure('EXPLAIN ' || format(statement, :'rotate', :'new_key')), 8) AS outcome FROM (VALUES
+    ('dropped by a SELECT', 'WITH u AS (%s FROM %s RETURNING 1) SELECT count(*) FROM u'),
+    ('returned, then dropped', 'WITH u AS (%s FROM %s RETURNING n) SELECT count(n) FROM u'),
+    ('the old key returned', '%s FROM %s RETURNING k0'),
+    ('the public key returned', '%s FROM %s RETURNING ue_pubkey(n)::text'),
+    ('something else stored', 'WITH l AS (INSERT INTO log VALUES (now())) %s FROM %s'),
+    ('another new key stored', 'WITH l AS (INSERT INTO saved SELECT ue_next_key(k0) FROM keys) %s FROM %s'),
+    ('moved', 'WITH d AS (DELETE FROM t RETURNING c) INSERT INTO t SELECT ue_update(ue_tokengen(k0, n), c) FROM d, %2$s'),
+    ('upsert', $$INSERT INTO accounts (id, c) SELECT 1, ue_encrypt(ue_pubkey(n), 'x') FROM %2$s ON CONFLICT (id) DO UPDATE SET c = excluded.c$$),
+    ('MERGE', 'MERGE INTO t USING %2$s ON true WHEN MATCHED THEN UPDATE SET c = ue_update(ue_tokengen(k0, n), c)'),
+    ('returned', '%s FROM %s RETURNING n'),
+    ('returned as text', 'WITH u AS (%s FROM %s RETURNING n::text AS key) SELECT DISTINCT key FROM u'),
+    ('returned beside', 'WITH s AS (TABLE keys), n AS (SELECT k0, ue_next_key(k0) n FROM s), u AS (%s FROM n) SELECT (SELECT n FROM n)'),
+    ('stored as JSON', 'WITH s AS (SELECT * FROM %2$s), l AS (INSERT INTO log SELECT to_json(s) FROM s) %1$s FROM s'),
+    ('stored in the row', 'UPDATE accounts SET k = n, c = ue_update(ue_tokengen(k0, n), c) FROM %2$s'),
+    ('inserted by MERGE', $$MERGE INTO accounts USING %2$s ON id = 1 WHEN NOT MATCHED THEN INSERT VALUES (1, n, ue_encrypt(ue_pubkey(n), 'x'))$$),
+    ('stored by MERGE', 'MERGE INTO accounts USING %2$s ON true WHEN MATCHED THEN UPDATE SET k = n, c = ue_update(ue_tokengen(k0, n), c)')
+) v (what, statement);
+
 SELECT failure(format('CREATE INDEX ON t (ue_decrypt(%L, c))', :'k0'));
-DROP TABLE t, saved;
+DROP TABLE t, saved, log, accounts;
