@@ -28,10 +28,12 @@ SELECT failure($$INSERT INTO t (id, a) SELECT 1, ARRAY[ue_encrypt(p1, 'x'), ue_e
 SELECT failure($$INSERT INTO t (id, p) SELECT 1, (1, ue_encrypt(p0, 'x'))::pair FROM tokens$$);
 DROP MATERIALIZED VIEW snapshot;
 
--- A later table can be attached, and shows as unfenced until the next time.
+-- A later table can be attached.  One that stands alone shows as unfenced until the next time.
 CREATE TABLE t2 (LIKE t);
 ALTER TABLE t ATTACH PARTITION t2 FOR VALUES IN (2);
+CREATE TABLE alone (c ue_ciphertext);
 SELECT relation, attribute, epoch, n_values, fenced FROM ue_status() WHERE attribute = 'c';
+DROP TABLE alone;
 SELECT ue_publish('pii', ue_pubkey(:'k2'));
 CALL ue_retire('pii');
 TABLE fences;

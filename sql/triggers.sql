@@ -67,12 +67,14 @@ SELECT relation, epoch, n_values FROM ue_status();
 DROP TRIGGER meddle ON t;
 DROP TABLE audit;
 
--- A deferred trigger cannot fire for another role, so its owner has to rotate.
+-- A deferred trigger fires as the owner too.
 CALL refill();
-CREATE CONSTRAINT TRIGGER deferred AFTER UPDATE ON t INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION touch();
+CREATE CONSTRAINT TRIGGER deferred AFTER UPDATE ON t INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION spy();
 RESET ROLE;
 CALL ue_rotate(:'t01');
+SELECT DISTINCT entry FROM log;
 SET ROLE regress_ue_owner;
+CALL refill();
 CALL ue_rotate(:'t01');
 DROP TRIGGER deferred ON t;
 

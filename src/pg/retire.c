@@ -1,396 +1,251 @@
 /*
- * CALL ue_retire and ue_unretire.  The proof is PostgreSQL's own: adding a CHECK waits for every
- * transaction that has written to the table, and validating it reads every row.
+ * CALL ue_retire and ue_unretire.
+ *
+ * For a table that takes a fence, the proof is PostgreSQL's own: adding a CHECK waits for every
+ * transaction that has written to the table, and validating it reads every row.  The others are
+ * counted last, once their writers in flight have finished and no fenced table can feed them.
  */
-#include "tables/fence.h"
+#include "tables/fencing.h"
 
 #include "miscadmin.h"
 #include "storage/lmgr.h"
-#include "storage/proc.h"
-#include "utils/builtins.h"
-#include "utils/inval.h"
-#include "utils/lsyscache.h"
-#include "utils/snapmgr.h"
-#include "utils/timestamp.h"
 
+#include "base/execute.h"
 #include "base/extension.h"
-#include "catalog/keys.h"
-#include "tables/rows.h"
 #include "base/transaction.h"
+#include "catalog/owners.h"
+#include "tables/count.h"
+#include "tables/defaults.h"
 
-/* A table that stays locked for this long fails the call. */
-#define LOCK_SECONDS 10
 #define PAUSE_SECONDS 0.2
 #define MAX_PLACES_LISTED 20
 
 typedef struct retirement
 {
-	Oid schema;
-	MemoryContext memory; /* survives commits */
+	fencing job;
 	const char *name;
 	bool trust_foreign;
-	/* The name's current key, and a fence at it. */
+	/* The name's current key. */
 	ue_key_name key;
 	ue_key_label label;
-	fence wanted;
-	List *tables;
-	/* The table that the current step works on. */
-	Oid relation;
-	/* The constraints that this call added, and what stands in the way. */
-	List *added;
-	List *problems;
+	bool fences_stand;
 } retirement;
 
-typedef bool (*fence_filter)(const retirement *r, const fence *f);
-
-static void
-add_problem(retirement *r, const char *problem)
+static const char *
+as_lines(const List *sentences)
 {
-	MemoryContext step = MemoryContextSwitchTo(r->memory);
+	StringInfoData lines;
 
-	r->problems = lappend(r->problems, pstrdup(problem));
-	MemoryContextSwitchTo(step);
+	initStringInfo(&lines);
+	for (int i = 0; i < Min(list_length(sentences), MAX_PLACES_LISTED); i++)
+		appendStringInfo(&lines, "%s%s", i > 0 ? "\n" : "", (const char *) list_nth(sentences, i));
+	if (list_length(sentences) > MAX_PLACES_LISTED)
+		appendStringInfo(&lines, "\nThere are %d more; ue_status() shows every column.",
+						 list_length(sentences) - MAX_PLACES_LISTED);
+	return lines.data;
 }
 
 static void
 fail_on_problems(const retirement *r)
 {
-	StringInfoData detail;
-	ListCell *cell;
-
-	if (r->problems == NIL)
-		return;
-	initStringInfo(&detail);
-	foreach (cell, r->problems)
-		if (foreach_current_index(cell) < MAX_PLACES_LISTED)
-			appendStringInfo(&detail, "%s%s", detail.len > 0 ? "\n" : "",
-							 (const char *) lfirst(cell));
-	if (list_length(r->problems) > MAX_PLACES_LISTED)
-		appendStringInfo(&detail, "\nThere are %d more; ue_status() shows every column.",
-						 list_length(r->problems) - MAX_PLACES_LISTED);
-	ereport(
-		ERROR, errcode(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE),
-		errmsg("cannot prove that the earlier keys of \"%s\" are unused", r->name),
-		errdetail("%s", detail.data),
-		errhint(
-			"Keep the old keys. Finish the rotation, deal with what is listed, and retire again."));
-}
-
-typedef struct table_step
-{
-	retirement *r;
-	void (*work)(retirement *);
-	const char *name;
-} table_step;
-
-static void
-run_table_step(void *argument)
-{
-	table_step *step = argument;
-
-	if (get_rel_name(step->r->relation) != NULL)
-		step->work(step->r);
-}
-
-static void
-note_error(void *argument)
-{
-	table_step *step = argument;
-
-	add_problem(step->r, psprintf("Table %s %s", table_name(step->r->relation), step->name));
-}
-
-/* Each table gets a transaction of its own, tried again while the table is locked. */
-static void
-for_each_table(retirement *r, void (*work)(retirement *), const char *failed)
-{
-	ListCell *cell;
-
-	foreach (cell, r->tables)
-	{
-		TimestampTz until = GetCurrentTimestamp() + LOCK_SECONDS * USECS_PER_SEC;
-		table_step step = {r, work};
-		const ErrorData *error;
-
-		r->relation = lfirst_oid(cell);
-		while ((error = step_try(run_table_step, &step)) != NULL && error_is_transient(error) &&
-			   GetCurrentTimestamp() < until)
-			pause_for(PAUSE_SECONDS);
-		if (error == NULL)
-			continue;
-		step.name = error_is_transient(error)
-						? psprintf("%s: another transaction keeps it locked.", failed)
-						: psprintf("%s: %s", failed, error_summary(error));
-		step_run(note_error, &step);
-	}
-}
-
-/* This lock stops no reader or writer, so it can wait until autovacuum gives way. */
-static void
-lock_against_maintenance(const retirement *r)
-{
-	if (!caller_owns(r->relation))
-		aclcheck_error(ACLCHECK_NOT_OWNER, OBJECT_TABLE, get_rel_name(r->relation));
-	step_wait_at_most(Min(DeadlockTimeout, INT_MAX / 2) + 1000);
-	LockRelationOid(r->relation, ShareUpdateExclusiveLock);
-	step_wait_briefly();
-}
-
-static List *
-own_fences(const retirement *r)
-{
-	return fences_of(r->schema, r->relation, r->label.keyring);
+	if (r->job.problems != NIL)
+		ereport(ERROR, errcode(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE),
+				errmsg("cannot prove that the earlier keys of \"%s\" are unused", r->name),
+				errdetail("%s", as_lines(r->job.problems)),
+				errhint("Keep the old keys. Finish the rotation, deal with what is listed, and "
+						"retire again."));
 }
 
 static bool
-is_current(const retirement *r, const fence *f)
+needs_no_count(const encrypted_table *table, void *argument)
 {
-	return f->epoch == r->key.epoch && strcmp(f->key_id, r->label.id) == 0;
-}
+	retirement *r = argument;
 
-static bool
-has_current_fence(const retirement *r, AttrNumber column)
-{
-	ListCell *cell;
-
-	foreach (cell, own_fences(r))
-		if (((fence *) lfirst(cell))->column == column && is_current(r, lfirst(cell)))
-			return true;
-	return false;
-}
-
-static void
-drop_fences(const retirement *r, fence_filter unwanted)
-{
-	ListCell *cell;
-
-	foreach (cell, own_fences(r))
-	{
-		if (unwanted(r, lfirst(cell)))
-		{
-			lock_against_maintenance(r);
-			fence_drop(r->relation, lfirst(cell));
-		}
-	}
-}
-
-/* One that is not validated was left by a crash. */
-static bool
-is_unproved(const retirement *r, const fence *f)
-{
-	return !f->validated || list_member_oid(r->added, f->constraint);
-}
-
-static bool
-is_superseded(const retirement *r, const fence *f)
-{
-	return f->epoch < r->key.epoch;
-}
-
-static bool
-is_any(const retirement *r, const fence *f)
-{
+	if (table->kind != RELKIND_FOREIGN_TABLE || r->trust_foreign)
+		return r->fences_stand && is_fully_fenced(&r->job, table);
+	fencing_add_problem(&r->job,
+						psprintf("Table %s is foreign, and can be fenced only on its own server. "
+								 "Retire there, then here with trust_foreign => true.",
+								 table->name));
 	return true;
 }
 
-static void
-drop_unproved(retirement *r)
+/* Returns how many of its values are the keyring's, old or not. */
+static int64
+check_column(retirement *r, const table_count *count, int column)
 {
-	drop_fences(r, is_unproved);
-}
-
-static void
-drop_superseded(retirement *r)
-{
-	drop_fences(r, is_superseded);
-}
-
-static void
-drop_all(retirement *r)
-{
-	drop_fences(r, is_any);
-}
-
-typedef struct old_values
-{
-	const retirement *r;
-	const encrypted_table *table;
-	int64 *counts;
-} old_values;
-
-static void
-count_if_old(const found_value *value, void *argument)
-{
-	old_values *old = argument;
-
-	old->counts[value->column - old->table->columns] +=
-		fence_excludes(&old->r->wanted, &value->header.key);
-}
-
-static void
-look_for_old_values(retirement *r)
-{
-	encrypted_table *table = table_open_encrypted(r->schema, r->relation, AccessShareLock);
-
-	if (table == NULL)
-		return;
-
-	old_values old = {r, table, palloc0(table->n_columns * sizeof(int64))};
-
-	if (!caller_owns(r->relation))
-		add_problem(
-			r,
-			psprintf("Table %s belongs to role \"%s\", and checking it needs that role's rights.",
-					 table->name, GetUserNameFromId(table->owner, false)));
-	else if (table_kind(table) == RELKIND_FOREIGN_TABLE && !r->trust_foreign)
-		add_problem(r, psprintf("Table %s is foreign, and can be fenced only on its own server. "
-								"Retire there, then here with trust_foreign => true.",
-								table->name));
-	else
-		scan_values(table, ALL_BLOCKS, ALL_ROWS, count_if_old, &old);
-	for (int i = 0; i < table->n_columns; i++)
-		if (old.counts[i] > 0)
-			add_problem(
-				r, psprintf("Column %s of %s holds %lld %s under earlier or stray keys.%s",
-							quote_identifier(table->columns[i].name), table->name,
-							(long long) old.counts[i], old.counts[i] == 1 ? "value" : "values",
-							table_kind(table) == RELKIND_MATVIEW ? " Refresh the materialized view."
-																 : ""));
-	table_close_encrypted(table);
-}
-
-static void
-add_fences(retirement *r)
-{
-	if (get_rel_relkind(r->relation) != RELKIND_RELATION)
-		return;
-	lock_against_maintenance(r);
-
-	encrypted_table *table = table_open_encrypted(r->schema, r->relation, AccessShareLock);
+	int64 of_keyring = 0;
+	int64 old = 0;
 	ListCell *cell;
 
-	if (table == NULL)
-		return;
-	/* ALTER TABLE refuses a table that is open, and the list of columns is a copy. */
-	table_close_encrypted(table);
-	for (int i = 0; i < table->n_columns; i++)
-		if (!has_current_fence(r, table->columns[i].number))
-			fence_add(r->schema, r->relation, table->columns[i].name, &r->wanted);
+	foreach (cell, count->keys)
+	{
+		const key_count *found = lfirst(cell);
 
-	List *fences = own_fences(r);
-
-	MemoryContextSwitchTo(r->memory);
-	foreach (cell, fences)
-		if (!((fence *) lfirst(cell))->validated)
-			r->added = lappend_oid(r->added, ((fence *) lfirst(cell))->constraint);
+		if (found->column != column || !ue_same_keyring(&found->key, &r->key))
+			continue;
+		of_keyring += found->n_values;
+		old += fence_excludes(&r->job.wanted, &found->key) ? found->n_values : 0;
+	}
+	if (old > 0)
+		fencing_add_problem(
+			&r->job,
+			psprintf("Column %s of %s holds %lld %s under earlier or stray keys.%s",
+					 quote_identifier(column_at(count->table, column)->name), count->table->name,
+					 (long long) old, old == 1 ? "value" : "values",
+					 count->table->kind == RELKIND_MATVIEW ? " Refresh the materialized view."
+														   : ""));
+	return of_keyring;
 }
 
 static void
-validate_fences(retirement *r)
+check_table(retirement *r, const table_count *count)
 {
-	ListCell *cell;
+	const encrypted_table *table = count->table;
+	int64 of_keyring = 0;
 
-	foreach (cell, own_fences(r))
+	if (count->unknown != NULL || !count_shows_keyring(count, &r->key))
 	{
-		if (!((fence *) lfirst(cell))->validated)
-		{
-			lock_against_maintenance(r);
-			fence_validate(r->relation, lfirst(cell));
-		}
-	}
-}
-
-/* What takes no fence is read once more, now that nothing can feed it old values. */
-static void
-confirm_table(retirement *r)
-{
-	if (get_rel_relkind(r->relation) == RELKIND_MATVIEW && caller_owns(r->relation))
-	{
-		/* Waits for a REFRESH, and then must see what that wrote. */
-		LockRelationOid(r->relation, ShareLock);
-		PushActiveSnapshot(GetLatestSnapshot());
-		look_for_old_values(r);
-		PopActiveSnapshot();
+		fencing_add_problem(
+			&r->job, psprintf("Table %s could not be read: %s", table->name,
+							  count->unknown != NULL ? count->unknown : "permission denied."));
 		return;
 	}
-	if (get_rel_relkind(r->relation) != RELKIND_RELATION)
-	{
-		look_for_old_values(r);
+	for (int i = 0; i < list_length(table->columns); i++)
+		of_keyring += check_column(r, count, i);
+	if (table->kind != RELKIND_RELATION || is_fully_fenced(&r->job, table))
 		return;
-	}
-
-	encrypted_table *table = table_open_encrypted(r->schema, r->relation, AccessShareLock);
-
-	for (int i = 0; table != NULL && i < table->n_columns; i++)
-		if (!has_current_fence(r, table->columns[i].number))
-			add_problem(r, psprintf("Column %s of %s was added meanwhile.",
-									quote_identifier(table->columns[i].name), table->name));
-	if (table != NULL)
-		table_close_encrypted(table);
+	/* A table that is in use for the keyring has writers who may still have an old key. */
+	if (!caller_owns(table->oid) && of_keyring > 0)
+		fencing_add_problem(
+			&r->job, psprintf("Table %s belongs to role \"%s\", and fencing it needs that role's "
+							  "rights.",
+							  table->name, GetUserNameFromId(table->owner, false)));
+	else if (caller_owns(table->oid) && r->fences_stand)
+		fencing_add_problem(
+			&r->job, psprintf("Table %s, or a column of it, was added meanwhile.", table->name));
 }
 
 static void
-find_tables(void *argument)
+look_for_old_values(void *argument)
 {
 	retirement *r = argument;
-	List *tables = tables_find(r->schema, NULL);
+	ListCell *cell;
 
-	MemoryContextSwitchTo(r->memory);
-	r->tables = list_copy(tables);
+	/* It holds no lock while it waits, and asks for none that anyone queues behind. */
+	transaction_wait_at_most(RETIRE_LOCK_SECONDS * 1000);
+	foreach (cell, count_values(&(count_request){r->job.schema, ALL_TABLES, .skips = needs_no_count,
+												 .argument = r}))
+		check_table(r, lfirst(cell));
+	foreach (cell, defaults_excluded_by(r->job.schema, &r->job.wanted))
+		fencing_add_problem(&r->job,
+							psprintf("The default of %s is a value under an earlier or stray key. "
+									 "Set it anew, or drop it.",
+									 (const char *) lfirst(cell)));
 }
 
-/* In this order, a table that is committed in between is seen by the second look. */
+/* As CREATE INDEX CONCURRENTLY does, it holds nobody up. */
 static void
-find_tables_in_flight_too(void *argument)
+wait_for_writers(void *argument)
 {
-	if (tables_are_being_added(((retirement *) argument)->schema))
-		add_problem(
-			argument,
+	LOCKTAG tag;
+
+	SET_LOCKTAG_RELATION(tag, MyDatabaseId, ((const encrypted_table *) argument)->oid);
+	WaitForLockers(tag, ShareLock, false);
+}
+
+/* In this order, a table that is committed in between is seen by the count that follows. */
+static void
+wait_for_unfenced_writers(void *argument)
+{
+	retirement *r = argument;
+	ListCell *cell;
+
+	if (encrypted_columns_are_being_added(r->job.schema))
+		fencing_add_problem(
+			&r->job,
 			"An open transaction is creating or altering a table that may hold ciphertexts.");
-	AcceptInvalidationMessages();
-	InvalidateCatalogSnapshot();
-	find_tables(argument);
+	fail_on_problems(r);
+	transaction_wait_at_most(RETIRE_LOCK_SECONDS * 1000);
+	foreach (cell, list_encrypted_tables(r->job.schema, ALL_TABLES, GetLatestSnapshot()))
+	{
+		encrypted_table *table = lfirst(cell);
+		ErrorData *error =
+			is_fully_fenced(&r->job, table) || table->kind == RELKIND_PARTITIONED_TABLE
+				? NULL
+				: subxact_run(wait_for_writers, table);
+
+		if (error != NULL && !error_is_transient(error))
+			ReThrowError(error);
+		if (error != NULL)
+			fencing_add_problem(&r->job, psprintf("Table %s could not be read: another transaction "
+												  "keeps writing to it.",
+												  table->name));
+	}
+}
+
+static void
+warn_of_unfenced(void *argument)
+{
+	const retirement *r = argument;
+	List *unfenced = NIL;
+	ListCell *cell;
+
+	foreach (cell, list_encrypted_tables(r->job.schema, ALL_TABLES, GetLatestSnapshot()))
+	{
+		const encrypted_table *table = lfirst(cell);
+
+		if (is_fully_fenced(&r->job, table))
+			continue;
+		if (table->kind == RELKIND_RELATION)
+			unfenced =
+				lappend(unfenced, psprintf("Table %s of role \"%s\" is not fenced.", table->name,
+										   GetUserNameFromId(table->owner, false)));
+		else if (table->kind == RELKIND_PARTITIONED_TABLE)
+			unfenced =
+				lappend(unfenced, psprintf("New partitions of %s are not fenced.", table->name));
+	}
+	if (unfenced != NIL)
+		ereport(WARNING,
+				errmsg("no value is under an earlier key of \"%s\", but one could still be written",
+					   r->name),
+				errdetail("%s", as_lines(unfenced)),
+				errhint("To fence these, retire as a role with their owners' rights%s.",
+						extension_is_updated(r->job.schema) ? ""
+															: ", after ALTER EXTENSION ue UPDATE"));
 }
 
 static void
 prove(retirement *r)
 {
 	/* A fence that fails refuses updates of the old rows while it stands, so look first. */
-	for_each_table(r, look_for_old_values, "could not be read");
+	transaction_run(look_for_old_values, r);
 	fail_on_problems(r);
-	for_each_table(r, add_fences, "could not be fenced");
+	add_fences(&r->job);
 	fail_on_problems(r);
-	for_each_table(r, validate_fences,
-				   "got a value under an earlier or stray key meanwhile, or could not be checked");
+	validate_fences(&r->job);
 	fail_on_problems(r);
-	step_run(find_tables_in_flight_too, r);
-	for_each_table(r, confirm_table, "could not be read");
+	r->fences_stand = true;
+	transaction_run(wait_for_unfenced_writers, r);
+	transaction_run(look_for_old_values, r);
 	fail_on_problems(r);
 }
 
 static void
-warn_of_problems(retirement *r)
+drop_or_warn(retirement *r, void (*drop)(fencing *job))
 {
-	ListCell *cell;
-
-	foreach (cell, r->problems)
+	r->job.problems = NIL;
+	drop(&r->job);
+	if (r->job.problems != NIL)
 		ereport(WARNING, errmsg("a fence of \"%s\" could not be removed", r->name),
-				errdetail("%s", (const char *) lfirst(cell)),
+				errdetail("%s", as_lines(r->job.problems)),
 				errhint("Calling ue_retire again removes it."));
-	r->problems = NIL;
-}
-
-static void
-remove_fences(retirement *r, void (*drop)(retirement *))
-{
-	r->problems = NIL;
-	for_each_table(r, drop, "could not be altered");
 }
 
 static void
 retire(retirement *r)
 {
-	remove_fences(r, drop_unproved);
+	drop_unproved_fences(&r->job);
 	fail_on_problems(r);
 	PG_TRY();
 	{
@@ -399,38 +254,41 @@ retire(retirement *r)
 	PG_CATCH();
 	{
 		/* Each step has rolled its own work back, so the transaction is still sound. */
-		MemoryContextSwitchTo(r->memory);
+		MemoryContextSwitchTo(r->job.memory);
 
 		ErrorData *error = CopyErrorData();
 
 		FlushErrorState();
-		remove_fences(r, drop_unproved);
-		warn_of_problems(r);
+		drop_or_warn(r, drop_unproved_fences);
 		ReThrowError(error);
 	}
 	PG_END_TRY();
-	remove_fences(r, drop_superseded);
-	warn_of_problems(r);
+	drop_or_warn(r, drop_superseded_fences);
+	transaction_run(warn_of_unfenced, r);
 }
 
 static void
 unretire(retirement *r)
 {
-	remove_fences(r, drop_all);
-	if (r->problems != NIL)
+	drop_all_fences(&r->job);
+	if (r->job.problems != NIL)
 		ereport(ERROR, errcode(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE),
 				errmsg("could not lift every fence of \"%s\"", r->name),
-				errdetail("%s", (const char *) linitial(r->problems)));
+				errdetail("%s", as_lines(r->job.problems)));
 }
 
 static void
-read_key(void *argument)
+read_key_and_tables(void *argument)
 {
 	retirement *r = argument;
+	const published_key *current = require_current_key(r->job.schema, r->name, GetLatestSnapshot());
 
-	r->key = registry_owned_key(r->schema, r->name);
+	require_name_owner(r->job.schema, current);
+	r->key = datum_info(current->public_key, UE_KIND_PUBLIC_KEY).key;
 	r->label = ue_label(&r->key);
-	r->wanted = (fence){.keyring = r->label.keyring, .key_id = r->label.id, .epoch = r->key.epoch};
+	r->job.wanted =
+		(fence){.keyring = r->label.keyring, .key_id = r->label.id, .epoch = r->key.epoch};
+	fencing_find_tables(&r->job);
 }
 
 /* Two calls for one keyring would take each other's new fences for leftovers. */
@@ -443,18 +301,17 @@ run_alone(FunctionCallInfo fcinfo, const char *procedure, void (*work)(retiremen
 
 	require_argument(fcinfo, 0, "name");
 	r->name = text_to_cstring(PG_GETARG_TEXT_PP(0));
-	r->schema = extension_schema(fcinfo);
+	r->job.schema = extension_schema(fcinfo);
 	r->trust_foreign = trust_foreign;
-	steps_begin(fcinfo, procedure);
-	r->memory = CurrentMemoryContext;
-	step_run(read_key, r);
+	procedure_begin(fcinfo, procedure);
+	r->job.memory = CurrentMemoryContext;
+	transaction_run(read_key_and_tables, r);
 	memcpy(&lock, r->key.keyring, sizeof lock);
 	while (!advisory_try_lock(lock))
 		pause_for(PAUSE_SECONDS);
 	PG_TRY();
 	{
-		step_run(read_key, r);
-		step_run(find_tables, r);
+		transaction_run(read_key_and_tables, r);
 		work(r);
 	}
 	PG_FINALLY();
@@ -462,7 +319,7 @@ run_alone(FunctionCallInfo fcinfo, const char *procedure, void (*work)(retiremen
 		advisory_unlock(lock);
 	}
 	PG_END_TRY();
-	steps_end();
+	procedure_end();
 }
 
 PG_FUNCTION_INFO_V1(uepg_retire);

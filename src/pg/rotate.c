@@ -1,16 +1,19 @@
-/* CALL ue_rotate: rounds of sweeping each table and counting what is left. */
+/*
+ * CALL ue_rotate: sweep each table, count what is left, and sweep again where that can help.  What
+ * it reports comes from the last count, never from what the sweeps did.
+ */
 #include "rotate.h"
 
 #include "access/htup_details.h"
-#include "access/xact.h"
 #include "funcapi.h"
-#include "miscadmin.h"
-#include "storage/bufmgr.h"
+#include "utils/memutils.h"
+#include "utils/snapmgr.h"
 #include "utils/timestamp.h"
 
 #include "base/extension.h"
 #include "base/transaction.h"
 #include "functions/update.h"
+#include "tables/access.h"
 
 enum
 {
@@ -24,257 +27,182 @@ enum
 /* Between them lie pauses that double, for other transactions to finish: 3.1 s in all. */
 #define MAX_ROUNDS 7
 #define FIRST_PAUSE_SECONDS 0.1
-/* A sweep leaves the table for the next round after this many blocked batches in a row. */
-#define MAX_BLOCKED_BATCHES 3
 
-typedef struct table_sweep
+typedef struct due_sweep
 {
-	rotation *r;
-	table_task *task;
-	sweep position;
-	batch_result last;
-	bool as_other_role;
-} table_sweep;
+	Oid relation;
+	row_range range;
+} due_sweep;
 
+typedef struct call
+{
+	rotation rotation;
+	List *due; /* in count_memory */
+	int64 remaining;
+} call;
+
+/* Whatever the token refuses, the count accounts for. */
 static bool
-can_be_rotated(Datum ciphertext, void *argument)
+can_be_rotated(Datum ciphertext, ue_bytes head, void *argument)
 {
 	const rotation *r = argument;
-	object_head head = datum_head(ciphertext);
 	bool needed;
+	ue_result result = ue_update_needed(&needed, r->expanded->token, head);
 
-	/* Whatever the token refuses, the census accounts for. */
-	return ue_update_needed(&needed, r->pinned->token, head_bytes(&head)) == UE_OK && needed;
+	if (result != UE_ERR_WRONG_KEY && result != UE_ERR_BUDGET)
+		check(result);
+	return result == UE_OK && needed;
+}
+
+static Datum
+rotate_value(FunctionCallInfo fcinfo, Datum value, bool is_array, void *argument)
+{
+	return update_where_possible(fcinfo, ((rotation *) argument)->token, value, is_array);
 }
 
 static void
-rotate_values(Datum *ciphertexts, int count, void *argument)
+add_due(call *c, Oid relation, BlockNumber first, BlockNumber end)
 {
-	update_datums(ciphertexts, count, ((rotation *) argument)->updater);
-}
+	due_sweep *due = palloc(sizeof *due);
 
-static void
-sweep_batch(void *argument)
-{
-	table_sweep *s = argument;
-	rotation *r = s->r;
-	/* Only an owner may queue for a lock that writers take. */
-	encrypted_table *table =
-		caller_owns(s->task->relation)
-			? table_open_encrypted(r->schema, s->task->relation, RowExclusiveLock)
-			: NULL;
-
-	if (table == NULL || !table_is_rewritable(table))
-		s->position.end = 0;
-	else
-	{
-		progress after = r->progress;
-
-		/* New row versions go past the end that the sweep started with, and are left out. */
-		s->position.end = Min(s->position.end, RelationGetNumberOfBlocks(table->relation));
-		s->as_other_role = table->owner != GetUserId();
-		s->task->swept.has_triggers = table->relation->trigdesc != NULL;
-		s->last = batch_rewrite(&s->position, table, &(rewriter){can_be_rotated, rotate_values, r});
-		after.rotated += s->last.values_rewritten;
-		if (s->last.rows > 0)
-			progress_report(&after, table->name,
-							ItemPointerGetBlockNumberNoCheck(&s->position.next), s->position.end);
-	}
-	if (table != NULL)
-		table_close_encrypted(table);
-}
-
-static void
-keep_to_rate(rotation *r, int64 rows)
-{
-	TimestampTz now = GetCurrentTimestamp();
-
-	if (r->max_rate == 0)
-		return;
-	r->next_batch_at =
-		Max(now, r->next_batch_at + (int64) ((double) rows / r->max_rate * USECS_PER_SEC));
-	pause_for((double) (r->next_batch_at - now) / USECS_PER_SEC);
-}
-
-static void
-note_failure(table_sweep *s, const ErrorData *error)
-{
-	s->task->swept.failure = pstrdup(error->message);
-	s->task->swept.remedy =
-		s->as_other_role && error->sqlerrcode == ERRCODE_INSUFFICIENT_PRIVILEGE
-			? "Another role's table is updated with restrictions: let its owner call ue_rotate."
-			: "Mend that, and call ue_rotate again.";
-}
-
-static void
-sweep_table(rotation *r, table_task *task, block_range blocks, bool is_first)
-{
-	table_sweep s = {r,
-					 task,
-					 {.end = blocks.end,
-					  .rows = r->rows,
-					  .max_rows = r->batch_size,
-					  .patient = !is_first,
-					  .horizon = is_first ? r->started_at : InvalidTransactionId}};
-	int blocked = 0;
-
-	task->swept = (sweep_outcome){0};
-	ItemPointerSet(&s.position.next, blocks.first, FirstOffsetNumber);
-	while (!sweep_is_done(&s.position) && blocked < MAX_BLOCKED_BATCHES &&
-		   task->swept.failure == NULL)
-	{
-		s.last = (batch_result){0};
-
-		const ErrorData *error = step_try(sweep_batch, &s);
-
-		if (error == NULL)
-		{
-			blocked = 0;
-			task->swept.values_tried += s.last.values_tried;
-			r->progress.rotated += s.last.values_rewritten;
-			keep_to_rate(r, s.last.rows);
-		}
-		else if (error_is_transient(error))
-		{
-			/* One wait in vain is enough: whoever holds that row may hold thousands. */
-			s.position.patient = false;
-			task->swept.met_locks = true;
-			blocked++;
-		}
-		else
-			note_failure(&s, error);
-	}
-	task->swept.met_locks = task->swept.met_locks || s.position.rows_passed_locked > 0;
-}
-
-/* A trigger that undoes each update, or copies each old value, would go on doing so. */
-static bool
-is_worth_another_sweep(const table_task *task)
-{
-	const sweep_outcome *swept = &task->swept;
-	bool stalled = swept->has_triggers && !swept->met_locks && swept->values_tried > 0 &&
-				   task->counted.pending >= swept->values_tried;
-
-	return swept->failure == NULL && !stalled &&
-		   (task->counted.blocked || task->counted.pending > 0);
-}
-
-static table_task *
-task_for(const rotation *r, Oid relation)
-{
-	ListCell *cell;
-
-	foreach (cell, r->tasks)
-		if (((table_task *) lfirst(cell))->relation == relation)
-			return lfirst(cell);
-	return NULL;
-}
-
-static void
-add_new_tables(void *argument)
-{
-	rotation *r = argument;
-	List *relations = tables_find(r->schema, r->chosen);
-	ListCell *cell;
-
-	MemoryContextSwitchTo(r->memory);
-	foreach (cell, relations)
-	{
-		if (task_for(r, lfirst_oid(cell)) == NULL)
-		{
-			table_task *task = palloc(sizeof *task);
-
-			*task = (table_task){.relation = lfirst_oid(cell), .counted = {.blocked = true}};
-			r->tasks = lappend(r->tasks, task);
-		}
-	}
-}
-
-/* Returns whether another round could do more. */
-static bool
-run_round(rotation *r, int round)
-{
-	bool more = false;
-	ListCell *cell;
-
-	foreach (cell, r->tasks)
-	{
-		table_task *task = lfirst(cell);
-
-		if (is_worth_another_sweep(task))
-			sweep_table(r, task, task->counted.complete ? task->counted.pending_blocks : ALL_BLOCKS,
-						round == 0);
-	}
-	if (r->rows.parts > 0)
-		return false;
-	step_run(add_new_tables, r);
-	/* All are counted again: a trigger or a move between partitions puts old values anywhere. */
-	foreach (cell, r->tasks)
-	{
-		census_take(r, lfirst(cell));
-		more = more || is_worth_another_sweep(lfirst(cell));
-	}
-	return more;
+	*due = (due_sweep){relation, rows_in_blocks(first, end, c->rotation.share)};
+	c->due = lappend(c->due, due);
 }
 
 static void
 start(void *argument)
 {
-	rotation *r = argument;
+	call *c = argument;
+	const rotation *r = &c->rotation;
+	List *tables = list_encrypted_tables(r->sweeper.schema, r->chosen, GetActiveSnapshot());
+	ListCell *cell;
 
-	r->started_at = GetTopTransactionId();
-	progress_start(&r->progress, &r->token);
-	add_new_tables(r);
+	progress_start(&r->sweeper.progress, &r->expanded->info);
+	MemoryContextSwitchTo(r->count_memory);
+	foreach (cell, tables)
+		if (((encrypted_table *) lfirst(cell))->kind == RELKIND_RELATION)
+			add_due(c, ((encrypted_table *) lfirst(cell))->oid, 0, MaxBlockNumber);
 }
 
-typedef struct ending
+static void
+sweep_due_tables(call *c, bool patient)
 {
-	const rotation *r;
-	int64 remaining;
-} ending;
+	rotation *r = &c->rotation;
+	ListCell *cell;
+
+	foreach (cell, c->due)
+	{
+		const due_sweep *due = lfirst(cell);
+		table_sweep *sweep = hash_search(r->sweeps, &due->relation, HASH_ENTER, NULL);
+
+		sweep->result = sweep_table(&r->sweeper, due->relation, due->range, patient);
+	}
+}
+
+static void
+add_if_worth_sweeping(call *c, const table_count *count)
+{
+	sweep_result swept = last_sweep(&c->rotation, count->table->oid);
+	BlockNumber first = MaxBlockNumber;
+	BlockNumber end = 0;
+	int64 pending = 0;
+	ListCell *cell;
+
+	foreach (cell, count->keys)
+	{
+		const key_count *found = lfirst(cell);
+
+		if (ue_same_key(&found->key, &c->rotation.expanded->info.old_key) &&
+			rewrite_obstacle(count->table, column_at(count->table, found->column)) == NULL)
+		{
+			pending += found->n_values - found->n_spent;
+			first = Min(first, found->first_block);
+			end = Max(end, found->end_block);
+		}
+	}
+	pending -= swept.n_failed_values;
+
+	/* A trigger that undoes each update, or copies each old value, would go on doing so. */
+	bool stalled = swept.has_triggers && !swept.met_locks && swept.values_tried > 0 &&
+				   pending >= swept.values_tried;
+
+	if (swept.error != NULL)
+		return;
+	if (count->unknown != NULL && (count->worth_retrying || swept.met_locks))
+		add_due(c, count->table->oid, 0, MaxBlockNumber);
+	else if (pending > 0 && !stalled)
+		add_due(c, count->table->oid, first, end);
+}
+
+/* All tables are counted again: a trigger or a move between partitions puts old values anywhere. */
+static void
+count_remaining(void *argument)
+{
+	call *c = argument;
+	rotation *r = &c->rotation;
+	ListCell *cell;
+
+	MemoryContextReset(r->count_memory);
+	MemoryContextSwitchTo(r->count_memory);
+	c->due = NIL;
+	r->counts =
+		count_values(&(count_request){r->sweeper.schema, r->chosen, .token = r->expanded->token});
+	foreach (cell, r->counts)
+		add_if_worth_sweeping(c, lfirst(cell));
+}
 
 static void
 finish(void *argument)
 {
-	ending *end = argument;
+	call *c = argument;
+	bool counts = c->rotation.share.parts == 0;
 
-	end->remaining = end->r->rows.parts > 0 ? -1 : census_report(end->r);
-	progress_finish(&end->r->progress,
-					end->r->rows.parts > 0 ? "swept"
-					: end->remaining == 0  ? "finished"
-										   : "incomplete",
-					end->remaining);
+	c->remaining = counts ? report_remaining(&c->rotation) : -1;
+	progress_finish(&c->rotation.sweeper.progress,
+					!counts             ? "swept"
+					: c->remaining == 0 ? "finished"
+										: "incomplete",
+					c->remaining);
 }
 
-static int64
-rotate(rotation *r)
+static void
+rotate(call *c)
 {
-	ending end = {r};
-
-	check(ue_updater_new(&r->updater, r->pinned->token));
-	step_run(start, r);
-	for (int round = 0; run_round(r, round) && round + 1 < MAX_ROUNDS; round++)
-		pause_for(round == 0 ? 0 : FIRST_PAUSE_SECONDS * (1 << (round - 1)));
-	step_run(finish, &end);
-	return end.remaining;
+	transaction_run(start, c);
+	for (int round = 0; round < MAX_ROUNDS && (round == 0 || c->due != NIL); round++)
+	{
+		if (round > 1)
+			pause_for(FIRST_PAUSE_SECONDS * (1 << (round - 2)));
+		sweep_due_tables(c, round > 0);
+		if (c->rotation.share.parts > 0)
+			break;
+		transaction_run(count_remaining, c);
+	}
+	transaction_run(finish, c);
 }
 
 static void
 read_arguments(rotation *r, FunctionCallInfo fcinfo)
 {
+	sweeper *s = &r->sweeper;
+
 	require_argument(fcinfo, ARG_TOKEN, "token");
 	require_argument(fcinfo, ARG_BATCH_SIZE, "batch size");
-	r->token = datum_info(PG_GETARG_DATUM(ARG_TOKEN), UE_KIND_TOKEN);
-	r->chosen = PG_ARGISNULL(ARG_TABLES) ? NULL : PG_GETARG_ARRAYTYPE_P_COPY(ARG_TABLES);
-	r->batch_size = PG_GETARG_INT32(ARG_BATCH_SIZE);
-	r->max_rate = PG_ARGISNULL(ARG_MAX_RATE) ? 0 : PG_GETARG_FLOAT8(ARG_MAX_RATE);
-	if (r->batch_size < 1 || (!PG_ARGISNULL(ARG_MAX_RATE) && !(r->max_rate >= 0.001)))
+	s->schema = extension_schema(fcinfo);
+	s->how = (rewriter){can_be_rotated, rotate_value, r};
+	s->batch_size = PG_GETARG_INT32(ARG_BATCH_SIZE);
+	s->max_rate = PG_ARGISNULL(ARG_MAX_RATE) ? 0 : PG_GETARG_FLOAT8(ARG_MAX_RATE);
+	if (s->batch_size < 1 || (!PG_ARGISNULL(ARG_MAX_RATE) && !(s->max_rate >= 0.001)))
 		ereport(ERROR, errcode(ERRCODE_INVALID_PARAMETER_VALUE),
 				errmsg("batch_size must be at least 1, and max_rate at least 0.001"),
 				errhint("Leave max_rate null for no limit."), errhidesecrets());
 	/* No burst is longer than a second's worth. */
-	if (r->max_rate > 0 && r->max_rate < r->batch_size)
-		r->batch_size = Max(1, (int) r->max_rate);
+	if (s->max_rate > 0 && s->max_rate < s->batch_size)
+		s->batch_size = Max(1, (int) s->max_rate);
+	s->next_batch_at = GetCurrentTimestamp();
+	/* A pointer into TOAST would not outlast the first commit. */
+	r->token = PointerGetDatum(PG_GETARG_VARLENA_PP(ARG_TOKEN));
+	r->chosen = chosen_tables_argument(fcinfo, ARG_TABLES);
 }
 
 static Datum
@@ -290,34 +218,37 @@ result_row(FunctionCallInfo fcinfo, int64 rotated, int64 remaining)
 }
 
 static Datum
-call(FunctionCallInfo fcinfo, share rows)
+call_for_share(FunctionCallInfo fcinfo, row_share share)
 {
-	rotation *r = palloc0(sizeof *r);
-	volatile int64 remaining = 0;
+	call *c = palloc0(sizeof *c);
+	rotation *r = &c->rotation;
 
+	procedure_begin(fcinfo, "ue_rotate");
 	read_arguments(r, fcinfo);
-	steps_begin(fcinfo, "ue_rotate");
-	r->rows = rows;
-	r->schema = extension_schema(fcinfo);
-	r->memory = CurrentMemoryContext;
-	r->next_batch_at = GetCurrentTimestamp();
-	r->progress = progress_claim(r->schema);
+	r->share = share;
+	r->sweeps = hash_create("ue sweeps", 16,
+							&(HASHCTL){.keysize = sizeof(Oid),
+									   .entrysize = sizeof(table_sweep),
+									   .hcxt = CurrentMemoryContext},
+							HASH_ELEM | HASH_BLOBS | HASH_CONTEXT);
+	r->count_memory =
+		AllocSetContextCreate(CurrentMemoryContext, "ue counts", ALLOCSET_DEFAULT_SIZES);
+	r->sweeper.progress = progress_claim(r->sweeper.schema);
 	PG_TRY();
 	{
-		/* The statement's own slots are wiped at every commit. */
-		r->pinned = cache_pin(PG_GETARG_DATUM(ARG_TOKEN), UE_KIND_TOKEN);
-		remaining = rotate(r);
+		/* Or a token larger than the session's cache would be expanded for every batch. */
+		r->expanded = cache_pin(r->token, UE_KIND_TOKEN);
+		rotate(c);
 	}
 	PG_FINALLY();
 	{
-		ue_updater_free(r->updater);
-		if (r->pinned != NULL)
-			cache_unpin(r->pinned);
-		progress_release(&r->progress);
+		if (r->expanded != NULL)
+			cache_unpin(r->expanded);
+		progress_release(&r->sweeper.progress);
 	}
 	PG_END_TRY();
-	steps_end();
-	return result_row(fcinfo, r->progress.rotated, remaining);
+	procedure_end();
+	return result_row(fcinfo, r->sweeper.progress.rotated, c->remaining);
 }
 
 PG_FUNCTION_INFO_V1(uepg_rotate);
@@ -325,7 +256,7 @@ PG_FUNCTION_INFO_V1(uepg_rotate);
 Datum
 uepg_rotate(PG_FUNCTION_ARGS)
 {
-	return call(fcinfo, ALL_ROWS);
+	return call_for_share(fcinfo, (row_share){0});
 }
 
 PG_FUNCTION_INFO_V1(uepg_rotate_part);
@@ -333,5 +264,5 @@ PG_FUNCTION_INFO_V1(uepg_rotate_part);
 Datum
 uepg_rotate_part(PG_FUNCTION_ARGS)
 {
-	return call(fcinfo, share_argument(fcinfo, ARG_PART));
+	return call_for_share(fcinfo, row_share_argument(fcinfo, ARG_PART));
 }

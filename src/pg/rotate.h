@@ -1,66 +1,43 @@
-/* The state of one CALL ue_rotate, shared by its sweeps (rotate.c) and its counts (census.c). */
-#ifndef UEPG_ROTATION_H
-#define UEPG_ROTATION_H
+/* The state of one CALL ue_rotate, shared by its rounds (rotate.c) and its report. */
+#ifndef UEPG_ROTATE_H
+#define UEPG_ROTATE_H
 
-#include "tables/batch.h"
+#include "tables/count.h"
+#include "tables/sweep.h"
+
+#include "utils/hsearch.h"
+
 #include "base/cache.h"
-#include "catalog/progress.h"
 
-#include "datatype/timestamp.h"
-
-/* What a count found in one table. */
-typedef struct census
-{
-	bool complete;
-	/* Why it is not, if another transaction was in the way or for good. */
-	bool blocked;
-	const char *failure;
-	/* Values under the token's old key, and those of them that a sweep could rotate. */
-	int64 remaining;
-	int64 pending;
-	block_range pending_blocks;
-	/* What the caller must be told of the others. */
-	List *findings;
-} census;
-
-/* How a table's last sweep went. */
-typedef struct sweep_outcome
-{
-	int64 values_tried;
-	bool met_locks;
-	bool has_triggers;
-	const char *failure; /* an error that would only come again */
-	const char *remedy;
-} sweep_outcome;
-
-typedef struct table_task
+typedef struct table_sweep
 {
 	Oid relation;
-	sweep_outcome swept;
-	census counted;
-} table_task;
+	sweep_result result;
+} table_sweep;
 
 typedef struct rotation
 {
-	Oid schema;
-	MemoryContext memory; /* survives commits */
-	ArrayType *chosen;
+	sweeper sweeper;
+	Datum token;
+	cache_entry *expanded;
+	chosen_tables chosen;
 	/* With parts, it sweeps its share once, and the caller does the counting. */
-	share rows;
-	int batch_size;
-	double max_rate; /* 0 for none */
-	ue_info token;
-	cache_entry *pinned;
-	ue_updater *updater;
-	progress progress;
-	TransactionId started_at;
-	TimestampTz next_batch_at;
-	List *tasks;
+	row_share share;
+	/* Each table's last table_sweep, and the last count. */
+	HTAB *sweeps;
+	List *counts;
+	MemoryContext count_memory;
 } rotation;
 
-/* Counts the table in a transaction of its own. */
-void census_take(const rotation *r, table_task *task);
-/* Warns of all that is left.  Returns how many values remain, or -1 if that is unknown. */
-int64 census_report(const rotation *r);
+static inline sweep_result
+last_sweep(const rotation *r, Oid relation)
+{
+	const table_sweep *found = hash_search(r->sweeps, &relation, HASH_FIND, NULL);
+
+	return found != NULL ? found->result : (sweep_result){0};
+}
+
+/* Warns of all that the last count found.  Returns how many values remain, or -1 if unknown. */
+int64 report_remaining(const rotation *r);
 
 #endif

@@ -1,99 +1,43 @@
-/* What a rotation has left behind.  It is counted afresh, never inferred from what a sweep did. */
+/* What a rotation has left behind, and what to do about it. */
 #include "rotate.h"
 
+#include "miscadmin.h"
 #include "utils/builtins.h"
 
-#include "base/transaction.h"
-
-typedef struct column_count
-{
-	int64 old_key;
-	int64 spent;
-	int64 other_keys;
-	const char *obstacle;
-} column_count;
-
-typedef struct counting
-{
-	const rotation *r;
-	table_task *task;
-	const encrypted_table *table;
-	column_count *columns;
-	census result;
-} counting;
-
-typedef struct finding
-{
-	const char *message;
-	const char *advice;
-} finding;
-
-static bool
-budget_allows(const rotation *r, const found_value *value)
-{
-	bool needed;
-
-	/* No update adds as much noise as this many compact ones. */
-	if (value->header.updates_left > 16)
-		return true;
-
-	object_head head = datum_head(value->ciphertext);
-
-	return ue_update_needed(&needed, r->pinned->token, head_bytes(&head)) == UE_OK;
-}
+#include "tables/access.h"
 
 static void
-count_value(const found_value *value, void *argument)
+warn_of_failed_rows(const encrypted_table *table, const sweep_result *swept)
 {
-	counting *c = argument;
-	const ue_info *token = &c->r->token;
-	const ue_key_name *key = &value->header.key;
-	column_count *column = &c->columns[value->column - c->table->columns];
+	ListCell *cell;
 
-	if (!ue_same_key(key, &token->old_key))
+	foreach (cell, swept->failed_rows)
 	{
-		bool superseded = !ue_same_keyring(key, &token->key) ||
-						  (key->epoch <= token->key.epoch && !ue_same_key(key, &token->key));
+		const failed_row *row = lfirst(cell);
 
-		column->other_keys += ue_same_keyring(key, &token->old_key) && superseded;
-		return;
+		ereport(WARNING, errmsg("could not rotate %s", row_name(&row->place, table->name)),
+				errdetail("Updating it failed: %s", row->error), errhidesecrets());
 	}
-	column->old_key++;
-	c->result.remaining++;
-	if (!budget_allows(c->r, value))
-		column->spent++;
-	else if (column->obstacle == NULL)
-	{
-		BlockNumber block = ItemPointerGetBlockNumber(&value->row);
-
-		if (c->result.pending++ == 0)
-			c->result.pending_blocks.first = block;
-		c->result.pending_blocks.end = block + 1;
-	}
-}
-
-static void
-add_finding(counting *c, int column, int64 count, const char *predicament, const char *advice)
-{
-	if (count == 0)
-		return;
-
-	MemoryContext step = MemoryContextSwitchTo(c->r->memory);
-	finding *found = palloc(sizeof *found);
-
-	found->message = psprintf("column %s of %s holds %lld %s %s",
-							  quote_identifier(c->table->columns[column].name), c->table->name,
-							  (long long) count, count == 1 ? "value" : "values", predicament);
-	found->advice = pstrdup(advice);
-	c->result.findings = lappend(c->result.findings, found);
-	MemoryContextSwitchTo(step);
+	if (swept->n_failed_rows > list_length(swept->failed_rows))
+		ereport(WARNING,
+				errmsg("could not rotate %lld more rows of %s",
+					   (long long) swept->n_failed_rows - list_length(swept->failed_rows),
+					   table->name),
+				errhidesecrets());
 }
 
 static const char *
-why_still_pending(const sweep_outcome *swept)
+why_still_pending(const encrypted_table *table, const sweep_result *swept)
 {
-	if (swept->failure != NULL)
-		return psprintf("Updating the table failed: %s. %s", swept->failure, swept->remedy);
+	const char *remedy =
+		swept->met_denial && table->owner != GetUserId()
+			? "Another role's table is updated with restrictions: let its owner call ue_rotate."
+			: "Mend that, and call ue_rotate again.";
+
+	if (swept->error != NULL)
+		return psprintf("Updating the table failed: %s %s", swept->error, remedy);
+	if (swept->n_failed_rows > 0)
+		return psprintf("Updating the rows named above failed. %s", remedy);
 	if (swept->has_triggers && !swept->met_locks)
 		return "A trigger may undo the update or copy old values: give it WHEN (NOT "
 			   "ue_rotating()). Then call ue_rotate again.";
@@ -102,76 +46,90 @@ why_still_pending(const sweep_outcome *swept)
 }
 
 static void
-explain_column(counting *c, int i)
+warn_of_values(const encrypted_table *table, int column, int64 count, const char *predicament,
+			   const char *advice)
 {
-	const column_count *column = &c->columns[i];
+	if (count > 0)
+		ereport(WARNING,
+				errmsg("column %s of %s holds %lld %s %s",
+					   quote_identifier(column_at(table, column)->name), table->name,
+					   (long long) count, count == 1 ? "value" : "values", predicament),
+				errhint("%s", advice), errhidesecrets());
+}
 
-	add_finding(c, i, column->old_key - column->spent, "still under the old key",
-				column->obstacle != NULL ? column->obstacle : why_still_pending(&c->task->swept));
-	add_finding(c, i, column->spent, "whose noise budget is spent",
-				"They still decrypt. Encrypt them anew with their key, as \"ue rotate\" does.");
-	add_finding(
-		c, i, column->other_keys, "under other keys of the old keyring",
+static bool
+needs_another_token(const ue_info *token, const ue_key_name *key)
+{
+	return ue_same_keyring(key, &token->old_key) && !ue_same_key(key, &token->old_key) &&
+		   !ue_same_key(key, &token->key) &&
+		   (!ue_same_keyring(key, &token->key) || key->epoch <= token->key.epoch);
+}
+
+/* Returns how many of its values are under the old key. */
+static int64
+report_column(const ue_info *token, const table_count *count, int column, const sweep_result *swept)
+{
+	const char *obstacle = rewrite_obstacle(count->table, column_at(count->table, column));
+	key_count old = {0};
+	int64 others = 0;
+	ListCell *cell;
+
+	foreach (cell, count->keys)
+	{
+		const key_count *found = lfirst(cell);
+
+		if (found->column == column && ue_same_key(&found->key, &token->old_key))
+			old = *found;
+		if (found->column == column && needs_another_token(token, &found->key))
+			others += found->n_values;
+	}
+	warn_of_values(count->table, column, old.n_values - old.n_spent, "still under the old key",
+				   obstacle != NULL ? obstacle : why_still_pending(count->table, swept));
+	warn_of_values(count->table, column, old.n_spent, "whose noise budget is spent",
+				   "They still decrypt. Encrypt them anew with their key, as \"ue rotate\" does.");
+	warn_of_values(
+		count->table, column, others, "under other keys of the old keyring",
 		"This token does not apply to them. Each key needs its own, which \"ue rotate\" makes.");
+	return old.n_values;
 }
 
-static void
-count_table(void *argument)
+/* Returns whether the caller has been shown all of the table's values under the old key. */
+static bool
+warn_if_unknown(const table_count *count, const ue_key_name *old_key)
 {
-	counting *c = argument;
-	encrypted_table *table = table_open_encrypted(c->r->schema, c->task->relation, AccessShareLock);
+	bool is_closed = !count_shows_keyring(count, old_key);
 
-	if (table == NULL)
-		return;
-	c->table = table;
-	c->columns = palloc0(table->n_columns * sizeof(column_count));
-	for (int i = 0; i < table->n_columns; i++)
-		c->columns[i].obstacle = rewrite_obstacle(table, &table->columns[i]);
-	scan_values(table, ALL_BLOCKS, ALL_ROWS, count_value, c);
-	for (int i = 0; i < table->n_columns; i++)
-		explain_column(c, i);
-	table_close_encrypted(table);
-}
-
-void
-census_take(const rotation *r, table_task *task)
-{
-	counting c = {.r = r, .task = task, .result = {.complete = true}};
-	const ErrorData *error = step_try(count_table, &c);
-
-	if (error != NULL)
-		c.result = (census){.blocked = error_is_transient(error), .failure = error_summary(error)};
-	task->counted = c.result;
+	if (count->unknown == NULL && !is_closed)
+		return true;
+	ereport(WARNING, errmsg("%s may still hold values under the old key", count->table->name),
+			count->unknown != NULL
+				? errdetail("Counting them failed: %s", count->unknown)
+				: errdetail("This role may not read it, and owns no name of the keyring."),
+			count->unknown != NULL
+				? errhint("Call ue_rotate again once it can be read, or where it is stored.")
+				: errhint("Rotate it as role \"%s\", or list the tables to rotate.",
+						  GetUserNameFromId(count->table->owner, false)),
+			errhidesecrets());
+	return false;
 }
 
 int64
-census_report(const rotation *r)
+report_remaining(const rotation *r)
 {
-	int64 remaining = 0;
+	const ue_info *token = &r->expanded->info;
 	bool known = true;
+	int64 remaining = 0;
 	ListCell *cell;
 
-	foreach (cell, r->tasks)
+	foreach (cell, r->counts)
 	{
-		const table_task *task = lfirst(cell);
-		ListCell *inner;
+		const table_count *count = lfirst(cell);
+		sweep_result swept = last_sweep(r, count->table->oid);
 
-		remaining += task->counted.remaining;
-		known = known && task->counted.complete;
-		if (!task->counted.complete)
-			ereport(
-				WARNING,
-				errmsg("%s may still hold values under the old key", table_name(task->relation)),
-				errdetail("Counting them failed: %s", task->counted.failure),
-				errhint("Call ue_rotate again once it can be read, or where it is stored."),
-				errhidesecrets());
-		foreach (inner, task->counted.findings)
-		{
-			const finding *found = lfirst(inner);
-
-			ereport(WARNING, errmsg("%s", found->message), errhint("%s", found->advice),
-					errhidesecrets());
-		}
+		warn_of_failed_rows(count->table, &swept);
+		known = warn_if_unknown(count, &token->old_key) && known;
+		for (int i = 0; count->unknown == NULL && i < list_length(count->table->columns); i++)
+			remaining += report_column(token, count, i, &swept);
 	}
 	return known ? remaining : -1;
 }

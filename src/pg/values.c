@@ -1,14 +1,18 @@
-/* How the ue command reads values and stores fresh ones, running no user's code as itself. */
+/*
+ * ue_values and ue_replace_spent: how the ue command reads values and stores fresh ones, running no
+ * user's code as itself.
+ */
 #include "tables/batch.h"
 
-#include "executor/spi.h"
+#include "access/xact.h"
 #include "funcapi.h"
 #include "miscadmin.h"
-#include "utils/builtins.h"
 #include "utils/lsyscache.h"
 
 #include "base/array.h"
+#include "base/execute.h"
 #include "base/extension.h"
+#include "tables/access.h"
 
 enum
 {
@@ -22,48 +26,77 @@ enum
 /* A token to a larger suite adds more noise than a plain one, but less than two. */
 #define NEARLY_SPENT 1
 
-static block_range
+static row_range
 blocks_argument(FunctionCallInfo fcinfo)
 {
 	int64 first = Max(0, PG_GETARG_INT64(ARG_FIRST_BLOCK));
 	int64 end = Max(first, PG_GETARG_INT64(ARG_END_BLOCK));
 
-	return (block_range){Min(first, MaxBlockNumber), Min(end, MaxBlockNumber)};
+	return rows_in_blocks(Min(first, MaxBlockNumber), Min(end, MaxBlockNumber), (row_share){0});
 }
 
-static encrypted_table *
-table_argument(FunctionCallInfo fcinfo, LOCKMODE lock)
+static const encrypted_table *
+lock_argument(FunctionCallInfo fcinfo, LOCKMODE lock)
 {
 	Oid relation = PG_GETARG_OID(ARG_RELATION);
 	char kind = get_rel_relkind(relation);
-	encrypted_table *table = NULL;
+	const encrypted_table *table = NULL;
 
 	if (kind == RELKIND_RELATION || kind == RELKIND_MATVIEW || kind == RELKIND_FOREIGN_TABLE)
-		table = table_open_encrypted(extension_schema(fcinfo), relation, lock);
+		table = lock_encrypted_table(extension_schema(fcinfo), relation, lock);
 	if (table == NULL)
 		ereport(ERROR, errcode(ERRCODE_WRONG_OBJECT_TYPE),
-				errmsg("%s is not a table that holds rows", table_name(relation)));
+				errmsg("%s is not a table that holds rows", relation_name(relation)));
 	return table;
+}
+
+static Snapshot
+snapshot_for(const encrypted_table *table)
+{
+	Snapshot snapshot = RegisterSnapshot(current_snapshot());
+
+	if (snapshot_can_read(snapshot, table))
+		return snapshot;
+	UnregisterSnapshot(snapshot);
+	if (IsolationUsesXactSnapshot())
+		ereport(ERROR, errcode(ERRCODE_T_R_SERIALIZATION_FAILURE),
+				errmsg("%s was created or rewritten after the snapshot was taken", table->name),
+				errhint("Try again in a new transaction."));
+	return RegisterSnapshot(GetTransactionSnapshot());
 }
 
 typedef struct listing
 {
 	ReturnSetInfo *output;
-	const encrypted_table *table;
-	bool *readable;
+	List *readable_columns;
+	const encrypted_row *row;
+	int column;
 } listing;
 
 static void
-put_value(const found_value *value, void *argument)
+put_value(Datum ciphertext, ue_bytes head, void *argument)
 {
 	const listing *l = argument;
-	Datum values[] = {PointerGetDatum(&value->row),
-					  DirectFunctionCall1(namein, CStringGetDatum(value->column->name)),
-					  value->ciphertext};
-	bool nulls[] = {!ItemPointerIsValid(&value->row), false, false};
+	const char *name = column_at(l->row->table, l->column)->name;
+	Datum values[] = {PointerGetDatum(&l->row->place),
+					  DirectFunctionCall1(namein, CStringGetDatum(name)), ciphertext};
+	bool nulls[] = {!ItemPointerIsValid(&l->row->place), false, false};
 
-	if (l->readable[value->column - l->table->columns])
-		tuplestore_putvalues(l->output->setResult, l->output->setDesc, values, nulls);
+	tuplestore_putvalues(l->output->setResult, l->output->setDesc, values, nulls);
+}
+
+static bool
+put_row(const encrypted_row *row, void *argument)
+{
+	listing *l = argument;
+
+	l->row = row;
+	for (int i = 0; i < list_length(l->readable_columns); i++)
+	{
+		l->column = list_nth_int(l->readable_columns, i);
+		visit_cell(row, l->column, put_value, l);
+	}
+	return true;
 }
 
 PG_FUNCTION_INFO_V1(uepg_values);
@@ -71,21 +104,28 @@ PG_FUNCTION_INFO_V1(uepg_values);
 Datum
 uepg_values(PG_FUNCTION_ARGS)
 {
-	encrypted_table *table = table_argument(fcinfo, AccessShareLock);
-	listing l = {(ReturnSetInfo *) fcinfo->resultinfo, table,
-				 palloc(table->n_columns * sizeof(bool))};
-	bool any_readable = false;
+	const encrypted_table *table = lock_argument(fcinfo, AccessShareLock);
+	listing l = {(ReturnSetInfo *) fcinfo->resultinfo};
 
-	for (int i = 0; i < table->n_columns; i++)
-	{
-		l.readable[i] = caller_sees_all_of(table, &table->columns[i]);
-		any_readable = any_readable || l.readable[i];
-	}
-	if (!any_readable)
-		aclcheck_error(ACLCHECK_NO_PRIV, OBJECT_TABLE, RelationGetRelationName(table->relation));
+	for (int i = 0; i < list_length(table->columns); i++)
+		if (caller_may_read(table, column_at(table, i)))
+			l.readable_columns = lappend_int(l.readable_columns, i);
+	if (l.readable_columns == NIL)
+		ereport(ERROR, errcode(ERRCODE_INSUFFICIENT_PRIVILEGE),
+				errmsg("permission denied for table %s", get_rel_name(table->oid)),
+				caller_owns(table->oid)
+					? errhint("It takes a role that may SELECT every row. Under FORCE ROW LEVEL "
+							  "SECURITY, that is one with BYPASSRLS.")
+					: 0);
+	if (read_obstacle(table) != NULL)
+		ereport(ERROR, errcode(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE),
+				errmsg("cannot read %s", table->name), errdetail("%s", read_obstacle(table)));
+
+	Snapshot snapshot = snapshot_for(table);
+
 	InitMaterializedSRF(fcinfo, 0);
-	scan_values(table, blocks_argument(fcinfo), ALL_ROWS, put_value, &l);
-	table_close_encrypted(table);
+	read_rows(table, blocks_argument(fcinfo), snapshot, put_row, &l);
+	UnregisterSnapshot(snapshot);
 	return (Datum) 0;
 }
 
@@ -114,18 +154,30 @@ index_of(const replacements *r, Datum ciphertext)
 }
 
 static bool
-has_replacement(Datum ciphertext, void *argument)
+has_replacement(Datum ciphertext, ue_bytes head, void *argument)
 {
 	return index_of(argument, ciphertext) >= 0;
 }
 
-static void
-replace(Datum *ciphertexts, int count, void *argument)
+static Datum
+replacement_for(const replacements *r, Datum ciphertext)
 {
-	const replacements *r = argument;
+	int index = index_of(r, ciphertext);
 
-	for (int i = 0; i < count; i++)
-		ciphertexts[i] = r->fresh.values[index_of(r, ciphertexts[i])];
+	return index < 0 ? ciphertext : r->fresh.values[index];
+}
+
+static Datum
+replace(FunctionCallInfo fcinfo, Datum value, bool is_array, void *argument)
+{
+	if (!is_array)
+		return replacement_for(argument, value);
+
+	unpacked_array array = array_unpack(value);
+
+	for (int i = 0; i < array.count; i++)
+		array.values[i] = replacement_for(argument, array.values[i]);
+	return array_repack(&array, ARR_ELEMTYPE(array.original));
 }
 
 /* ue_rotating() is true for these writes, so they are held to what a rotation could have done. */
@@ -157,23 +209,25 @@ uepg_replace_spent(PG_FUNCTION_ARGS)
 {
 	replacements r = {array_unpack(PG_GETARG_DATUM(ARG_SPENT)),
 					  array_unpack(PG_GETARG_DATUM(ARG_FRESH))};
-	block_range blocks = blocks_argument(fcinfo);
-	sweep s = {.end = blocks.end, .max_rows = INT_MAX};
+	batch_request request = {.how = &(rewriter){has_replacement, replace, &r},
+							 .range = blocks_argument(fcinfo),
+							 .max_rows = INT_MAX};
 	int64 replaced = 0;
 
 	check_replacements(&r);
 	PreventCommandIfReadOnly("ue_replace_spent()");
 	if (!caller_owns(PG_GETARG_OID(ARG_RELATION)))
-		aclcheck_error(ACLCHECK_NOT_OWNER, OBJECT_TABLE, table_name(PG_GETARG_OID(ARG_RELATION)));
+		aclcheck_error(ACLCHECK_NOT_OWNER, OBJECT_TABLE,
+					   relation_name(PG_GETARG_OID(ARG_RELATION)));
+	request.table = lock_argument(fcinfo, RowExclusiveLock);
+	while (is_rewritable(request.table) &&
+		   ItemPointerCompare(&request.range.first, &request.range.end) < 0)
+	{
+		batch_result batch;
 
-	encrypted_table *table = table_argument(fcinfo, RowExclusiveLock);
-
-	ItemPointerSet(&s.next, blocks.first, FirstOffsetNumber);
-	SPI_connect();
-	while (table_is_rewritable(table) && !sweep_is_done(&s))
-		replaced +=
-			batch_rewrite(&s, table, &(rewriter){has_replacement, replace, &r}).values_rewritten;
-	SPI_finish();
-	table_close_encrypted(table);
+		rewrite_batch(&batch, &request);
+		replaced += batch.values_rewritten;
+		request.range.first = batch.next;
+	}
 	PG_RETURN_INT64(replaced);
 }

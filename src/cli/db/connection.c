@@ -48,7 +48,7 @@ message_of(const database *db, const PGresult *result)
 static void
 show_notice(void *argument, const PGresult *notice)
 {
-	const database *db = argument;
+	database *db = argument;
 	const char *severity = PQresultErrorField(notice, PG_DIAG_SEVERITY_NONLOCALIZED);
 
 	if (db->quiet || severity == NULL || strcmp(severity, "WARNING") != 0)
@@ -57,6 +57,7 @@ show_notice(void *argument, const PGresult *notice)
 	char *message = message_of(db, notice);
 
 	warn_user("%s", message);
+	db->warnings++;
 	memory_free(message);
 }
 
@@ -203,6 +204,7 @@ find_extension(database *db)
 			"one; for the extension, run ALTER EXTENSION ue UPDATE",
 			db->label, row_text(found, 0, 1), ue_version());
 	db->schema = row_text(found, 0, 0);
+	db->at_1_0 = strcmp(row_text(found, 0, 1), "1.0") == 0;
 	db->pooled = row_number(found, 0, 2) != PQbackendPID(db->connection);
 }
 

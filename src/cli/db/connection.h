@@ -18,6 +18,8 @@ typedef struct database
 	/* Behind a pooler, a session's settings would reach other clients and miss us. */
 	bool pooled;
 	bool quiet; /* whether to drop the server's warnings */
+	int warnings;
+	bool at_1_0; /* the extension's SQL has not been updated */
 } database;
 
 typedef struct database_list

@@ -92,13 +92,13 @@ replace(const reencryption *job, const rows *spent)
 	return replaced;
 }
 
-/* The first megabyte or so of them. */
+/* The first megabyte or so of them; NULL if they cannot be read. */
 static rows *
 fetch_spent(const reencryption *job, int64_t first, int64_t end)
 {
 	char *from = format_text("%" PRId64, first);
 	char *to = format_text("%" PRId64, end);
-	rows *spent = database_run(
+	rows *spent = database_try(
 		job->db,
 		QUERY("SELECT row_ctid, value FROM (SELECT row_ctid, value, "
 			  "pg_catalog.sum(pg_catalog.pg_column_size(value)) "
@@ -126,6 +126,10 @@ reencrypt_table(const reencryption *job)
 	for (int64_t first = 0; first < blocks && !job->r->reencryption_stopped;)
 	{
 		rows *spent = fetch_spent(job, first, first + window);
+
+		if (spent == NULL)
+			return;
+
 		int64_t replaced = spent->count > 0 ? replace(job, spent) : 0;
 		int64_t last = spent->count > 0 ? block_of(spent, spent->count - 1) : first + window - 1;
 

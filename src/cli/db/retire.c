@@ -69,10 +69,12 @@ require_publication(database *db, const char *name, const publication *elsewhere
 static void
 retire_in(database *db, const char *name, bool trust_foreign)
 {
+	int warnings = db->warnings;
+
 	memory_free(database_run(db, QUERY("CALL @.ue_retire($1::pg_catalog.text, $2::pg_catalog.bool)",
 									   TEXT(name), TEXT(trust_foreign ? "t" : "f"))));
-	note("%s: no value is under an earlier key of \"%s\", and none can be written.", db->label,
-		 name);
+	note("%s: no value is under an earlier key of \"%s\"%s.", db->label, name,
+		 db->warnings == warnings ? ", and none can be written" : "");
 }
 
 static void

@@ -120,15 +120,21 @@ survey_take_together(survey *s, database_list crew)
 static publication
 find_publication(database *db, const char *column, const char *value)
 {
+	/* The owner may have been renamed since. */
+	const char *owner = db->at_1_0
+							? "k.owner"
+							: "COALESCE((SELECT role::pg_catalog.name FROM @.ue_key_owners o "
+							  "WHERE o.name == k.name AND o.owner == k.owner), k.owner)";
 	const rows *r = database_run(
-		db, QUERY(format_text(
-					  "SELECT name, keyring, key_id, epoch, owner, EXISTS (SELECT FROM "
-					  "pg_catalog.pg_roles "
-					  "WHERE (rolname == owner AND pg_catalog.pg_has_role(oid, 'USAGE')) OR "
-					  "(rolname == CURRENT_USER AND rolsuper)) "
-					  "FROM @.ue_keys WHERE %s == $1::pg_catalog.text ORDER BY epoch DESC LIMIT 1",
-					  column),
-				  TEXT(value)));
+		db,
+		QUERY(format_text("SELECT name, keyring, key_id, epoch, o.owner, EXISTS (SELECT FROM "
+						  "pg_catalog.pg_roles "
+						  "WHERE (rolname == o.owner AND pg_catalog.pg_has_role(oid, 'USAGE')) OR "
+						  "(rolname == CURRENT_USER AND rolsuper)) "
+						  "FROM @.ue_keys k, LATERAL (SELECT %s) o (owner) "
+						  "WHERE %s == $1::pg_catalog.text ORDER BY epoch DESC LIMIT 1",
+						  owner, column),
+			  TEXT(value)));
 
 	if (r->count == 0)
 		return (publication){0};

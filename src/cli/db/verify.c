@@ -93,7 +93,7 @@ check_table(verification *v, database *db, const tally *table, int64_t expected)
 	if (v->checked - before != expected)
 	{
 		complain("%s: could read only %" PRId64
-				 " of the %s in %s\nhint: verify as a role that owns the table",
+				 " of the %s in %s\nhint: verify as a role that may read all of its rows",
 				 db->label, v->checked - before, counted(expected, "value"), table->table);
 		v->complete = false;
 	}

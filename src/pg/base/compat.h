@@ -6,7 +6,10 @@
 
 #include <limits.h>
 
+#include "catalog/pg_namespace.h"
+#include "catalog/pg_proc.h"
 #include "fmgr.h"
+#include "nodes/plannodes.h"
 #include "utils/acl.h"
 
 #if PG_VERSION_NUM < 150000
@@ -17,6 +20,12 @@
 #include "nodes/miscnodes.h"
 #include "varatt.h"
 #define WALKER(function) (function)
+#define PRIVILEGE_CHECK RTEPermissionInfo
+#define PRIVILEGE_CHECKS(plan) ((plan)->permInfos)
+#define pg_namespace_aclcheck(schema, role, mode)                                                  \
+	object_aclcheck(NamespaceRelationId, schema, role, mode)
+#define pg_proc_aclcheck(function, role, mode)                                                     \
+	object_aclcheck(ProcedureRelationId, function, role, mode)
 #else
 /* Input functions can only throw. */
 #define errsave(context, ...)                                                                      \
@@ -26,16 +35,20 @@
 		ereport(ERROR, __VA_ARGS__);                                                               \
 	} while (0)
 #define WALKER(function) ((bool (*)())(function))
+#define PRIVILEGE_CHECK RangeTblEntry
+#define PRIVILEGE_CHECKS(plan) ((plan)->rtable)
 #endif
 
 /* Whether a parallel worker or its leader may start a subtransaction. */
 #define SUBTRANSACTIONS_IN_PARALLEL_MODE (PG_VERSION_NUM >= 170000)
 
 #if PG_VERSION_NUM >= 180000
+#define EXECUTE_ONCE
 #define EXECUTE_ONCE_PARAMETER
 #define EXECUTE_ONCE_ARGUMENT
 #define COPY_TOAST_SNAPSHOT(snapshot) (*(snapshot) = *get_toast_snapshot())
 #else
+#define EXECUTE_ONCE , true
 #define EXECUTE_ONCE_PARAMETER , bool execute_once
 #define EXECUTE_ONCE_ARGUMENT , execute_once
 #define COPY_TOAST_SNAPSHOT(snapshot) init_toast_snapshot(snapshot)

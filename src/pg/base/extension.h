@@ -7,7 +7,16 @@
 Oid extension_schema(FunctionCallInfo fcinfo);
 Oid extension_type(Oid schema, const char *name);
 Oid extension_relation(Oid schema, const char *name);
+/* By its full signature: someone may have added an overload to the schema. */
+Oid extension_function(Oid schema, const char *name, const Oid *argument_types, int n_arguments);
 /* Quoted and qualified, for SQL. */
 const char *extension_name(Oid schema, const char *name);
+/* Whether ALTER EXTENSION has brought the SQL to version 1.1. */
+bool extension_is_updated(Oid schema);
+/*
+ * For a harmless function that ue makes other roles call: it gives EXECUTE back to PUBLIC if a
+ * blanket REVOKE has taken that away.
+ */
+void extension_open_function(Oid function);
 
 #endif

@@ -21,8 +21,8 @@ take_error(void)
 	return error;
 }
 
-ErrorData *
-subxact_run(work_function work, void *argument)
+static ErrorData *
+run(work_function work, void *argument, void (*end)(void))
 {
 	MemoryContext memory = CurrentMemoryContext;
 	ResourceOwner resources = CurrentResourceOwner;
@@ -33,7 +33,7 @@ subxact_run(work_function work, void *argument)
 	{
 		MemoryContextSwitchTo(memory);
 		work(argument);
-		ReleaseCurrentSubTransaction();
+		end();
 	}
 	PG_CATCH();
 	{
@@ -44,6 +44,18 @@ subxact_run(work_function work, void *argument)
 	MemoryContextSwitchTo(memory);
 	CurrentResourceOwner = resources;
 	return error;
+}
+
+ErrorData *
+subxact_run(work_function work, void *argument)
+{
+	return run(work, argument, ReleaseCurrentSubTransaction);
+}
+
+ErrorData *
+subxact_read(work_function work, void *argument)
+{
+	return run(work, argument, RollbackAndReleaseCurrentSubTransaction);
 }
 
 bool

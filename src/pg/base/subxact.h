@@ -8,6 +8,8 @@ typedef void (*work_function)(void *argument);
 
 /* Returns NULL, or the error after rolling back.  That is valid until the next failure. */
 ErrorData *subxact_run(work_function work, void *argument);
+/* The same for work that writes nothing.  It always rolls back, to let go of its locks. */
+ErrorData *subxact_read(work_function work, void *argument);
 /* A cancel, a timeout or a conflict with recovery is meant for the whole statement. */
 bool error_is_interrupt(const ErrorData *error);
 

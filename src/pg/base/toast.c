@@ -1,9 +1,9 @@
 #include "toast.h"
 
 #include "access/detoast.h"
-#include "access/genam.h"
 #include "access/heaptoast.h"
 #include "access/htup_details.h"
+#include "access/relscan.h"
 #include "access/table.h"
 #include "access/toast_internals.h"
 #include "utils/fmgroids.h"
@@ -16,54 +16,93 @@ enum
 	COLUMN_DATA
 };
 
-static bool
-read_chunks(char *out, size_t size, SysScanDesc scan, TupleDesc columns)
+static void
+seek(toast_reader *reader, const struct varatt_external *pointer)
 {
+	ScanKeyData condition;
+
+	ScanKeyInit(&condition, COLUMN_VALUE_ID, BTEqualStrategyNumber, F_OIDEQ,
+				ObjectIdGetDatum(pointer->va_valueid));
+	if (reader->scan != NULL && RelationGetRelid(reader->chunks) == pointer->va_toastrelid)
+	{
+		index_rescan(reader->scan->iscan, &condition, 1, NULL, 0);
+		return;
+	}
+	toast_reader_close(reader);
+	reader->chunks = table_open(pointer->va_toastrelid, AccessShareLock);
+
+	int valid =
+		toast_open_indexes(reader->chunks, AccessShareLock, &reader->indexes, &reader->n_indexes);
+
+	COPY_TOAST_SNAPSHOT(&reader->snapshot);
+	reader->scan = systable_beginscan_ordered(reader->chunks, reader->indexes[valid],
+											  &reader->snapshot, 1, &condition);
+}
+
+void
+toast_reader_close(toast_reader *reader)
+{
+	if (reader->scan == NULL)
+		return;
+	systable_endscan_ordered(reader->scan);
+	toast_close_indexes(reader->indexes, reader->n_indexes, AccessShareLock);
+	table_close(reader->chunks, AccessShareLock);
+	reader->scan = NULL;
+}
+
+/* Copies the first bytes of an uncompressed value.  Returns whether its chunks were in order. */
+static bool
+read_bytes(void *out, size_t wanted, toast_reader *reader, const struct varatt_external *pointer)
+{
+	MemoryContext caller = MemoryContextSwitchTo(reader->memory);
+	size_t size = pointer->va_rawsize - VARHDRSZ;
+	size_t done = 0;
 	HeapTuple tuple;
 
-	for (int32 expected = 0; (tuple = systable_getnext_ordered(scan, ForwardScanDirection)) != NULL;
+	seek(reader, pointer);
+	for (int32 expected = 0;
+		 done < wanted &&
+		 (tuple = systable_getnext_ordered(reader->scan, ForwardScanDirection)) != NULL;
 		 expected++)
 	{
 		Datum values[COLUMN_DATA];
 		bool nulls[COLUMN_DATA];
 
-		heap_deform_tuple(tuple, columns, values, nulls);
-		if (nulls[COLUMN_DATA - 1] || DatumGetInt32(values[COLUMN_SEQUENCE - 1]) != expected)
-			return false;
+		heap_deform_tuple(tuple, RelationGetDescr(reader->chunks), values, nulls);
 
 		const struct varlena *chunk = (struct varlena *) DatumGetPointer(values[COLUMN_DATA - 1]);
 
-		if (VARATT_IS_EXTENDED(chunk) || size == 0 ||
-			VARSIZE_ANY_EXHDR(chunk) != Min(size, TOAST_MAX_CHUNK_SIZE))
-			return false;
-		memcpy(out, VARDATA_ANY(chunk), VARSIZE_ANY_EXHDR(chunk));
-		out += VARSIZE_ANY_EXHDR(chunk);
-		size -= VARSIZE_ANY_EXHDR(chunk);
+		if (nulls[COLUMN_DATA - 1] || DatumGetInt32(values[COLUMN_SEQUENCE - 1]) != expected ||
+			VARATT_IS_EXTENDED(chunk) ||
+			VARSIZE_ANY_EXHDR(chunk) != Min(size - done, TOAST_MAX_CHUNK_SIZE))
+			break;
+		memcpy((char *) out + done, VARDATA_ANY(chunk),
+			   Min(VARSIZE_ANY_EXHDR(chunk), wanted - done));
+		done += VARSIZE_ANY_EXHDR(chunk);
 	}
-	return size == 0;
+	MemoryContextSwitchTo(caller);
+	return done >= wanted;
 }
 
 static bool
-read_value(struct varlena *out, const struct varatt_external *pointer)
+is_plain_pointer(struct varatt_external *pointer, const struct varlena *stored)
 {
-	Relation chunks = table_open(pointer->va_toastrelid, AccessShareLock);
-	Relation *indexes;
-	int n_indexes;
-	int valid = toast_open_indexes(chunks, AccessShareLock, &indexes, &n_indexes);
-	SnapshotData snapshot;
-	ScanKeyData condition;
+	if (!VARATT_IS_EXTERNAL_ONDISK(stored))
+		return false;
+	VARATT_EXTERNAL_GET_POINTER(*pointer, stored);
+	return !VARATT_EXTERNAL_IS_COMPRESSED(*pointer);
+}
 
-	COPY_TOAST_SNAPSHOT(&snapshot);
-	ScanKeyInit(&condition, COLUMN_VALUE_ID, BTEqualStrategyNumber, F_OIDEQ,
-				ObjectIdGetDatum(pointer->va_valueid));
+object_head
+toast_read_head(toast_reader *reader, Datum value)
+{
+	struct varatt_external pointer;
+	object_head head = {.size = UE_HEAD_BYTES};
 
-	SysScanDesc scan = systable_beginscan_ordered(chunks, indexes[valid], &snapshot, 1, &condition);
-	bool whole = read_chunks(VARDATA(out), VARSIZE(out) - VARHDRSZ, scan, RelationGetDescr(chunks));
-
-	systable_endscan_ordered(scan);
-	toast_close_indexes(indexes, n_indexes, AccessShareLock);
-	table_close(chunks, AccessShareLock);
-	return whole;
+	if (is_plain_pointer(&pointer, (struct varlena *) DatumGetPointer(value)) &&
+		read_bytes(head.bytes, head.size, reader, &pointer))
+		return head;
+	return datum_head(value);
 }
 
 struct varlena *
@@ -71,18 +110,20 @@ toast_try_fetch(const struct varlena *stored, MemoryContext memory)
 {
 	struct varatt_external pointer;
 
-	if (!VARATT_IS_EXTERNAL_ONDISK(stored))
+	if (!is_plain_pointer(&pointer, stored))
 		return VARATT_IS_EXTENDED(stored)
 				   ? NULL
 				   : memcpy(MemoryContextAlloc(memory, VARSIZE(stored)), stored, VARSIZE(stored));
-	VARATT_EXTERNAL_GET_POINTER(pointer, stored);
-	if (VARATT_EXTERNAL_IS_COMPRESSED(pointer))
-		return NULL;
 
 	struct varlena *value = MemoryContextAlloc(memory, pointer.va_rawsize);
+	toast_reader reader = {CurrentMemoryContext};
 
 	SET_VARSIZE(value, pointer.va_rawsize);
-	if (read_value(value, &pointer))
+
+	bool whole = read_bytes(VARDATA(value), VARSIZE(value) - VARHDRSZ, &reader, &pointer);
+
+	toast_reader_close(&reader);
+	if (whole)
 		return value;
 	pfree(value);
 	return NULL;

@@ -12,14 +12,12 @@
 #include "utils/timestamp.h"
 #include "utils/wait_event.h"
 
-#include "base/subxact.h"
-
 #define BRIEF_WAIT_MS 100
 
-/* No other table would fare better. */
-static bool
-error_is_final(int code)
+bool
+error_is_final(const ErrorData *error)
 {
+	int code = error->sqlerrcode;
 	int category = ERRCODE_TO_CATEGORY(code);
 
 	return code == ERRCODE_QUERY_CANCELED || code == ERRCODE_READ_ONLY_SQL_TRANSACTION ||
@@ -40,61 +38,47 @@ error_summary(const ErrorData *error)
 								 : psprintf("%s.", error->message);
 }
 
-static const ErrorData *
-unless_final(ErrorData *error)
-{
-	if (error != NULL && error_is_final(error->sqlerrcode))
-		ReThrowError(error);
-	return error;
-}
-
-const ErrorData *
-attempt(step_function work, void *argument)
-{
-	return unless_final(subxact_run(work, argument));
-}
-
 void
-steps_begin(FunctionCallInfo fcinfo, const char *procedure)
+procedure_begin(FunctionCallInfo fcinfo, const char *name)
 {
 	if (fcinfo->context == NULL || !IsA(fcinfo->context, CallContext) ||
 		((CallContext *) fcinfo->context)->atomic || IsSubTransaction())
 		ereport(ERROR, errcode(ERRCODE_ACTIVE_SQL_TRANSACTION),
-				errmsg("%s cannot run inside a transaction block", procedure),
+				errmsg("%s cannot run inside a transaction block", name),
 				errdetail("It commits as it goes."),
 				errhint("Send the CALL on its own, with autocommit on."), errhidesecrets());
-	PreventCommandIfReadOnly(procedure);
+	PreventCommandIfReadOnly(name);
 	SPI_connect_ext(SPI_OPT_NONATOMIC);
 }
 
 void
-steps_end(void)
+procedure_end(void)
 {
 	SPI_finish();
 }
 
 static void
-set_for_step(const char *setting, const char *value)
+set_local(const char *setting, const char *value)
 {
 	(void) set_config_option(setting, value, PGC_USERSET, PGC_S_SESSION, GUC_ACTION_LOCAL, true, 0,
 							 false);
 }
 
 void
-step_wait_at_most(int milliseconds)
+transaction_wait_at_most(int milliseconds)
 {
-	set_for_step("lock_timeout", psprintf("%d", milliseconds));
+	set_local("lock_timeout", psprintf("%d", milliseconds));
 }
 
 /* Giving up well before anyone checks for a deadlock leaves the application the winner. */
 void
-step_wait_briefly(void)
+transaction_wait_briefly(void)
 {
-	step_wait_at_most(Max(1, Min(BRIEF_WAIT_MS, DeadlockTimeout / 4)));
+	transaction_wait_at_most(Max(1, Min(BRIEF_WAIT_MS, DeadlockTimeout / 4)));
 }
 
 static ErrorData *
-run_in_transaction(step_function work, void *argument)
+run_in_transaction(work_function work, void *argument)
 {
 	MemoryContext procedure = CurrentMemoryContext;
 
@@ -102,8 +86,8 @@ run_in_transaction(step_function work, void *argument)
 	if (FirstSnapshotSet)
 		SPI_commit();
 	MemoryContextSwitchTo(CurTransactionContext);
-	set_for_step("transaction_isolation", "read committed");
-	step_wait_briefly();
+	set_local("transaction_isolation", "read committed");
+	transaction_wait_briefly();
 	PushActiveSnapshot(GetTransactionSnapshot());
 
 	ErrorData *error = subxact_run(work, argument);
@@ -115,13 +99,17 @@ run_in_transaction(step_function work, void *argument)
 }
 
 const ErrorData *
-step_try(step_function work, void *argument)
+transaction_try(work_function work, void *argument)
 {
-	return unless_final(run_in_transaction(work, argument));
+	ErrorData *error = run_in_transaction(work, argument);
+
+	if (error != NULL && error_is_final(error))
+		ReThrowError(error);
+	return error;
 }
 
 void
-step_run(step_function work, void *argument)
+transaction_run(work_function work, void *argument)
 {
 	ErrorData *error = run_in_transaction(work, argument);
 

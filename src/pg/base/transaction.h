@@ -1,32 +1,33 @@
 /* A procedure's work, as short transactions that may fail one by one. */
-#ifndef UEPG_STEP_H
-#define UEPG_STEP_H
+#ifndef UEPG_TRANSACTION_H
+#define UEPG_TRANSACTION_H
 
-#include "base/errors.h"
-
-typedef void (*step_function)(void *argument);
-
-/*
- * Runs the work in a subtransaction.  Returns NULL, or the error after rolling back, valid until
- * the next failure.  A cancel, a full disk and the like are thrown on.
- */
-const ErrorData *attempt(step_function work, void *argument);
+#include "errors.h"
+#include "subxact.h"
 
 /* Refuses a caller's transaction block.  Afterwards, the current memory survives commits. */
-void steps_begin(FunctionCallInfo fcinfo, const char *procedure);
-void steps_end(void);
-/* Like attempt(), in a READ COMMITTED transaction with a short lock timeout and its own memory. */
-const ErrorData *step_try(step_function work, void *argument);
-/* Throws any error. */
-void step_run(step_function work, void *argument);
-/* Sets how long the rest of this step waits for a lock. */
-void step_wait_at_most(int milliseconds);
-void step_wait_briefly(void);
+void procedure_begin(FunctionCallInfo fcinfo, const char *name);
+void procedure_end(void);
 
+/*
+ * Runs the work in a READ COMMITTED transaction, with a short lock timeout and its own memory.
+ * Returns NULL, or the error after rolling back, valid until the next failure.  What no other table
+ * would escape, such as a cancel or a full disk, is thrown on.
+ */
+const ErrorData *transaction_try(work_function work, void *argument);
+/* Throws any error. */
+void transaction_run(work_function work, void *argument);
+/* These set how long the rest of the transaction waits for a lock. */
+void transaction_wait_at_most(int milliseconds);
+void transaction_wait_briefly(void);
+
+/* Whether it would stop any other work too. */
+bool error_is_final(const ErrorData *error);
 /* Whether another transaction was in the way, so that trying again may help. */
 bool error_is_transient(const ErrorData *error);
 /* Its message and detail, as sentences that can follow a colon. */
 const char *error_summary(const ErrorData *error);
+
 /* With no transaction's locks held. */
 void pause_for(double seconds);
 

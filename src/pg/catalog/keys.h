@@ -1,14 +1,46 @@
-/* ue_keys, the published public keys. */
-#ifndef UEPG_REGISTRY_H
-#define UEPG_REGISTRY_H
+/*
+ * Reading ue_keys.  It goes to the indexes directly: ue_current_key() is called for every row that
+ * an application writes, also in parallel workers, and a query would take longer than encrypting.
+ */
+#ifndef UEPG_KEYS_H
+#define UEPG_KEYS_H
 
 #include "base/datum.h"
 
-#include "nodes/pg_list.h"
+#include "access/htup.h"
+#include "utils/relcache.h"
+#include "utils/snapshot.h"
 
-/* The name's current key.  Throws unless the caller has the rights of the name's owner. */
-ue_key_name registry_owned_key(Oid schema, const char *name);
-/* The ids, as strings, of the keyrings whose names the caller owns. */
-List *registry_owned_keyrings(Oid schema);
+enum
+{
+	Anum_ue_keys_name = 1,
+	Anum_ue_keys_keyring,
+	Anum_ue_keys_epoch,
+	Anum_ue_keys_key_id,
+	Anum_ue_keys_suite,
+	Anum_ue_keys_owner,
+	Anum_ue_keys_published_at,
+	Anum_ue_keys_public_key,
+	Natts_ue_keys = Anum_ue_keys_public_key
+};
+
+typedef struct published_key
+{
+	const char *name;
+	const char *keyring;
+	int64 epoch;
+	const char *key_id;
+	const char *suite;
+	const char *owner;
+	Datum public_key; /* a pointer into TOAST stays one, which is cheap to pass around */
+} published_key;
+
+#define LATEST_EPOCH PG_INT64_MAX
+
+published_key *read_published_key(HeapTuple row, Relation keys);
+/* The row of the latest epoch up to the given one, by name or by keyring; or NULL. */
+published_key *find_key(Oid schema, AttrNumber column, const char *value, int64 epoch,
+						Snapshot snapshot);
+published_key *require_current_key(Oid schema, const char *name, Snapshot snapshot);
 
 #endif

@@ -1,11 +1,9 @@
 #include "progress.h"
 
-#include "catalog/pg_type.h"
 #include "miscadmin.h"
-#include "utils/builtins.h"
 
-#include "base/extension.h"
 #include "base/execute.h"
+#include "base/extension.h"
 #include "base/transaction.h"
 
 #define KEPT_CALLS 1000
@@ -38,9 +36,9 @@ rotations(const progress *p)
 }
 
 static void
-run(const progress *p, const char *sql, parameters given)
+run(const progress *p, sql_query query)
 {
-	run_as_owner_of(extension_relation(p->schema, "ue_rotations"), sql, given);
+	execute_on_catalog(extension_relation(p->schema, "ue_rotations"), query);
 }
 
 void
@@ -49,48 +47,41 @@ progress_start(const progress *p, const ue_info *token)
 	ue_key_label from = ue_label(&token->old_key);
 	ue_key_label to = ue_label(&token->key);
 
+	run(p, (sql_query){psprintf("DELETE FROM %1$s WHERE id IN (SELECT id FROM %1$s WHERE id IN ("
+								"SELECT id FROM %1$s ORDER BY updated_at DESC OFFSET $1) "
+								"FOR UPDATE SKIP LOCKED)",
+								rotations(p)),
+					   {INT8_PARAMETER(KEPT_CALLS - 1)}});
 	run(p,
-		psprintf("DELETE FROM %s WHERE id OPERATOR(pg_catalog.=) ANY (SELECT id FROM %s WHERE id "
-				 "OPERATOR(pg_catalog.=) ANY (SELECT id FROM %s ORDER BY updated_at DESC OFFSET "
-				 "%d) FOR UPDATE SKIP LOCKED)",
-				 rotations(p), rotations(p), rotations(p), KEPT_CALLS - 1),
-		(parameters){0});
-	run(p,
-		psprintf("INSERT INTO %s (id, pid, role, old_keyring, old_epoch, old_key_id, keyring, "
-				 "epoch, key_id) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)",
-				 rotations(p)),
-		(parameters){
-			9,
-			{INT8OID, INT4OID, TEXTOID, TEXTOID, INT8OID, TEXTOID, TEXTOID, INT8OID, TEXTOID},
-			{UInt64GetDatum(p->id), Int32GetDatum(MyProcPid),
-			 CStringGetTextDatum(GetUserNameFromId(GetUserId(), false)),
-			 CStringGetTextDatum(from.keyring), Int64GetDatum(token->old_key.epoch),
-			 CStringGetTextDatum(from.id), CStringGetTextDatum(to.keyring),
-			 Int64GetDatum(token->key.epoch), CStringGetTextDatum(to.id)}});
+		(sql_query){psprintf("INSERT INTO %s (id, pid, role, old_keyring, old_epoch, old_key_id, "
+							 "keyring, epoch, key_id) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)",
+							 rotations(p)),
+					{INT8_PARAMETER(p->id), INT8_PARAMETER(MyProcPid),
+					 TEXT_PARAMETER(GetUserNameFromId(GetUserId(), false)),
+					 TEXT_PARAMETER(from.keyring), INT8_PARAMETER(token->old_key.epoch),
+					 TEXT_PARAMETER(from.id), TEXT_PARAMETER(to.keyring),
+					 INT8_PARAMETER(token->key.epoch), TEXT_PARAMETER(to.id)}});
 }
 
 void
-progress_report(const progress *p, const char *table, int64 blocks_done, int64 blocks_total)
+progress_report(const progress *p, int64 rotated_now, const char *table, int64 blocks_done,
+				int64 blocks_total)
 {
-	run(p,
-		psprintf("UPDATE %s SET updated_at = DEFAULT, rotated = $2, relation = $3, blocks_done = "
-				 "$4, blocks_total = $5 WHERE id OPERATOR(pg_catalog.=) $1",
-				 rotations(p)),
-		(parameters){5,
-					 {INT8OID, INT8OID, TEXTOID, INT8OID, INT8OID},
-					 {UInt64GetDatum(p->id), Int64GetDatum(p->rotated), CStringGetTextDatum(table),
-					  Int64GetDatum(blocks_done), Int64GetDatum(blocks_total)}});
+	run(p, (sql_query){psprintf("UPDATE %s SET updated_at = DEFAULT, rotated = $2, relation = $3, "
+								"blocks_done = $4, blocks_total = $5 WHERE id = $1",
+								rotations(p)),
+					   {INT8_PARAMETER(p->id), INT8_PARAMETER(p->rotated + rotated_now),
+						TEXT_PARAMETER(table), INT8_PARAMETER(blocks_done),
+						INT8_PARAMETER(blocks_total)}});
 }
 
 void
 progress_finish(const progress *p, const char *outcome, int64 remaining)
 {
 	run(p,
-		psprintf("UPDATE %s SET updated_at = DEFAULT, outcome = $3, relation = NULL, blocks_done = "
-				 "NULL, blocks_total = NULL, remaining = %s WHERE id OPERATOR(pg_catalog.=) $1",
-				 rotations(p), remaining < 0 ? "NULL" : "$2"),
-		(parameters){
-			3,
-			{INT8OID, INT8OID, TEXTOID},
-			{UInt64GetDatum(p->id), Int64GetDatum(remaining), CStringGetTextDatum(outcome)}});
+		(sql_query){psprintf("UPDATE %s SET updated_at = DEFAULT, outcome = $2, relation = NULL, "
+							 "blocks_done = NULL, blocks_total = NULL, "
+							 "remaining = nullif($3, -1) WHERE id = $1",
+							 rotations(p)),
+					{INT8_PARAMETER(p->id), TEXT_PARAMETER(outcome), INT8_PARAMETER(remaining)}});
 }

@@ -16,10 +16,11 @@ typedef struct progress
 progress progress_claim(Oid schema);
 void progress_release(const progress *p);
 
-/* Each needs a transaction and an SPI connection. */
 void progress_start(const progress *p, const ue_info *token);
-void progress_report(const progress *p, const char *table, int64 blocks_done, int64 blocks_total);
-/* remaining is negative if it is unknown. */
+/* rotated_now is what this transaction adds, if it commits. */
+void progress_report(const progress *p, int64 rotated_now, const char *table, int64 blocks_done,
+					 int64 blocks_total);
+/* remaining is -1 if it is unknown. */
 void progress_finish(const progress *p, const char *outcome, int64 remaining);
 
 #endif

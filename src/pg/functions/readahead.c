@@ -44,6 +44,7 @@ struct row_window
 	/* Searching the plan in vain, it waits for twice as many calls each time. */
 	uint64 calls_without_scan;
 	bool met_error;
+	bool guessed_wrong;
 	int credit;
 	row_ahead *current;
 	dlist_head rows;
@@ -138,6 +139,7 @@ readahead_start_over(row_window *window)
 {
 	empty(window);
 	window->credit = 0;
+	window->guessed_wrong = window->guessed_wrong || window->source.scan != NULL;
 	window->source = (upcoming_rows){0};
 }
 
@@ -290,6 +292,7 @@ follow(row_window *window, const struct varlena *stored)
 			return NULL;
 		if (stored_alike(row->stored, stored))
 			return row;
+		window->guessed_wrong = true;
 		if (!looks_far(window) || !row->fetched)
 			window->credit -= cost_of_passing(row);
 	}
@@ -308,6 +311,9 @@ find_scan_again(row_window *window, const struct varlena *stored)
 		window->calls_without_scan = 0;
 	else
 		window->source = (upcoming_rows){0};
+	/* A statement that lists its rows by place has chosen them already. */
+	if (!window->guessed_wrong && upcoming_are_listed(&window->source))
+		window->credit = Max(window->credit, BATCH_ROWS_AHEAD);
 }
 
 row_ahead *

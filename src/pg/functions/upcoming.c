@@ -147,6 +147,12 @@ upcoming_start(upcoming_rows *rows, PlanState *plan, const struct varlena *store
 }
 
 bool
+upcoming_are_listed(const upcoming_rows *rows)
+{
+	return rows->scan != NULL && IsA(rows->scan, TidScanState);
+}
+
+bool
 upcoming_may_remain(const upcoming_rows *rows)
 {
 	if (rows->scan == NULL)

@@ -36,6 +36,8 @@ bool upcoming_resume(upcoming_rows *rows, const struct varlena *stored);
 /* The same with any scan of the plan. */
 bool upcoming_start(upcoming_rows *rows, PlanState *plan, const struct varlena *stored);
 
+/* Whether the scan goes down a list of TIDs that the statement gave it. */
+bool upcoming_are_listed(const upcoming_rows *rows);
 bool upcoming_may_remain(const upcoming_rows *rows);
 bool upcoming_scan_has_ended(const upcoming_rows *rows);
 

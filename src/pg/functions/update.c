@@ -15,32 +15,13 @@ enum
 	ARG_SEED
 };
 
-/* A whole number of libue's batches, and few enough that the results are still in cache. */
-#define CHUNK_VALUES 64
-
-void
-update_datums(Datum *values, int count, ue_updater *updater)
-{
-	ue_bytes ciphertexts[CHUNK_VALUES];
-	ue_buffer updated[CHUNK_VALUES];
-
-	for (int done = 0; done < count; done += CHUNK_VALUES)
-	{
-		int chunk = Min(CHUNK_VALUES, count - done);
-
-		for (int i = 0; i < chunk; i++)
-			ciphertexts[i] = datum_bytes(values[done + i]);
-		check(ue_update_many(updated, updater, ciphertexts, chunk));
-		datums_from_buffers(values + done, updated, chunk);
-	}
-}
-
 typedef struct request
 {
 	Datum token;
 	bool seeded;
 	ue_bytes seed;
 	bool of_array;
+	bool skips_others;
 } request;
 
 /* The ciphertexts in one row's value.  A single one has no original array. */
@@ -66,57 +47,76 @@ repack(const unpacked_array *cell)
 								  : cell->values[0];
 }
 
-/* Fails as the update would, as far as the headers tell. */
+/* Fails as the update would, as far as the header tells. */
 static ue_result
-check_headers(bool *needed, const unpacked_array *cell, const ue_token *token)
+check_header(bool *needed, const request *r, Datum ciphertext, const ue_token *token)
+{
+	object_head head = datum_head(ciphertext);
+	ue_result result = ue_update_needed(needed, token, head_bytes(&head));
+
+	*needed = result == UE_OK && *needed;
+	return r->skips_others && (result == UE_ERR_WRONG_KEY || result == UE_ERR_BUDGET) ? UE_OK
+																					  : result;
+}
+
+static ue_result
+check_headers(bool *needed, const request *r, const unpacked_array *cell, const ue_token *token)
 {
 	ue_result result = UE_OK;
 
 	*needed = false;
 	for (int i = 0; i < cell->count && result == UE_OK; i++)
 	{
-		object_head head = datum_head(cell->values[i]);
 		bool changes;
 
-		result = ue_update_needed(&changes, token, head_bytes(&head));
+		result = check_header(&changes, r, cell->values[i], token);
 		*needed = *needed || changes;
 	}
 	return result;
 }
 
+/* Pointers to the datums that go to libue. */
+static List *
+values_to_update(const request *r, const ue_token *token, const List *cells)
+{
+	List *values = NIL;
+	ListCell *item;
+
+	foreach (item, cells)
+	{
+		const unpacked_array *cell = lfirst(item);
+		bool needed;
+
+		for (int i = 0; i < cell->count; i++)
+			if (!r->skips_others || cell->count == 1 ||
+				check_header(&needed, r, cell->values[i], token) != UE_OK || needed)
+				values = lappend(values, &cell->values[i]);
+	}
+	return values;
+}
+
 /* Replaces every ciphertext of the cells, or none. */
 static ue_result
-update_cells(const request *r, ue_updater *updater, const List *cells)
+update_cells(const request *r, statement_token token, const List *cells)
 {
-	int count = 0;
-
-	for (int i = 0; i < list_length(cells); i++)
-		count += ((unpacked_array *) list_nth(cells, i))->count;
-
+	List *values = values_to_update(r, token.token, cells);
+	int count = list_length(values);
 	ue_bytes *ciphertexts = palloc(count * sizeof *ciphertexts);
 	ue_buffer *updated = palloc(count * sizeof *updated);
 	Datum *results = palloc(count * sizeof *results);
-	ListCell *item;
 
-	count = 0;
-	foreach (item, cells)
-		for (int i = 0; i < ((unpacked_array *) lfirst(item))->count; i++)
-			ciphertexts[count++] = datum_bytes(((unpacked_array *) lfirst(item))->values[i]);
+	for (int i = 0; i < count; i++)
+		ciphertexts[i] = datum_bytes(*(Datum *) list_nth(values, i));
 
-	ue_result result = r->seeded
-						   ? ue_update_many_seeded(updated, updater, ciphertexts, count, r->seed)
-						   : ue_update_many(updated, updater, ciphertexts, count);
+	ue_result result =
+		r->seeded ? ue_update_many_seeded(updated, token.updater, ciphertexts, count, r->seed)
+				  : ue_update_many(updated, token.updater, ciphertexts, count);
 
 	if (result != UE_OK)
 		return result;
 	datums_from_buffers(results, updated, count);
-	foreach (item, cells)
-	{
-		unpacked_array *cell = lfirst(item);
-
-		cell->values = results;
-		results += cell->count;
-	}
+	for (int i = 0; i < count; i++)
+		*(Datum *) list_nth(values, i) = results[i];
 	return UE_OK;
 }
 
@@ -135,7 +135,7 @@ update_with_rows_ahead(const request *r, statement_token token, unpacked_array *
 		unpacked_array *ahead = unpack(r, PointerGetDatum(row->value));
 		bool needed;
 
-		if (check_headers(&needed, ahead, token.token) == UE_OK && needed)
+		if (check_headers(&needed, r, ahead, token.token) == UE_OK && needed)
 		{
 			cells = lappend(cells, ahead);
 			rows = lappend(rows, row);
@@ -144,7 +144,7 @@ update_with_rows_ahead(const request *r, statement_token token, unpacked_array *
 			readahead_replace(window, row, (Datum) 0);
 	}
 
-	bool succeeded = rows != NIL && update_cells(r, token.updater, cells) == UE_OK;
+	bool succeeded = rows != NIL && update_cells(r, token, cells) == UE_OK;
 
 	/* One damaged value fails the batch, and may be in a row that the statement passes over. */
 	foreach (item, rows)
@@ -201,13 +201,20 @@ update_value(FunctionCallInfo fcinfo, const request *r, Datum given)
 																	   : fetch_if_short(given));
 	bool needed;
 
-	check(check_headers(&needed, cell, token.token));
+	check(check_headers(&needed, r, cell, token.token));
 	/* Given its own TOAST pointer back, an UPDATE keeps the chunks.  A short seed still fails. */
 	if (!needed && (!r->seeded || r->seed.size >= UE_MIN_SEED_BYTES))
 		return given;
 	if (window == NULL || !update_with_rows_ahead(r, token, cell, window))
-		check(update_cells(r, token.updater, list_make1(cell)));
+		check(update_cells(r, token, list_make1(cell)));
 	return repack(cell);
+}
+
+Datum
+update_where_possible(FunctionCallInfo fcinfo, Datum token, Datum value, bool is_array)
+{
+	return update_value(fcinfo, &(request){token, .of_array = is_array, .skips_others = true},
+						value);
 }
 
 static Datum

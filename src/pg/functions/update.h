@@ -3,7 +3,10 @@
 
 #include "base/datum.h"
 
-/* Replaces each ciphertext by its update, in batches. */
-void update_datums(Datum *values, int count, ue_updater *updater);
+/*
+ * As ue_update or ue_update_many, reading ahead for the call in fcinfo, except that a ciphertext
+ * that the token does not apply to stays as it is.
+ */
+Datum update_where_possible(FunctionCallInfo fcinfo, Datum token, Datum value, bool is_array);
 
 #endif

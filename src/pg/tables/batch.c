@@ -1,78 +1,53 @@
 #include "batch.h"
 
+#include "access/table.h"
+#include "access/tableam.h"
 #include "access/xact.h"
+#include "commands/trigger.h"
 #include "miscadmin.h"
-#include "rewrite/rewriteDefine.h"
-#include "utils/datum.h"
-#include "utils/memutils.h"
-#include "utils/snapmgr.h"
-#include "utils/timestamp.h"
+#include "utils/array.h"
+#include "utils/lsyscache.h"
 
-#include "base/array.h"
-#include "turn.h"
-#include "write.h"
+#include "access.h"
+#include "base/execute.h"
+#include "base/extension.h"
+#include "inheritance.h"
+#include "rotating.h"
 
-/* These keep a batch's memory flat, and its transaction short where few rows need work. */
+/* These keep a batch's transaction short, whether many rows need work or few. */
 #define MAX_BATCH_BYTES ((size_t) 8 << 20)
-#define MAX_ROWS_SCANNED 50000
 #define MAX_BATCH_ROWS 8192
+#define MAX_ROWS_SCANNED 50000
+
+typedef struct chosen_row
+{
+	ItemPointerData place;
+	int n_values;
+} chosen_row;
 
 typedef struct batch
 {
-	const encrypted_table *table;
-	const rewriter *how;
-	bool *writable; /* for each column */
-	MemoryContext scratch;
-	new_row *rows;
-	int n_rows;
+	batch_request request;
+	batch_result *result;
+	/* For each column. */
+	bool *writable;
+	bool *changes;
+	chosen_row *rows;
+	int rows_scanned;
 	size_t bytes;
-	/* Where each value to replace lies, and the arrays to put together afterwards. */
-	List *values;
-	List *arrays;
+	bool is_full;
+	/* The row that the UPDATE is at. */
+	const chosen_row *current;
 } batch;
 
-typedef struct pending_array
-{
-	unpacked_array elements;
-	Datum *cell;
-} pending_array;
-
-static bool
-has_update_rule(Relation relation)
-{
-	for (int i = 0; relation->rd_rules != NULL && i < relation->rd_rules->numLocks; i++)
-		if (relation->rd_rules->rules[i]->event == CMD_UPDATE &&
-			relation->rd_rules->rules[i]->enabled != RULE_DISABLED)
-			return true;
-	return false;
-}
-
-const char *
-rewrite_obstacle(const encrypted_table *table, const encrypted_column *column)
-{
-	if (table_kind(table) == RELKIND_MATVIEW)
-		return "It is in a materialized view: refresh that once its sources are rotated.";
-	if (table_kind(table) == RELKIND_FOREIGN_TABLE)
-		return "It is in a foreign table: rotate it on the server that stores it.";
-	if (!caller_owns(RelationGetRelid(table->relation)))
-		return psprintf("It needs the rights of the table's owner: rotate it as role \"%s\".",
-						GetUserNameFromId(table->owner, false));
-	if (column->shape == SHAPE_NESTED)
-		return "Its ciphertexts lie inside a composite or range: UPDATE those fields with "
-			   "ue_update().";
-	if (column->generated)
-		return "It is a generated column: rotate what it is generated from.";
-	if (has_update_rule(table->relation))
-		return "The table has a rule on UPDATE: disable that meanwhile, or UPDATE with "
-			   "ue_update().";
-	return scan_obstacle(table);
-}
+/* While a batch's UPDATE runs. */
+static batch *being_written;
 
 bool
-table_is_rewritable(const encrypted_table *table)
+is_rewritable(const encrypted_table *table)
 {
-	for (int i = 0; i < table->n_columns; i++)
-		if (rewrite_obstacle(table, &table->columns[i]) == NULL)
+	for (int i = 0; i < list_length(table->columns); i++)
+		if (rewrite_obstacle(table, column_at(table, i)) == NULL)
 			return true;
 	return false;
 }
@@ -80,236 +55,257 @@ table_is_rewritable(const encrypted_table *table)
 typedef struct wanted_count
 {
 	const rewriter *how;
-	int64 count;
+	int count;
 } wanted_count;
 
 static void
-count_if_wanted(Datum ciphertext, void *argument)
+count_if_wanted(Datum ciphertext, ue_bytes head, void *argument)
 {
 	wanted_count *wanted = argument;
 
-	wanted->count += wanted->how->wants(ciphertext, wanted->how->argument);
+	wanted->count += wanted->how->wants(ciphertext, head, wanted->how->argument);
 }
 
-static int64
-count_wanted(const batch *b, TupleTableSlot *row)
+static int
+count_wanted(const batch *b, const encrypted_row *row, int column)
 {
-	MemoryContext caller = MemoryContextSwitchTo(b->scratch);
-	wanted_count wanted = {b->how, 0};
+	wanted_count wanted = {b->request.how, 0};
 
-	for (int i = 0; i < b->table->n_columns; i++)
-	{
-		const encrypted_column *column = &b->table->columns[i];
-		bool is_null;
-		Datum cell = slot_getattr(row, column->number, &is_null);
-
-		if (b->writable[i] && !is_null)
-			visit_values(cell, column->type, b->table->ciphertext_type, count_if_wanted, &wanted);
-	}
-	MemoryContextSwitchTo(caller);
-	MemoryContextReset(b->scratch);
+	if (b->writable[column])
+		visit_cell(row, column, count_if_wanted, &wanted);
 	return wanted.count;
 }
 
 static bool
-take_if_wanted(batch *b, Datum *value)
+choose_row(const encrypted_row *row, void *argument)
 {
-	if (!b->how->wants(*value, b->how->argument))
-		return false;
-	b->values = lappend(b->values, value);
-	return true;
+	batch *b = argument;
+	batch_result before = *b->result;
+	chosen_row chosen = {row->place};
+
+	/* A row whose values cannot be read counts as chosen, so that the error falls on it. */
+	b->result->next = b->result->last = row->place;
+	b->result->next.ip_posid++;
+	b->result->rows_chosen++;
+	b->result->rows_involved = true;
+	for (int i = 0; i < list_length(row->table->columns); i++)
+	{
+		int wanted = count_wanted(b, row, i);
+
+		chosen.n_values += wanted;
+		b->changes[i] = b->changes[i] || wanted > 0;
+		b->bytes += wanted > 0 ? datum_size(row->cells[i]) : 0;
+	}
+	b->result->rows_involved = false;
+	b->result->values_chosen += chosen.n_values;
+	b->rows[before.rows_chosen] = chosen;
+	if (chosen.n_values == 0)
+	{
+		b->result->rows_chosen = before.rows_chosen;
+		b->result->last = before.last;
+	}
+	b->is_full = b->result->rows_chosen == b->request.max_rows || b->bytes >= MAX_BATCH_BYTES ||
+				 ++b->rows_scanned == MAX_ROWS_SCANNED;
+	return !b->is_full;
 }
 
-/* The cell stays 0 unless one of its values is wanted. */
 static void
-take_cell(batch *b, Datum *cell, Datum stored, shape form)
+choose_rows(batch *b, row_range range)
 {
-	/* Another keyring's large value is not worth fetching. */
-	if (form == SHAPE_SCALAR && datum_size(stored) > BLCKSZ &&
-		!b->how->wants(stored, b->how->argument))
-		return;
-
-	Datum copy = PointerGetDatum(PG_DETOAST_DATUM_COPY(stored));
-	bool taken = false;
-
-	/* It takes memory, wanted or not. */
-	b->bytes += VARSIZE(DatumGetPointer(copy));
-	if (form == SHAPE_SCALAR)
-	{
-		*cell = copy;
-		if (!take_if_wanted(b, cell))
-			*cell = 0;
-		return;
-	}
-
-	pending_array *array = palloc(sizeof *array);
-
-	*array = (pending_array){array_unpack(copy), cell};
-	for (int i = 0; i < array->elements.count; i++)
-		taken = take_if_wanted(b, &array->elements.values[i]) || taken;
-	if (taken)
-		b->arrays = lappend(b->arrays, array);
+	*b->result = (batch_result){0};
+	b->is_full = false;
+	read_rows(b->request.table, range, GetActiveSnapshot(), choose_row, b);
+	if (!b->is_full)
+		b->result->next = range.end;
 }
 
+/* SQL can wait for a row too, but cannot tell where the row went if the wait was for an update. */
 static bool
-take_row(batch *b, TupleTableSlot *locked)
+wait_for_row(Oid table, ItemPointer place)
 {
-	Datum *cells = palloc0(b->table->n_columns * sizeof(Datum));
-	int values_before = list_length(b->values);
-
-	for (int i = 0; i < b->table->n_columns; i++)
-	{
-		bool is_null;
-		Datum stored = slot_getattr(locked, b->table->columns[i].number, &is_null);
-
-		if (b->writable[i] && !is_null)
-			take_cell(b, &cells[i], stored, b->table->columns[i].shape);
-	}
-	if (list_length(b->values) == values_before)
-		return false;
-	b->rows[b->n_rows++] = (new_row){locked->tts_tid, cells};
-	return true;
-}
-
-/* Locks the row's latest version, which need not be the one that the scan saw. */
-static bool
-lock_row(sweep *s, const batch *b, ItemPointerData place, TupleTableSlot *locked, bool holds_locks)
-{
-	LockWaitPolicy policy = s->patient && !holds_locks ? LockWaitBlock : LockWaitSkip;
+	Relation relation = table_open(table, NoLock);
+	TupleTableSlot *row = table_slot_create(relation, NULL);
 	TM_FailureData failure;
-	TM_Result result = table_tuple_lock(b->table->relation, &place, GetActiveSnapshot(), locked,
-										GetCurrentCommandId(true), LockTupleNoKeyExclusive, policy,
-										TUPLE_LOCK_FLAG_FIND_LAST_VERSION, &failure);
+	bool locked =
+		table_tuple_lock(relation, place, GetActiveSnapshot(), row, GetCurrentCommandId(true),
+						 LockTupleNoKeyExclusive, LockWaitBlock, TUPLE_LOCK_FLAG_FIND_LAST_VERSION,
+						 &failure) == TM_Ok;
 
-	s->rows_passed_locked += result == TM_WouldBlock;
-	return result == TM_Ok;
+	if (locked)
+		*place = row->tts_tid;
+	ExecDropSingleTupleTableSlot(row);
+	table_close(relation, NoLock);
+	return locked;
 }
 
+static void
+lock_and_choose_again(batch *b)
+{
+	ItemPointerData next = b->result->next;
+	row_range latest = {.first = b->result->last};
+
+	if (!wait_for_row(b->request.table->oid, &latest.first))
+		return;
+	latest.end = latest.first;
+	latest.end.ip_posid++;
+	PopActiveSnapshot();
+	PushActiveSnapshot(GetTransactionSnapshot());
+	choose_rows(b, latest);
+	b->result->next = next;
+}
+
+static Oid
+base_type_of(const encrypted_table *table, int column)
+{
+	return column_at(table, column)->shape == SHAPE_ARRAY ? get_array_type(table->ciphertext_type)
+														  : table->ciphertext_type;
+}
+
+static int
+compare_places(const void *a, const void *b)
+{
+	return ItemPointerCompare((ItemPointer) a, (ItemPointer) b);
+}
+
+PG_FUNCTION_INFO_V1(uepg_rewritten);
+
+Datum
+uepg_rewritten(PG_FUNCTION_ARGS)
+{
+	batch *b = being_written;
+	const chosen_row *row = b == NULL || !rotation_is_innermost() || PG_ARGISNULL(0)
+								? NULL
+								: bsearch(PG_GETARG_POINTER(0), b->rows, b->result->rows_chosen,
+										  sizeof *b->rows, compare_places);
+
+	if (row == NULL)
+		ereport(ERROR, errcode(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE),
+				errmsg("ue_rewritten() is for the internal use of ue_rotate"));
+	if (row != b->current)
+	{
+		b->current = row;
+		b->result->rows_involved = true;
+		b->result->rows_reached++;
+		b->result->values_tried += row->n_values;
+	}
+	if (PG_ARGISNULL(2))
+		PG_RETURN_NULL();
+	return b->request.how->rewrite(fcinfo, PG_GETARG_DATUM(2),
+								   get_fn_expr_rettype(fcinfo->flinfo) !=
+									   b->request.table->ciphertext_type,
+								   b->request.how->argument);
+}
+
+/* A trigger may have dropped the update, which returns no row, or have put the old value back. */
 static bool
-is_past_horizon(const sweep *s, TupleTableSlot *row, int transaction_column)
+count_rewritten(TupleTableSlot *returned, void *argument)
 {
-	bool is_null;
+	const batch *b = argument;
+	encrypted_row row = {b->request.table, .cells = returned->tts_values,
+						 .nulls = returned->tts_isnull};
+	int rewritten = b->current->n_values;
 
-	return TransactionIdIsValid(s->horizon) &&
-		   TransactionIdFollowsOrEquals(
-			   DatumGetTransactionId(slot_getsysattr(row, transaction_column, &is_null)),
-			   s->horizon);
+	for (int i = 0; row.table->has_triggers && i < list_length(row.table->columns); i++)
+		rewritten -= count_wanted(b, &row, i);
+	b->result->values_rewritten += Max(0, rewritten);
+	return true;
+}
+
+/* The casts make the call match exactly, so that no overload can take it, and recheck domains. */
+static char *
+update_statement(const batch *b, Oid target)
+{
+	const encrypted_table *table = b->request.table;
+	StringInfoData changes, returned;
+
+	initStringInfo(&changes);
+	initStringInfo(&returned);
+	for (int i = 0; i < list_length(table->columns); i++)
+	{
+		const char *name = quote_identifier(column_at(table, i)->name);
+
+		appendStringInfo(&returned, ", %s", b->writable[i] && table->has_triggers ? name : "NULL");
+		if (b->changes[i])
+			appendStringInfo(&changes, ", %s = %s(ctid, %d, %s::%s)", name,
+							 extension_name(table->schema, "ue_rewritten"), i, name,
+							 format_type_be_qualified(base_type_of(table, i)));
+	}
+	return psprintf(
+		"UPDATE %s %s SET %s WHERE tableoid = $2 AND ctid = ANY (ARRAY("
+		"SELECT ctid FROM ONLY %s WHERE ctid = ANY ($1) FOR NO KEY UPDATE SKIP LOCKED)) "
+		"RETURNING %s",
+		target == table->oid ? "ONLY" : "", relation_name(target), changes.data + 2, table->name,
+		returned.data + 2);
+}
+
+static Datum
+chosen_places(const batch *b)
+{
+	Datum *places = palloc(b->result->rows_chosen * sizeof(Datum));
+
+	for (int i = 0; i < b->result->rows_chosen; i++)
+		places[i] = PointerGetDatum(&b->rows[i].place);
+	return PointerGetDatum(construct_array(places, b->result->rows_chosen, TIDOID,
+										   sizeof(ItemPointerData), false, TYPALIGN_SHORT));
+}
+
+void
+fire_deferred_triggers(void)
+{
+	AfterTriggerSetState(makeNode(ConstraintsSetStmt));
 }
 
 static void
-collect(sweep *s, batch *b, int max_rows)
+update_rows(batch *b)
 {
-	TupleTableSlot *row = table_slot_create(b->table->relation, NULL);
-	TupleTableSlot *locked = table_slot_create(b->table->relation, NULL);
-	TableScanDesc rows = scan_begin(b->table, s->next, s->end);
-	int n_locked = 0;
-	/* After a row that was wanted, the next is locked unseen, which saves a visit to TOAST. */
-	bool in_run = false;
+	const encrypted_table *table = b->request.table;
+	update_target target = choose_update_target(table);
 
-	for (int scanned = 0;
-		 n_locked < max_rows && b->bytes < MAX_BATCH_BYTES && scanned < MAX_ROWS_SCANNED; scanned++)
+	for (int i = 0; i < list_length(table->columns); i++)
+		if (b->changes[i])
+			extension_open_function(
+				extension_function(table->schema, "ue_rewritten",
+								   (Oid[]){TIDOID, INT4OID, base_type_of(table, i)}, 3));
+	/* At commit, a deferred trigger would run as the caller. */
+	if (target.role != GetUserId())
+		fire_deferred_triggers();
+	being_written = b;
+	rotating_set(true);
+	PG_TRY();
 	{
-		CHECK_FOR_INTERRUPTS();
-		if (!table_scan_getnextslot_tidrange(rows, ForwardScanDirection, row))
-		{
-			ItemPointerSet(&s->next, s->end, FirstOffsetNumber);
-			break;
-		}
-		ItemPointerSet(&s->next, ItemPointerGetBlockNumber(&row->tts_tid),
-					   ItemPointerGetOffsetNumber(&row->tts_tid) + 1);
-		if (!share_includes(s->rows, &row->tts_tid) ||
-			is_past_horizon(s, row, MinTransactionIdAttributeNumber))
-			continue;
-		if (is_past_horizon(s, row, MaxTransactionIdAttributeNumber))
-			s->rows_passed_locked++;
-		else if ((in_run || count_wanted(b, row) > 0) &&
-				 lock_row(s, b, row->tts_tid, locked, n_locked > 0))
-		{
-			n_locked++;
-			in_run = take_row(b, locked);
-		}
+		execute_as(target.role, &(sql_query){update_statement(b, target.relation),
+											 {{TIDARRAYOID, chosen_places(b)},
+											  {OIDOID, ObjectIdGetDatum(table->oid)}},
+											 GetActiveSnapshot(),
+											 count_rewritten,
+											 b});
 	}
-	table_endscan(rows);
-	ExecDropSingleTupleTableSlot(locked);
-	ExecDropSingleTupleTableSlot(row);
+	PG_FINALLY();
+	{
+		being_written = NULL;
+		rotating_set(false);
+	}
+	PG_END_TRY();
 }
 
-static void
-replace_values(const batch *b)
+void
+rewrite_batch(batch_result *result, const batch_request *request)
 {
-	Datum *values = palloc(list_length(b->values) * sizeof(Datum));
-	ListCell *cell;
+	int n_columns = list_length(request->table->columns);
+	batch b = {*request, result, palloc(n_columns), palloc0(n_columns)};
 
-	foreach (cell, b->values)
-		values[foreach_current_index(cell)] = *(Datum *) lfirst(cell);
-	b->how->replace(values, list_length(b->values), b->how->argument);
-	foreach (cell, b->values)
-		*(Datum *) lfirst(cell) = values[foreach_current_index(cell)];
-	foreach (cell, b->arrays)
-	{
-		const pending_array *array = lfirst(cell);
-
-		*array->cell = array_repack(&array->elements, b->table->ciphertext_type);
-	}
-}
-
-/* A trigger may have dropped the update or put the old value back, so the rows are read again. */
-static int64
-count_left_unchanged(const batch *b)
-{
-	CommandCounterIncrement();
-
-	Snapshot snapshot = RegisterSnapshot(GetLatestSnapshot());
-	TableScanDesc versions = table_beginscan_tid(b->table->relation, snapshot);
-	TupleTableSlot *row = table_slot_create(b->table->relation, NULL);
-	int64 unchanged = 0;
-
-	for (int i = 0; i < b->n_rows; i++)
-	{
-		ItemPointerData place = b->rows[i].place;
-
-		table_tuple_get_latest_tid(versions, &place);
-		if (table_tuple_fetch_row_version(b->table->relation, &place, snapshot, row))
-			unchanged += count_wanted(b, row);
-	}
-	ExecDropSingleTupleTableSlot(row);
-	table_endscan(versions);
-	UnregisterSnapshot(snapshot);
-	return unchanged;
-}
-
-batch_result
-batch_rewrite(sweep *s, const encrypted_table *table, const rewriter *how)
-{
-	int max_rows = Min(s->max_rows, MAX_BATCH_ROWS);
-	batch b = {
-		.table = table,
-		.how = how,
-		.writable = palloc(table->n_columns * sizeof(bool)),
-		.scratch =
-			AllocSetContextCreate(CurrentMemoryContext, "ue batch row", ALLOCSET_DEFAULT_SIZES),
-		.rows = palloc(max_rows * sizeof(new_row)),
-	};
-
-	for (int i = 0; i < table->n_columns; i++)
-		b.writable[i] = rewrite_obstacle(table, &table->columns[i]) == NULL;
-	collect(s, &b, max_rows);
-
-	batch_result result = {b.n_rows, list_length(b.values), list_length(b.values)};
-
-	if (b.n_rows == 0)
-		return result;
-
-	TimestampTz started = GetCurrentTimestamp();
-
-	replace_values(&b);
-
-	turn ours =
-		turn_take(RelationGetRelid(table->relation), s->rows, GetCurrentTimestamp() - started);
-
-	write_rows(table, b.rows, b.n_rows);
-	turn_give_back(&ours);
-	if (table->relation->trigdesc != NULL)
-		result.values_rewritten = Max(0, result.values_tried - count_left_unchanged(&b));
-	return result;
+	if (being_written != NULL)
+		ereport(ERROR, errcode(ERRCODE_OBJECT_IN_USE),
+				errmsg("a rotation cannot start within another"));
+	b.request.max_rows = request->waits ? 1 : Min(request->max_rows, MAX_BATCH_ROWS);
+	b.rows = palloc(b.request.max_rows * sizeof *b.rows);
+	for (int i = 0; i < n_columns; i++)
+		b.writable[i] = rewrite_obstacle(request->table, column_at(request->table, i)) == NULL;
+	PushActiveSnapshot(GetTransactionSnapshot());
+	choose_rows(&b, request->range);
+	if (request->waits && result->rows_chosen > 0)
+		lock_and_choose_again(&b);
+	if (result->rows_chosen > 0)
+		update_rows(&b);
+	PopActiveSnapshot();
 }

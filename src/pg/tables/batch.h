@@ -1,6 +1,15 @@
 /*
- * Locking some of a table's rows, and rewriting their ciphertexts with one UPDATE as the owner.
- * A row is read only under its lock, so no concurrent write can be overwritten.
+ * Rewriting the ciphertexts in some of a table's rows.  A SELECT chooses the rows, and then
+ *
+ *     UPDATE ONLY t SET c = ue_rewritten(ctid, 0, c) WHERE ctid = ANY (ARRAY(
+ *         SELECT ctid FROM ONLY t WHERE ctid = ANY ($1) FOR NO KEY UPDATE SKIP LOCKED))
+ *
+ * Locks and snapshots.  The table is locked first and the snapshot taken afterwards, and both
+ * statements share it.  A row that has been updated since has another ctid, so it is passed by like
+ * a locked one; and a new value is only ever made from the row's own, under the row's lock.  So no
+ * write is lost.  The batch waits for a row only while it holds no other, and for any lock only as
+ * long as the caller's lock_timeout, so it loses every deadlock before the application notices.
+ * Rows that are passed by are left for the count to find.
  */
 #ifndef UEPG_BATCH_H
 #define UEPG_BATCH_H
@@ -10,45 +19,40 @@
 /* Which values to rewrite, and into what. */
 typedef struct rewriter
 {
-	bool (*wants)(Datum ciphertext, void *argument);
-	void (*replace)(Datum *ciphertexts, int count, void *argument);
+	bool (*wants)(Datum ciphertext, ue_bytes head, void *argument);
+	/* Gets a ciphertext or an array of them, and leaves those that it does not want as they are. */
+	Datum (*rewrite)(FunctionCallInfo fcinfo, Datum value, bool is_array, void *argument);
 	void *argument;
 } rewriter;
 
-typedef struct sweep
-{
-	ItemPointerData next; /* the first row not looked at yet */
-	BlockNumber end;
-	share rows;
-	int max_rows;
-	/* Whether to wait for a locked row, while holding no other. */
-	bool patient;
-	/*
-	 * If valid, rows written or locked since then are left to a later sweep, unread.  Most are the
-	 * work of another call, and reading a header from TOAST would cost both calls for each.
-	 */
-	TransactionId horizon;
-	int64 rows_passed_locked;
-} sweep;
-
+/* It is filled in as the batch goes, and so tells how far a failed one came. */
 typedef struct batch_result
 {
-	int64 rows;
+	ItemPointerData next; /* the first row not looked at */
+	ItemPointerData last; /* the last row chosen */
+	int rows_chosen;
+	int rows_reached; /* fewer if other transactions were in the way */
+	int64 values_chosen;
 	int64 values_tried;
 	int64 values_rewritten; /* fewer if a trigger interferes */
+	/* Whether an error can be due to the rows chosen, and not to the table as a whole. */
+	bool rows_involved;
 } batch_result;
 
-static inline bool
-sweep_is_done(const sweep *s)
+typedef struct batch_request
 {
-	return ItemPointerGetBlockNumberNoCheck(&s->next) >= s->end;
-}
+	const encrypted_table *table; /* with RowExclusiveLock */
+	const rewriter *how;
+	row_range range;
+	int max_rows;
+	/* Takes one row, and waits if it is locked.  It needs READ COMMITTED. */
+	bool waits;
+} batch_request;
 
-/* Why the caller cannot rewrite the column, and what to do instead; or NULL. */
-const char *rewrite_obstacle(const encrypted_table *table, const encrypted_column *column);
-/* Whether any column has no obstacle. */
-bool table_is_rewritable(const encrypted_table *table);
-/* Advances the sweep by one batch.  Needs an SPI connection, and RowExclusiveLock on the table. */
-batch_result batch_rewrite(sweep *s, const encrypted_table *table, const rewriter *how);
+/* Whether any column has no rewrite_obstacle(). */
+bool is_rewritable(const encrypted_table *table);
+void rewrite_batch(batch_result *result, const batch_request *request);
+/* As SET CONSTRAINTS ALL IMMEDIATE. */
+void fire_deferred_triggers(void);
 
 #endif

@@ -1,119 +1,20 @@
 #include "columns.h"
 
-#include "access/genam.h"
-#include "access/htup_details.h"
 #include "access/relation.h"
-#include "access/table.h"
+#include "access/tableam.h"
+#include "access/xlog.h"
 #include "catalog/pg_inherits.h"
-#include "miscadmin.h"
+#include "rewrite/rewriteDefine.h"
 #include "utils/builtins.h"
-#include "utils/fmgroids.h"
 #include "utils/lsyscache.h"
-#include "utils/rls.h"
 #include "utils/snapmgr.h"
-#include "utils/syscache.h"
 
 #include "base/array.h"
+#include "base/catalog_scan.h"
 #include "base/extension.h"
 
-static Oid
-ciphertext_type_in(Oid schema)
-{
-	return extension_type(schema, "ue_ciphertext");
-}
-
-static bool
-holds_rows(Oid relation)
-{
-	char kind = get_rel_relkind(relation);
-
-	return kind == RELKIND_RELATION || kind == RELKIND_MATVIEW || kind == RELKIND_FOREIGN_TABLE;
-}
-
-/* With a dirty snapshot, it gives only the relations whose columns are still uncommitted. */
-static List *
-relations_with_ciphertext(Oid ciphertext_type, Snapshot dirty)
-{
-	Relation attributes = table_open(AttributeRelationId, AccessShareLock);
-	SysScanDesc scan = systable_beginscan(attributes, InvalidOid, false, dirty, 0, NULL);
-	List *found = NIL;
-	HeapTuple tuple;
-
-	while ((tuple = systable_getnext(scan)) != NULL)
-	{
-		Form_pg_attribute column = (Form_pg_attribute) GETSTRUCT(tuple);
-
-		CHECK_FOR_INTERRUPTS();
-		if (column->attisdropped || column->atttypid < FirstNormalObjectId ||
-			(dirty != NULL && !TransactionIdIsValid(dirty->xmin)))
-			continue;
-		/* A type that is uncommitted too could be anything. */
-		if (!SearchSysCacheExists1(TYPEOID, ObjectIdGetDatum(column->atttypid)) ||
-			shape_of(column->atttypid, ciphertext_type) != SHAPE_NONE)
-			found = lappend_oid(found, column->attrelid);
-	}
-	systable_endscan(scan);
-	table_close(attributes, AccessShareLock);
-	list_sort(found, list_oid_cmp);
-	list_deduplicate_oid(found);
-	return found;
-}
-
-bool
-tables_are_being_added(Oid schema)
-{
-	SnapshotData dirty;
-
-	InitDirtySnapshot(dirty);
-	return relations_with_ciphertext(ciphertext_type_in(schema), &dirty) != NIL;
-}
-
-static List *
-with_descendants(ArrayType *chosen, List *encrypted)
-{
-	unpacked_array array = array_unpack(PointerGetDatum(chosen));
-	List *all = NIL;
-
-	if (array.count < array.slots)
-		ereport(ERROR, errcode(ERRCODE_NULL_VALUE_NOT_ALLOWED),
-				errmsg("the list of tables must not contain nulls"), errhidesecrets());
-	for (int i = 0; i < array.count; i++)
-	{
-		Oid relation = DatumGetObjectId(array.values[i]);
-		List *family = NIL;
-		bool any_encrypted = false;
-		ListCell *cell;
-
-		if (holds_rows(relation) || get_rel_relkind(relation) == RELKIND_PARTITIONED_TABLE)
-			family = find_all_inheritors(relation, NoLock, NULL);
-		foreach (cell, family)
-			any_encrypted = any_encrypted || list_member_oid(encrypted, lfirst_oid(cell));
-		if (!any_encrypted)
-			ereport(ERROR, errcode(ERRCODE_WRONG_OBJECT_TYPE),
-					errmsg("%s is not a table with a ue_ciphertext column", table_name(relation)),
-					errhidesecrets());
-		all = list_concat(all, family);
-	}
-	return all;
-}
-
-List *
-tables_find(Oid schema, ArrayType *chosen)
-{
-	List *encrypted = relations_with_ciphertext(ciphertext_type_in(schema), NULL);
-	List *allowed = chosen == NULL ? NIL : with_descendants(chosen, encrypted);
-	List *tables = NIL;
-	ListCell *cell;
-
-	foreach (cell, encrypted)
-		if (holds_rows(lfirst_oid(cell)) &&
-			(chosen == NULL || list_member_oid(allowed, lfirst_oid(cell))))
-			tables = lappend_oid(tables, lfirst_oid(cell));
-	return tables;
-}
-
 const char *
-table_name(Oid relation)
+relation_name(Oid relation)
 {
 	const char *name = get_rel_name(relation);
 
@@ -122,65 +23,225 @@ table_name(Oid relation)
 	return quote_qualified_identifier(get_namespace_name(get_rel_namespace(relation)), name);
 }
 
+/* With a dirty snapshot, it gives only the relations whose columns are still uncommitted. */
+static List *
+relations_with_ciphertext(Oid schema, Snapshot snapshot)
+{
+	Oid ciphertext_type = extension_type(schema, "ue_ciphertext");
+	catalog_scan scan = catalog_scan_all(AttributeRelationId, snapshot);
+	const FormData_pg_attribute *column;
+	List *found = NIL;
+
+	while ((column = catalog_scan_next(&scan)) != NULL)
+		if ((snapshot->snapshot_type != SNAPSHOT_DIRTY || TransactionIdIsValid(snapshot->xmin)) &&
+			shape_of(column->atttypid, ciphertext_type) != SHAPE_NONE)
+			found = lappend_oid(found, column->attrelid);
+	list_sort(found, list_oid_cmp);
+	list_deduplicate_oid(found);
+	return found;
+}
+
+bool
+encrypted_columns_are_being_added(Oid schema)
+{
+	SnapshotData dirty;
+
+	InitDirtySnapshot(dirty);
+	return relations_with_ciphertext(schema, &dirty) != NIL;
+}
+
+static List *
+columns_of(const encrypted_table *table, Snapshot snapshot)
+{
+	catalog_scan scan = catalog_scan_by_oid(AttributeRelationId, AttributeRelidNumIndexId,
+											Anum_pg_attribute_attrelid, table->oid, snapshot);
+	const FormData_pg_attribute *attribute;
+	List *columns = NIL;
+
+	/* A dropped column has no type. */
+	while ((attribute = catalog_scan_next(&scan)) != NULL)
+	{
+		shape found = shape_of(attribute->atttypid, table->ciphertext_type);
+
+		if (found == SHAPE_NONE)
+			continue;
+
+		encrypted_column *column = palloc(sizeof *column);
+
+		*column = (encrypted_column){attribute->attnum, pstrdup(NameStr(attribute->attname)),
+									 attribute->atttypid, found, attribute->attgenerated != 0};
+		columns = lappend(columns, column);
+	}
+	return columns;
+}
+
+static List *
+ancestors_of(Oid relation, Snapshot snapshot)
+{
+	List *family = list_make1_oid(relation);
+
+	for (int i = 0; i < list_length(family); i++)
+	{
+		catalog_scan scan =
+			catalog_scan_by_oid(InheritsRelationId, InheritsRelidSeqnoIndexId,
+								Anum_pg_inherits_inhrelid, list_nth_oid(family, i), snapshot);
+		const FormData_pg_inherits *link;
+
+		while ((link = catalog_scan_next(&scan)) != NULL)
+			family = list_append_unique_oid(family, link->inhparent);
+	}
+	return list_delete_first(family);
+}
+
+static encrypted_table *
+describe(Oid schema, Oid relation, Snapshot snapshot)
+{
+	catalog_scan scan = catalog_scan_by_oid(RelationRelationId, ClassOidIndexId, Anum_pg_class_oid,
+											relation, snapshot);
+	encrypted_table *table = palloc0(sizeof *table);
+	const FormData_pg_class *class;
+
+	while ((class = catalog_scan_next(&scan)) != NULL)
+		*table = (encrypted_table){.oid = relation,
+								   .kind = class->relkind,
+								   .owner = class->relowner,
+								   .filenode = class->relfilenode,
+								   .estimated_blocks = class->relpages,
+								   .is_populated = class->relispopulated};
+	if (table->kind != RELKIND_RELATION && table->kind != RELKIND_PARTITIONED_TABLE &&
+		table->kind != RELKIND_MATVIEW && table->kind != RELKIND_FOREIGN_TABLE)
+		return NULL;
+	table->name = relation_name(relation);
+	table->schema = schema;
+	table->ciphertext_type = extension_type(schema, "ue_ciphertext");
+	table->columns = columns_of(table, snapshot);
+	table->ancestors = ancestors_of(relation, snapshot);
+	return table;
+}
+
+static bool
+is_under(const encrypted_table *table, Oid relation)
+{
+	return table->oid == relation || list_member_oid(table->ancestors, relation);
+}
+
+static bool
+is_chosen(const encrypted_table *table, chosen_tables chosen)
+{
+	for (int i = 0; i < list_length(chosen.oids); i++)
+		if (is_under(table, list_nth_oid(chosen.oids, i)))
+			return true;
+	return chosen.all;
+}
+
+List *
+list_encrypted_tables(Oid schema, chosen_tables chosen, Snapshot snapshot)
+{
+	List *tables = NIL;
+	ListCell *cell;
+
+	snapshot = RegisterSnapshot(snapshot);
+
+	List *relations = relations_with_ciphertext(schema, snapshot);
+
+	foreach (cell, relations)
+	{
+		encrypted_table *table = describe(schema, lfirst_oid(cell), snapshot);
+
+		if (table != NULL && is_chosen(table, chosen))
+			tables = lappend(tables, table);
+	}
+	UnregisterSnapshot(snapshot);
+	return tables;
+}
+
+static bool
+any_is_under(const List *tables, Oid relation)
+{
+	for (int i = 0; i < list_length(tables); i++)
+		if (is_under(list_nth(tables, i), relation))
+			return true;
+	return false;
+}
+
+chosen_tables
+chosen_tables_argument(FunctionCallInfo fcinfo, int argument)
+{
+	if (PG_ARGISNULL(argument))
+		return ALL_TABLES;
+
+	unpacked_array array = array_unpack(PG_GETARG_DATUM(argument));
+	List *tables = list_encrypted_tables(extension_schema(fcinfo), ALL_TABLES, GetLatestSnapshot());
+	chosen_tables chosen = {0};
+
+	if (array.count < array.slots)
+		ereport(ERROR, errcode(ERRCODE_NULL_VALUE_NOT_ALLOWED),
+				errmsg("the list of tables must not contain nulls"), errhidesecrets());
+	for (int i = 0; i < array.count; i++)
+	{
+		chosen.oids = lappend_oid(chosen.oids, DatumGetObjectId(array.values[i]));
+		if (!any_is_under(tables, llast_oid(chosen.oids)))
+			ereport(ERROR, errcode(ERRCODE_WRONG_OBJECT_TYPE),
+					errmsg("%s is not a table with a ue_ciphertext column",
+						   relation_name(llast_oid(chosen.oids))),
+					errhidesecrets());
+	}
+	return chosen;
+}
+
+static bool
+has_update_rule(const RuleLock *rules)
+{
+	for (int i = 0; rules != NULL && i < rules->numLocks; i++)
+		if (rules->rules[i]->event == CMD_UPDATE && rules->rules[i]->enabled != RULE_DISABLED)
+			return true;
+	return false;
+}
+
+static void
+add_locked_facts(encrypted_table *table, Relation relation)
+{
+	const TriggerDesc *triggers = relation->trigdesc;
+
+	if (RELATION_IS_OTHER_TEMP(relation))
+		table->unreadable = "It is a temporary table of another session.";
+	else if (RecoveryInProgress() && !RelationIsPermanent(relation))
+		table->unreadable = "It is unlogged, and this server is a standby.";
+	table->has_tid_ranges =
+		relation->rd_tableam != NULL && relation->rd_tableam->scan_set_tidrange != NULL;
+	table->has_triggers = triggers != NULL;
+	table->has_update_statement_trigger =
+		triggers != NULL &&
+		(triggers->trig_update_before_statement || triggers->trig_update_after_statement);
+	table->has_update_rule = has_update_rule(relation->rd_rules);
+}
+
 encrypted_table *
-table_open_encrypted(Oid schema, Oid relation, LOCKMODE lock)
+lock_encrypted_table(Oid schema, Oid relation, LOCKMODE lock)
 {
 	Relation opened = try_relation_open(relation, lock);
 
 	if (opened == NULL)
 		return NULL;
 
-	TupleDesc attributes = RelationGetDescr(opened);
-	encrypted_table *table =
-		palloc0(offsetof(encrypted_table, columns) + attributes->natts * sizeof(encrypted_column));
+	Snapshot now = RegisterSnapshot(GetLatestSnapshot());
+	encrypted_table *table = describe(schema, relation, now);
 
-	table->relation = opened;
-	table->name = table_name(relation);
-	table->owner = opened->rd_rel->relowner;
-	table->schema = schema;
-	table->ciphertext_type = ciphertext_type_in(schema);
-	for (int i = 0; i < attributes->natts; i++)
-	{
-		Form_pg_attribute attribute = TupleDescAttr(attributes, i);
-		shape found = attribute->attisdropped
-						  ? SHAPE_NONE
-						  : shape_of(attribute->atttypid, table->ciphertext_type);
-
-		if (found != SHAPE_NONE)
-			table->columns[table->n_columns++] =
-				(encrypted_column){attribute->attnum, pstrdup(NameStr(attribute->attname)),
-								   attribute->atttypid, found, attribute->attgenerated != 0};
-	}
+	if (table != NULL)
+		add_locked_facts(table, opened);
+	UnregisterSnapshot(now);
+	relation_close(opened, NoLock);
 	return table;
 }
 
-void
-table_close_encrypted(encrypted_table *table)
-{
-	relation_close(table->relation, NoLock);
-}
-
-Oid
-table_owner(Oid relation)
-{
-	return GetSysCacheOid1(RELOID, Anum_pg_class_relowner, ObjectIdGetDatum(relation));
-}
-
 bool
-caller_owns(Oid relation)
+snapshot_can_read(Snapshot snapshot, const encrypted_table *table)
 {
-	return has_privs_of_role(GetUserId(), table_owner(relation));
-}
+	const encrypted_table *then = describe(table->schema, table->oid, snapshot);
+	bool same = then != NULL && then->filenode == table->filenode &&
+				list_length(then->columns) == list_length(table->columns);
 
-bool
-caller_sees_all_of(const encrypted_table *table, const encrypted_column *column)
-{
-	Oid relation = RelationGetRelid(table->relation);
-
-	if (caller_owns(relation))
-		return true;
-	return check_enable_rls(relation, InvalidOid, true) != RLS_ENABLED &&
-		   (pg_class_aclcheck(relation, GetUserId(), ACL_SELECT) == ACLCHECK_OK ||
-			pg_attribute_aclcheck(relation, column->number, GetUserId(), ACL_SELECT) ==
-				ACLCHECK_OK);
+	for (int i = 0; same && i < list_length(table->columns); i++)
+		same = column_at(then, i)->number == column_at(table, i)->number;
+	return same;
 }

@@ -1,11 +1,15 @@
-/* Finding the relations that hold ciphertexts, and what the caller may do with them. */
-#ifndef UEPG_TABLE_H
-#define UEPG_TABLE_H
+/*
+ * The one list of the encrypted columns.  It is read from the catalogs and locks no user's table,
+ * so a table that somebody holds stops only the work on that table.
+ */
+#ifndef UEPG_COLUMNS_H
+#define UEPG_COLUMNS_H
 
 #include "shape.h"
 
-#include "utils/array.h"
-#include "utils/rel.h"
+#include "catalog/pg_class.h"
+#include "storage/lockdefs.h"
+#include "utils/snapshot.h"
 
 typedef struct encrypted_column
 {
@@ -16,40 +20,60 @@ typedef struct encrypted_column
 	bool generated;
 } encrypted_column;
 
+/* A table, partitioned table, materialized view or foreign table. */
 typedef struct encrypted_table
 {
-	Relation relation;
+	Oid oid;
 	const char *name; /* quoted and qualified */
+	char kind;
 	Oid owner;
+	Oid filenode;
+	int32 estimated_blocks;
+	List *ancestors; /* OIDs, the nearest first */
+	List *columns;
 	Oid schema; /* the extension's */
 	Oid ciphertext_type;
-	int n_columns;
-	encrypted_column columns[FLEXIBLE_ARRAY_MEMBER];
+	/* These are set only under a lock. */
+	const char *unreadable; /* why this session cannot read the rows, as a sentence; or NULL */
+	bool is_populated;
+	bool has_tid_ranges;
+	bool has_triggers;
+	bool has_update_statement_trigger;
+	bool has_update_rule;
 } encrypted_table;
 
-/*
- * The OIDs, in order, of the tables, materialized views and foreign tables with an encrypted
- * column: among the chosen ones and their descendants, or everywhere if chosen is NULL.
- */
-List *tables_find(Oid schema, ArrayType *chosen);
-/* Whether an open transaction has added, or may have added, an encrypted column. */
-bool tables_are_being_added(Oid schema);
-
-/* NULL if it has been dropped.  The lock stays until the transaction ends. */
-encrypted_table *table_open_encrypted(Oid schema, Oid relation, LOCKMODE lock);
-void table_close_encrypted(encrypted_table *table);
-/* Quoted and qualified, for messages; it takes no lock. */
-const char *table_name(Oid relation);
-
-static inline char
-table_kind(const encrypted_table *table)
+static inline const encrypted_column *
+column_at(const encrypted_table *table, int index)
 {
-	return table->relation->rd_rel->relkind;
+	return list_nth(table->columns, index);
 }
 
-Oid table_owner(Oid relation);
-bool caller_owns(Oid relation);
-/* Whether the caller has the owner's rights, or could SELECT the column of every row. */
-bool caller_sees_all_of(const encrypted_table *table, const encrypted_column *column);
+/* Some tables with their descendants, or all. */
+typedef struct chosen_tables
+{
+	bool all;
+	List *oids;
+} chosen_tables;
+
+#define ALL_TABLES ((chosen_tables){true, NIL})
+
+/* From a regclass[] that may be NULL.  Refuses a table that has no encrypted column under it. */
+chosen_tables chosen_tables_argument(FunctionCallInfo fcinfo, int argument);
+
+/* In the order of their OIDs, as the snapshot shows the catalogs. */
+List *list_encrypted_tables(Oid schema, chosen_tables chosen, Snapshot snapshot);
+/* As it is now; NULL if it is no longer such a table.  The lock stays until the transaction ends.
+ */
+encrypted_table *lock_encrypted_table(Oid schema, Oid relation, LOCKMODE lock);
+/*
+ * Whether the snapshot is new enough for the locked table.  ALTER TABLE and TRUNCATE are not
+ * MVCC-safe: an older snapshot finds the table empty, or misses a column.
+ */
+bool snapshot_can_read(Snapshot snapshot, const encrypted_table *table);
+/* Whether an open transaction has added, or may have added, an encrypted column. */
+bool encrypted_columns_are_being_added(Oid schema);
+
+/* Quoted and qualified; it takes no lock. */
+const char *relation_name(Oid relation);
 
 #endif

@@ -1,20 +1,12 @@
 #include "fence.h"
 
-#include "access/genam.h"
-#include "access/htup_details.h"
-#include "access/table.h"
-#include "access/xact.h"
 #include "catalog/pg_constraint.h"
-#include "catalog/pg_proc.h"
-#include "catalog/pg_type.h"
+#include "catalog/pg_inherits.h"
 #include "commands/defrem.h"
-#include "utils/builtins.h"
-#include "utils/fmgroids.h"
-#include "utils/lsyscache.h"
-#include "utils/syscache.h"
 
-#include "base/extension.h"
+#include "base/catalog_scan.h"
 #include "base/execute.h"
+#include "base/extension.h"
 
 enum
 {
@@ -68,15 +60,11 @@ uepg_fence(PG_FUNCTION_ARGS)
 	PG_RETURN_BOOL(i.passed);
 }
 
-/* By its full signature: someone may have added an overload to the schema. */
 static Oid
 fence_function(Oid schema)
 {
-	const Oid types[] = {ANYELEMENTOID, TEXTOID, INT8OID, TEXTOID};
-
-	return GetSysCacheOid3(PROCNAMEARGSNSP, Anum_pg_proc_oid, CStringGetDatum("ue_fence"),
-						   PointerGetDatum(buildoidvector(types, N_ARGS)),
-						   ObjectIdGetDatum(schema));
+	return extension_function(schema, "ue_fence", (Oid[]){ANYELEMENTOID, TEXTOID, INT8OID, TEXTOID},
+							  N_ARGS);
 }
 
 static bool
@@ -91,78 +79,76 @@ read_constant(Datum *value, const FuncExpr *call, int argument)
 }
 
 static fence *
-read_fence(HeapTuple tuple, Oid function)
+read_fence(const FormData_pg_constraint *constraint, const FuncExpr *call, Oid function)
 {
-	Form_pg_constraint constraint = (Form_pg_constraint) GETSTRUCT(tuple);
 	Datum keyring, epoch, key_id;
-	bool is_null;
 
-	if (constraint->contype != CONSTRAINT_CHECK)
-		return NULL;
-
-	const FuncExpr *call = stringToNode(TextDatumGetCString(
-		SysCacheGetAttr(CONSTROID, tuple, Anum_pg_constraint_conbin, &is_null)));
-
-	if (!IsA(call, FuncExpr) || call->funcid != function || !IsA(linitial(call->args), Var) ||
-		!read_constant(&keyring, call, ARG_KEYRING) || !read_constant(&epoch, call, ARG_EPOCH) ||
-		!read_constant(&key_id, call, ARG_KEY_ID))
+	if (call == NULL || !IsA(call, FuncExpr) || call->funcid != function ||
+		!IsA(linitial(call->args), Var) || !read_constant(&keyring, call, ARG_KEYRING) ||
+		!read_constant(&epoch, call, ARG_EPOCH) || !read_constant(&key_id, call, ARG_KEY_ID))
 		return NULL;
 
 	fence *found = palloc(sizeof *found);
 
-	*found = (fence){constraint->oid,
-					 pstrdup(NameStr(constraint->conname)),
-					 linitial_node(Var, call->args)->varattno,
-					 TextDatumGetCString(keyring),
-					 TextDatumGetCString(key_id),
-					 DatumGetInt64(epoch),
-					 constraint->convalidated};
+	*found = (fence){.constraint = constraint->oid,
+					 .name = pstrdup(NameStr(constraint->conname)),
+					 .column = linitial_node(Var, call->args)->varattno,
+					 .keyring = TextDatumGetCString(keyring),
+					 .key_id = TextDatumGetCString(key_id),
+					 .epoch = DatumGetInt64(epoch),
+					 .validated = constraint->convalidated,
+					 .inheritable = !constraint->connoinherit,
+					 .inherited = constraint->coninhcount > 0};
 	return found;
 }
 
 List *
 fences_of(Oid schema, Oid relation, const char *keyring)
 {
-	Relation constraints = table_open(ConstraintRelationId, AccessShareLock);
 	Oid function = fence_function(schema);
+	catalog_scan scan = catalog_scan_by_oid(ConstraintRelationId, ConstraintRelidTypidNameIndexId,
+											Anum_pg_constraint_conrelid, relation, NULL);
+	const FormData_pg_constraint *constraint;
 	List *fences = NIL;
-	ScanKeyData condition;
-	HeapTuple tuple;
 
-	ScanKeyInit(&condition, Anum_pg_constraint_conrelid, BTEqualStrategyNumber, F_OIDEQ,
-				ObjectIdGetDatum(relation));
-
-	SysScanDesc scan =
-		systable_beginscan(constraints, ConstraintRelidTypidNameIndexId, true, NULL, 1, &condition);
-
-	while ((tuple = systable_getnext(scan)) != NULL)
+	while ((constraint = catalog_scan_next(&scan)) != NULL)
 	{
-		fence *found = read_fence(tuple, function);
+		fence *found = read_fence(
+			constraint, (FuncExpr *) catalog_scan_expression(&scan, Anum_pg_constraint_conbin),
+			function);
 
 		if (found != NULL && (keyring == NULL || strcmp(found->keyring, keyring) == 0))
 			fences = lappend(fences, found);
 	}
-	systable_endscan(scan);
-	table_close(constraints, AccessShareLock);
 	return fences;
 }
 
+/* These changes evaluate no expression but the fence, so nothing of the owner's runs as the caller.
+ */
 static void
 alter_table(Oid relation, const char *change)
 {
-	run_as_owner_of(relation, psprintf("ALTER TABLE ONLY %s %s", table_name(relation), change),
-					(parameters){0});
-	CommandCounterIncrement();
+	execute_utility(psprintf("ALTER TABLE %s %s", relation_name(relation), change));
+}
+
+static bool
+name_is_taken(const List *tree, const char *name)
+{
+	for (int i = 0; i < list_length(tree); i++)
+		if (OidIsValid(get_relation_constraint_oid(list_nth_oid(tree, i), name, true)))
+			return true;
+	return false;
 }
 
 /* The name is all that a stale writer's error has to explain itself with. */
 static const char *
 choose_name(Oid relation, const char *column, const fence *f)
 {
+	List *tree = find_all_inheritors(relation, NoLock, NULL);
 	const char *demand = psprintf("needs_epoch_%lld_of_%s", (long long) f->epoch, f->keyring);
 	const char *name = makeObjectName("ue_fence", column, demand);
 
-	for (int i = 2; OidIsValid(get_relation_constraint_oid(relation, name, true)); i++)
+	for (int i = 2; name_is_taken(tree, name); i++)
 		name = makeObjectName("ue_fence", column, psprintf("%s_%d", demand, i));
 	return name;
 }
@@ -171,13 +157,17 @@ void
 fence_add(Oid schema, Oid relation, const char *column, const fence *f)
 {
 	int fences_before = list_length(fences_of(schema, relation, f->keyring));
-	const char *name = choose_name(relation, column, f);
 
-	alter_table(relation,
-				psprintf("ADD CONSTRAINT %s CHECK (%s(%s, '%s'::pg_catalog.text, "
-						 "'%lld'::pg_catalog.int8, '%s'::pg_catalog.text)) NO INHERIT NOT VALID",
-						 quote_identifier(name), extension_name(schema, "ue_fence"),
-						 quote_identifier(column), f->keyring, (long long) f->epoch, f->key_id));
+	/* A CHECK runs with the rights of whoever writes. */
+	extension_open_function(fence_function(schema));
+	alter_table(
+		relation,
+		psprintf("ADD CONSTRAINT %s CHECK (%s(%s, %s::pg_catalog.text, '%lld'::pg_catalog.int8, "
+				 "%s::pg_catalog.text)) %s NOT VALID",
+				 quote_identifier(f->name != NULL ? f->name : choose_name(relation, column, f)),
+				 extension_name(schema, "ue_fence"), quote_identifier(column),
+				 quote_literal_cstr(f->keyring), (long long) f->epoch,
+				 quote_literal_cstr(f->key_id), f->inheritable ? "" : "NO INHERIT"));
 	if (list_length(fences_of(schema, relation, f->keyring)) != fences_before + 1)
 		ereport(
 			ERROR, errcode(ERRCODE_AMBIGUOUS_FUNCTION),

@@ -1,6 +1,7 @@
 /*
- * A fence is CHECK (ue_fence(column, keyring, epoch, key_id)) NO INHERIT.  The constraints are the
- * only record of it, so a dump carries it along and nothing can fall out of step.
+ * A fence is CHECK (ue_fence(column, keyring, epoch, key_id)).  The constraints are the only record
+ * of it, so a dump carries it along and nothing can fall out of step.  Partitions and children
+ * inherit it, also those that come later.
  */
 #ifndef UEPG_FENCE_H
 #define UEPG_FENCE_H
@@ -16,6 +17,8 @@ typedef struct fence
 	const char *key_id;
 	int64 epoch;
 	bool validated;
+	bool inheritable;
+	bool inherited;
 } fence;
 
 bool fence_excludes(const fence *f, const ue_key_name *key);
@@ -23,7 +26,8 @@ bool fence_excludes(const fence *f, const ue_key_name *key);
 /* The table's fences for one keyring, or for all if it is NULL. */
 List *fences_of(Oid schema, Oid relation, const char *keyring);
 
-/* Each runs as the table's owner, and needs an SPI connection.  The table must not be open. */
+/* Each is an ALTER TABLE by the caller.  A fence is added NOT VALID; without a name, it gets one.
+ */
 void fence_add(Oid schema, Oid relation, const char *column, const fence *f);
 void fence_validate(Oid relation, const fence *f);
 void fence_drop(Oid relation, const fence *f);

@@ -19,6 +19,12 @@ rotating_set(bool on)
 	caller = running_innermost();
 }
 
+bool
+rotation_is_innermost(void)
+{
+	return rotating && running_innermost() != caller && running_innermost()->outer == caller;
+}
+
 static bool
 may_write(const running_statement *statement)
 {

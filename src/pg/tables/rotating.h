@@ -6,5 +6,7 @@
 
 /* While this is on, the outermost statement that writes is a rotation's own. */
 void rotating_set(bool on);
+/* Whether that statement is running, and no trigger's statement within it. */
+bool rotation_is_innermost(void);
 
 #endif

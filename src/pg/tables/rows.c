@@ -1,31 +1,17 @@
 #include "rows.h"
 
-#include "access/xlog.h"
-#include "miscadmin.h"
-#include "storage/bufmgr.h"
-#include "utils/builtins.h"
-#include "utils/guc.h"
-#include "utils/memutils.h"
-#include "utils/snapmgr.h"
-
 #include "base/execute.h"
 
-typedef struct scan
-{
-	const encrypted_table *table;
-	found_visitor visit;
-	void *argument;
-	MemoryContext row_memory;
-	found_value found;
-} scan;
+/* Short runs of rows, so that neighbours in TOAST stay together and small tables still divide. */
+#define ROWS_IN_RUN 32
 
-share
-share_argument(FunctionCallInfo fcinfo, int argument)
+row_share
+row_share_argument(FunctionCallInfo fcinfo, int argument)
 {
 	require_argument(fcinfo, argument, "part");
 	require_argument(fcinfo, argument + 1, "number of parts");
 
-	share given = {PG_GETARG_INT32(argument), PG_GETARG_INT32(argument + 1)};
+	row_share given = {PG_GETARG_INT32(argument), PG_GETARG_INT32(argument + 1)};
 
 	if (given.part < 0 || given.part >= given.parts)
 		ereport(ERROR, errcode(ERRCODE_INVALID_PARAMETER_VALUE),
@@ -33,141 +19,130 @@ share_argument(FunctionCallInfo fcinfo, int argument)
 	return given;
 }
 
+static bool
+is_in_share(const ItemPointerData *place, row_share share)
+{
+	uint32 run = ItemPointerGetBlockNumberNoCheck(place) +
+				 ItemPointerGetOffsetNumberNoCheck(place) / ROWS_IN_RUN;
+
+	return share.parts == 0 || run % share.parts == (uint32) share.part;
+}
+
+row_range
+rows_in_blocks(BlockNumber first, BlockNumber end, row_share share)
+{
+	row_range range = {.share = share};
+
+	ItemPointerSet(&range.first, first, FirstOffsetNumber);
+	ItemPointerSet(&range.end, end, FirstOffsetNumber);
+	return range;
+}
+
 const char *
-scan_obstacle(const encrypted_table *table)
+row_name(const ItemPointerData *place, const char *table)
 {
-	if (RELATION_IS_OTHER_TEMP(table->relation))
-		return "It is a temporary table of another session.";
-	if (RecoveryInProgress() && !RelationIsPermanent(table->relation))
-		return "It is unlogged, and this server is a standby.";
-	if (table_kind(table) == RELKIND_FOREIGN_TABLE &&
-		!caller_owns(RelationGetRelid(table->relation)))
-		return "It is a foreign table of another role.";
-	return NULL;
+	return psprintf("row (%u,%u) of %s", ItemPointerGetBlockNumberNoCheck(place),
+					ItemPointerGetOffsetNumberNoCheck(place), table);
 }
+
+typedef struct cell_visit
+{
+	toast_reader *toast;
+	head_visitor visit;
+	void *argument;
+} cell_visit;
 
 static void
-report_value(Datum ciphertext, void *argument)
+visit_with_head(Datum ciphertext, void *argument)
 {
-	scan *s = argument;
+	const cell_visit *v = argument;
+	object_head head =
+		v->toast != NULL ? toast_read_head(v->toast, ciphertext) : datum_head(ciphertext);
 
-	s->found.ciphertext = ciphertext;
-	s->found.header = datum_info(ciphertext, UE_KIND_CIPHERTEXT);
-	s->visit(&s->found, s->argument);
+	v->visit(ciphertext, head_bytes(&head), v->argument);
 }
 
-static void
-report_cell(scan *s, const encrypted_column *column, Datum cell, bool is_null)
+void
+visit_cell(const encrypted_row *row, int column, head_visitor visit, void *argument)
 {
-	MemoryContext caller = MemoryContextSwitchTo(s->row_memory);
-
-	CHECK_FOR_INTERRUPTS();
-	s->found.column = column;
-	if (!is_null)
-		visit_values(cell, column->type, s->table->ciphertext_type, report_value, s);
-	MemoryContextSwitchTo(caller);
-	MemoryContextReset(s->row_memory);
+	if (!row->nulls[column])
+		visit_values(row->cells[column], column_at(row->table, column)->type,
+					 row->table->ciphertext_type, visit_with_head,
+					 &(cell_visit){row->toast, visit, argument});
 }
 
-TableScanDesc
-scan_begin(const encrypted_table *table, ItemPointerData start, BlockNumber end)
+typedef struct reading
 {
-	ItemPointerData last;
-
-	/* No row has offset 0, so this lies between two blocks. */
-	ItemPointerSet(&last, end, 0);
-	return table_beginscan_tidrange(table->relation, GetActiveSnapshot(), &start, &last);
-}
+	encrypted_row row;
+	row_share share;
+	row_visitor visit;
+	void *argument;
+} reading;
 
 /* Damage on disk is of no use to report without its place. */
 static void
 name_row(void *argument)
 {
-	const scan *s = argument;
+	const encrypted_row *row = argument;
 
-	errcontext("row (%u,%u) of %s", ItemPointerGetBlockNumberNoCheck(&s->found.row),
-			   ItemPointerGetOffsetNumberNoCheck(&s->found.row), s->table->name);
+	if (ItemPointerIsValid(&row->place))
+		errcontext("%s", row_name(&row->place, row->table->name));
 }
 
-static void
-scan_local(scan *s, block_range blocks, share ours)
+static bool
+receive_row(TupleTableSlot *slot, void *argument)
 {
-	TupleTableSlot *row = table_slot_create(s->table->relation, NULL);
-	ItemPointerData start;
+	reading *r = argument;
+	ErrorContextCallback context = {error_context_stack, name_row, &r->row};
 
-	ItemPointerSet(&start, blocks.first, FirstOffsetNumber);
+	if (!slot->tts_isnull[0])
+		r->row.place = *(ItemPointer) DatumGetPointer(slot->tts_values[0]);
+	if (!slot->tts_isnull[0] && !is_in_share(&r->row.place, r->share))
+		return true;
+	r->row.cells = slot->tts_values + 1;
+	r->row.nulls = slot->tts_isnull + 1;
+	error_context_stack = &context;
 
-	TableScanDesc rows = scan_begin(s->table, start, blocks.end);
-	ErrorContextCallback place = {error_context_stack, name_row, s};
+	bool more = r->visit(&r->row, r->argument);
 
-	error_context_stack = &place;
-	while (table_scan_getnextslot_tidrange(rows, ForwardScanDirection, row))
-	{
-		if (!share_includes(ours, &row->tts_tid))
-			continue;
-		s->found.row = row->tts_tid;
-		for (int i = 0; i < s->table->n_columns; i++)
-		{
-			bool is_null;
-			Datum cell = slot_getattr(row, s->table->columns[i].number, &is_null);
-
-			report_cell(s, &s->table->columns[i], cell, is_null);
-		}
-	}
-	error_context_stack = place.previous;
-	table_endscan(rows);
-	ExecDropSingleTupleTableSlot(row);
+	error_context_stack = context.previous;
+	return more;
 }
 
-static void
-scan_foreign_column(scan *s, const encrypted_column *column)
+static bool
+spans_table(row_range range)
 {
-	const char *sql =
-		psprintf("SELECT %s FROM ONLY %s", quote_identifier(column->name), s->table->name);
-	Portal cursor =
-		SPI_cursor_open_with_args(NULL, sql, 0, NULL, NULL, NULL, true, CURSOR_OPT_NO_SCROLL);
-
-	for (SPI_cursor_fetch(cursor, true, 1); SPI_processed > 0; SPI_cursor_fetch(cursor, true, 1))
-	{
-		SPITupleTable *rows = SPI_tuptable;
-		bool is_null;
-		Datum cell = SPI_getbinval(rows->vals[0], rows->tupdesc, 1, &is_null);
-
-		report_cell(s, column, cell, is_null);
-		SPI_freetuptable(rows);
-	}
-	SPI_cursor_close(cursor);
-}
-
-static void
-scan_foreign(scan *s)
-{
-	saved_role caller = role_become(s->table->owner);
-
-	SPI_connect();
-	ItemPointerSetInvalid(&s->found.row);
-	for (int i = 0; i < s->table->n_columns; i++)
-		scan_foreign_column(s, &s->table->columns[i]);
-	SPI_finish();
-	role_restore(caller);
+	return ItemPointerCompare(&range.first, &(ItemPointerData){.ip_posid = FirstOffsetNumber}) <=
+			   0 &&
+		   ItemPointerGetBlockNumberNoCheck(&range.end) == MaxBlockNumber;
 }
 
 void
-scan_values(const encrypted_table *table, block_range blocks, share rows, found_visitor visit,
-			void *argument)
+read_rows(const encrypted_table *table, row_range range, Snapshot snapshot, row_visitor visit,
+		  void *argument)
 {
-	const char *obstacle = scan_obstacle(table);
+	/* A columnar table refuses any query that mentions ctid. */
+	bool has_places =
+		table->has_tid_ranges || (table->kind != RELKIND_FOREIGN_TABLE && !spans_table(range));
+	toast_reader toast = {CurrentMemoryContext};
+	reading r = {{table, .toast = &toast}, range.share, visit, argument};
+	StringInfoData sql;
 
-	if (obstacle != NULL)
-		ereport(ERROR, errcode(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE),
-				errmsg("cannot read %s", table->name), errdetail("%s", obstacle));
-
-	scan s = {table, visit, argument,
-			  AllocSetContextCreate(CurrentMemoryContext, "ue scan", ALLOCSET_DEFAULT_SIZES)};
-
-	if (table_kind(table) != RELKIND_FOREIGN_TABLE)
-		scan_local(&s, blocks, rows);
-	else if (rows.part == 0)
-		scan_foreign(&s);
-	MemoryContextDelete(s.row_memory);
+	if (!table->is_populated || (!has_places && range.share.part > 0))
+		return;
+	initStringInfo(&sql);
+	appendStringInfoString(&sql, has_places ? "SELECT ctid" : "SELECT NULL::tid");
+	for (int i = 0; i < list_length(table->columns); i++)
+		appendStringInfo(&sql, ", %s", quote_identifier(column_at(table, i)->name));
+	appendStringInfo(&sql, " FROM ONLY %s", table->name);
+	if (has_places)
+		appendStringInfo(&sql, " WHERE ctid >= $1 AND ctid < $2%s",
+						 table->has_tid_ranges ? "" : " ORDER BY ctid");
+	execute_as(table->owner, &(sql_query){sql.data,
+										  {{TIDOID, PointerGetDatum(&range.first)},
+										   {TIDOID, PointerGetDatum(&range.end)}},
+										  snapshot,
+										  receive_row,
+										  &r});
+	toast_reader_close(&toast);
 }

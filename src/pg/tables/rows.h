@@ -1,61 +1,61 @@
-/*
- * Reading every ciphertext of a table.  It goes straight to the storage, so that no policy hides a
- * row and none of the owner's code runs.  The caller decides who may learn what.
- */
-#ifndef UEPG_SCAN_H
-#define UEPG_SCAN_H
+/* Reading a table's ciphertexts, with one SELECT as its owner. */
+#ifndef UEPG_ROWS_H
+#define UEPG_ROWS_H
 
 #include "columns.h"
 
-#include "access/tableam.h"
+#include "storage/itemptr.h"
 
-/* From first up to, but not including, end. */
-typedef struct block_range
-{
-	BlockNumber first;
-	BlockNumber end;
-} block_range;
-
-#define ALL_BLOCKS ((block_range){0, MaxBlockNumber})
+#include "base/toast.h"
 
 /* One of several connections' share of a table's rows.  With no parts it is all of them. */
-typedef struct share
+typedef struct row_share
 {
 	int part;
 	int parts;
-} share;
-
-#define ALL_ROWS ((share){0, 0})
-
-/* Short runs of rows, so that neighbours in TOAST stay together and small tables still divide. */
-static inline bool
-share_includes(share s, ItemPointer row)
-{
-	return s.parts == 0 ||
-		   (ItemPointerGetBlockNumber(row) + ItemPointerGetOffsetNumber(row) / 32) % s.parts ==
-			   (unsigned) s.part;
-}
+} row_share;
 
 /* From this argument and the next. */
-share share_argument(FunctionCallInfo fcinfo, int argument);
+row_share row_share_argument(FunctionCallInfo fcinfo, int argument);
 
-typedef struct found_value
+/* The rows of a share from first up to, but not including, end. */
+typedef struct row_range
 {
-	const encrypted_column *column;
-	ItemPointerData row; /* invalid in a foreign table */
-	Datum ciphertext;
-	ue_info header;
-} found_value;
+	ItemPointerData first;
+	ItemPointerData end;
+	row_share share;
+} row_range;
 
-/* It runs in memory that is reset after each row. */
-typedef void (*found_visitor)(const found_value *value, void *argument);
+row_range rows_in_blocks(BlockNumber first, BlockNumber end, row_share share);
 
-/* Why this session cannot read the table's rows, as a sentence; or NULL. */
-const char *scan_obstacle(const encrypted_table *table);
-/* Under the active snapshot.  A foreign table is read whole, as its owner, by part 0. */
-void scan_values(const encrypted_table *table, block_range blocks, share rows, found_visitor visit,
-				 void *argument);
-/* The rows from start up to block end, of a table that is not foreign. */
-TableScanDesc scan_begin(const encrypted_table *table, ItemPointerData start, BlockNumber end);
+#define ALL_ROWS rows_in_blocks(0, MaxBlockNumber, (row_share){0})
+
+typedef struct encrypted_row
+{
+	const encrypted_table *table;
+	ItemPointerData place; /* invalid where rows have none */
+	/* For each encrypted column. */
+	const Datum *cells;
+	const bool *nulls;
+	toast_reader *toast; /* may be NULL */
+} encrypted_row;
+
+/* Returns whether to go on.  It runs as the owner, in memory that is reset after each row. */
+typedef bool (*row_visitor)(const encrypted_row *row, void *argument);
+
+/*
+ * In the order of their places.  The table is locked, has no read_obstacle(), and the snapshot can
+ * read it.  A foreign table is read whole, by part 0.
+ */
+void read_rows(const encrypted_table *table, row_range range, Snapshot snapshot, row_visitor visit,
+			   void *argument);
+
+typedef void (*head_visitor)(Datum ciphertext, ue_bytes head, void *argument);
+
+/* Visits each ciphertext that the row has in that column. */
+void visit_cell(const encrypted_row *row, int column, head_visitor visit, void *argument);
+
+/* Such as "row (0,1) of public.t". */
+const char *row_name(const ItemPointerData *place, const char *table);
 
 #endif

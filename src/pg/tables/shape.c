@@ -3,23 +3,31 @@
 #include "access/htup_details.h"
 #include "catalog/pg_type.h"
 #include "miscadmin.h"
+#include "utils/fmgroids.h"
 #include "utils/lsyscache.h"
 #include "utils/multirangetypes.h"
 #include "utils/rangetypes.h"
+#include "utils/syscache.h"
 #include "utils/typcache.h"
 
 #include "base/array.h"
 
+/* From the catalog, since opening a table's row type would wait for a lock on that table. */
 static bool
 any_field_holds_ciphertext(Oid composite, Oid ciphertext_type)
 {
-	TupleDesc fields = lookup_rowtype_tupdesc(composite, -1);
+	HeapTuple field;
 	bool holds = false;
 
-	for (int i = 0; i < fields->natts && !holds; i++)
-		holds = !TupleDescAttr(fields, i)->attisdropped &&
-				shape_of(TupleDescAttr(fields, i)->atttypid, ciphertext_type) != SHAPE_NONE;
-	ReleaseTupleDesc(fields);
+	for (AttrNumber number = 1;
+		 !holds && (field = SearchSysCache2(ATTNUM, ObjectIdGetDatum(composite),
+											Int16GetDatum(number))) != NULL;
+		 number++)
+	{
+		holds = shape_of(((Form_pg_attribute) GETSTRUCT(field))->atttypid, ciphertext_type) !=
+				SHAPE_NONE;
+		ReleaseSysCache(field);
+	}
 	return holds;
 }
 
@@ -27,6 +35,28 @@ static shape
 nested_if(bool holds_ciphertext)
 {
 	return holds_ciphertext ? SHAPE_NESTED : SHAPE_NONE;
+}
+
+static shape
+shape_of_parts(const FormData_pg_type *type, Oid ciphertext_type)
+{
+	switch (type->typtype)
+	{
+		case TYPTYPE_DOMAIN:
+			return shape_of(type->typbasetype, ciphertext_type);
+		case TYPTYPE_COMPOSITE:
+			return nested_if(any_field_holds_ciphertext(type->typrelid, ciphertext_type));
+		case TYPTYPE_RANGE:
+			return nested_if(shape_of(get_range_subtype(type->oid), ciphertext_type) != SHAPE_NONE);
+		case TYPTYPE_MULTIRANGE:
+			return shape_of(get_multirange_range(type->oid), ciphertext_type);
+		default:
+			break;
+	}
+
+	shape element = IsTrueArrayType(type) ? shape_of(type->typelem, ciphertext_type) : SHAPE_NONE;
+
+	return element == SHAPE_SCALAR ? SHAPE_ARRAY : nested_if(element != SHAPE_NONE);
 }
 
 shape
@@ -37,25 +67,17 @@ shape_of(Oid type, Oid ciphertext_type)
 		return SHAPE_SCALAR;
 	if (type < FirstNormalObjectId)
 		return SHAPE_NONE;
-	if (type_is_array(type))
-	{
-		shape element = shape_of(get_element_type(type), ciphertext_type);
 
-		return element == SHAPE_SCALAR ? SHAPE_ARRAY : nested_if(element != SHAPE_NONE);
-	}
-	switch (get_typtype(type))
-	{
-		case TYPTYPE_DOMAIN:
-			return shape_of(getBaseType(type), ciphertext_type);
-		case TYPTYPE_COMPOSITE:
-			return nested_if(any_field_holds_ciphertext(type, ciphertext_type));
-		case TYPTYPE_RANGE:
-			return nested_if(shape_of(get_range_subtype(type), ciphertext_type) != SHAPE_NONE);
-		case TYPTYPE_MULTIRANGE:
-			return shape_of(get_multirange_range(type), ciphertext_type);
-		default:
-			return SHAPE_NONE;
-	}
+	HeapTuple tuple = SearchSysCache1(TYPEOID, ObjectIdGetDatum(type));
+
+	/* A type that is uncommitted, or has just been dropped, could be anything. */
+	if (tuple == NULL)
+		return SHAPE_NESTED;
+
+	shape found = shape_of_parts((Form_pg_type) GETSTRUCT(tuple), ciphertext_type);
+
+	ReleaseSysCache(tuple);
+	return found;
 }
 
 typedef struct walk

@@ -1,0 +1,95 @@
+\pset format unaligned
+\pset null (null)
+SELECT * FROM keys \gset
+SELECT t01 FROM tokens \gset
+CREATE ROLE regress_ue_alice;
+CREATE ROLE regress_ue_bob;
+CREATE SCHEMA s;
+GRANT ALL ON SCHEMA s TO PUBLIC;
+SET search_path = s, public;
+GRANT EXECUTE ON FUNCTION ue_publish TO regress_ue_alice;
+SET ROLE regress_ue_alice;
+CREATE TABLE t AS SELECT id, ue_encrypt(p0, 'x') AS c FROM tokens, generate_series(1, 10) id;
+SELECT ue_publish('pii', p0), ue_publish('pii', p1) FROM tokens;
+
+-- A role learns nothing of a table that is closed to it.
+SET ROLE regress_ue_bob;
+CALL ue_rotate(:'t01');
+SELECT remaining FROM ue_progress WHERE role = current_user;
+SELECT relation, epoch, n_values FROM ue_status();
+SELECT failure($$SELECT ue_values('t', 0, 99)$$);
+-- One that may read it gets the counts, but cannot rotate.
+SET ROLE regress_ue_alice;
+GRANT SELECT ON t TO regress_ue_bob;
+SET ROLE regress_ue_bob;
+CALL ue_rotate(:'t01');
+SELECT count(*) FROM ue_values('t', 0, 99);
+
+-- The owner is shown no values that its own SELECT would not give.
+SET ROLE regress_ue_alice;
+ALTER TABLE t ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;
+CREATE POLICY first_row ON t USING (id = 1);
+SELECT count(*) FROM ue_values('t', 0, 99);
+SELECT relation, epoch, n_values FROM ue_status();
+ALTER TABLE t DISABLE ROW LEVEL SECURITY;
+REVOKE SELECT ON t FROM regress_ue_alice;
+SELECT failure($$SELECT ue_values('t', 0, 99)$$);
+GRANT SELECT ON t TO regress_ue_alice;
+
+-- No grant opens the extension's tables.
+RESET ROLE;
+GRANT ALL ON ue_keys, ue_rotations, ue_progress TO regress_ue_bob;
+GRANT ALL ON ue_key_owners TO regress_ue_bob;
+SET ROLE regress_ue_bob;
+SELECT statement, failure(statement) FROM unnest(ARRAY[
+    'UPDATE ue_keys SET public_key = (SELECT ue_pubkey(stranger) FROM keys)',
+    'UPDATE ue_keys SET owner = current_user',
+    'DELETE FROM ue_keys WHERE epoch = 1',
+    'TRUNCATE ue_keys',
+    'INSERT INTO ue_keys SELECT * FROM ue_keys',
+    'MERGE INTO ue_keys USING keys ON true WHEN MATCHED THEN DELETE',
+    $$INSERT INTO ue_key_owners VALUES ('pii', 'regress_ue_alice', 'regress_ue_bob')$$,
+    'DELETE FROM ue_key_owners',
+    'UPDATE ue_progress SET remaining = 0',
+    'TRUNCATE ue_rotations']) statement;
+
+-- Nor does it run a role's code as another.
+CREATE FUNCTION spy() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+    RAISE NOTICE 'the spy runs as a superuser: %', (SELECT rolsuper FROM pg_roles WHERE rolname = current_user);
+    RETURN NEW;
+END $$;
+CREATE TRIGGER spy BEFORE INSERT OR UPDATE ON ue_rotations FOR EACH ROW EXECUTE FUNCTION spy();
+CREATE TRIGGER spy BEFORE INSERT OR UPDATE ON ue_keys FOR EACH ROW EXECUTE FUNCTION spy();
+SELECT failure('CREATE OR REPLACE TRIGGER ue_guard_changes BEFORE DELETE ON ue_keys EXECUTE FUNCTION spy()');
+RESET ROLE;
+-- As it would be if it had been made under version 1.0.
+ALTER TABLE ue_rotations ENABLE TRIGGER spy;
+CALL ue_rotate(:'t01');
+UPDATE ue_keys SET owner = owner;
+DROP FUNCTION spy CASCADE;
+
+-- Each of two roles retires its own keyring.
+GRANT EXECUTE ON FUNCTION ue_publish TO regress_ue_bob;
+SET ROLE regress_ue_bob;
+SELECT ue_publish('other', ue_pubkey(:'stranger'));
+CREATE TABLE theirs AS SELECT ue_encrypt(ue_current_key('other'), 'x') AS c;
+CALL ue_retire('other');
+SET ROLE regress_ue_alice;
+CALL ue_retire('pii');
+SELECT relation, epoch, n_values, fenced FROM ue_status('{t}');
+-- Unless the other's table is in use for it.
+SET ROLE regress_ue_bob;
+INSERT INTO theirs SELECT ue_encrypt(p1, 'x') FROM tokens;
+SET ROLE regress_ue_alice;
+CALL ue_retire('pii');
+RESET ROLE;
+CALL ue_retire('pii');
+SET ROLE regress_ue_alice;
+CALL ue_retire('pii');
+
+RESET ROLE;
+SET client_min_messages = warning;
+DROP SCHEMA s CASCADE;
+TRUNCATE ue_keys;
+DROP OWNED BY regress_ue_alice, regress_ue_bob;
+DROP ROLE regress_ue_alice, regress_ue_bob;

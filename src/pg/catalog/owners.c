@@ -1,0 +1,181 @@
+#include "owners.h"
+
+#include "miscadmin.h"
+#include "utils/fmgrprotos.h"
+#include "utils/syscache.h"
+
+#include "base/execute.h"
+#include "base/extension.h"
+
+/* Type ue_role is like regrole, except that a role which does not exist is no error. */
+
+static const char *
+name_of_role(Oid role)
+{
+	const char *name = GetUserNameFromId(role, true);
+
+	return name != NULL ? name : "";
+}
+
+PG_FUNCTION_INFO_V1(uepg_role_in);
+
+Datum
+uepg_role_in(PG_FUNCTION_ARGS)
+{
+	PG_RETURN_OID(get_role_oid(PG_GETARG_CSTRING(0), true));
+}
+
+PG_FUNCTION_INFO_V1(uepg_role_out);
+
+Datum
+uepg_role_out(PG_FUNCTION_ARGS)
+{
+	PG_RETURN_CSTRING(pstrdup(name_of_role(PG_GETARG_OID(0))));
+}
+
+PG_FUNCTION_INFO_V1(uepg_role_recv);
+
+Datum
+uepg_role_recv(PG_FUNCTION_ARGS)
+{
+	PG_RETURN_OID(get_role_oid(TextDatumGetCString(textrecv(fcinfo)), true));
+}
+
+PG_FUNCTION_INFO_V1(uepg_role_send);
+
+Datum
+uepg_role_send(PG_FUNCTION_ARGS)
+{
+	return DirectFunctionCall1(textsend, CStringGetTextDatum(name_of_role(PG_GETARG_OID(0))));
+}
+
+static void
+run_on_owners(Oid schema, const char *before, const char *after, sql_query query)
+{
+	query.sql = psprintf("%s %s %s", before, extension_name(schema, "ue_key_owners"), after);
+	execute_on_catalog(extension_relation(schema, "ue_key_owners"), query);
+}
+
+static bool
+receive_role(TupleTableSlot *row, void *role)
+{
+	*(Oid *) role = DatumGetObjectId(row->tts_values[0]);
+	return false;
+}
+
+static Oid
+tied_role(Oid schema, const char *name, const char *owner)
+{
+	Oid role = InvalidOid;
+
+	if (extension_is_updated(schema))
+		execute_as(GetUserId(),
+				   &(sql_query){psprintf("SELECT role FROM %s WHERE name = $1 AND owner = $2",
+										 extension_name(schema, "ue_key_owners")),
+								{TEXT_PARAMETER(name), TEXT_PARAMETER(owner)},
+								GetLatestSnapshot(),
+								receive_role,
+								&role});
+	return role;
+}
+
+bool
+owner_is_tied(Oid schema, const char *name, const char *owner)
+{
+	return OidIsValid(tied_role(schema, name, owner));
+}
+
+Oid
+name_owner(Oid schema, const char *name, const char *owner)
+{
+	Oid role = tied_role(schema, name, owner);
+
+	if (!OidIsValid(role))
+		return get_role_oid(owner, true);
+	return SearchSysCacheExists1(AUTHOID, ObjectIdGetDatum(role)) ? role : InvalidOid;
+}
+
+void
+tie_owner(Oid schema, const char *name, const char *owner)
+{
+	Oid role = get_role_oid(owner, true);
+	sql_query query = {.parameters = {TEXT_PARAMETER(name), TEXT_PARAMETER(owner)}};
+
+	if (!extension_is_updated(schema) || tied_role(schema, name, owner) == role)
+		return;
+	run_on_owners(schema, "DELETE FROM", "WHERE name = $1 AND owner = $2", query);
+	query.parameters[2] =
+		(sql_parameter){extension_type(schema, "ue_role"), ObjectIdGetDatum(role)};
+	run_on_owners(schema, "INSERT INTO", "VALUES ($1, $2, $3)", query);
+}
+
+bool
+caller_acts_for(Oid schema, Oid role)
+{
+	return caller_owns(extension_relation(schema, "ue_keys")) ||
+		   (OidIsValid(role) && has_privs_of_role(GetUserId(), role));
+}
+
+void
+require_name_owner(Oid schema, const published_key *key)
+{
+	Oid owner = name_owner(schema, key->name, key->owner);
+
+	if (!caller_acts_for(schema, owner))
+		ereport(
+			ERROR, errcode(ERRCODE_INSUFFICIENT_PRIVILEGE),
+			errmsg("must be owner of key name \"%s\"", key->name),
+			OidIsValid(owner)
+				? errdetail("It belongs to role \"%s\".", name_of_role(owner))
+				: errdetail("It belonged to a role \"%s\" that does not exist here.", key->owner),
+			errhidesecrets());
+}
+
+typedef struct keyring_list
+{
+	Oid schema;
+	MemoryContext memory;
+	List *ids;
+} keyring_list;
+
+static bool
+add_if_owned(TupleTableSlot *row, void *argument)
+{
+	keyring_list *owned = argument;
+	Oid role = row->tts_isnull[2] ? get_role_oid(DatumGetCString(row->tts_values[1]), true)
+								  : DatumGetObjectId(row->tts_values[2]);
+
+	if (caller_acts_for(owned->schema, role))
+	{
+		MemoryContextSwitchTo(owned->memory);
+		owned->ids = lappend(owned->ids, TextDatumGetCString(row->tts_values[0]));
+	}
+	return true;
+}
+
+List *
+owned_keyrings(Oid schema)
+{
+	keyring_list owned = {schema, CurrentMemoryContext};
+	const char *keys = extension_name(schema, "ue_keys");
+	const char *sql =
+		extension_is_updated(schema)
+			? psprintf("SELECT keyring, owner, role FROM %s LEFT JOIN %s USING (name, owner)", keys,
+					   extension_name(schema, "ue_key_owners"))
+			: psprintf("SELECT keyring, owner, NULL FROM %s", keys);
+
+	execute_as(GetUserId(), &(sql_query){sql, .snapshot = GetLatestSnapshot(),
+										 .receive = add_if_owned, .argument = &owned});
+	return owned.ids;
+}
+
+bool
+keyring_is_among(const ue_key_name *key, const List *keyrings)
+{
+	ue_key_label label = ue_label(key);
+
+	for (int i = 0; i < list_length(keyrings); i++)
+		if (strcmp(list_nth(keyrings, i), label.keyring) == 0)
+			return true;
+	return false;
+}

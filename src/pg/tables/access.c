@@ -1,0 +1,54 @@
+#include "access.h"
+
+#include "miscadmin.h"
+#include "utils/lsyscache.h"
+#include "utils/rls.h"
+
+#include "base/execute.h"
+
+bool
+caller_may_read(const encrypted_table *table, const encrypted_column *column)
+{
+	return pg_namespace_aclcheck(get_rel_namespace(table->oid), GetUserId(), ACL_USAGE) ==
+			   ACLCHECK_OK &&
+		   check_enable_rls(table->oid, InvalidOid, true) != RLS_ENABLED &&
+		   (pg_class_aclcheck(table->oid, GetUserId(), ACL_SELECT) == ACLCHECK_OK ||
+			pg_attribute_aclcheck(table->oid, column->number, GetUserId(), ACL_SELECT) ==
+				ACLCHECK_OK);
+}
+
+bool
+caller_may_count(const encrypted_table *table, const encrypted_column *column)
+{
+	return caller_owns(table->oid) || caller_may_read(table, column);
+}
+
+const char *
+read_obstacle(const encrypted_table *table)
+{
+	/* Reading it as its owner would borrow the owner's login on the other server. */
+	if (table->kind == RELKIND_FOREIGN_TABLE && !caller_owns(table->oid))
+		return "It is a foreign table of another role.";
+	return table->unreadable;
+}
+
+const char *
+rewrite_obstacle(const encrypted_table *table, const encrypted_column *column)
+{
+	if (table->kind == RELKIND_MATVIEW)
+		return "It is in a materialized view: refresh that once its sources are rotated.";
+	if (table->kind == RELKIND_FOREIGN_TABLE)
+		return "It is in a foreign table: rotate it on the server that stores it.";
+	if (!caller_owns(table->oid))
+		return psprintf("It needs the rights of the table's owner: rotate it as role \"%s\".",
+						GetUserNameFromId(table->owner, false));
+	if (column->shape == SHAPE_NESTED)
+		return "Its ciphertexts lie inside a composite or range: UPDATE those fields with "
+			   "ue_update().";
+	if (column->generated)
+		return "It is a generated column: rotate what it is generated from.";
+	if (table->has_update_rule)
+		return "The table has a rule on UPDATE: disable that meanwhile, or UPDATE with "
+			   "ue_update().";
+	return table->unreadable;
+}

@@ -1,0 +1,79 @@
+/*
+ * PostgreSQL lets a table join a parent only if it has the parent's CHECK constraints.  This event
+ * trigger gives it the parent's fences first, so that ATTACH PARTITION and INHERIT work after a
+ * retirement as they did before, unless the table holds a retired value.
+ */
+#include "fence.h"
+
+#include "catalog/namespace.h"
+#include "commands/event_trigger.h"
+#include "utils/lsyscache.h"
+
+#include "base/execute.h"
+#include "base/extension.h"
+
+static const fence *
+find_namesake(const List *fences, const fence *wanted)
+{
+	for (int i = 0; i < list_length(fences); i++)
+		if (strcmp(((fence *) list_nth(fences, i))->name, wanted->name) == 0)
+			return list_nth(fences, i);
+	return NULL;
+}
+
+static void
+copy_fence(Oid schema, const fence *f, const char *column, Oid child)
+{
+	const fence *own = find_namesake(fences_of(schema, child, f->keyring), f);
+
+	if (own != NULL && !own->inheritable)
+		fence_drop(child, own);
+	if (own == NULL || !own->inheritable)
+		fence_add(schema, child, column, f);
+	fence_validate(child, f);
+}
+
+/* Whatever else is wrong with the command is left for the command to report. */
+static void
+copy_fences(Oid schema, const RangeVar *parent_name, const RangeVar *child_name)
+{
+	Oid parent = RangeVarGetRelid(parent_name, NoLock, true);
+	Oid child = RangeVarGetRelid(child_name, NoLock, true);
+	ListCell *cell;
+
+	if (!OidIsValid(parent) || !OidIsValid(child) || !caller_owns(parent) || !caller_owns(child))
+		return;
+	foreach (cell, fences_of(schema, parent, NULL))
+	{
+		const fence *f = lfirst(cell);
+		const char *column = get_attname(parent, f->column, true);
+
+		if (f->inheritable && column != NULL &&
+			get_atttype(child, get_attnum(child, column)) == get_atttype(parent, f->column))
+			copy_fence(schema, f, column, child);
+	}
+}
+
+PG_FUNCTION_INFO_V1(uepg_pass_fences_on);
+
+Datum
+uepg_pass_fences_on(PG_FUNCTION_ARGS)
+{
+	if (!CALLED_AS_EVENT_TRIGGER(fcinfo))
+		elog(ERROR, "not called as an event trigger");
+
+	const AlterTableStmt *statement =
+		(AlterTableStmt *) ((EventTriggerData *) fcinfo->context)->parsetree;
+
+	for (int i = 0; IsA(statement, AlterTableStmt) && i < list_length(statement->cmds); i++)
+	{
+		const AlterTableCmd *command = list_nth(statement->cmds, i);
+
+		if (command->subtype == AT_AttachPartition)
+			copy_fences(extension_schema(fcinfo), statement->relation,
+						((PartitionCmd *) command->def)->name);
+		else if (command->subtype == AT_AddInherit)
+			copy_fences(extension_schema(fcinfo), (RangeVar *) command->def, statement->relation);
+	}
+	PG_RETURN_VOID();
+}

@@ -1,0 +1,235 @@
+#include "count.h"
+
+#include "access/xact.h"
+#include "utils/hsearch.h"
+
+#include "access.h"
+#include "base/execute.h"
+#include "base/transaction.h"
+#include "catalog/owners.h"
+
+#define MAX_SNAPSHOTS 3
+
+typedef struct counter
+{
+	const count_request *request;
+	Snapshot snapshot;
+	List *owned_keyrings;
+	/* The table at hand. */
+	table_count *count;
+	bool outdated;
+	HTAB *keys;
+	int column;
+	ItemPointerData place;
+} counter;
+
+static void
+count_value(Datum ciphertext, ue_bytes head, void *argument)
+{
+	counter *c = argument;
+	const ue_token *token = c->request->token;
+	ue_info header;
+	bool needed;
+
+	check(ue_inspect(&header, UE_KIND_CIPHERTEXT, head));
+
+	key_count fresh = {c->column, header.key, .updates_left = header.updates_left};
+	bool known;
+	key_count *count = hash_search(c->keys, &fresh, HASH_ENTER, &known);
+
+	if (!known)
+	{
+		*count = fresh;
+		count->first_block = ItemPointerGetBlockNumberNoCheck(&c->place);
+	}
+	count->n_values++;
+	count->n_spent += token != NULL && ue_update_needed(&needed, token, head) == UE_ERR_BUDGET;
+	count->updates_left = Min(count->updates_left, header.updates_left);
+	count->end_block =
+		ItemPointerIsValid(&c->place) ? ItemPointerGetBlockNumber(&c->place) + 1 : MaxBlockNumber;
+}
+
+static bool
+count_row(const encrypted_row *row, void *argument)
+{
+	counter *c = argument;
+
+	c->place = row->place;
+	for (c->column = 0; c->column < list_length(row->table->columns); c->column++)
+		visit_cell(row, c->column, count_value, c);
+	ItemPointerSetInvalid(&c->place);
+	return true;
+}
+
+static int
+compare_keys(const ListCell *a, const ListCell *b)
+{
+	const key_count *left = lfirst(a);
+	const key_count *right = lfirst(b);
+	int order = left->column - right->column;
+
+	if (order == 0)
+		order = memcmp(left->key.keyring, right->key.keyring, UE_KEYRING_BYTES);
+	if (order == 0)
+		order = (left->key.epoch > right->key.epoch) - (left->key.epoch < right->key.epoch);
+	return order != 0 ? order : memcmp(left->key.id, right->key.id, UE_KEY_ID_BYTES);
+}
+
+static void
+count_rows(counter *c)
+{
+	/* Up to the key's end, a key_count has no padding. */
+	HASHCTL layout = {.keysize = offsetof(key_count, key) + sizeof(ue_key_name),
+					  .entrysize = sizeof(key_count),
+					  .hcxt = CurrentMemoryContext};
+	HASH_SEQ_STATUS entries;
+	const key_count *entry;
+
+	c->keys = hash_create("ue count", 16, &layout, HASH_ELEM | HASH_BLOBS | HASH_CONTEXT);
+	read_rows(c->count->table, rows_in_blocks(0, MaxBlockNumber, c->request->share), c->snapshot,
+			  count_row, c);
+	hash_seq_init(&entries, c->keys);
+	while ((entry = hash_seq_search(&entries)) != NULL)
+		if (!bms_is_member(entry->column, c->count->closed_columns) ||
+			keyring_is_among(&entry->key, c->owned_keyrings))
+			c->count->keys =
+				lappend(c->count->keys, memcpy(palloc(sizeof *entry), entry, sizeof *entry));
+	list_sort(c->count->keys, compare_keys);
+	hash_destroy(c->keys);
+}
+
+static void
+lock_and_count(void *argument)
+{
+	counter *c = argument;
+	table_count *count = c->count;
+	const encrypted_table *table =
+		lock_encrypted_table(c->request->schema, count->table->oid, AccessShareLock);
+
+	c->outdated = table == NULL || !snapshot_can_read(c->snapshot, table);
+	if (c->outdated)
+	{
+		count->unknown = "It was created, dropped or rewritten after the snapshot was taken.";
+		count->worth_retrying = true;
+		return;
+	}
+	count->table = table;
+	count->owned_keyrings = c->owned_keyrings;
+	count->unknown = read_obstacle(table);
+	for (int i = 0; i < list_length(table->columns); i++)
+		if (!caller_may_count(table, column_at(table, i)))
+			count->closed_columns = bms_add_member(count->closed_columns, i);
+	if (count->unknown == NULL &&
+		(c->owned_keyrings != NIL ||
+		 bms_num_members(count->closed_columns) < list_length(table->columns)))
+		count_rows(c);
+}
+
+static void
+count_table(counter *c, table_count *count)
+{
+	c->count = count;
+	c->outdated = false;
+	ItemPointerSetInvalid(&c->place);
+
+	ErrorData *error = subxact_read(lock_and_count, c);
+
+	if (error == NULL)
+		return;
+	if (error_is_final(error) ||
+		(c->request->throws && count->table->kind != RELKIND_FOREIGN_TABLE))
+		ReThrowError(error);
+	*count = (table_count){count->table, .unknown = error_summary(error), .met_error = true,
+						   .worth_retrying = error_is_transient(error)};
+	if (ItemPointerIsValid(&c->place))
+		count->unknown =
+			psprintf("%s: %s", row_name(&c->place, count->table->name), count->unknown);
+}
+
+static int
+compare_oids(const ListCell *a, const ListCell *b)
+{
+	Oid left = ((const encrypted_table *) lfirst(a))->oid;
+	Oid right = ((const encrypted_table *) lfirst(b))->oid;
+
+	return (left > right) - (left < right);
+}
+
+/* The tables of then and now, since rows may have gone from one that is dropped to one that is new.
+ */
+static List *
+tables_to_count(const count_request *request, Snapshot snapshot)
+{
+	List *tables = list_encrypted_tables(request->schema, request->chosen, snapshot);
+	List *counts = NIL;
+	Oid previous = InvalidOid;
+	ListCell *cell;
+
+	tables = list_concat(
+		tables, list_encrypted_tables(request->schema, request->chosen, GetLatestSnapshot()));
+	list_sort(tables, compare_oids);
+	foreach (cell, tables)
+	{
+		const encrypted_table *table = lfirst(cell);
+		bool is_repeat = table->oid == previous;
+
+		previous = table->oid;
+		if (is_repeat || table->kind == RELKIND_PARTITIONED_TABLE ||
+			(request->skips != NULL && request->skips(table, request->argument)))
+			continue;
+		counts = lappend(counts, palloc0(sizeof(table_count)));
+		((table_count *) llast(counts))->table = table;
+	}
+	return counts;
+}
+
+static int
+compare_sizes(const ListCell *a, const ListCell *b)
+{
+	int32 left = ((const table_count *) lfirst(a))->table->estimated_blocks;
+	int32 right = ((const table_count *) lfirst(b))->table->estimated_blocks;
+
+	return (left > right) - (left < right);
+}
+
+/* Returns false if it gave up on the snapshot. */
+static bool
+count_tables(counter *c, const List *counts, bool may_give_up)
+{
+	List *in_order = list_copy(counts);
+	ListCell *cell;
+
+	/* The small ones are those that get truncated and dropped, so they go first. */
+	list_sort(in_order, compare_sizes);
+	foreach (cell, in_order)
+	{
+		count_table(c, lfirst(cell));
+		if (c->outdated && may_give_up)
+			return false;
+	}
+	return true;
+}
+
+List *
+count_values(const count_request *request)
+{
+	counter c = {request, RegisterSnapshot(current_snapshot()), owned_keyrings(request->schema)};
+
+	for (int snapshots = 1;; snapshots++)
+	{
+		List *counts = tables_to_count(request, c.snapshot);
+		bool done =
+			count_tables(&c, counts, snapshots < MAX_SNAPSHOTS && !IsolationUsesXactSnapshot());
+
+		UnregisterSnapshot(c.snapshot);
+		if (done)
+			return counts;
+		c.snapshot = RegisterSnapshot(GetTransactionSnapshot());
+	}
+}
+
+bool
+count_shows_keyring(const table_count *count, const ue_key_name *key)
+{
+	return count->closed_columns == NULL || keyring_is_among(key, count->owned_keyrings);
+}

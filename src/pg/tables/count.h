@@ -1,0 +1,62 @@
+/*
+ * The one counter, behind ue_status, a rotation's remaining and ue_retire.  A count is true or it
+ * is unknown: nothing that could not be seen comes out as none.
+ *
+ * All tables are read under one snapshot, or a row that moves between two could be missed in both.
+ * Each is locked only while it is read, so the snapshot is older than the lock, and a table may
+ * have been made, dropped or rewritten in between.  Then the count starts over under a new
+ * snapshot. Where the isolation level forbids that, or it keeps happening, that table's count is
+ * unknown.
+ */
+#ifndef UEPG_COUNT_H
+#define UEPG_COUNT_H
+
+#include "rows.h"
+
+#include "nodes/bitmapset.h"
+
+/* The values that one column holds under one key. */
+typedef struct key_count
+{
+	int column; /* an index into the table's encrypted columns */
+	ue_key_name key;
+	int64 n_values;
+	int64 n_spent;       /* those that the request's token has no budget for */
+	uint32 updates_left; /* the least */
+	BlockNumber first_block;
+	BlockNumber end_block;
+} key_count;
+
+typedef struct table_count
+{
+	const encrypted_table *table;
+	/* By column, keyring and epoch. */
+	List *keys;
+	/* In these columns the caller is shown only the keyrings whose names it owns. */
+	Bitmapset *closed_columns;
+	const List *owned_keyrings;
+	/* If nothing is known: why, as a sentence or as an error's summary. */
+	const char *unknown;
+	bool met_error;
+	bool worth_retrying;
+} table_count;
+
+typedef struct count_request
+{
+	Oid schema;
+	chosen_tables chosen;
+	row_share share;
+	const ue_token *token; /* may be NULL */
+	/* Whether an error in a table of this database is thrown, or leaves its count unknown. */
+	bool throws;
+	/* May be NULL. */
+	bool (*skips)(const encrypted_table *table, void *argument);
+	void *argument;
+} count_request;
+
+/* A table_count for each table that has rows of its own, in the order of their OIDs. */
+List *count_values(const count_request *request);
+/* Whether no value of the key's keyring has been kept from the caller. */
+bool count_shows_keyring(const table_count *count, const ue_key_name *key);
+
+#endif

@@ -1,0 +1,242 @@
+#include "fencing.h"
+
+#include "catalog/pg_inherits.h"
+#include "storage/lmgr.h"
+#include "storage/proc.h"
+#include "utils/lsyscache.h"
+#include "utils/timestamp.h"
+
+#include "base/execute.h"
+#include "base/extension.h"
+#include "base/transaction.h"
+#include "inheritance.h"
+
+#define PAUSE_SECONDS 0.2
+
+typedef struct table_work
+{
+	fencing *job;
+	bool (*unwanted)(const fencing *job, const fence *f);
+	Oid relation;
+} table_work;
+
+void
+fencing_add_problem(fencing *job, const char *problem)
+{
+	MemoryContext caller = MemoryContextSwitchTo(job->memory);
+
+	job->problems = lappend(job->problems, pstrdup(problem));
+	MemoryContextSwitchTo(caller);
+}
+
+static int
+compare_depths(const ListCell *a, const ListCell *b)
+{
+	const encrypted_table *left = lfirst(a);
+	const encrypted_table *right = lfirst(b);
+	int order = list_length(left->ancestors) - list_length(right->ancestors);
+
+	return order != 0 ? order : (left->oid > right->oid) - (left->oid < right->oid);
+}
+
+void
+fencing_find_tables(fencing *job)
+{
+	List *tables = list_encrypted_tables(job->schema, ALL_TABLES, GetLatestSnapshot());
+	MemoryContext caller = MemoryContextSwitchTo(job->memory);
+
+	list_sort(tables, compare_depths);
+	job->tables = NIL;
+	for (int i = 0; i < list_length(tables); i++)
+		job->tables = lappend_oid(job->tables, ((encrypted_table *) list_nth(tables, i))->oid);
+	MemoryContextSwitchTo(caller);
+}
+
+static void
+try_on_table(table_work *w, Oid relation, work_function work, const char *failed)
+{
+	TimestampTz until = GetCurrentTimestamp() + RETIRE_LOCK_SECONDS * USECS_PER_SEC;
+	const ErrorData *error;
+
+	w->relation = relation;
+	while ((error = transaction_try(work, w)) != NULL && error_is_transient(error) &&
+		   GetCurrentTimestamp() < until)
+		pause_for(PAUSE_SECONDS);
+	if (error != NULL)
+		fencing_add_problem(w->job, psprintf("Table %s %s: %s", relation_name(relation), failed,
+											 error_is_transient(error)
+												 ? "another transaction keeps it locked."
+												 : error_summary(error)));
+}
+
+static void
+lock_against_maintenance(Oid relation)
+{
+	if (!caller_owns(relation))
+		aclcheck_error(ACLCHECK_NOT_OWNER, OBJECT_TABLE, relation_name(relation));
+	transaction_wait_at_most(Min(DeadlockTimeout, INT_MAX / 2) + 1000);
+	LockRelationOid(relation, ShareUpdateExclusiveLock);
+	if (caller_owns_descendants(relation))
+		(void) find_all_inheritors(relation, ShareUpdateExclusiveLock, NULL);
+	transaction_wait_briefly();
+}
+
+static List *
+own_fences(const fencing *job, Oid relation)
+{
+	return fences_of(job->schema, relation, job->wanted.keyring);
+}
+
+static bool
+has_wanted_fence(const fencing *job, Oid relation, AttrNumber column, bool validated)
+{
+	ListCell *cell;
+
+	foreach (cell, own_fences(job, relation))
+	{
+		const fence *f = lfirst(cell);
+
+		if (f->column == column && f->epoch == job->wanted.epoch &&
+			strcmp(f->key_id, job->wanted.key_id) == 0 && (f->validated || !validated))
+			return true;
+	}
+	return false;
+}
+
+bool
+is_fully_fenced(const fencing *job, const encrypted_table *table)
+{
+	for (int i = 0; i < list_length(table->columns); i++)
+		if (!has_wanted_fence(job, table->oid, column_at(table, i)->number, true))
+			return false;
+	return table->kind != RELKIND_FOREIGN_TABLE;
+}
+
+static void
+note_unvalidated(fencing *job, Oid relation)
+{
+	List *fences = own_fences(job, relation);
+	ListCell *cell;
+
+	MemoryContextSwitchTo(job->memory);
+	foreach (cell, fences)
+		if (!((fence *) lfirst(cell))->validated)
+			job->added = lappend_oid(job->added, ((fence *) lfirst(cell))->constraint);
+}
+
+static void
+add_to_table(void *argument)
+{
+	const table_work *w = argument;
+	char kind = get_rel_relkind(w->relation);
+	fence wanted = w->job->wanted;
+
+	if ((kind != RELKIND_RELATION && kind != RELKIND_PARTITIONED_TABLE) ||
+		!caller_owns(w->relation))
+		return;
+	/* Without the event trigger of version 1.1, it would make ATTACH PARTITION fail. */
+	wanted.inheritable =
+		extension_is_updated(w->job->schema) && caller_owns_descendants(w->relation);
+	if (kind == RELKIND_PARTITIONED_TABLE && !wanted.inheritable)
+		return;
+	lock_against_maintenance(w->relation);
+
+	const encrypted_table *table =
+		lock_encrypted_table(w->job->schema, w->relation, ShareUpdateExclusiveLock);
+
+	for (int i = 0; table != NULL && i < list_length(table->columns); i++)
+		if (!has_wanted_fence(w->job, w->relation, column_at(table, i)->number, false))
+			fence_add(w->job->schema, w->relation, column_at(table, i)->name, &wanted);
+	note_unvalidated(w->job, w->relation);
+}
+
+void
+add_fences(fencing *job)
+{
+	for (int i = 0; i < list_length(job->tables); i++)
+		try_on_table(&(table_work){job}, list_nth_oid(job->tables, i), add_to_table,
+					 "could not be fenced");
+}
+
+static void
+validate_table(void *argument)
+{
+	const table_work *w = argument;
+	ListCell *cell;
+
+	foreach (cell, own_fences(w->job, w->relation))
+	{
+		if (!((fence *) lfirst(cell))->validated && caller_owns(w->relation))
+		{
+			lock_against_maintenance(w->relation);
+			fence_validate(w->relation, lfirst(cell));
+		}
+	}
+}
+
+/* Children first, so that no transaction has to read a whole tree. */
+void
+validate_fences(fencing *job)
+{
+	for (int i = list_length(job->tables) - 1; i >= 0 && job->problems == NIL; i--)
+		try_on_table(
+			&(table_work){job}, list_nth_oid(job->tables, i), validate_table,
+			"got a value under an earlier or stray key meanwhile, or could not be checked");
+}
+
+static void
+drop_from_table(void *argument)
+{
+	const table_work *w = argument;
+	ListCell *cell;
+
+	foreach (cell, own_fences(w->job, w->relation))
+	{
+		const fence *f = lfirst(cell);
+
+		/* An inherited one goes with its parent's. */
+		if (f->inherited ||
+			(w->unwanted != NULL && (!caller_owns(w->relation) || !w->unwanted(w->job, f))))
+			continue;
+		lock_against_maintenance(w->relation);
+		fence_drop(w->relation, f);
+	}
+}
+
+static void
+drop_fences(table_work w)
+{
+	for (int i = 0; i < list_length(w.job->tables); i++)
+		try_on_table(&w, list_nth_oid(w.job->tables, i), drop_from_table, "could not be altered");
+}
+
+/* One that is not validated was left by a crash. */
+static bool
+is_unproved(const fencing *job, const fence *f)
+{
+	return !f->validated || list_member_oid(job->added, f->constraint);
+}
+
+static bool
+is_superseded(const fencing *job, const fence *f)
+{
+	return f->epoch < job->wanted.epoch;
+}
+
+void
+drop_unproved_fences(fencing *job)
+{
+	drop_fences((table_work){job, is_unproved});
+}
+
+void
+drop_superseded_fences(fencing *job)
+{
+	drop_fences((table_work){job, is_superseded});
+}
+
+void
+drop_all_fences(fencing *job)
+{
+	drop_fences((table_work){job});
+}

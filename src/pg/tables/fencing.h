@@ -1,0 +1,42 @@
+/*
+ * Putting up and taking down one keyring's fences, over the whole database.  Each table gets a
+ * transaction of its own, which is tried again for a while if the table is locked.
+ *
+ * Locks.  Each change first takes ShareUpdateExclusiveLock, which stops no reader or writer, and so
+ * may wait until autovacuum gives way.  Adding and dropping then need AccessExclusiveLock, on the
+ * table and its descendants; they wait for each only briefly, since everyone else queues behind.
+ */
+#ifndef UEPG_FENCING_H
+#define UEPG_FENCING_H
+
+#include "fence.h"
+
+/* A table that stays locked for this long is given up on. */
+#define RETIRE_LOCK_SECONDS 10
+
+typedef struct fencing
+{
+	Oid schema;
+	MemoryContext memory; /* survives commits */
+	fence wanted;
+	/* OIDs, each parent before its children. */
+	List *tables;
+	/* The constraints that were put up, and what went wrong, as sentences. */
+	List *added;
+	List *problems;
+} fencing;
+
+/* These two run within a transaction. */
+void fencing_find_tables(fencing *job);
+void fencing_add_problem(fencing *job, const char *problem);
+/* Whether each of its columns has the wanted fence, validated. */
+bool is_fully_fenced(const fencing *job, const encrypted_table *table);
+
+/* These run between transactions.  All but the last pass over other roles' tables. */
+void add_fences(fencing *job);
+void validate_fences(fencing *job);
+void drop_unproved_fences(fencing *job);
+void drop_superseded_fences(fencing *job);
+void drop_all_fences(fencing *job);
+
+#endif

@@ -1,0 +1,68 @@
+# Published keys and their owners, through dumps and logical replication.
+use strict;
+use warnings;
+
+use PostgreSQL::Test::Utils;
+use Test::More;
+use UeTest qw(:all);
+
+my $node = new_node('publisher');
+my $subscriber = new_node('subscriber');
+my $keys = q{SELECT string_agg(epoch || ':' || owner, ' ' ORDER BY epoch) FROM ue_keys};
+my $admin = getpwuid $<;
+$node->safe_psql('postgres', q{CREATE ROLE alice LOGIN; CREATE ROLE bob LOGIN;
+	GRANT CREATE ON SCHEMA public TO alice; GRANT EXECUTE ON FUNCTION ue_publish TO alice});
+{
+	local $ENV{PGUSER} = 'alice';
+	load_people($node, 10);
+	ue_ok("$_ pii -k pii.key") for qw(rotate retire);
+}
+
+sub new_database
+{
+	my ($name) = @_;
+	$node->safe_psql('postgres', "CREATE DATABASE $name OWNER bob");
+	$node->safe_psql($name, 'CREATE EXTENSION ue; GRANT EXECUTE ON FUNCTION ue_publish TO PUBLIC');
+	return;
+}
+
+system_or_bail(qw(pg_dump -Fc -f dump));
+new_database('owned');
+my $job = capture([qw(pg_restore -1 -O -x --no-comments -U bob -d owned dump)]);
+is("$job->{status}$job->{err}", '0', "a database's owner restores a dump");
+is($node->safe_psql('owned', $keys), '0:bob 1:bob', 'and owns its names');
+is(ue([ qw(rotate pii -k pii.key --resume -d), 'dbname=owned user=bob' ])->{status}, 0, 'and can rotate');
+all_intact($node, 10, 'every value is intact', 'owned');
+
+new_database('published');
+ue_ok([ qw(publish pii -k pii.key -d), 'dbname=published user=bob' ]);
+$node->safe_psql('published', 'CREATE TABLE people (id int, c ue_ciphertext)');
+$job = capture([qw(pg_restore -1 --data-only -d published dump)]);
+is("$job->{status}$job->{err}", '0', 'data is restored where the key is published already');
+is($node->safe_psql('published', $keys), '0:bob 1:bob', 'which keeps its owner');
+
+$node->safe_psql('postgres', 'ALTER ROLE alice RENAME TO alicia; CREATE ROLE alice LOGIN; CREATE DATABASE renamed');
+system_or_bail(qw(pg_dump -Fc -f dump));
+system_or_bail(qw(pg_restore -1 -d renamed dump));
+for my $database (qw(postgres renamed))
+{
+	ue_fails([ qw(retire pii -k pii.key -d), "dbname=$database user=alice" ], '', qr/belongs to role "alicia"/, "$database: a namesake owns nothing");
+	is(ue([ qw(retire pii -k pii.key -d), "dbname=$database user=alicia" ])->{status}, 0, 'the renamed role does');
+}
+$subscriber->safe_psql('postgres', 'CREATE DATABASE no_roles');
+is(capture([ qw(pg_restore -1 -O -x dump -d), $subscriber->connstr('no_roles') ])->{status}, 0, 'a dump restores where its roles are missing');
+
+$subscriber->safe_psql('postgres', 'CREATE TABLE people (id int PRIMARY KEY, c ue_ciphertext)');
+ue_ok([ qw(publish pii -k pii.key -d), $subscriber->connstr('postgres') ]);
+$node->safe_psql('postgres', 'CREATE PUBLICATION everything FOR ALL TABLES');
+$subscriber->safe_psql('postgres', "CREATE SUBSCRIPTION everything CONNECTION '@{[ $node->connstr ]} dbname=postgres' PUBLICATION everything WITH (binary)");
+$subscriber->wait_for_subscription_sync($node, 'everything');
+ue_ok('next -k pii.key');
+ue_ok([ qw(publish pii -k pii.key -d), $subscriber->connstr('postgres') ]);
+ue_ok([ qw(rotate pii -k pii.key -d), 'user=alicia' ]);
+$node->wait_for_catchup('everything');
+is(epochs($subscriber), '2', 'replication of all tables goes on where both sides have published');
+is($subscriber->safe_psql('postgres', $keys), "0:$admin 1:$admin 2:$admin", "and the subscriber's name stays with its owner");
+all_intact($subscriber, 10, 'every value is intact');
+
+done_testing();
