@@ -32,7 +32,6 @@ CREATE TYPE ue_role (
 );
 CREATE CAST (ue_role AS oid) WITHOUT FUNCTION;
 
--- A dump goes by name, and so has this table before ue_keys.
 CREATE TABLE ue_key_owners (
 	name text COLLATE "C",
 	owner name,
@@ -75,29 +74,35 @@ GRANT INSERT (name, keyring, epoch, key_id, suite, owner, published_at, public_k
 GRANT SELECT, INSERT (name, owner, role) ON ue_key_owners TO PUBLIC;
 
 -- The TRIGGER privilege would let a role replace a guard, or run code as whoever restores a dump.
+-- And pg_restore --disable-triggers turns the guards on again without ALWAYS.
 CREATE FUNCTION ue_guard_triggers() RETURNS event_trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-	made record;
+	hit record;
 BEGIN
-	FOR made IN
-		SELECT tgname, tgrelid::regclass
+	FOR hit IN
+		SELECT tgname, tgrelid::regclass, tgenabled, relname
 		FROM pg_event_trigger_ddl_commands() c
-			JOIN pg_trigger t ON t.oid = c.objid
-			JOIN pg_class r ON r.oid = tgrelid AND relkind = 'r'
+			JOIN pg_trigger t ON c.objid IN (tgrelid, t.oid)
+			JOIN pg_class r ON r.oid = tgrelid AND relname IN ('ue_keys', 'ue_key_owners', 'ue_rotations')
 			JOIN pg_depend d ON (d.classid, d.objid, deptype) = ('pg_class'::regclass, tgrelid, 'e')
 			JOIN pg_extension e ON e.oid = refobjid AND extname = 'ue'
 		WHERE NOT in_extension
 	LOOP
-		IF starts_with(made.tgname, 'ue_guard_') THEN
+		IF TG_TAG = 'ALTER TABLE' THEN
+			CONTINUE WHEN hit.tgenabled <> 'O' OR hit.relname = 'ue_rotations'
+				OR hit.tgname NOT IN ('ue_guard_rows', 'ue_guard_changes');
+			EXECUTE format('ALTER TABLE %s ENABLE ALWAYS TRIGGER %I', hit.tgrelid, hit.tgname);
+		ELSIF starts_with(hit.tgname, 'ue_guard_') THEN
 			RAISE insufficient_privilege USING
-				MESSAGE = format('the name of trigger %I is reserved for extension ue', made.tgname);
+				MESSAGE = format('the name of trigger %I is reserved for extension ue', hit.tgname);
+		ELSE
+			EXECUTE format('ALTER TABLE %s DISABLE TRIGGER %I', hit.tgrelid, hit.tgname);
+			RAISE WARNING 'trigger % is disabled, since % is kept by extension ue', hit.tgname, hit.tgrelid
+				USING HINT = 'A superuser can turn it on, with ALTER TABLE ... ENABLE ALWAYS TRIGGER.';
 		END IF;
-		EXECUTE format('ALTER TABLE %s DISABLE TRIGGER %I', made.tgrelid, made.tgname);
-		RAISE WARNING 'trigger % is disabled, since % is kept by extension ue', made.tgname, made.tgrelid
-			USING HINT = 'A superuser can turn it on, with ALTER TABLE ... ENABLE ALWAYS TRIGGER.';
 	END LOOP;
 END $$;
 CREATE EVENT TRIGGER ue_guard_triggers ON ddl_command_end
-	WHEN TAG IN ('CREATE TRIGGER') EXECUTE FUNCTION ue_guard_triggers();
+	WHEN TAG IN ('CREATE TRIGGER', 'ALTER TABLE') EXECUTE FUNCTION ue_guard_triggers();
 ALTER EVENT TRIGGER ue_guard_triggers ENABLE ALWAYS;

@@ -158,13 +158,13 @@ AVX2 static double
 peak_avx2(bench *b, ue_token_type type)
 {
 	size_t products = bytes_multiplied(b, type) / sizeof(__m256i);
-	__m256i operand = *(const __m256i *) b->token[type]->switching.tiles, product;
+	__m256i operand = *(const __m256i *) b->token[type]->switching.tiles, result;
 
 	for (size_t done = 0; done < products; done += 16)
 	{
 		UNROLLED
 		for (size_t i = 0; i < 16; i++)
-			__asm__ volatile("vpmaddwd %1, %1, %0" : "=x"(product) : "x"(operand));
+			__asm__ volatile("vpmaddwd %1, %1, %0" : "=x"(result) : "x"(operand));
 	}
 	return VALUES;
 }

@@ -78,7 +78,7 @@ sandbox_create() {
 	unset "${!PG@}" UE_KEY UE_KEY_FILE MAKEFLAGS MAKELEVEL MFLAGS DESTDIR PREFIX
 	PG_CONFIG=$sandbox/root$("$config" --bindir)/pg_config
 	export UE_SYSTEM_PG_CONFIG=$config
-	export PG_CONFIG HOME=$sandbox TMPDIR=$sandbox/tmp PGHOST=$sandbox/tmp LC_ALL=C.UTF-8
+	export PG_CONFIG HOME=$sandbox TMPDIR=$sandbox/tmp PGHOST=$sandbox/tmp LC_ALL=C.UTF-8 SHELL=/bin/sh
 	export PATH=${PG_CONFIG%/*}:/usr/bin:/bin:/usr/sbin:/sbin
 	cd "$sandbox/source" || exit
 	unprivileged make -s -j"$(nproc)" install

@@ -86,8 +86,17 @@ RESET ROLE;
 CALL ue_retire('pii');
 SET ROLE regress_ue_alice;
 CALL ue_retire('pii');
-
+-- A fence of an earlier retirement does not count as one.
+SET ROLE regress_ue_bob;
+TRUNCATE theirs;
+SET ROLE regress_ue_alice;
+SELECT ue_publish('pii', ue_pubkey(:'k2'));
+CALL ue_rotate(ue_tokengen(:'k1', :'k2'));
+CALL ue_retire('pii');
 RESET ROLE;
+CALL ue_unretire('other');
+SELECT relation, epoch, fenced FROM ue_status();
+
 SET client_min_messages = warning;
 DROP SCHEMA s CASCADE;
 TRUNCATE ue_keys;

@@ -234,13 +234,23 @@ admit_tie(Oid schema, HeapTuple tuple, Relation owners)
 		return tuple;
 
 	const char *name = TextDatumGetCString(values[Anum_ue_key_owners_name - 1]);
+	const char *owner = DatumGetCString(values[Anum_ue_key_owners_owner - 1]);
 	Oid role = DatumGetObjectId(values[Anum_ue_key_owners_role - 1]);
 	const published_key *current = current_key(schema, name);
 
 	if (!OidIsValid(role) || !caller_acts_for(schema, role) ||
-		owner_is_tied(schema, name, DatumGetCString(values[Anum_ue_key_owners_owner - 1])) ||
 		(current != NULL && !caller_acts_for(schema, name_owner(schema, name, current->owner))))
 		return NULL;
+	if (!owner_is_tied(schema, name, owner))
+		return tuple;
+
+	/* A parallel restore may have brought the keys first, and tied them to a namesake. */
+	Oid namesake = get_role_oid(owner, true);
+
+	if (!OidIsValid(namesake) || role == namesake || name_owner(schema, name, owner) != namesake ||
+		!caller_acts_for(schema, namesake))
+		return NULL;
+	untie_owner(schema, name, owner);
 	return tuple;
 }
 

@@ -26,7 +26,24 @@ typedef struct status
 	const encrypted_table *table;
 	const encrypted_column *column;
 	List *fences;
+	const List *all_fences;
 } status;
+
+/* Whether a later retirement has passed this fence's table over. */
+static bool
+is_outdated(const status *s, const fence *f)
+{
+	ListCell *cell;
+
+	foreach (cell, s->all_fences)
+	{
+		const fence *other = lfirst(cell);
+
+		if (other->validated && other->epoch > f->epoch && strcmp(other->keyring, f->keyring) == 0)
+			return true;
+	}
+	return false;
+}
 
 static bool
 is_fenced(const status *s, const char *keyring)
@@ -38,7 +55,7 @@ is_fenced(const status *s, const char *keyring)
 		const fence *f = lfirst(cell);
 
 		if (f->column == s->column->number && f->validated &&
-			(keyring == NULL || strcmp(f->keyring, keyring) == 0))
+			(keyring == NULL || strcmp(f->keyring, keyring) == 0) && !is_outdated(s, f))
 			return true;
 	}
 	return false;
@@ -70,9 +87,9 @@ put_row(const status *s, const key_count *found, bool count_is_known)
 }
 
 static void
-put_table(ReturnSetInfo *output, const table_count *count)
+put_table(ReturnSetInfo *output, const table_count *count, const List *all_fences)
 {
-	status s = {output, count->table};
+	status s = {output, count->table, .all_fences = all_fences};
 	int next = 0;
 
 	/* A foreign table inherits constraints, but nothing enforces them. */
@@ -111,6 +128,7 @@ put_status(FunctionCallInfo fcinfo, chosen_tables chosen, row_share share)
 {
 	List *counts =
 		count_values(&(count_request){extension_schema(fcinfo), chosen, share, .throws = true});
+	List *all_fences = fences_of(extension_schema(fcinfo), InvalidOid, NULL);
 	ListCell *cell;
 
 	InitMaterializedSRF(fcinfo, 0);
@@ -118,7 +136,7 @@ put_status(FunctionCallInfo fcinfo, chosen_tables chosen, row_share share)
 	{
 		if (((table_count *) lfirst(cell))->unknown != NULL)
 			explain_unknown(lfirst(cell), share);
-		put_table((ReturnSetInfo *) fcinfo->resultinfo, lfirst(cell));
+		put_table((ReturnSetInfo *) fcinfo->resultinfo, lfirst(cell), all_fences);
 	}
 	return (Datum) 0;
 }

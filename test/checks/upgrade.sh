@@ -1,5 +1,6 @@
 #!/bin/bash
 # What was stored with release 1.0, and programs written against it, with this library.
+# shellcheck disable=SC2016 # those are for psql to expand
 # shellcheck source=test/lib/tap.sh
 . test/lib/tap.sh
 

@@ -10,7 +10,7 @@ use Cwd qw(getcwd);
 
 my $node = new_node('main');
 my $module = getcwd() . '/other.so';
-system_or_bail(qw(cc -shared -fPIC -o), $module, '-I', $node->config_data('--includedir-server'), "$source/test/lib/other_module.c");
+system_or_bail(qw(cc -shared -fPIC -o), $module, '-I', $node->config_data('--includedir-server'), "$source/test/module/neighbour.c");
 
 my @exported = split /\n/, capture([ qw(nm -D --defined-only -j), $node->config_data('--pkglibdir') . '/ue.so' ])->{out};
 my @looked_up = split /\n/, $node->safe_psql('postgres', q{

@@ -44,11 +44,22 @@ is($node->safe_psql('published', $keys), '0:bob 1:bob', 'which keeps its owner')
 $node->safe_psql('postgres', 'ALTER ROLE alice RENAME TO alicia; CREATE ROLE alice LOGIN; CREATE DATABASE renamed');
 system_or_bail(qw(pg_dump -Fc -f dump));
 system_or_bail(qw(pg_restore -1 -d renamed dump));
-for my $database (qw(postgres renamed))
+$node->safe_psql('postgres', 'CREATE DATABASE keys_first');
+system_or_bail(qw(pg_restore -1 -s -d keys_first dump));
+system_or_bail(qw(pg_restore -1 -a -d keys_first dump -t), $_) for qw(people ue_keys ue_key_owners);
+for my $database (qw(postgres renamed keys_first))
 {
 	ue_fails([ qw(retire pii -k pii.key -d), "dbname=$database user=alice" ], '', qr/belongs to role "alicia"/, "$database: a namesake owns nothing");
 	is(ue([ qw(retire pii -k pii.key -d), "dbname=$database user=alicia" ])->{status}, 0, 'the renamed role does');
 }
+$node->safe_psql('keys_first', 'ALTER TABLE ue_keys DISABLE TRIGGER ALL; ALTER TABLE ue_keys ENABLE TRIGGER ALL');
+is($node->safe_psql('keys_first', 'SET session_replication_role = replica; INSERT INTO ue_keys TABLE ue_keys; SELECT count(*) FROM ue_keys'),
+	2, 'the guards outlast pg_restore --disable-triggers');
+
+$node->safe_psql('published', q{CREATE ROLE carol; UPDATE ue_keys SET owner = 'carol'; DROP ROLE carol; CREATE ROLE carol; CREATE DATABASE orphaned});
+system_or_bail(qw(pg_dump -Fc -f orphaned.dump published));
+system_or_bail(qw(pg_restore -1 -d orphaned orphaned.dump));
+like(($node->psql('orphaned', "SET ROLE carol; CALL ue_unretire('pii')"))[2], qr/must be owner/, "a dropped role's namesake gains nothing by a restore");
 $subscriber->safe_psql('postgres', 'CREATE DATABASE no_roles');
 is(capture([ qw(pg_restore -1 -O -x dump -d), $subscriber->connstr('no_roles') ])->{status}, 0, 'a dump restores where its roles are missing');
 

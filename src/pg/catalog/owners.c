@@ -7,7 +7,17 @@
 #include "base/execute.h"
 #include "base/extension.h"
 
-/* Type ue_role is like regrole, except that a role which does not exist is no error. */
+/*
+ * Type ue_role is like regrole, except that a role which does not exist is no error.  One that has
+ * been dropped is written as the empty string, so that no namesake takes its place in a restore.
+ */
+#define DROPPED_ROLE ((Oid) PG_UINT32_MAX)
+
+static Oid
+role_of_name(const char *name)
+{
+	return name[0] == '\0' ? DROPPED_ROLE : get_role_oid(name, true);
+}
 
 static const char *
 name_of_role(Oid role)
@@ -22,7 +32,7 @@ PG_FUNCTION_INFO_V1(uepg_role_in);
 Datum
 uepg_role_in(PG_FUNCTION_ARGS)
 {
-	PG_RETURN_OID(get_role_oid(PG_GETARG_CSTRING(0), true));
+	PG_RETURN_OID(role_of_name(PG_GETARG_CSTRING(0)));
 }
 
 PG_FUNCTION_INFO_V1(uepg_role_out);
@@ -38,7 +48,7 @@ PG_FUNCTION_INFO_V1(uepg_role_recv);
 Datum
 uepg_role_recv(PG_FUNCTION_ARGS)
 {
-	PG_RETURN_OID(get_role_oid(TextDatumGetCString(textrecv(fcinfo)), true));
+	PG_RETURN_OID(role_of_name(TextDatumGetCString(textrecv(fcinfo))));
 }
 
 PG_FUNCTION_INFO_V1(uepg_role_send);
@@ -50,9 +60,8 @@ uepg_role_send(PG_FUNCTION_ARGS)
 }
 
 static void
-run_on_owners(Oid schema, const char *before, const char *after, sql_query query)
+run_on_owners(Oid schema, sql_query query)
 {
-	query.sql = psprintf("%s %s %s", before, extension_name(schema, "ue_key_owners"), after);
 	execute_on_catalog(extension_relation(schema, "ue_key_owners"), query);
 }
 
@@ -96,17 +105,27 @@ name_owner(Oid schema, const char *name, const char *owner)
 }
 
 void
+untie_owner(Oid schema, const char *name, const char *owner)
+{
+	run_on_owners(schema, (sql_query){psprintf("DELETE FROM %s WHERE name = $1 AND owner = $2",
+											   extension_name(schema, "ue_key_owners")),
+									  {TEXT_PARAMETER(name), TEXT_PARAMETER(owner)}});
+}
+
+void
 tie_owner(Oid schema, const char *name, const char *owner)
 {
 	Oid role = get_role_oid(owner, true);
-	sql_query query = {.parameters = {TEXT_PARAMETER(name), TEXT_PARAMETER(owner)}};
 
 	if (!extension_is_updated(schema) || tied_role(schema, name, owner) == role)
 		return;
-	run_on_owners(schema, "DELETE FROM", "WHERE name = $1 AND owner = $2", query);
-	query.parameters[2] =
-		(sql_parameter){extension_type(schema, "ue_role"), ObjectIdGetDatum(role)};
-	run_on_owners(schema, "INSERT INTO", "VALUES ($1, $2, $3)", query);
+	untie_owner(schema, name, owner);
+	run_on_owners(schema,
+				  (sql_query){psprintf("INSERT INTO %s VALUES ($1, $2, $3)",
+									   extension_name(schema, "ue_key_owners")),
+							  {TEXT_PARAMETER(name),
+							   TEXT_PARAMETER(owner),
+							   {extension_type(schema, "ue_role"), ObjectIdGetDatum(role)}}});
 }
 
 bool

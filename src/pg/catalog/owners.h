@@ -23,6 +23,7 @@ Oid name_owner(Oid schema, const char *name, const char *owner);
 bool owner_is_tied(Oid schema, const char *name, const char *owner);
 /* Ties the name to the role that is now called so, if there is one. */
 void tie_owner(Oid schema, const char *name, const char *owner);
+void untie_owner(Oid schema, const char *name, const char *owner);
 
 /* The owner of ue_keys, like a superuser, may act for any role, or for none. */
 bool caller_acts_for(Oid schema, Oid role);

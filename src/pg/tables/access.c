@@ -43,7 +43,8 @@ rewrite_obstacle(const encrypted_table *table, const encrypted_column *column)
 		return psprintf("It needs the rights of the table's owner: rotate it as role \"%s\".",
 						GetUserNameFromId(table->owner, false));
 	if (column->shape == SHAPE_NESTED)
-		return "Its ciphertexts lie inside a composite or range: UPDATE those fields with "
+		return "Its ciphertexts lie inside a composite, a range or an inner array: UPDATE those "
+			   "fields with "
 			   "ue_update().";
 	if (column->generated)
 		return "It is a generated column: rotate what it is generated from.";

@@ -106,8 +106,11 @@ List *
 fences_of(Oid schema, Oid relation, const char *keyring)
 {
 	Oid function = fence_function(schema);
-	catalog_scan scan = catalog_scan_by_oid(ConstraintRelationId, ConstraintRelidTypidNameIndexId,
-											Anum_pg_constraint_conrelid, relation, NULL);
+	catalog_scan scan =
+		!OidIsValid(relation)
+			? catalog_scan_all(ConstraintRelationId, NULL)
+			: catalog_scan_by_oid(ConstraintRelationId, ConstraintRelidTypidNameIndexId,
+								  Anum_pg_constraint_conrelid, relation, NULL);
 	const FormData_pg_constraint *constraint;
 	List *fences = NIL;
 

@@ -23,7 +23,7 @@ typedef struct fence
 
 bool fence_excludes(const fence *f, const ue_key_name *key);
 
-/* The table's fences for one keyring, or for all if it is NULL. */
+/* The fences of one table or all (InvalidOid), for one keyring or all (NULL). */
 List *fences_of(Oid schema, Oid relation, const char *keyring);
 
 /* Each is an ALTER TABLE by the caller.  A fence is added NOT VALID; without a name, it gets one.

@@ -193,10 +193,11 @@ drop_from_table(void *argument)
 	foreach (cell, own_fences(w->job, w->relation))
 	{
 		const fence *f = lfirst(cell);
+		bool may_drop =
+			f->inheritable ? caller_owns_descendants(w->relation) : caller_owns(w->relation);
 
 		/* An inherited one goes with its parent's. */
-		if (f->inherited ||
-			(w->unwanted != NULL && (!caller_owns(w->relation) || !w->unwanted(w->job, f))))
+		if (f->inherited || (w->unwanted != NULL && (!may_drop || !w->unwanted(w->job, f))))
 			continue;
 		lock_against_maintenance(w->relation);
 		fence_drop(w->relation, f);
