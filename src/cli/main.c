@@ -4,9 +4,9 @@
 #include <string.h>
 #include <sys/resource.h>
 
-#include "commands.h"
-#include "keyfile.h"
-#include "output.h"
+#include "commands/commands.h"
+#include "keys/keyfile.h"
+#include "io/output.h"
 
 #define CSV_OPTIONS                                                                                \
 	(TAKES(OPT_CONTEXT) | TAKES(OPT_CSV) | TAKES(OPT_CONTEXT_COLUMN) | TAKES(OPT_DELIMITER) |      \

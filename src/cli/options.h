@@ -2,7 +2,7 @@
 #ifndef UE_CLI_OPTIONS_H
 #define UE_CLI_OPTIONS_H
 
-#include "memory.h"
+#include "io/memory.h"
 
 typedef enum option_id
 {

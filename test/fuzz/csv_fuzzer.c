@@ -5,7 +5,7 @@
 #include "support.h"
 
 #include "csv/transform.h"
-#include "output.h"
+#include "io/output.h"
 
 enum
 {

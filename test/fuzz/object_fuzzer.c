@@ -1,7 +1,7 @@
 /* Any bytes as the text or binary form of each kind, and as a key file. */
 #include "support.h"
 
-#include "encoding.h"
+#include "io/encoding.h"
 
 static void
 check_accepted(ue_kind kind, ue_bytes object)

@@ -2,7 +2,7 @@
 
 #include "support.h"
 
-#include "message.h"
+#include "io/message.h"
 
 size_t allocation_limit = SIZE_MAX;
 jmp_buf after_leaving;

@@ -2,7 +2,7 @@
 #ifndef UE_CLI_CSV_HEADER_H
 #define UE_CLI_CSV_HEADER_H
 
-#include "lines.h"
+#include "io/lines.h"
 #include "options.h"
 
 #define NO_COLUMN SIZE_MAX

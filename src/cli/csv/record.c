@@ -1,6 +1,6 @@
 #include <csv.h>
 
-#include "lines.h"
+#include "io/lines.h"
 #include "record.h"
 
 typedef struct cell

@@ -2,7 +2,7 @@
 #ifndef UE_CLI_CSV_RECORD_H
 #define UE_CLI_CSV_RECORD_H
 
-#include "memory.h"
+#include "io/memory.h"
 
 /* PostgreSQL takes 1,600 columns, and a spreadsheet this many. */
 #define MAX_CELLS 16384

@@ -1,8 +1,8 @@
 #include <string.h>
 
-#include "encoding.h"
+#include "io/encoding.h"
 #include "header.h"
-#include "output.h"
+#include "io/output.h"
 #include "record.h"
 #include "transform.h"
 

@@ -2,7 +2,7 @@
 #include <string.h>
 
 #include "connection.h"
-#include "lines.h"
+#include "io/lines.h"
 
 static void
 disconnect(void *db)

@@ -4,9 +4,9 @@
 #include "rotation.h"
 
 bool
-is_behind(const rotation *r, const tally *t)
+is_behind(const rotation *r, const key_count *t)
 {
-	return tally_is_of(t, r->target.keyring) && t->epoch < ue_secret_key_name(r->target_key)->epoch;
+	return count_is_of(t, r->target.keyring) && t->epoch < ue_secret_key_name(r->target_key)->epoch;
 }
 
 void
@@ -17,17 +17,16 @@ aim_at_last_key(rotation *r)
 }
 
 bool
-has_published_target(const rotation *r, const site *s)
+has_published_target(const rotation *r, const rotated_database *s)
 {
 	return s->published.name != NULL && strcmp(s->published.key_id, r->target.id) == 0;
 }
 
 static bool
-is_finished(const rotation *r, const site *s)
+is_finished(const rotation *r, const rotated_database *s)
 {
 	for (size_t i = 0; i < s->found.count; i++)
-		if (is_behind(r, &s->found.tallies[i]) ||
-			tally_is_unknown(&s->found.tallies[i], s->published.owned))
+		if (is_behind(r, &s->found.at[i]) || count_is_unknown(&s->found.at[i], s->published.owned))
 			return false;
 	return has_published_target(r, s);
 }
@@ -47,13 +46,13 @@ needs_new_epoch(const rotation *r)
 	if (ue_secret_key_name(r->target_key)->epoch == 0 ||
 		ue_keyset_newest(&newest, r->file.keys) != UE_OK)
 		return true;
-	for (size_t i = 0; i < r->n_sites; i++)
-		finished = finished && is_finished(r, &r->sites[i]);
+	for (size_t i = 0; i < r->n_databases; i++)
+		finished = finished && is_finished(r, &r->databases[i]);
 	return finished;
 }
 
 static void
-check_privileges(const rotation *r, const site *s, bool adds_epoch)
+check_privileges(const rotation *r, const rotated_database *s, bool adds_epoch)
 {
 	database *db = s->found.db;
 	const rows *may =
@@ -76,13 +75,13 @@ check_privileges(const rotation *r, const site *s, bool adds_epoch)
 }
 
 static database_list
-connect_crew(database *first, size_t jobs)
+connect_jobs(database *first, size_t jobs)
 {
-	database_list crew = {memory_new(jobs * sizeof(database *)), jobs};
+	database_list connections = {memory_new(jobs * sizeof(database *)), jobs};
 
 	for (size_t i = 0; i < jobs; i++)
-		crew.at[i] = i == 0 ? first : database_connect(first->conninfo);
-	return crew;
+		connections.at[i] = i == 0 ? first : database_connect(first->conninfo);
+	return connections;
 }
 
 bool
@@ -91,21 +90,21 @@ plan_rotation(rotation *r)
 	ue_suite suite = option_suite(r->given);
 	database_list all = databases_connect(r->given);
 
-	r->n_sites = all.count;
-	r->sites = memory_new(all.count * sizeof *r->sites);
+	r->n_databases = all.count;
+	r->databases = memory_new(all.count * sizeof *r->databases);
 	for (size_t i = 0; i < all.count; i++)
 	{
-		r->sites[i].published = publication_of_name(all.at[i], r->name);
-		r->sites[i].crew = connect_crew(all.at[i], r->jobs);
-		if (!survey_take_together(&r->sites[i].found, r->sites[i].crew))
+		r->databases[i].published = publication_of_name(all.at[i], r->name);
+		r->databases[i].connections = connect_jobs(all.at[i], r->jobs);
+		if (!count_values_together(&r->databases[i].found, r->databases[i].connections))
 			leave(EXIT_INCOMPLETE);
 	}
 	/* Read again after the databases: a key reaches the file before it reaches them. */
 	if (keyfile_can_change(&r->file))
 		r->file = keyfile_load(r->given);
 	aim_at_last_key(r);
-	for (size_t i = 0; i < r->n_sites; i++)
-		check_key_file(&r->file, r->name, &r->sites[i].published, &r->sites[i].found);
+	for (size_t i = 0; i < r->n_databases; i++)
+		check_key_file(&r->file, r->name, &r->databases[i].published, &r->databases[i].found);
 
 	bool adds_epoch = needs_new_epoch(r);
 	const ue_key_name *last = ue_secret_key_name(r->target_key);
@@ -116,13 +115,13 @@ plan_rotation(rotation *r)
 		die("the rotation to epoch %u, in suite %s, comes first\nhint: finish it without --suite, "
 			"and then rotate again with it",
 			last->epoch, ue_suite_name(last->suite));
-	for (size_t i = 0; i < r->n_sites; i++)
-		check_privileges(r, &r->sites[i], adds_epoch);
+	for (size_t i = 0; i < r->n_databases; i++)
+		check_privileges(r, &r->databases[i], adds_epoch);
 	return adds_epoch;
 }
 
 static const char *
-treatment(const tally *t)
+treatment(const key_count *t)
 {
 	if (!is_sweepable(t))
 		return "cannot rotate from here";
@@ -141,19 +140,19 @@ show_plan(const rotation *r, bool adds_epoch)
 							  adds_epoch ? "add" : "take", epoch, ue_suite_name(suite),
 							  adds_epoch ? "to" : "from", r->file.name),
 				  stdout);
-	for (const site *s = r->sites; s < r->sites + r->n_sites; s++)
+	for (const rotated_database *s = r->databases; s < r->databases + r->n_databases; s++)
 	{
 		put_printable(format_text("%s:\n", s->found.db->label), stdout);
 		if (adds_epoch || !has_published_target(r, s))
 			put_printable(format_text("  publish it as \"%s\"\n", r->name), stdout);
-		for (const tally *t = s->found.tallies; t < s->found.tallies + s->found.count; t++)
+		for (const key_count *t = s->found.at; t < s->found.at + s->found.count; t++)
 		{
-			if (tally_is_of(t, r->target.keyring) && t->epoch < epoch)
+			if (count_is_of(t, r->target.keyring) && t->epoch < epoch)
 				put_printable(format_text("  %s %s of epoch %" PRId64 " in %s, column %s\n",
 										  treatment(t), counted(t->n_values, "value"), t->epoch,
 										  t->table, t->column),
 							  stdout);
-			if (tally_is_unknown(t, s->published.name == NULL || s->published.owned))
+			if (count_is_unknown(t, s->published.name == NULL || s->published.owned))
 				put_printable(
 					format_text("  cannot look into %s, column %s\n", t->table, t->column), stdout);
 		}

@@ -2,19 +2,19 @@
 #ifndef UE_CLI_DB_ROTATION_H
 #define UE_CLI_DB_ROTATION_H
 
-#include "meter.h"
-#include "survey.h"
+#include "io/meter.h"
+#include "counts.h"
 
 /* One database. */
-typedef struct site
+typedef struct rotated_database
 {
 	/* A connection for each job.  The first is also found.db. */
-	database_list crew;
-	survey found;
+	database_list connections;
+	value_counts found;
 	publication published;
 	/* After an error its values count as unknown, and the other databases go on. */
 	bool failed;
-} site;
+} rotated_database;
 
 typedef struct rotation
 {
@@ -23,8 +23,8 @@ typedef struct rotation
 	keyfile file;
 	ue_key_label target; /* until it is settled, the file's last key */
 	const ue_secret_key *target_key;
-	site *sites;
-	size_t n_sites;
+	rotated_database *databases;
+	size_t n_databases;
 	uint32_t jobs;
 	uint32_t batch_size;
 	uint32_t max_rate; /* 0 for none */
@@ -37,11 +37,11 @@ typedef struct rotation
 } rotation;
 
 /* Under a key of the keyring that is older than the target. */
-bool is_behind(const rotation *r, const tally *t);
-bool has_published_target(const rotation *r, const site *s);
+bool is_behind(const rotation *r, const key_count *t);
+bool has_published_target(const rotation *r, const rotated_database *s);
 
 static inline bool
-is_sweepable(const tally *t)
+is_sweepable(const key_count *t)
 {
 	return t->kind == 'r' && t->owned;
 }
@@ -53,9 +53,9 @@ void show_plan(const rotation *r, bool adds_epoch);
 
 /* sweep.c */
 void probe_token(const rotation *r, database *db, const ue_secret_key *source, ue_bytes token);
-void sweep_site(rotation *r, site *s, const char *source_id, ue_bytes token);
+void sweep_database(rotation *r, rotated_database *s, const char *source_id, ue_bytes token);
 
 /* reencrypt.c: the values under source that the token would refuse. */
-void reencrypt_spent(rotation *r, site *s, const ue_secret_key *source);
+void reencrypt_spent(rotation *r, rotated_database *s, const ue_secret_key *source);
 
 #endif

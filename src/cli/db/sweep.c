@@ -50,11 +50,11 @@ probe_token(const rotation *r, database *db, const ue_secret_key *source, ue_byt
 
 /* As an array literal, or empty if there are none. */
 static text
-tables_to_sweep(const site *s, const char *source_id)
+tables_to_sweep(const rotated_database *s, const char *source_id)
 {
 	text oids = {0};
 
-	for (const tally *t = s->found.tallies; t < s->found.tallies + s->found.count; t++)
+	for (const key_count *t = s->found.at; t < s->found.at + s->found.count; t++)
 	{
 		if (t->key_id != NULL && strcmp(t->key_id, source_id) == 0 && is_sweepable(t))
 		{
@@ -83,7 +83,7 @@ show_progress(rotation *r, database *monitor, const char *since, const char *sou
 }
 
 static void
-collect_result(rotation *r, site *s, worker *w)
+collect_result(rotation *r, rotated_database *s, worker *w)
 {
 	bool failed = false;
 
@@ -100,7 +100,7 @@ collect_result(rotation *r, site *s, worker *w)
 
 /* Returns how many are still at work. */
 static size_t
-wait_for_workers(rotation *r, site *s, worker *workers)
+wait_for_workers(rotation *r, rotated_database *s, worker *workers)
 {
 	struct pollfd *sockets = memory_new(r->jobs * sizeof *sockets);
 	size_t busy = 0;
@@ -135,7 +135,7 @@ send_call(const rotation *r, database *db, size_t part, ue_bytes token, const ch
 }
 
 void
-sweep_site(rotation *r, site *s, const char *source_id, ue_bytes token)
+sweep_database(rotation *r, rotated_database *s, const char *source_id, ue_bytes token)
 {
 	text tables = tables_to_sweep(s, source_id);
 	database *first = s->found.db;
@@ -155,7 +155,7 @@ sweep_site(rotation *r, site *s, const char *source_id, ue_bytes token)
 
 	for (size_t i = 0; i < r->jobs; i++)
 	{
-		workers[i] = (worker){s->crew.at[i], true};
+		workers[i] = (worker){s->connections.at[i], true};
 		send_call(r, workers[i].db, i, token, tables.data);
 	}
 	while (wait_for_workers(r, s, workers) > 0)

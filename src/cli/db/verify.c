@@ -2,8 +2,8 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
-#include "commands.h"
-#include "meter.h"
+#include "commands/commands.h"
+#include "io/meter.h"
 #include "verify.h"
 
 /* The server gathers this many blocks' values before it sends any. */
@@ -20,7 +20,7 @@ typedef struct verification
 } verification;
 
 int64_t
-table_blocks(database *db, const tally *table)
+table_blocks(database *db, const key_count *table)
 {
 	rows *size =
 		database_run(db, QUERY("SELECT pg_catalog.pg_relation_size($1::pg_catalog.regclass), "
@@ -33,7 +33,7 @@ table_blocks(database *db, const tally *table)
 }
 
 static void
-check_value(verification *v, const database *db, const tally *table, const rows *r)
+check_value(verification *v, const database *db, const key_count *table, const rows *r)
 {
 	ue_result result = ue_verify(v->decryptor, row_bytes(r, 0, 2));
 
@@ -54,7 +54,7 @@ check_value(verification *v, const database *db, const tally *table, const rows 
 }
 
 static void
-check_blocks(verification *v, database *db, const tally *table, int64_t first)
+check_blocks(verification *v, database *db, const key_count *table, int64_t first)
 {
 	char *from = format_text("%" PRId64, first);
 	char *to = format_text("%" PRId64, first + BLOCKS_AT_ONCE);
@@ -78,7 +78,7 @@ check_blocks(verification *v, database *db, const tally *table, int64_t first)
 
 /* The count comes from the same snapshot, so any difference is a value that was not checked. */
 static void
-check_table(verification *v, database *db, const tally *table, int64_t expected)
+check_table(verification *v, database *db, const key_count *table, int64_t expected)
 {
 	int64_t blocks = table_blocks(db, table);
 	int64_t before = v->checked;
@@ -100,20 +100,20 @@ check_table(verification *v, database *db, const tally *table, int64_t expected)
 }
 
 static void
-check_keyring(verification *v, const survey *s)
+check_keyring(verification *v, const value_counts *s)
 {
 	bool owns_keyring = publication_of_keyring(s->db, v->keyring).owned;
 	int64_t in_table = 0;
 
-	for (const tally *t = s->tallies; t < s->tallies + s->count; t++)
+	for (const key_count *t = s->at; t < s->at + s->count; t++)
 	{
-		if (tally_is_unknown(t, owns_keyring))
+		if (count_is_unknown(t, owns_keyring))
 		{
 			complain("%s: could not look into column %s of %s", s->db->label, t->column, t->table);
 			v->complete = false;
 		}
-		in_table += tally_is_of(t, v->keyring) ? t->n_values : 0;
-		if (in_table > 0 && (t + 1 == s->tallies + s->count || strcmp(t->oid, t[1].oid) != 0))
+		in_table += count_is_of(t, v->keyring) ? t->n_values : 0;
+		if (in_table > 0 && (t + 1 == s->at + s->count || strcmp(t->oid, t[1].oid) != 0))
 		{
 			check_table(v, s->db, t, in_table);
 			in_table = 0;
@@ -125,11 +125,11 @@ static void
 check_database(verification *v, database *db, const ue_keyset *keys)
 {
 	const ue_key_name *previous = NULL;
-	survey s;
+	value_counts s;
 
 	/* One snapshot, or a row could slip by when an update moves it. */
 	memory_free(database_run(db, COMMAND("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")));
-	if (!survey_take(&s, db))
+	if (!count_values(&s, db))
 		leave(EXIT_INCOMPLETE);
 	for (size_t i = 0; i < ue_keyset_count(keys); i++)
 	{

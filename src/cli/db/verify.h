@@ -1,12 +1,12 @@
 #ifndef UE_CLI_DB_VERIFY_H
 #define UE_CLI_DB_VERIFY_H
 
-#include "survey.h"
+#include "counts.h"
 
 /* Returns whether every value of the file's keyrings was found and decrypts. */
 bool verify_databases(database_list all, const keyfile *file);
 
 /* The number of blocks in the table, or 1 for a foreign table, which is read whole. */
-int64_t table_blocks(database *db, const tally *table);
+int64_t table_blocks(database *db, const key_count *table);
 
 #endif

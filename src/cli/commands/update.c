@@ -3,9 +3,9 @@
 #include <unistd.h>
 
 #include "commands.h"
-#include "file.h"
-#include "lines.h"
-#include "output.h"
+#include "io/file.h"
+#include "io/lines.h"
+#include "io/output.h"
 
 #define BATCH_LINES 64
 #define BATCH_BYTES ((size_t) 8 << 20)

@@ -7,7 +7,7 @@
 #include <unistd.h>
 
 #include "commands.h"
-#include "rotation.h"
+#include "db/rotation.h"
 
 /* Writers with the old key, and triggers, can add values while a pass runs. */
 #define MAX_PASSES 4
@@ -16,12 +16,11 @@
 #define MIN_PASS_SECONDS 0.3
 
 static int64_t
-values_behind(const rotation *r, const site *s, const char *key_id)
+values_behind(const rotation *r, const rotated_database *s, const char *key_id)
 {
 	int64_t count = 0;
 
-	for (const tally *t = s->found.tallies; !s->failed && t < s->found.tallies + s->found.count;
-		 t++)
+	for (const key_count *t = s->found.at; !s->failed && t < s->found.at + s->found.count; t++)
 		if (is_behind(r, t) && is_sweepable(t) &&
 			(key_id == NULL || strcmp(t->key_id, key_id) == 0))
 			count += t->n_values;
@@ -33,8 +32,8 @@ values_behind_anywhere(const rotation *r)
 {
 	int64_t count = 0;
 
-	for (size_t i = 0; i < r->n_sites; i++)
-		count += values_behind(r, &r->sites[i], NULL);
+	for (size_t i = 0; i < r->n_databases; i++)
+		count += values_behind(r, &r->databases[i], NULL);
 	return count;
 }
 
@@ -52,21 +51,21 @@ token_from(const rotation *r, tried_token *last, const ue_secret_key *source)
 	{
 		ue_buffer_free(&last->made->buffer);
 		check(ue_tokengen(&last->made->buffer, source, r->target_key), r->file.name);
-		for (size_t i = 0; i < r->n_sites; i++)
-			if (!r->sites[i].failed)
-				probe_token(r, r->sites[i].found.db, source, ue_view(last->made->buffer));
+		for (size_t i = 0; i < r->n_databases; i++)
+			if (!r->databases[i].failed)
+				probe_token(r, r->databases[i].found.db, source, ue_view(last->made->buffer));
 		last->source = source;
 	}
 	return ue_view(last->made->buffer);
 }
 
 static void
-hide_token_from_log(const site *s)
+hide_token_from_log(const rotated_database *s)
 {
 	bool hidden = true;
 
-	for (size_t i = 0; i < s->crew.count; i++)
-		hidden = database_hide_parameters(s->crew.at[i]) && hidden;
+	for (size_t i = 0; i < s->connections.count; i++)
+		hidden = database_hide_parameters(s->connections.at[i]) && hidden;
 	if (!hidden)
 		warn_user(
 			"%s: the server's log may record the token, which with the new key opens old backups\n"
@@ -84,7 +83,7 @@ publish_target(rotation *r, tried_token *token)
 		if (ue_secret_key_name(ue_keyset_at(r->file.keys, i))->epoch < target->epoch)
 			(void) token_from(r, token, ue_keyset_at(r->file.keys, i));
 	check(ue_pubkey(&key->buffer, r->target_key), r->file.name);
-	for (site *s = r->sites; s < r->sites + r->n_sites; s++)
+	for (rotated_database *s = r->databases; s < r->databases + r->n_databases; s++)
 	{
 		if (has_published_target(r, s))
 			continue;
@@ -106,22 +105,22 @@ run_pass(rotation *r, tried_token *token)
 		const ue_secret_key *source = ue_keyset_at(r->file.keys, k);
 		ue_key_label label = ue_label(ue_secret_key_name(source));
 
-		for (site *s = r->sites; s < r->sites + r->n_sites; s++)
+		for (rotated_database *s = r->databases; s < r->databases + r->n_databases; s++)
 		{
 			if (values_behind(r, s, label.id) == 0)
 				continue;
 			reencrypt_spent(r, s, source);
-			sweep_site(r, s, label.id, token_from(r, token, source));
+			sweep_database(r, s, label.id, token_from(r, token, source));
 		}
 	}
 	while (seconds_now() < not_before)
 		(void) usleep(10000);
-	for (site *s = r->sites; s < r->sites + r->n_sites; s++)
-		s->failed = s->failed || !survey_take_together(&s->found, s->crew);
+	for (rotated_database *s = r->databases; s < r->databases + r->n_databases; s++)
+		s->failed = s->failed || !count_values_together(&s->found, s->connections);
 }
 
 static const char *
-advice_for(const tally *t)
+advice_for(const key_count *t)
 {
 	if (t->kind == 'm')
 		return "refresh the materialized view";
@@ -132,20 +131,19 @@ advice_for(const tally *t)
 
 /* Returns whether nothing is left.  Whatever could not be counted is not taken for done. */
 static bool
-report_site(const rotation *r, const site *s)
+report_database(const rotation *r, const rotated_database *s)
 {
 	bool done = !s->failed;
 
 	if (s->failed)
 		complain("%s: the rotation broke off there", s->found.db->label);
-	for (const tally *t = s->found.tallies; !s->failed && t < s->found.tallies + s->found.count;
-		 t++)
+	for (const key_count *t = s->found.at; !s->failed && t < s->found.at + s->found.count; t++)
 	{
-		bool is_stray = tally_is_of(t, r->target.keyring) &&
+		bool is_stray = count_is_of(t, r->target.keyring) &&
 						keyfile_find(&r->file, t->key_id) == NULL &&
 						t->epoch <= ue_secret_key_name(r->target_key)->epoch;
 
-		if (tally_is_unknown(t, s->published.owned))
+		if (count_is_unknown(t, s->published.owned))
 			complain("%s: could not look into column %s of %s", s->found.db->label, t->column,
 					 t->table);
 		else if (is_stray || is_behind(r, t))
@@ -168,8 +166,8 @@ report(const rotation *r)
 	uint32_t epoch = ue_secret_key_name(r->target_key)->epoch;
 	bool done = true;
 
-	for (size_t i = 0; i < r->n_sites; i++)
-		done = report_site(r, &r->sites[i]) && done;
+	for (size_t i = 0; i < r->n_databases; i++)
+		done = report_database(r, &r->databases[i]) && done;
 	note("Rotated %s to epoch %u in %.1f s (%.0f a second).", counted(r->rotated, "value"), epoch,
 		 seconds, (double) r->rotated / seconds);
 	if (r->reencrypted > 0)
@@ -209,8 +207,8 @@ run_rotate(const options *given)
 	}
 	note("Rotating to %s, %s %s.", r.target.phrase, adds_epoch ? "now added to" : "already in",
 		 r.file.name);
-	for (size_t i = 0; i < r.n_sites; i++)
-		hide_token_from_log(&r.sites[i]);
+	for (size_t i = 0; i < r.n_databases; i++)
+		hide_token_from_log(&r.databases[i]);
 
 	tried_token token = {NULL, handles_new()};
 

@@ -12,7 +12,7 @@ typedef struct reencryption
 {
 	rotation *r;
 	database *db;
-	const tally *table;
+	const key_count *table;
 	const char *source_id;
 	const char *threshold;
 	handles *keys;
@@ -148,14 +148,14 @@ reencrypt_table(const reencryption *job)
 }
 
 void
-reencrypt_spent(rotation *r, site *s, const ue_secret_key *source)
+reencrypt_spent(rotation *r, rotated_database *s, const ue_secret_key *source)
 {
 	ue_key_label label = ue_label(ue_secret_key_name(source));
 	/* A token to another suite can add more noise than the one that updates_left counts with. */
 	int threshold = ue_secret_key_name(source)->suite != ue_secret_key_name(r->target_key)->suite;
 	reencryption job = {r, s->found.db, NULL, label.id, threshold == 0 ? "0" : "1", handles_new()};
 
-	for (const tally *t = s->found.tallies; t < s->found.tallies + s->found.count; t++)
+	for (const key_count *t = s->found.at; t < s->found.at + s->found.count; t++)
 	{
 		if (t->key_id == NULL || strcmp(t->key_id, label.id) != 0 || t->updates_left > threshold ||
 			!is_sweepable(t) || (job.table != NULL && strcmp(job.table->oid, t->oid) == 0))

@@ -1,7 +1,7 @@
-#include "survey.h"
+#include "counts.h"
 
 static void
-send_survey(database *db, size_t part, size_t parts)
+send_count(database *db, size_t part, size_t parts)
 {
 	database_send(db, QUERY("SELECT c.oid, pg_catalog.format('%I.%I', nspname, relname), "
 							"pg_catalog.quote_ident(attribute), relkind, "
@@ -17,10 +17,10 @@ send_survey(database *db, size_t part, size_t parts)
 							TEXT(format_text("%zu", part)), TEXT(format_text("%zu", parts))));
 }
 
-static tally
-tally_in(const rows *r, int i)
+static key_count
+count_in(const rows *r, int i)
 {
-	return (tally){
+	return (key_count){
 		.oid = row_text(r, i, 0),
 		.table = row_text(r, i, 1),
 		.column = row_text(r, i, 2),
@@ -43,13 +43,13 @@ same_text(const char *a, const char *b)
 	return a == NULL || b == NULL ? a == b : strcmp(a, b) == 0;
 }
 
-/* Adds it to its like among the first tallies, which came from the other parts. */
+/* Adds it to its like among the first counts, which came from the other parts. */
 static void
-add_tally(survey *s, size_t from_other_parts, tally added)
+add_count(value_counts *s, size_t from_other_parts, key_count added)
 {
 	for (size_t i = 0; i < from_other_parts; i++)
 	{
-		tally *t = &s->tallies[i];
+		key_count *t = &s->at[i];
 
 		if (same_text(t->oid, added.oid) && same_text(t->column, added.column) &&
 			same_text(t->key_id, added.key_id) && t->epoch == added.epoch &&
@@ -61,60 +61,61 @@ add_tally(survey *s, size_t from_other_parts, tally added)
 			return;
 		}
 	}
-	*ARRAY_ADD(s->tallies, s->count) = added;
+	*ARRAY_ADD(s->at, s->count) = added;
 }
 
 static bool
-collect_parts(survey *s, database_list crew)
+collect_parts(value_counts *s, database_list connections)
 {
 	bool failed = false;
 
-	*s = (survey){crew.at[0], NULL, 0};
-	for (size_t part = 0; part < crew.count; part++)
-		send_survey(crew.at[part], part, crew.count);
-	for (size_t part = 0; part < crew.count; part++)
+	*s = (value_counts){connections.at[0], NULL, 0};
+	for (size_t part = 0; part < connections.count; part++)
+		send_count(connections.at[part], part, connections.count);
+	for (size_t part = 0; part < connections.count; part++)
 	{
 		size_t from_other_parts = s->count;
-		const rows *r = database_result(crew.at[part]);
+		const rows *r = database_result(connections.at[part]);
 
 		failed = failed || r == NULL;
 		for (int i = 0; r != NULL && i < r->count; i++)
-			add_tally(s, from_other_parts, tally_in(r, i));
+			add_count(s, from_other_parts, count_in(r, i));
 	}
 	return !failed;
 }
 
 bool
-survey_take(survey *s, database *db)
+count_values(value_counts *s, database *db)
 {
 	return collect_parts(s, (database_list){&db, 1});
 }
 
 static bool
-run_on_all(database_list crew, const char *sql)
+run_on_all(database_list connections, const char *sql)
 {
-	for (size_t i = 0; i < crew.count; i++)
-		if (database_try(crew.at[i], COMMAND(sql)) == NULL)
+	for (size_t i = 0; i < connections.count; i++)
+		if (database_try(connections.at[i], COMMAND(sql)) == NULL)
 			return false;
 	return true;
 }
 
 bool
-survey_take_together(survey *s, database_list crew)
+count_values_together(value_counts *s, database_list connections)
 {
 	/* A pooler may have fewer server connections than open transactions would need. */
-	if (crew.count == 1 || crew.at[0]->pooled)
-		return survey_take(s, crew.at[0]);
-	if (!run_on_all(crew, "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"))
+	if (connections.count == 1 || connections.at[0]->pooled)
+		return count_values(s, connections.at[0]);
+	if (!run_on_all(connections, "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"))
 		return false;
 
-	const rows *snapshot = database_try(
-		crew.at[0], COMMAND("SELECT pg_catalog.quote_literal(pg_catalog.pg_export_snapshot())"));
+	const rows *snapshot =
+		database_try(connections.at[0],
+					 COMMAND("SELECT pg_catalog.quote_literal(pg_catalog.pg_export_snapshot())"));
 
 	return snapshot != NULL &&
-		   run_on_all((database_list){crew.at + 1, crew.count - 1},
+		   run_on_all((database_list){connections.at + 1, connections.count - 1},
 					  format_text("SET TRANSACTION SNAPSHOT %s", row_text(snapshot, 0, 0))) &&
-		   collect_parts(s, crew) && run_on_all(crew, "COMMIT");
+		   collect_parts(s, connections) && run_on_all(connections, "COMMIT");
 }
 
 static publication
@@ -173,7 +174,8 @@ die_of_missing_key(const keyfile *file, const database *db, const char *user, co
 }
 
 void
-check_key_file(const keyfile *file, const char *name, const publication *published, const survey *s)
+check_key_file(const keyfile *file, const char *name, const publication *published,
+			   const value_counts *s)
 {
 	ue_key_label ours = ue_label(ue_secret_key_name(keyfile_last(file)));
 
@@ -193,8 +195,8 @@ check_key_file(const keyfile *file, const char *name, const publication *publish
 			die("%s: the keyring in %s is published as \"%s\", not as \"%s\"", s->db->label,
 				file->name, namesake.name, name);
 	}
-	for (const tally *t = s->tallies; t < s->tallies + s->count; t++)
-		if (tally_is_of(t, ours.keyring) && keyfile_find(file, t->key_id) == NULL)
+	for (const key_count *t = s->at; t < s->at + s->count; t++)
+		if (count_is_of(t, ours.keyring) && keyfile_find(file, t->key_id) == NULL)
 			die_of_missing_key(file, s->db,
 							   format_text("column %s of %s has values under", t->column, t->table),
 							   t->key_id, t->epoch);

@@ -3,8 +3,8 @@
 #include <string.h>
 
 #include "commands.h"
-#include "file.h"
-#include "lines.h"
+#include "io/file.h"
+#include "io/lines.h"
 
 static void
 show_key(const char *role, const ue_key_name *key)

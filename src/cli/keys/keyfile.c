@@ -2,7 +2,7 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "file.h"
+#include "io/file.h"
 #include "keyfile.h"
 
 /* A key's line starts with this many characters that spell its public name. */

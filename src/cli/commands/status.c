@@ -3,7 +3,7 @@
 #include <stdlib.h>
 
 #include "commands.h"
-#include "survey.h"
+#include "db/counts.h"
 
 #define N_FIELDS 9
 
@@ -44,9 +44,9 @@ number_or(int64_t number, const char *otherwise)
 }
 
 static void
-put_json(const survey *s, bool *first)
+put_json(const value_counts *s, bool *first)
 {
-	for (const tally *t = s->tallies; t < s->tallies + s->count; t++, *first = false)
+	for (const key_count *t = s->at; t < s->at + s->count; t++, *first = false)
 	{
 		printf("%s\n  {", *first ? "" : ",");
 		put_json_string("database", s->db->label);
@@ -73,7 +73,7 @@ or_dash(const char *value)
 }
 
 static line
-line_of(const tally *t)
+line_of(const key_count *t)
 {
 	return (line){{t->table, t->column, or_dash(t->published_as), or_dash(t->keyring),
 				   number_or(t->epoch, "-"),
@@ -93,7 +93,7 @@ characters(const char *string)
 }
 
 static void
-put_table(const survey *s)
+put_table(const value_counts *s)
 {
 	line *lines = memory_new((s->count + 1) * sizeof *lines);
 	size_t widths[N_FIELDS] = {0};
@@ -101,7 +101,7 @@ put_table(const survey *s)
 	lines[0] = (line){{"TABLE", "COLUMN", "NAME", "KEYRING", "EPOCH", "KEY", "VALUES",
 					   "ROTATIONS LEFT", "FENCED"}};
 	for (size_t i = 0; i < s->count; i++)
-		lines[i + 1] = line_of(&s->tallies[i]);
+		lines[i + 1] = line_of(&s->at[i]);
 	for (size_t i = 0; i <= s->count; i++)
 		for (size_t f = 0; f < N_FIELDS; f++)
 			if (characters(lines[i].field[f]) > widths[f])
@@ -124,23 +124,23 @@ int
 run_status(const options *given)
 {
 	database_list all = databases_connect(given);
-	survey *surveys = memory_new(all.count * sizeof *surveys);
+	value_counts *all_counts = memory_new(all.count * sizeof *all_counts);
 	bool as_json = has_option(given, OPT_JSON);
 	bool complete = true;
 	bool first = true;
 
 	for (size_t i = 0; i < all.count; i++)
-		if (!survey_take(&surveys[i], all.at[i]))
+		if (!count_values(&all_counts[i], all.at[i]))
 			return EXIT_INCOMPLETE;
 	(void) fputs(as_json ? "[" : "", stdout);
-	for (const survey *s = surveys; s < surveys + all.count; s++)
+	for (const value_counts *s = all_counts; s < all_counts + all.count; s++)
 	{
 		if (as_json)
 			put_json(s, &first);
 		else
 			put_table(s);
 		for (size_t i = 0; i < s->count; i++)
-			complete = complete && !tally_is_unknown(&s->tallies[i], true);
+			complete = complete && !count_is_unknown(&s->at[i], true);
 	}
 	(void) fputs(as_json ? "\n]\n" : "", stdout);
 	return complete ? EXIT_SUCCESS : EXIT_INCOMPLETE;

@@ -2,11 +2,11 @@
 #include <stdlib.h>
 
 #include "commands.h"
-#include "verify.h"
+#include "db/verify.h"
 
 /* Whether a foreign table is stored in one of the databases that this command retires. */
 static bool
-is_among(const survey *coordinator, const tally *table, database_list all)
+is_among(const value_counts *coordinator, const key_count *table, database_list all)
 {
 	const rows *server = database_run(
 		coordinator->db,
@@ -36,11 +36,11 @@ is_among(const survey *coordinator, const tally *table, database_list all)
 
 /* Returns whether there are any.  It dies unless all of them are retired where they are stored. */
 static bool
-check_foreign_tables(const survey *s, database_list all)
+check_foreign_tables(const value_counts *s, database_list all)
 {
 	bool any = false;
 
-	for (const tally *t = s->tallies; t < s->tallies + s->count; t++)
+	for (const key_count *t = s->at; t < s->at + s->count; t++)
 	{
 		if (t->kind == 'f' && !is_among(s, t, all))
 			die("%s: %s is a foreign table, and can be fenced only where it is stored\nhint: add a "
@@ -103,10 +103,10 @@ run_retire(const options *given)
 
 	for (size_t i = 0; i < all.count; i++)
 	{
-		survey s;
+		value_counts s;
 
 		published = require_publication(all.at[i], given->operand, &published);
-		if (!survey_take(&s, all.at[i]))
+		if (!count_values(&s, all.at[i]))
 			return EXIT_INCOMPLETE;
 		check_key_file(&file, given->operand, &published, &s);
 		has_foreign[i] = check_foreign_tables(&s, all);

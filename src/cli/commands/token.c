@@ -6,9 +6,9 @@
 #include <unistd.h>
 
 #include "commands.h"
-#include "file.h"
-#include "keyfile.h"
-#include "output.h"
+#include "io/file.h"
+#include "keys/keyfile.h"
+#include "io/output.h"
 
 static void
 announce(const keyfile *file, const char *advice)

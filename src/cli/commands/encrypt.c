@@ -5,11 +5,11 @@
 
 #include "commands.h"
 #include "csv/transform.h"
-#include "encoding.h"
-#include "file.h"
-#include "keyfile.h"
-#include "lines.h"
-#include "output.h"
+#include "io/encoding.h"
+#include "io/file.h"
+#include "keys/keyfile.h"
+#include "io/lines.h"
+#include "io/output.h"
 
 typedef struct cipher
 {
