@@ -141,6 +141,14 @@ def growth(r: Results) -> str:
         for name, label in (("UPDATE", "`UPDATE`"), ("CALL", "`CALL ue_rotate`"))])
 
 
+def migration(r: Results) -> str:
+    labels = {"load": r"`ue encrypt --csv` into `\copy`, 20,000 rows",
+              "column": "`ue encrypt-column --finish`, 20,000 rows", "large column": "200,000 rows"}
+    return table(["", "a row", "against the first", "memory"], [
+        [label, duration(r[name]), f"{r[name] / r['load']:.2f}×",
+         f"{r[f'{name} memory'] / 1e6:.0f} MB"] for name, label in labels.items()])
+
+
 def sizes(r: Results) -> str:
     return table(["mode", "plaintext bytes", "ciphertext", "on disk", "WAL to rotate", "`INSERT`",
                   "`ue_rotate`"], [
@@ -160,7 +168,7 @@ def machine(versions: str) -> str:
 def write(r: Results, versions: str, docs: Path) -> str:
     parts = {part.__name__: part(r)
              for part in (headline, bounds, shapes, keyrings, others, paper, paper_ratios, kernels,
-                          growth, sizes)}
+                          growth, migration, sizes)}
     parts["machine"] = machine(versions)
     page = docs / "benchmarks.md"
     page.write_text(re.sub(r"(<!-- (\w+) -->\n).*?(<!-- end -->)",

@@ -9,6 +9,7 @@ from pathlib import Path
 from statistics import median
 
 import library
+import migration
 import report
 import server
 import statements
@@ -91,6 +92,15 @@ def growth(db: Server, scale: Scale, samples: Samples) -> None:
             samples[f"{size} {name} memory"].append(db.private_bytes)
 
 
+def live_column(db: Server, scale: Scale, samples: Samples) -> None:
+    runs = [("load", migration.load_file, scale.rows),
+            ("column", migration.encrypt_column, scale.rows)] * scale.long_rounds
+    for name, run, rows in *runs, ("large column", migration.encrypt_column, 10 * scale.rows):
+        seconds, memory = run(db, rows)
+        samples[name].append(seconds)
+        samples[f"{name} memory"].append(memory)
+
+
 def sizes(db: Server, scale: Scale, samples: Samples) -> None:
     for mode in report.MODES:
         scheme = replace(db.ue, encrypt=db.ue.encrypt.replace(
@@ -122,8 +132,8 @@ def main() -> None:
     samples: Samples = defaultdict(list)
     with tempfile.TemporaryDirectory() as folder:
         db = Server(Path(folder))
-        for part in (against_pgcrypto, other_statements, many_keyrings, jobs, growth, sizes,
-                     in_the_library):
+        for part in (against_pgcrypto, other_statements, many_keyrings, jobs, growth, live_column,
+                     sizes, in_the_library):
             print(f"Running {part.__name__.replace('_', ' ')}", file=sys.stderr)
             part(db, scale, samples)
         versions = db.value("SELECT format('PostgreSQL %s, kernel `%s`',"

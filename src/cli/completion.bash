@@ -4,7 +4,7 @@
 _ue() {
 	local word=${COMP_WORDS[COMP_CWORD]} choices
 	if [ "$COMP_CWORD" = 1 ]; then
-		choices="$("$1" --help | sed -n 's/^  \([a-z]*\) .*/\1/p') --help --version"
+		choices="$("$1" --help | sed -n 's/^  \([a-z-]*\) .*/\1/p') --help --version"
 	elif [ "${COMP_WORDS[COMP_CWORD - 1]}" = --suite ]; then
 		choices=$(echo ue{128,192,256}-{aes,shake})
 	elif [[ $word == -* ]]; then

@@ -1,7 +1,10 @@
 #include <getopt.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
+#include "io/encoding.h"
+#include "io/output.h"
 #include "options.h"
 
 /* getopt_long() returns this plus the option's id for a long option. */
@@ -16,6 +19,18 @@ static const struct
 } known[N_OPTIONS] = {
 	[OPT_KEY] = {"key", 'k', "FILE",
 				 "the key file (default: $UE_KEY_FILE, or the keys in $UE_KEY)"},
+	[OPT_WRAP] = {"wrap", 0, "COMMAND", "a filter that encrypts key files (default: $UE_WRAP)"},
+	[OPT_UNWRAP] = {"unwrap", 0, "COMMAND", "a filter that decrypts them (default: $UE_UNWRAP)"},
+	[OPT_TABLE] = {"table", 0, "TABLE", "the table, with its partitions and children"},
+	[OPT_COLUMN] = {"column", 0, "COLUMN", "the column"},
+	[OPT_TYPE] = {"type", 0, "TYPE", "the type that it gets (default: text)"},
+	[OPT_STAGED] = {"staged", 0, NULL, "for readers only, until it is published"},
+	[OPT_LINES] = {"lines", 0, NULL, "write a line for each line, however many are NULL"},
+	[OPT_NULL] = {"null", 0, "TEXT", "what stands for NULL, unquoted (default: an empty cell)"},
+	[OPT_LONG_ROWS] = {"long-rows", 0, NULL, "let a cell of several lines go past 8 MiB"},
+	[OPT_NEW] = {"new", 0, NULL, "always add an epoch, and rotate to that; for after a leak"},
+	[OPT_FINISH] = {"finish", 0, NULL, "catch up, check every row, and swap the columns"},
+	[OPT_ABANDON] = {"abandon", 0, NULL, "give the job up, and drop the columns that it added"},
 	[OPT_PUBLIC_KEY] = {"public-key", 'p', "FILE", "a public key, from \"ue pubkey\""},
 	[OPT_TOKEN] = {"token", 't', "FILE", "a token, from \"ue token\""},
 	[OPT_OUTPUT] = {"output", 'o', "FILE", "write there; it never replaces a key file"},
@@ -36,12 +51,11 @@ static const struct
 	[OPT_RAGGED] = {"ragged", 0, NULL, "fill short rows with NULLs, and drop empty extra cells"},
 	[OPT_QUOTE_FORMULAS] = {"quote-formulas", 0, NULL,
 							"put ' before cells that a spreadsheet would run"},
-	[OPT_DATABASE] = {"dbname", 'd', "DB",
-					  "a libpq connection string; repeat it for several databases"},
+	[OPT_DATABASE] = {"dbname", 'd', "DB", "a database's name, or a libpq connection string"},
 	[OPT_JOBS] = {"jobs", 'j', "JOBS", "connections that sweep each database (default: 1)"},
 	[OPT_BATCH_SIZE] = {"batch-size", 0, "ROWS", "rows in a transaction (default: 500)"},
 	[OPT_MAX_RATE] = {"max-rate", 0, "ROWS", "rows a second in each database, at most"},
-	[OPT_RESUME] = {"resume", 0, NULL, "rotate to the file's newest epoch, and never add one"},
+	[OPT_RESUME] = {"resume", 0, NULL, "finish what was begun, and never start anew"},
 	[OPT_DRY_RUN] = {"dry-run", 0, NULL, "show the plan, and change nothing"},
 	[OPT_ARCHIVE] = {"archive", 0, "FILE", "then verify, and move the old keys to this file"},
 	[OPT_JSON] = {"json", 0, NULL, "write JSON"},
@@ -57,16 +71,16 @@ takes(const command *c, int option)
 static _Noreturn void
 show_help(const command *c)
 {
-	printf("Usage: ue %s %s\n\n%s.\n%s\n\nOptions:\n", c->name, c->synopsis, c->summary,
+	report("Usage: ue %s %s\n\n%s.\n%s\n\nOptions:\n", c->name, c->synopsis, c->summary,
 		   c->details);
 	for (int i = 0; i < N_OPTIONS; i++)
 		if (takes(c, i))
-			printf("  %3s %-24s %s\n",
+			report("  %3s %-24s %s\n",
 				   known[i].letter != 0 ? format_text("-%c,", known[i].letter) : "",
 				   format_text("--%s %s", known[i].name,
 							   known[i].argument != NULL ? known[i].argument : ""),
 				   known[i].help);
-	printf("\nExample:\n  %s\n", c->example);
+	report("\nExample:\n  %s\n", c->example);
 	leave(EXIT_SUCCESS);
 }
 
@@ -109,32 +123,59 @@ rejected_option(char **argv)
 											  : format_text("%.*s", (int) strcspn(word, "="), word);
 }
 
+static _Noreturn void
+refuse_unknown(const command *c, const char *option)
+{
+	static const char *const of_psql[] = {"-h", "-U", "--host", "--port", "--username"};
+
+	for (size_t i = 0; i < sizeof of_psql / sizeof of_psql[0]; i++)
+		if (strcmp(option, of_psql[i]) == 0)
+			die_of_usage(
+				"%s is not for naming a server\nhint: give -d 'host=HOST port=PORT "
+				"user=ROLE dbname=NAME', or set PGHOST and the like; --help shows the help",
+				option);
+	for (int i = 0; i < N_OPTIONS; i++)
+		if (strcmp(option + 1, (char[]){known[i].letter, 0}) == 0 ||
+			(option[1] == '-' && strcmp(option + 2, known[i].name) == 0))
+			refuse(c, format_text("\"ue %s\" takes no --%s", c->name, known[i].name));
+	refuse(c, format_text("unknown option %s", option));
+}
+
+/* To psql, -h WORD is a host.  Answering that with help and success would skip the job. */
+static bool
+names_host(int argc, char **argv)
+{
+	return optarg != NULL || (optind < argc && argv[optind][0] != '-');
+}
+
 options
 options_parse(const command *c, int argc, char **argv)
 {
 	struct option longs[N_OPTIONS + 1] = {0};
 	char letters[2 * N_OPTIONS + 2] = ":";
-	options given = {0};
+	options given = {.command = c};
 	int code;
 
-	for (int i = 0; i < N_OPTIONS; i++)
+	/* Only its own, so that another command's new option cannot spoil an abbreviation. */
+	for (int i = 0, taken = 0; i < N_OPTIONS; i++)
 	{
-		longs[i] = (struct option){known[i].name,
-								   known[i].argument != NULL ? required_argument : no_argument,
-								   NULL, LONG_OPTION + i};
+		if (!takes(c, i))
+			continue;
+		longs[taken++] = (struct option){
+			known[i].name, known[i].argument != NULL ? required_argument : no_argument, NULL,
+			LONG_OPTION + i};
 		if (known[i].letter != 0)
-			letters[strlen(letters)] = known[i].letter;
-		if (known[i].letter != 0 && known[i].argument != NULL)
-			letters[strlen(letters)] = ':';
+			(void) snprintf(letters + strlen(letters), sizeof "h::", "%c%s", known[i].letter,
+							i == OPT_HELP               ? "::"
+							: known[i].argument != NULL ? ":"
+														: "");
 	}
 	while ((code = getopt_long(argc, argv, letters, longs, NULL)) != -1)
 	{
 		if (code == ':')
 			refuse(c, format_text("%s needs an argument", rejected_option(argv)));
-		if (id_of(code) < 0)
-			refuse(c, format_text("unknown option %s", rejected_option(argv)));
-		if (!takes(c, id_of(code)))
-			refuse(c, format_text("\"ue %s\" takes no --%s", c->name, known[id_of(code)].name));
+		if (id_of(code) < 0 || (code == 'h' && names_host(argc, argv)))
+			refuse_unknown(c, code == 'h' ? "-h" : rejected_option(argv));
 		record(&given, c, id_of(code));
 	}
 	if (optind < argc && c->operand != NO_OPERAND)
@@ -173,6 +214,33 @@ option_suite(const options *given)
 	return suite;
 }
 
+ue_bytes
+option_context(const options *given)
+{
+	const char *context = has_option(given, OPT_CONTEXT) ? given->value[OPT_CONTEXT] : "";
+	ue_bytes bytes = {context, strlen(context)};
+
+	option_excludes(given, OPT_CONTEXT, OPT_CONTEXT_COLUMN);
+	if (!is_text(bytes))
+		die_of_usage("--context must be UTF-8, or SQL could not give it again");
+	return bytes;
+}
+
+const char *
+environment(const char *variable)
+{
+	const char *value = getenv(variable);
+
+	return value != NULL && value[0] != 0 ? value : NULL;
+}
+
+void
+option_required(const options *given, option_id option)
+{
+	if (!has_option(given, option))
+		refuse(given->command, format_text("--%s is missing", known[option].name));
+}
+
 void
 option_needs(const options *given, option_id option, option_id needed)
 {
@@ -186,4 +254,50 @@ option_excludes(const options *given, option_id option, option_id excluded)
 {
 	if (has_option(given, option) && has_option(given, excluded))
 		die_of_usage("give --%s or --%s, not both", known[option].name, known[excluded].name);
+}
+
+const char *
+shell_word(const char *word)
+{
+	static const char plain[] =
+		"abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_-./,:=@+";
+	text quoted = {0};
+
+	if (word[0] != 0 && word[strspn(word, plain)] == 0)
+		return word;
+	text_append_string(&quoted, "'");
+	for (; *word != 0; word++)
+		text_append_string(&quoted, *word == '\'' ? "'\\''" : (char[]){*word, 0});
+	text_append_string(&quoted, "'");
+	return quoted.data;
+}
+
+static void
+append_option(text *line, int option, const char *value)
+{
+	/* A filter may spell out a password, and the hint may go to a log. */
+	bool is_filter = option == OPT_WRAP || option == OPT_UNWRAP;
+
+	text_append_string(line, known[option].letter != 0 ? format_text(" -%c", known[option].letter)
+													   : format_text(" --%s", known[option].name));
+	if (known[option].argument != NULL)
+		text_append_string(line, format_text(" %s", is_filter ? "..." : shell_word(value)));
+}
+
+const char *
+command_line(const options *given, const char *command_name, uint64_t chosen)
+{
+	text line = {0};
+
+	text_append_string(&line,
+					   format_text("ue %s %s", command_name,
+								   given->operand != NULL ? shell_word(given->operand) : "NAME"));
+	for (int i = 0; i < N_OPTIONS; i++)
+	{
+		if ((chosen & TAKES(i)) == 0 || !has_option(given, i))
+			continue;
+		for (size_t n = 0; n < (i == OPT_DATABASE ? given->n_databases : 1); n++)
+			append_option(&line, i, i == OPT_DATABASE ? given->databases[n] : given->value[i]);
+	}
+	return line.data;
 }

@@ -7,27 +7,39 @@
 typedef enum option_id
 {
 	OPT_KEY,
+	OPT_WRAP,
+	OPT_UNWRAP,
 	OPT_PUBLIC_KEY,
 	OPT_TOKEN,
 	OPT_OUTPUT,
+	OPT_TABLE,
+	OPT_COLUMN,
+	OPT_TYPE,
 	OPT_SUITE,
+	OPT_STAGED,
 	OPT_FROM,
 	OPT_TO,
 	OPT_EXPECT,
 	OPT_CONTEXT,
 	OPT_ENVELOPE,
+	OPT_LINES,
 	OPT_CSV,
 	OPT_CONTEXT_COLUMN,
 	OPT_DELIMITER,
 	OPT_ENCODING,
 	OPT_SKIP,
+	OPT_NULL,
 	OPT_RAGGED,
+	OPT_LONG_ROWS,
 	OPT_QUOTE_FORMULAS,
 	OPT_DATABASE,
 	OPT_JOBS,
 	OPT_BATCH_SIZE,
 	OPT_MAX_RATE,
+	OPT_NEW,
 	OPT_RESUME,
+	OPT_FINISH,
+	OPT_ABANDON,
 	OPT_DRY_RUN,
 	OPT_ARCHIVE,
 	OPT_JSON,
@@ -35,12 +47,14 @@ typedef enum option_id
 	N_OPTIONS
 } option_id;
 
-#define TAKES(option) (1U << (option))
+#define TAKES(option) ((uint64_t) 1 << (option))
+#define TAKES_KEY (TAKES(OPT_KEY) | TAKES(OPT_WRAP) | TAKES(OPT_UNWRAP))
 
 typedef struct options
 {
 	/* NULL if it was not given, and "" for a switch that was. */
 	const char *value[N_OPTIONS];
+	const struct command *command;
 	const char *operand;
 	const char **databases;
 	size_t n_databases;
@@ -50,7 +64,7 @@ typedef struct command
 {
 	const char *name;
 	int (*run)(const options *given);
-	unsigned takes;
+	uint64_t takes;
 
 	enum
 	{
@@ -77,8 +91,17 @@ has_option(const options *given, option_id option)
 uint32_t option_number(const options *given, option_id option, uint32_t least, uint32_t most,
 					   uint32_t otherwise);
 ue_suite option_suite(const options *given);
+/* --context, or the empty one. */
+ue_bytes option_context(const options *given);
+/* A variable's value; NULL if it is unset or empty. */
+const char *environment(const char *variable);
+void option_required(const options *given, option_id option);
 /* Each dies of wrong usage if the two do not go together as said. */
 void option_needs(const options *given, option_id option, option_id needed);
 void option_excludes(const options *given, option_id option, option_id excluded);
+
+/* For hints: "ue COMMAND NAME", and those of the chosen options that were given, for a shell. */
+const char *command_line(const options *given, const char *command_name, uint64_t chosen);
+const char *shell_word(const char *word);
 
 #endif

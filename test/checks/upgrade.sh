@@ -68,6 +68,7 @@ goes_on_with() {
 		"$1" retire pii -k key --archive archive
 	done
 	"$1" status
+	ue next -k key --staged
 	[ "$(psql -c 'SELECT DISTINCT epoch, fenced FROM report')" = '3|t' ]
 	is_intact "$1"
 }

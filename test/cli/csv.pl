@@ -69,6 +69,53 @@ like(ue($encrypt, "id, ssn, notes\n1, x, y\n")->{err}, qr/line 2 has spaces/, 's
 is(ue_ok('encrypt -p p --csv a', "a,b\n,\n"), "a,b\n,\n", 'without a context column, a row of NULLs stays');
 like(ue($encrypt, "id,ssn,notes\n007,x,y\n")->{err}, qr/leading zero/, 'a context that a number column would change');
 
+like(ue($encrypt, "id,ssn,notes\n$_,x,y\n")->{err}, qr/warning: line 2, column "id": the context/, "as would a column of $_")
+  for qw(6F9619FF-8B86-D011-B42D-00C04FC964FF 6f9619ff8b86d011b42d00c04fc964ff {6f9619ff-8b86-d011-b42d-00c04fc964ff} -007 7.0 1.2E+11 31/01/2020);
+is(ue($encrypt, "id,ssn,notes\n$_,x,y\n")->{err}, '', "but not $_") for qw(0 -7 0.5 6f9619ff-8b86-d011-b42d-00c04fc964ff 2020-01-31 A-007);
+ue_fails($encrypt, $sealed, qr/line 2, column "ssn": the value is a ciphertext already/, 'a second encryption');
+
+sub round_trip
+{
+	my ($columns, $input, @options) = @_;
+	return ue_ok([ qw(decrypt -k k --csv), $columns ], ue_ok([ qw(encrypt -p p --csv), $columns, @options ], $input));
+}
+is(round_trip('a', "\xEF\xBB\xBFa\nJosé\n", qw(--encoding windows-1252)), "a\nJosé\n", 'a BOM overrides --encoding');
+is(round_trip('a', encode($_, "a\nJos\xe9\n"), qw(--encoding latin1)), "a\nJosé\n", "as does that of $_") for qw(UTF-16 UTF-32);
+like(ue('encrypt -p p --csv a --encoding windows-1252', "a\nJosé\n")->{err}, qr/looks like UTF-8/, 'without one, UTF-8 gets a warning');
+like(ue('encrypt -p p --csv a', "a,b\n$_,1\n")->{err}, qr/line 2, column "a": an unquoted.*--null/s, "as does $_") for '\N', 'NULL';
+is(round_trip('a', qq{a,b\n\\N,\n"\\N",\\N\n}, '--null', '\N'), qq{a,b\n,""\n\\N,\n}, '--null works as for COPY');
+is(round_trip('a', qq{a\tb\n5'11"\t"x\t""y"""\n}), qq{a,b\n"5'11""","x\t""y"""\n}, 'with tabs, a quote within a cell is text');
+is(round_trip('"name, full",b,"""q"""@1', qq{"name, full",b,"""q"""\n1,2,3\n}), qq{"name, full",b,"""q"""\n1,2,3\n}, 'names with commas and quotes');
+like(ue_ok([ qw(encrypt -p p --csv), '"name, full"' ], qq{"name, full"\nAda\n}), qr/^ue-ciphertext/m, 'are encrypted');
+ue_fails($encrypt, capture(['gzip'], $clean)->{out}, qr/is a gzip file/, 'a compressed file');
+ue_fails($encrypt, "PK\3\4\x14\0\6\0", qr/xlsx/, 'a spreadsheet');
+like(capture([ 'sh', '-c', q{ulimit -v 150000; (echo 'a,b'; echo '1,"open'; yes 2,text) | ue encrypt -p p --csv a} ])->{err},
+	qr/line 2 has not ended.*--long-rows/s, 'a quote that stays open is refused early');
+my $long_cell = qq{a,b\n1,"} . "line\n" x 2_000_000 . qq{"\n};
+ok(ue_ok('decrypt -k k --csv a --long-rows', ue_ok('encrypt -p p --csv a --long-rows', $long_cell)) eq $long_cell, 'and --long-rows allows it');
+
+# The reader stops at some point, the command is killed, and the reader takes the rest.
+sub killed_after
+{
+	my ($bytes, $command) = @_;
+	my $process = open my $output, '-|', "exec $command" or die "$command: $!";
+	read $output, my ($read), $bytes;
+	kill 'KILL', $process;
+	$read .= do { local $/ = undef; <$output> };
+	close $output;
+	return $read;
+}
+write_file('short.csv', join '', "a,b\n", map { qq{$_,"say ""$_"""\n} } 1 .. 5000);
+write_file('sparse.csv', join '', "a,b\n", map { ",$_\n" } 1 .. 2_000_000);
+write_file('wide.csv', join '', "a,b\n", map { 'x' x 200_000 . ",$_\n" } 1 .. 9);
+for my $file (qw(short sparse wide))
+{
+	my @closed = grep { (killed_after($_, "ue encrypt -p p --csv a <$file.csv") =~ tr/"//) % 2 == 0 } map { 1 + $_ * 299_993 } 0 .. 9;
+	is("@closed", '', "killed anywhere in $file rows, the output ends inside a quote");
+}
+write_file('sealed.csv', "c,a\n" . "x,\n" x 2_000_000);
+like(killed_after(100_000, 'ue decrypt -k k --csv a <sealed.csv'), qr/\nx\z/, 'and that of decrypt in a row that lacks cells');
+
 is(ue_ok('decrypt -k k --csv a', ue_ok('encrypt -p p --csv a', qq{a\nx\n\n""\n\n})), qq{a\nx\n\n""\n\n},
 	'with one column, an empty line is NULL');
 my $formulas = "a,b\n=1+1,\@x\n-5,+A1\n";

@@ -85,6 +85,25 @@ for my $broken (substr($keys[1], 0, -1), $keys[1] =~ s/(.{80})(.)/$1 . ($2 eq 'A
 ue_fails('decrypt -k p', '', qr/this is a public key, not a secret key/, 'the wrong kind of file');
 ue_fails('decrypt -k /dev/zero', '', qr/too large/, 'an endless file');
 
+ue_ok('keygen -k strong --suite ue256-aes');
+unlike(ue('next -k strong --suite ue256-shake')->{err}, qr/warning/, 'another suite of the same level is fine');
+like(ue('next -k strong --suite ue128-aes')->{err}, qr/warning: ue128-aes is a lower security level/, 'a lower one gets a warning');
+
+write_file('k', $both);
+ue_ok('next -k k --staged');
+ok(ue_ok('pubkey -k k') eq $public, 'pubkey passes over a staged key');
+like(ue_ok('inspect', ue_ok('encrypt -k k', 'x')), qr/epoch 1\)/, 'as does encrypt');
+like(ue_ok('inspect k'), qr/holds staged .*epoch 2/, 'inspect shows it');
+is(ue_ok('decrypt -k k', ue_ok([ qw(update -t), 'token' ], $value)), 'kept', 'readers go on');
+is(scalar(grep { !/^(?:#|UE-SECRET-KEY:\S+$)/ } split /\n/, slurp_file('k')), 0, 'its mark is a comment, for earlier readers');
+
+SKIP:
+{
+	my $mounted = capture([ qw(unshare -rm sh -c), 'touch bound && mount --bind k bound && echo mounted && ue next -k bound' ]);
+	skip 'a mount needs a user namespace', 1 if $mounted->{out} !~ /mounted/;
+	like($mounted->{err}, qr/mounted on its own.*mount its folder/s, 'a file that is mounted alone');
+}
+
 local $ENV{UE_KEY} = $both;
 is(ue_ok('decrypt', $value), 'kept', 'keys from UE_KEY');
 ue_fails('next', '', qr/cannot change/, 'which cannot get an epoch');

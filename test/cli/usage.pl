@@ -6,8 +6,8 @@ use PostgreSQL::Test::Utils;
 use Test::More;
 use UeTest qw(:all);
 
-my @commands = ue_ok('--help') =~ /^  (\w+) /mg;
-is(scalar @commands, 13, 'the overview lists every command');
+my @commands = ue_ok('--help') =~ /^  ([\w-]+) /mg;
+is(scalar @commands, 16, 'the overview lists every command');
 my $manual = capture([ qw(env MANWIDTH=200 man --warnings -l), "$source/src/cli/ue.1" ]);
 is($manual->{err}, '', 'the manual page renders cleanly');
 for my $command (@commands)
@@ -27,7 +27,8 @@ sub completions
 	my $script = '. "$0"; COMP_WORDS=($1); COMP_CWORD=$((${#COMP_WORDS[@]} - 1)); _ue ue; echo "${COMPREPLY[*]}"';
 	return capture([ 'bash', '-c', $script, "$source/src/cli/completion.bash", $words ])->{out};
 }
-is(completions('ue r'), "rotate retire\n", 'completing a command');
+is(completions('ue r'), "rotate reencrypt retire\n", 'completing a command');
+is(completions('ue enc'), "encrypt encrypt-column\n", 'also one with a hyphen');
 is(completions('ue rotate --d'), "--dbname --dry-run\n", 'completing an option');
 is(completions('ue keygen --suite ue256'), "ue256-aes ue256-shake\n", 'completing a suite');
 
@@ -45,10 +46,28 @@ my %wrong = (
 	'encrypt -k k --csv a --csv b' => qr/given twice/,
 	'encrypt -k k --context-column id' => qr/needs --csv/,
 	'token -k k --to k' => qr/needs --expect/,
+	'keygen -k -' => qr/needs a file's name/,
+	'retire pii -k k --archive -' => qr/needs a file's name/,
+	'rotate pii -k k -h db1' => qr/-h is not for naming a server.*-d 'host=/s,
+	'rotate pii -hdb1 -k k' => qr/-h is not for naming a server/,
+	'status -U app' => qr/-U is not for naming a server/,
+	'rotate pii -k k --new --resume' => qr/not both/,
+	'encrypt-column pii -k k --column c' => qr/--table is missing/,
+	'reencrypt pii -k k --table t --column c -d a -d b' => qr/takes one -d/,
 	'update' => qr/no token/,
 	'rotate -k k' => qr/NAME is missing/,
 	'rotate pii -k k -j 0' => qr/whole number/,);
 ue_fails($_, '', $wrong{$_}, "wrong usage: ue $_", 2) for sort keys %wrong;
+
+like(ue_ok('rotate pii -k k -h'), qr/^Usage/, '-h alone is help');
+ok(!-e '-', 'no file is named "-"');
+
+for my $secret ('postgresql://app:S3cret@[::1/app', 'postgresql://app:S3@S3cret@/app', 'postgres://app:S3/S3cret@/app',
+	'password=two S3cret', 'postgresql+psycopg://app:S3cret@/app')
+{
+	ue_fails([ qw(status -d), $secret ], '', qr/\A(?!.*S3).*not a valid connection string/s, "-d $secret is not repeated");
+}
+ue_fails([ qw(pubkey -k), $_ ], '', qr/\A(?!.*S3).*could not open/s, "nor is $_ elsewhere") for 'postgresql://app:S3cret@h/app', 'password=S3cret';
 
 my ($key) = slurp_file('k') =~ /^(UE-\S+)/m;
 ue_fails([ 'pubkey', '-k', $key ], '', qr/\A(?!.*UE-SECRET).*secret key on the command line/s,

@@ -18,6 +18,10 @@ for my $value ('', "a line\n", $bytes)
 }
 my ($one, $two, $broken) = map { ue_ok('encrypt -k k', $_) } 'one', 'two', "two\nlines";
 is(ue_ok('decrypt -k k', "\n$one\\N\n$two\n"), "\none\n\ntwo\n\n", 'several values and NULLs give a line each');
+is(ue_ok('decrypt -k k --lines', $_->[0]), $_->[1], '--lines gives a line for each of ' . $_->[0] =~ tr/\n//)
+  for [ "\n$one\n", "\none\n\n" ], [ "\n\\N\n", "\n\n" ], [ $one, "one\n" ], [ '', '' ];
+like(ue('decrypt -k k', "\n$one")->{err}, qr/give --lines/, 'without it, dropped NULLs get a warning');
+is(ue('decrypt -k k', $one)->{err}, '', 'and a lone value none');
 ue_fails('decrypt -k k', "$one$broken", qr/line 2: the value has a line break/, 'unless that is ambiguous');
 ue_fails('decrypt -k k', '', qr/no ciphertext/, 'no input is not an empty value');
 ue_fails('decrypt -k k', "${one}123-45-6789\n", qr/\A(?!.*6789).*line 2: this is not a ue ciphertext/s, 'plain text');
@@ -32,6 +36,11 @@ for my $endless ('encrypt -p p', 'encrypt -p p --envelope', 'encrypt -p p --csv 
 	like($job->{err}, qr/limit/, "endless input to $endless is refused under a cap on memory and time");
 }
 like(capture([ 'sh', '-c', 'ue pubkey -k k >/dev/full' ])->{err}, qr/could not write the output/, 'a full disk');
+
+my $slowly = 'perl -MFcntl -e "fcntl \$_, F_SETFL, O_NONBLOCK for STDIN, STDOUT; exec @ARGV"';
+is(capture([ 'bash', '-c', "$slowly ue pubkey -k k | (sleep 0.5; cmp - p)" ])->{status}, 0, 'a non-blocking output');
+is(capture([ 'bash', '-c', "(sleep 0.5; printf late) | $slowly ue encrypt -k k | (sleep 0.2; cat) | $slowly ue decrypt -k k" ])->{out}, 'late', 'and input');
+is(capture([ 'sh', '-c', "ue $_" ])->{status}, 1, "ue $_ fails") for 'pubkey -k k >&-', 'encrypt -k k <&-';
 
 ue_fails('token -k k', '', qr/has one key.*ue next/s, 'a token needs two keys');
 ue_ok("next -k k --suite $_") for qw(ue128-shake ue192-aes);

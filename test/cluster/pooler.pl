@@ -50,6 +50,8 @@ half_rotate($node);
 my $job = ue([ qw(rotate pii -k pii.key -j 2 -d), $pooled ]);
 is($job->{status} . epochs($node), '01', 'ue rotate works through it') or diag($job->{err});
 is(ue([ qw(retire pii -k pii.key --archive old.key -d), $pooled ])->{status}, 0, 'as do verify and retire');
+is(ue([ $_, qw(pii -k pii.key --table people --column c --context-column id --finish -d), $pooled ])->{status}, 0, "and $_")
+  for qw(decrypt-column encrypt-column);
 is($second->($state), $before, 'no lock or setting carries over');
 all_intact($node, 300, 'every value is intact');
 $_->() for $first, $second;

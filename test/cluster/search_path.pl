@@ -68,6 +68,14 @@ END
 }
 local $ENV{PGOPTIONS} = '-c search_path=trap';
 is($node->safe_psql('postgres', 'SELECT DISTINCT path FROM paths'), 'mallory', 'a trigger runs as its owner, with the usual path');
+{
+	local $ENV{PGOPTIONS} = '-c search_path=trap,pg_catalog';
+	for my $command ('reencrypt', map { "$_-column --context-column id --finish" } qw(decrypt encrypt))
+	{
+		my $job = ue("$command pii -k pii.key --table people --column c");
+		ok($job->{status} == 0 && $job->{err} !~ /trap ran|error/, "nor does ue $command") or diag($job->{err});
+	}
+}
 all_intact($node, 300, 'every value is intact');
 
 done_testing();

@@ -1,21 +1,24 @@
-/* Each command returns the exit status. */
+/* Each command has a file of its own, with its options and its help. */
 #ifndef UE_CLI_COMMANDS_H
 #define UE_CLI_COMMANDS_H
 
 #include "options.h"
 
-int run_keygen(const options *given);
-int run_next(const options *given);
-int run_pubkey(const options *given);
-int run_token(const options *given);
-int run_encrypt(const options *given);
-int run_decrypt(const options *given);
-int run_update(const options *given);
-int run_inspect(const options *given);
-int run_publish(const options *given);
-int run_rotate(const options *given);
-int run_status(const options *given);
-int run_verify(const options *given);
-int run_retire(const options *given);
+extern const command keygen_command;
+extern const command next_command;
+extern const command pubkey_command;
+extern const command token_command;
+extern const command encrypt_command;
+extern const command decrypt_command;
+extern const command update_command;
+extern const command inspect_command;
+extern const command publish_command;
+extern const command encrypt_column_command;
+extern const command decrypt_column_command;
+extern const command rotate_command;
+extern const command reencrypt_command;
+extern const command status_command;
+extern const command verify_command;
+extern const command retire_command;
 
 #endif

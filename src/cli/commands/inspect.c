@@ -1,51 +1,53 @@
-/* ue inspect. */
 #include <stdlib.h>
 #include <string.h>
 
 #include "commands.h"
-#include "io/file.h"
+#include "io/input.h"
 #include "io/lines.h"
+#include "io/output.h"
+#include "keys/keyfile.h"
 
 static void
 show_key(const char *role, const ue_key_name *key)
 {
-	printf("  %-13s %s, %s\n", role, ue_label(key).phrase, ue_suite_name(key->suite));
+	report("  %-13s %s, %s\n", role, ue_label(key).phrase, ue_suite_name(key->suite));
 }
 
 static void
-show_secret_keys(ue_bytes object)
+show_secret_keys(ue_bytes object, ue_bytes form)
 {
 	handles *loaded = handles_new();
 
 	check(ue_keyset_load(&loaded->keys, object), NULL);
 	for (size_t i = 0; i < ue_keyset_count(loaded->keys); i++)
-		show_key("holds", ue_secret_key_name(ue_keyset_at(loaded->keys, i)));
+		show_key(is_staged_in(form, ue_keyset_at(loaded->keys, i)) ? "holds staged" : "holds",
+				 ue_secret_key_name(ue_keyset_at(loaded->keys, i)));
 	memory_free(loaded);
 }
 
 static void
-show_facts(ue_bytes object)
+show_facts(ue_bytes object, ue_bytes form)
 {
 	ue_info info;
 
 	check(ue_inspect(&info, UE_KIND_ANY, object), NULL);
-	printf("%s, format %u, %zu bytes\n", ue_kind_name(info.kind), info.version, object.size);
+	report("%s, format %u, %zu bytes\n", ue_kind_name(info.kind), info.version, object.size);
 	if (info.kind == UE_KIND_SECRET_KEY)
-		show_secret_keys(object);
+		show_secret_keys(object, form);
 	else if (info.kind == UE_KIND_PUBLIC_KEY)
 		show_key("is", &info.key);
 	else if (info.kind == UE_KIND_TOKEN)
 	{
-		printf("  %-13s %s\n", "type", info.token_type == UE_TOKEN_COMPACT ? "compact" : "public");
+		report("  %-13s %s\n", "type", info.token_type == UE_TOKEN_COMPACT ? "compact" : "public");
 		show_key("from", &info.old_key);
 		show_key("to", &info.key);
 	}
 	else
 	{
 		show_key("under", &info.key);
-		printf("  %-13s %s, %u bytes padded\n", "mode",
+		report("  %-13s %s, %u bytes padded\n", "mode",
 			   info.mode == UE_MODE_FULL ? "full" : "envelope", info.padded_size);
-		printf("  %-13s %u\n", "updates left", info.updates_left);
+		report("  %-13s %u\n", "updates left", info.updates_left);
 	}
 }
 
@@ -59,10 +61,10 @@ show(ue_bytes form, const char *place, bool as_json)
 	if (as_json)
 	{
 		check(ue_describe(&json->buffer, ue_view(object->buffer)), place);
-		puts((const char *) json->buffer.data);
+		report("%s\n", (const char *) json->buffer.data);
 	}
 	else
-		show_facts(ue_view(object->buffer));
+		show_facts(ue_view(object->buffer), form);
 	memory_free(json);
 	memory_free(object);
 }
@@ -86,13 +88,16 @@ show_each_line(text content, bool as_json)
 	}
 }
 
-int
-run_inspect(const options *given)
+static int
+run(const options *given)
 {
 	static const char prefix[] = "ue-ciphertext:";
 	const char *path =
 		given->operand != NULL && strcmp(given->operand, "-") != 0 ? given->operand : NULL;
-	text content = file_read_text(path, "file", 2 * UE_MAX_TEXT_BYTES);
+	text content = read_file(path, "file", 2 * UE_MAX_TEXT_BYTES);
+
+	(void) unwrap_if_wrapped(&content, filters_from(given), path != NULL ? path : "the input");
+
 	const char *first = strstr(content.data, prefix);
 
 	if (first != NULL && strstr(first + 1, prefix) != NULL)
@@ -101,3 +106,14 @@ run_inspect(const options *given)
 		show(text_bytes(content), path, has_option(given, OPT_JSON));
 	return EXIT_SUCCESS;
 }
+
+const command inspect_command = {
+	"inspect",
+	run,
+	TAKES(OPT_JSON) | TAKES(OPT_WRAP) | TAKES(OPT_UNWRAP),
+	OPTIONAL_FILE,
+	"[FILE] [--json]",
+	"Show the public facts of keys, a token or ciphertexts",
+	"It checks them as far as that needs no key, and shows no secret.",
+	"ue inspect pii.pub",
+};

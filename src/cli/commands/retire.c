@@ -1,8 +1,8 @@
-/* ue retire. */
 #include <stdlib.h>
 
 #include "commands.h"
 #include "db/verify.h"
+#include "keys/change.h"
 
 /* Whether a foreign table is stored in one of the databases that this command retires. */
 static bool
@@ -51,28 +51,38 @@ check_foreign_tables(const value_counts *s, database_list all)
 	return any;
 }
 
-static publication
-require_publication(database *db, const char *name, const publication *elsewhere)
+static const char *
+rotation_to_finish(const options *given)
 {
-	publication published = publication_of_name(db, name);
+	return format_text("%s --resume",
+					   command_line(given, "rotate", TAKES_KEY | TAKES(OPT_DATABASE)));
+}
 
-	if (published.name == NULL)
-		die("%s: no key is published as \"%s\"\nhint: check the name, or run \"ue publish\"",
-			db->label, name);
+static publication
+require_same_publication(database *db, const options *given, const keyfile *file,
+						 const publication *elsewhere)
+{
+	publication published = require_publication(db, given, file);
+
 	if (elsewhere->name != NULL && strcmp(elsewhere->key_id, published.key_id) != 0)
 		die("%s: \"%s\" is at epoch %lld here, and at another key in the database before\nhint: "
-			"run \"ue rotate\" over all of them first",
-			db->label, name, (long long) published.epoch);
+			"first run: %s",
+			db->label, given->operand, (long long) published.epoch, rotation_to_finish(given));
 	return published;
 }
 
 static void
-retire_in(database *db, const char *name, bool trust_foreign)
+retire_in(database *db, const options *given, bool trust_foreign)
 {
+	const char *name = given->operand;
 	int warnings = db->warnings;
 
-	memory_free(database_run(db, QUERY("CALL @.ue_retire($1::pg_catalog.text, $2::pg_catalog.bool)",
-									   TEXT(name), TEXT(trust_foreign ? "t" : "f"))));
+	if (database_try(db, QUERY("CALL @.ue_retire($1::pg_catalog.text, $2::pg_catalog.bool)",
+							   TEXT(name), TEXT(trust_foreign ? "t" : "f"))) == NULL)
+	{
+		note("hint: values under earlier keys are rotated by: %s", rotation_to_finish(given));
+		leave(EXIT_INCOMPLETE);
+	}
 	note("%s: no value is under an earlier key of \"%s\"%s.", db->label, name,
 		 db->warnings == warnings ? ", and none can be written" : "");
 }
@@ -89,8 +99,8 @@ archive(const options *given, keyfile *file, database_list all, const ue_key_nam
 		 counted((int64_t) moved, "old key"), given->value[OPT_ARCHIVE]);
 }
 
-int
-run_retire(const options *given)
+static int
+run(const options *given)
 {
 	keyfile file = keyfile_load(given);
 
@@ -105,7 +115,7 @@ run_retire(const options *given)
 	{
 		value_counts s;
 
-		published = require_publication(all.at[i], given->operand, &published);
+		published = require_same_publication(all.at[i], given, &file, &published);
 		if (!count_values(&s, all.at[i]))
 			return EXIT_INCOMPLETE;
 		check_key_file(&file, given->operand, &published, &s);
@@ -115,12 +125,27 @@ run_retire(const options *given)
 	for (int coordinators = 0; coordinators <= 1; coordinators++)
 		for (size_t i = 0; i < all.count; i++)
 			if (has_foreign[i] == coordinators)
-				retire_in(all.at[i], given->operand, has_foreign[i]);
+				retire_in(all.at[i], given, has_foreign[i]);
+
+	const ue_key_name *current = ue_secret_key_name(keyfile_find(&file, published.key_id));
+
 	if (has_option(given, OPT_ARCHIVE))
-		archive(given, &file, all, ue_secret_key_name(keyfile_find(&file, published.key_id)));
+		archive(given, &file, all, current);
 	else
 		note(
 			"Backups still need the old keys. Run this with --archive FILE to move them out of %s.",
 			file.name);
+	keyfile_unstage(&file, current);
 	return EXIT_SUCCESS;
 }
+
+const command retire_command = {
+	"retire",
+	run,
+	TAKES_KEY | TAKES(OPT_DATABASE) | TAKES(OPT_ARCHIVE),
+	REQUIRED_NAME,
+	"NAME -k FILE [-d DB]... [--archive FILE]",
+	"Prove that the earlier keys are unused, and fence them out",
+	"It never destroys a key. Backups still need the old ones.",
+	"ue retire pii -k pii.key -d app --archive pii-old.key",
+};

@@ -1,13 +1,13 @@
 /*
- * ue rotate.  Each phase starts only when the one before is durable: key on disk, token tried, key
+ * Each phase starts only when the one before is durable: key on disk, token tried, key
  * published, values swept.  No state is kept beyond those, so a rerun finds where to go on.
  */
 #include <inttypes.h>
 #include <stdlib.h>
-#include <unistd.h>
 
 #include "commands.h"
 #include "db/rotation.h"
+#include "keys/change.h"
 
 /* Writers with the old key, and triggers, can add values while a pass runs. */
 #define MAX_PASSES 4
@@ -77,12 +77,11 @@ static void
 publish_target(rotation *r, tried_token *token)
 {
 	const ue_key_name *target = ue_secret_key_name(r->target_key);
-	handles *key = handles_new();
+	handles *key = public_key_of(r->target_key);
 
 	for (size_t i = ue_keyset_count(r->file.keys); i-- > 0 && token->source == NULL;)
 		if (ue_secret_key_name(ue_keyset_at(r->file.keys, i))->epoch < target->epoch)
 			(void) token_from(r, token, ue_keyset_at(r->file.keys, i));
-	check(ue_pubkey(&key->buffer, r->target_key), r->file.name);
 	for (rotated_database *s = r->databases; s < r->databases + r->n_databases; s++)
 	{
 		if (has_published_target(r, s))
@@ -92,6 +91,7 @@ publish_target(rotation *r, tried_token *token)
 		note("%s: published epoch %u as \"%s\".", s->found.db->label, target->epoch, r->name);
 	}
 	memory_free(key);
+	keyfile_unstage(&r->file, target);
 }
 
 /* The oldest key first, so that no sweep has to warn of stragglers. */
@@ -113,8 +113,7 @@ run_pass(rotation *r, tried_token *token)
 			sweep_database(r, s, label.id, token_from(r, token, source));
 		}
 	}
-	while (seconds_now() < not_before)
-		(void) usleep(10000);
+	pause_until(not_before);
 	for (rotated_database *s = r->databases; s < r->databases + r->n_databases; s++)
 		s->failed = s->failed || !count_values_together(&s->found, s->connections);
 }
@@ -123,7 +122,8 @@ static const char *
 advice_for(const key_count *t)
 {
 	if (t->kind == 'm')
-		return "refresh the materialized view";
+		return format_text("once its sources are rotated, run REFRESH MATERIALIZED VIEW %s",
+						   t->table);
 	if (t->kind == 'f')
 		return "add a -d for the database that stores this foreign table";
 	return t->owned ? "see the warnings above" : "run this as a role that owns the table";
@@ -160,7 +160,7 @@ report_database(const rotation *r, const rotated_database *s)
 }
 
 static bool
-report(const rotation *r)
+summarize(const rotation *r)
 {
 	double seconds = seconds_now() - r->progress.started;
 	uint32_t epoch = ue_secret_key_name(r->target_key)->epoch;
@@ -173,18 +173,23 @@ report(const rotation *r)
 	if (r->reencrypted > 0)
 		note("Encrypted %s anew, whose noise budget was spent.", counted(r->reencrypted, "value"));
 	if (done)
-		note("None remain. Next: back up %s, and once all writers use epoch %u, run \"ue retire "
-			 "%s\".",
-			 r->file.name, epoch, r->name);
+		note("None remain. Next: back up %s, and once all writers use epoch %u, run: %s",
+			 r->file.name, epoch,
+			 command_line(r->given, "retire", TAKES_KEY | TAKES(OPT_DATABASE)));
 	else
-		note("The rotation is incomplete. Keep all keys, deal with the above, and run the same "
-			 "command again.");
+		note("The rotation is incomplete. Keep all keys, deal with the above, and then run: %s "
+			 "--resume",
+			 command_line(r->given, "rotate",
+						  TAKES_KEY | TAKES(OPT_DATABASE) | TAKES(OPT_JOBS) |
+							  TAKES(OPT_BATCH_SIZE) | TAKES(OPT_MAX_RATE)));
 	return done;
 }
 
-int
-run_rotate(const options *given)
+static int
+run(const options *given)
 {
+	option_excludes(given, OPT_NEW, OPT_RESUME);
+
 	rotation r = {
 		.given = given,
 		.name = given->operand,
@@ -202,7 +207,9 @@ run_rotate(const options *given)
 	}
 	if (adds_epoch)
 	{
-		keyfile_add_epoch(&r.file, option_suite(given), ue_secret_key_name(r.target_key));
+		keyfile_add_epoch(&r.file, (new_epoch){.suite = option_suite(given),
+											   .after = ue_secret_key_name(r.target_key),
+											   .always = has_option(given, OPT_NEW)});
 		aim_at_last_key(&r);
 	}
 	note("Rotating to %s, %s %s.", r.target.phrase, adds_epoch ? "now added to" : "already in",
@@ -227,5 +234,18 @@ run_rotate(const options *given)
 			break;
 	}
 	meter_end(&r.progress);
-	return report(&r) ? EXIT_SUCCESS : EXIT_INCOMPLETE;
+	return summarize(&r) ? EXIT_SUCCESS : EXIT_INCOMPLETE;
 }
+
+const command rotate_command = {
+	"rotate",
+	run,
+	TAKES_KEY | TAKES(OPT_DATABASE) | TAKES(OPT_JOBS) | TAKES(OPT_SUITE) | TAKES(OPT_DRY_RUN) |
+		TAKES(OPT_NEW) | TAKES(OPT_RESUME) | TAKES(OPT_BATCH_SIZE) | TAKES(OPT_MAX_RATE),
+	REQUIRED_NAME,
+	"NAME -k FILE [-d DB]... [-j JOBS] [--new | --resume] [--suite SUITE] [--dry-run]",
+	"Rotate live databases to a new key",
+	"It takes the file's newest epoch if that is unpublished or its rotation is "
+	"unfinished,\nand otherwise adds one. --new always adds one, and --resume never does.",
+	"ue rotate pii -k pii.key -d app -j 2",
+};

@@ -1,40 +1,27 @@
-/* ue publish and ue status. */
 #include <inttypes.h>
 #include <stdlib.h>
 
 #include "commands.h"
 #include "db/counts.h"
+#include "io/output.h"
 
 #define N_FIELDS 9
-
-int
-run_publish(const options *given)
-{
-	ue_bytes key = ue_view(public_key_from_options(given)->buffer);
-	database_list all = databases_connect(given);
-	ue_info info;
-
-	check(ue_inspect(&info, UE_KIND_PUBLIC_KEY, key), NULL);
-	for (size_t i = 0; i < all.count; i++)
-	{
-		publish(all.at[i], given->operand, key);
-		note("%s: \"%s\" is %s.", all.at[i]->label, given->operand, ue_label(&info.key).phrase);
-	}
-	return EXIT_SUCCESS;
-}
 
 static void
 put_json_string(const char *field, const char *value)
 {
-	printf("\"%s\": %s", field, value == NULL ? "null" : "\"");
+	text escaped = {0};
+
+	text_append_string(&escaped, value == NULL ? "null" : "\"");
 	for (const unsigned char *c = (const unsigned char *) value; c != NULL && *c != 0; c++)
 	{
-		if (*c < ' ' || *c == '"' || *c == '\\')
-			printf("\\u%04x", *c);
+		if (*c < ' ' || *c == '"' || *c == '\\' || *c == 0x7f)
+			text_append_string(&escaped, format_text("\\u%04x", *c));
 		else
-			putchar(*c);
+			text_append(&escaped, c, 1);
 	}
-	printf("%s, ", value == NULL ? "" : "\"");
+	report("\"%s\": %s%s, ", field, escaped.data, value == NULL ? "" : "\"");
+	text_free(&escaped);
 }
 
 static const char *
@@ -48,14 +35,14 @@ put_json(const value_counts *s, bool *first)
 {
 	for (const key_count *t = s->at; t < s->at + s->count; t++, *first = false)
 	{
-		printf("%s\n  {", *first ? "" : ",");
+		report("%s\n  {", *first ? "" : ",");
 		put_json_string("database", s->db->label);
 		put_json_string("relation", t->table);
 		put_json_string("attribute", t->column);
 		put_json_string("name", t->published_as);
 		put_json_string("keyring", t->keyring);
 		put_json_string("key_id", t->key_id);
-		printf("\"epoch\": %s, \"n_values\": %s, \"updates_left\": %s, \"fenced\": %s}",
+		report("\"epoch\": %s, \"n_values\": %s, \"updates_left\": %s, \"fenced\": %s}",
 			   number_or(t->epoch, "null"), number_or(t->n_values, "null"),
 			   number_or(t->updates_left, "null"), t->fenced ? "true" : "false");
 	}
@@ -106,22 +93,16 @@ put_table(const value_counts *s)
 		for (size_t f = 0; f < N_FIELDS; f++)
 			if (characters(lines[i].field[f]) > widths[f])
 				widths[f] = characters(lines[i].field[f]);
-	put_printable(s->db->label, stdout);
-	puts(s->count > 0 ? ":" : ": no encrypted columns");
+	report("%s:%s\n", s->db->label, s->count > 0 ? "" : " no encrypted columns");
 	for (size_t i = 0; i <= s->count && s->count > 0; i++)
-	{
 		for (size_t f = 0; f < N_FIELDS; f++)
-		{
-			printf("%*s",
-				   f == 0 ? 2 : (int) (widths[f - 1] + 2 - characters(lines[i].field[f - 1])), "");
-			put_printable(lines[i].field[f], stdout);
-		}
-		putchar('\n');
-	}
+			report("%*s%s%s",
+				   f == 0 ? 2 : (int) (widths[f - 1] + 2 - characters(lines[i].field[f - 1])), "",
+				   lines[i].field[f], f + 1 == N_FIELDS ? "\n" : "");
 }
 
-int
-run_status(const options *given)
+static int
+run(const options *given)
 {
 	database_list all = databases_connect(given);
 	value_counts *all_counts = memory_new(all.count * sizeof *all_counts);
@@ -132,7 +113,7 @@ run_status(const options *given)
 	for (size_t i = 0; i < all.count; i++)
 		if (!count_values(&all_counts[i], all.at[i]))
 			return EXIT_INCOMPLETE;
-	(void) fputs(as_json ? "[" : "", stdout);
+	report("%s", as_json ? "[" : "");
 	for (const value_counts *s = all_counts; s < all_counts + all.count; s++)
 	{
 		if (as_json)
@@ -142,6 +123,17 @@ run_status(const options *given)
 		for (size_t i = 0; i < s->count; i++)
 			complete = complete && !count_is_unknown(&s->at[i], true);
 	}
-	(void) fputs(as_json ? "\n]\n" : "", stdout);
+	report("%s", as_json ? "\n]\n" : "");
 	return complete ? EXIT_SUCCESS : EXIT_INCOMPLETE;
 }
+
+const command status_command = {
+	"status",
+	run,
+	TAKES(OPT_DATABASE) | TAKES(OPT_JSON),
+	NO_OPERAND,
+	"[-d DB]... [--json]",
+	"Count the values in each column, by key",
+	"It also shows how many rotations they have left, and whether the column is fenced.",
+	"ue status -d app",
+};

@@ -1,122 +1,9 @@
-/* ue keygen, next, pubkey and token. */
-#include <errno.h>
-#include <fcntl.h>
 #include <stdlib.h>
 #include <string.h>
-#include <unistd.h>
 
 #include "commands.h"
-#include "io/file.h"
-#include "keys/keyfile.h"
-#include "io/output.h"
-
-static void
-announce(const keyfile *file, const char *advice)
-{
-	const ue_key_name *key = ue_secret_key_name(keyfile_last(file));
-
-	note("Wrote %s, %s, to %s.\n%s", ue_label(key).phrase, ue_suite_name(key->suite), file->path,
-		 advice);
-}
-
-int
-run_keygen(const options *given)
-{
-	keyfile file = keyfile_locate(given);
-
-	keyfile_create(&file, option_suite(given));
-	announce(&file, "Back it up now: nothing else opens the data.");
-	return EXIT_SUCCESS;
-}
-
-int
-run_next(const options *given)
-{
-	keyfile file = keyfile_locate(given);
-
-	keyfile_add_epoch(&file, option_suite(given), NULL);
-	announce(&file, "Back it up and hand it to all readers, then run \"ue rotate\".");
-	return EXIT_SUCCESS;
-}
-
-/* By content, damaged or not, so that it protects every key file and not only this command's. */
-static void
-refuse_key_file(const locked_path *target)
-{
-	if (!target->exists || target->status.st_size > (off_t) UE_MAX_KEYSET_TEXT_BYTES)
-		return;
-
-	text content = file_read_text(target->path, "file", UE_MAX_KEYSET_TEXT_BYTES);
-	ue_info binary;
-
-	if (memmem(content.data, content.size, SECRET_KEY_PREFIX, strlen(SECRET_KEY_PREFIX)) != NULL ||
-		ue_inspect(&binary, UE_KIND_SECRET_KEY, text_bytes(content)) == UE_OK)
-		die("%s holds secret keys, and ue never overwrites a key file\nhint: choose another name "
-			"for -o",
-			target->given);
-	text_free(&content);
-}
-
-static bool
-is_standard_output(const struct stat *status)
-{
-	struct stat ours;
-
-	return fstat(STDOUT_FILENO, &ours) == 0 && ours.st_dev == status->st_dev &&
-		   ours.st_ino == status->st_ino;
-}
-
-static void
-write_file(const char *path, ue_bytes line, mode_t mode)
-{
-	struct stat status;
-
-	if (stat(path, &status) == 0 && (S_ISFIFO(status.st_mode) || S_ISCHR(status.st_mode)))
-	{
-		int fd = open(path, O_WRONLY | O_CLOEXEC);
-
-		if (fd < 0 || !write_all(fd, line) || close(fd) != 0)
-			die("could not write %s: %s", path, strerror(errno));
-		return;
-	}
-
-	locked_path *target = path_lock(path);
-
-	refuse_key_file(target);
-	/* A token must not inherit wider permissions from the file that it replaces. */
-	target->status.st_mode &= mode;
-	if (target->exists && is_standard_output(&target->status))
-		output_bytes(line);
-	else
-		path_write(target, line, mode);
-	memory_free(target);
-}
-
-static void
-write_object(const options *given, const ue_buffer *object, mode_t mode)
-{
-	const char *path = given->value[OPT_OUTPUT];
-	handles *line = handles_new();
-
-	check(ue_to_text(&line->buffer, ue_view(*object)), NULL);
-	/* In place of the zero byte after the text. */
-	line->buffer.data[line->buffer.size++] = '\n';
-	if (path != NULL && strcmp(path, "-") != 0)
-		write_file(path, ue_view(line->buffer), mode);
-	else if (path == NULL && isatty(STDOUT_FILENO))
-		die_of_usage("the output is a line of %zu MB, and would go to the terminal\nhint: give -o "
-					 "FILE, or redirect it",
-					 line->buffer.size / 1000000);
-	else
-		output_bytes(ue_view(line->buffer));
-}
-
-int
-run_pubkey(const options *given)
-{
-	write_object(given, &public_key_from_options(given)->buffer, 0666);
-	return EXIT_SUCCESS;
-}
+#include "io/input.h"
+#include "keys/export.h"
 
 static const ue_secret_key *
 source_key(const options *given, const keyfile *file, const ue_key_name *target)
@@ -155,8 +42,7 @@ source_key(const options *given, const keyfile *file, const ue_key_name *target)
 static ue_result
 make_public_token(ue_buffer *token, const options *given, const keyfile *file)
 {
-	ue_bytes recipient =
-		ue_view(file_read_object(given->value[OPT_TO], UE_KIND_PUBLIC_KEY)->buffer);
+	ue_bytes recipient = ue_view(read_object(given->value[OPT_TO], UE_KIND_PUBLIC_KEY)->buffer);
 	ue_info info;
 
 	check(ue_inspect(&info, UE_KIND_PUBLIC_KEY, recipient), given->value[OPT_TO]);
@@ -168,8 +54,8 @@ make_public_token(ue_buffer *token, const options *given, const keyfile *file)
 	return ue_tokengen_public(token, source_key(given, file, &info.key), recipient);
 }
 
-int
-run_token(const options *given)
+static int
+run(const options *given)
 {
 	option_needs(given, OPT_TO, OPT_EXPECT);
 	option_needs(given, OPT_EXPECT, OPT_TO);
@@ -187,6 +73,17 @@ run_token(const options *given)
 						  target),
 			  NULL);
 	}
-	write_object(given, &token->buffer, 0600);
+	export_object(given, &token->buffer, 0600);
 	return EXIT_SUCCESS;
 }
+
+const command token_command = {
+	"token",
+	run,
+	TAKES_KEY | TAKES(OPT_OUTPUT) | TAKES(OPT_FROM) | TAKES(OPT_TO) | TAKES(OPT_EXPECT),
+	NO_OPERAND,
+	"-k FILE [--from EPOCH] [--to PUBLIC_KEY_FILE --expect KEY_ID] [-o OUT]",
+	"Write a token to the newest epoch, or to someone's public key",
+	"Delete it after use: with the new key it opens old copies too.",
+	"ue token -k pii.key -o rotation.token",
+};

@@ -1,9 +1,9 @@
-/* ue update: ciphertexts, one a line, without a database. */
 #include <stdlib.h>
+#include <string.h>
 #include <unistd.h>
 
 #include "commands.h"
-#include "io/file.h"
+#include "io/input.h"
 #include "io/lines.h"
 #include "io/output.h"
 
@@ -36,6 +36,20 @@ empty(void *memory)
 	*b = (batch){0};
 }
 
+/* A flush falls within a ciphertext, so that COPY fails on output that was cut off. */
+static void
+put_line(const char *line)
+{
+	bool is_null = strlen(line) <= strlen("\\N");
+	size_t start = is_null ? 0 : strlen("ue-");
+
+	output_bytes((ue_bytes){line, start});
+	if (output_room() <= (is_null ? -OUTPUT_MAX_OVERDUE : 0))
+		output_flush("ue: the output is incomplete\n");
+	output_string(line + start);
+	output_string("\n");
+}
+
 static void
 flush(batch *b, ue_updater *updater)
 {
@@ -49,9 +63,7 @@ flush(batch *b, ue_updater *updater)
 	{
 		if (b->null_marker[i] == NULL)
 			check(ue_to_text(&b->line, ue_view(b->updated[next++])), NULL);
-		output_string(b->null_marker[i] != NULL ? b->null_marker[i] : (const char *) b->line.data);
-		output_string("\n");
-		output_end_record();
+		put_line(b->null_marker[i] != NULL ? b->null_marker[i] : (const char *) b->line.data);
 		ue_buffer_free(&b->line);
 	}
 	empty(b);
@@ -81,13 +93,13 @@ add_line(batch *b, ue_bytes line, const ue_token *token, size_t number)
 	b->n_lines++;
 }
 
-int
-run_update(const options *given)
+static int
+run(const options *given)
 {
 	if (!has_option(given, OPT_TOKEN))
 		die_of_usage("no token is given\nhint: give -t TOKEN_FILE, from \"ue token\"");
 
-	handles *token = file_read_object(given->value[OPT_TOKEN], UE_KIND_TOKEN);
+	handles *token = read_object(given->value[OPT_TOKEN], UE_KIND_TOKEN);
 
 	check(ue_token_load(&token->token, ue_view(token->buffer)), given->value[OPT_TOKEN]);
 	ue_buffer_free(&token->buffer);
@@ -96,7 +108,6 @@ run_update(const options *given)
 	line_reader *lines = lines_open(STDIN_FILENO, NULL);
 	batch *b = memory_with_release(sizeof *b, empty);
 
-	output_set_failure_marker("ue: the output is incomplete\n");
 	for (ue_bytes line = lines_next(lines); line.size > 0; line = lines_next(lines))
 	{
 		add_line(b, trimmed(line), token->token, lines_number(lines));
@@ -106,3 +117,14 @@ run_update(const options *given)
 	flush(b, token->updater);
 	return EXIT_SUCCESS;
 }
+
+const command update_command = {
+	"update",
+	run,
+	TAKES(OPT_TOKEN),
+	NO_OPERAND,
+	"-t TOKEN_FILE",
+	"Apply a token to ciphertexts, one a line",
+	"It needs no key and no database. Empty lines and \\N stand for NULL, and stay.",
+	"ue update -t rotation.token < old.txt > new.txt",
+};

@@ -39,21 +39,59 @@ typedef struct search
 	size_t missing_line;
 } search;
 
-static void
-add_wanted(search *s, const char *start, size_t size)
+static char *
+trimmed_copy(ue_bytes bytes)
 {
-	ue_bytes word = trimmed((ue_bytes){start, size});
-	char *name = format_text("%.*s", (int) word.size, (const char *) word.data);
-	char *at = strrchr(name, '@');
-	size_t occurrence = at != NULL && at[1] != 0 && at[1 + strspn(at + 1, "0123456789")] == 0
-							? strtoul(at + 1, NULL, 10)
-							: 0;
+	ue_bytes name = trimmed(bytes);
 
-	if (occurrence > 0)
-		*at = 0;
-	if (name[0] == 0)
-		die_of_usage("a column's name is empty\nhint: write the list as in --csv ssn,notes");
-	*ARRAY_ADD(s->wanted, s->n_wanted) = (wanted_column){name, occurrence};
+	return format_text("%.*s", (int) name.size, name.size > 0 ? (const char *) name.data : "");
+}
+
+static size_t
+occurrence_in(const char *suffix)
+{
+	return suffix != NULL && suffix[0] == '@' && suffix[1 + strspn(suffix + 1, "0123456789")] == 0
+			   ? strtoul(suffix + 1, NULL, 10)
+			   : 0;
+}
+
+/* Returns what follows the closing quote. */
+static const char *
+unquote(text *name, const char *at)
+{
+	for (at++; at[0] != '"' || at[1] == '"'; at += at[0] == '"' ? 2 : 1)
+	{
+		if (at[0] == 0)
+			die_of_usage("a quote in a column's name never ends\nhint: write a name with a comma "
+						 "as in --csv '\"name, full\",ssn'");
+		text_append(name, at, 1);
+	}
+	return at + 1;
+}
+
+/* Takes one name, which may be in quotes.  Returns where it ends. */
+static const char *
+add_wanted(search *s, const char *start, const char *separators)
+{
+	bool is_quoted = start[strspn(start, " ")] == '"';
+	text quoted = {0};
+
+	if (is_quoted)
+		start = unquote(&quoted, start + strspn(start, " "));
+
+	size_t size = strcspn(start, separators);
+	char *rest = trimmed_copy((ue_bytes){start, size});
+	char *suffix = is_quoted ? rest : strrchr(rest, '@');
+	wanted_column wanted = {is_quoted ? trimmed_copy(text_bytes(quoted)) : rest,
+							occurrence_in(suffix)};
+
+	if (wanted.occurrence > 0)
+		*suffix = 0;
+	if (wanted.name[0] == 0 || (is_quoted && rest[0] != 0))
+		die_of_usage("a column's name is empty, or goes on after its quotes\nhint: write the list "
+					 "as in --csv ssn,notes");
+	*ARRAY_ADD(s->wanted, s->n_wanted) = wanted;
+	return start + size;
 }
 
 static const char *
@@ -77,13 +115,10 @@ start_search(const options *given)
 	const char *list = given->value[OPT_CSV];
 	search s = {0};
 
-	do
-	{
-		add_wanted(&s, list, strcspn(list, ","));
-		list += strcspn(list, ",");
-	} while (*list++ != 0);
+	while (*(list = add_wanted(&s, list, ",")) != 0)
+		list++;
 	if (has_option(given, OPT_CONTEXT_COLUMN))
-		add_wanted(&s, given->value[OPT_CONTEXT_COLUMN], strlen(given->value[OPT_CONTEXT_COLUMN]));
+		(void) add_wanted(&s, given->value[OPT_CONTEXT_COLUMN], "");
 	for (const char *d = delimiters_from(given); *d != 0; d++)
 		s.readings[s.n_readings++] =
 			(reading){.delimiter = *d, .parser = record_parser_new(*d, true)};
@@ -115,9 +150,7 @@ same_name(const char *a, const char *b)
 static char *
 name_in(const reading *r, size_t column)
 {
-	ue_bytes name = trimmed(record_cell(r->parser, column));
-
-	return format_text("%.*s", (int) name.size, name.size > 0 ? (const char *) name.data : "");
+	return trimmed_copy(record_cell(r->parser, column));
 }
 
 static size_t
@@ -225,7 +258,7 @@ find_header(search *s, line_reader *lines, bool is_first)
 		die("the input has no header line%s",
 			bytes >= MAX_HEAD_BYTES ? " within its first MiB" : "");
 	die("line %zu: the header has no column \"%s\"\nhint: check the name; --delimiter and --skip "
-		"say how to read the header",
+		"say how to read the header, and a name with a comma goes in double quotes",
 		s->missing_line, s->missing);
 }
 

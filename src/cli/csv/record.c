@@ -1,4 +1,5 @@
 #include <csv.h>
+#include <string.h>
 
 #include "io/lines.h"
 #include "record.h"
@@ -8,13 +9,18 @@ typedef struct cell
 	size_t offset;
 	size_t size;
 	bool is_null;
+	bool is_quoted;
 } cell;
 
 struct record_parser
 {
 	struct csv_parser csv;
 	record_state state;
+	bool lenient;
 	size_t bytes_fed;
+	/* Of the cell that is being read. */
+	size_t cell_bytes;
+	bool cell_is_quoted;
 	text content;
 	cell *cells;
 	size_t width;
@@ -33,6 +39,7 @@ record_parser_new(char delimiter, bool lenient)
 	record_parser *parser = memory_new(sizeof *parser);
 
 	(void) csv_init(&parser->csv, CSV_EMPTY_IS_NULL | (lenient ? 0 : CSV_STRICT));
+	parser->lenient = lenient;
 	csv_set_delim(&parser->csv, (unsigned char) delimiter);
 	/* Its buffer holds plaintext. */
 	csv_set_realloc_func(&parser->csv, memory_resize);
@@ -56,9 +63,11 @@ end_cell(void *data, size_t size, void *argument)
 {
 	record_parser *parser = argument;
 
+	parser->cell_bytes = 0;
 	if (parser->width > MAX_CELLS)
 		return;
-	*ARRAY_ADD(parser->cells, parser->width) = (cell){parser->content.size, size, data == NULL};
+	*ARRAY_ADD(parser->cells, parser->width) =
+		(cell){parser->content.size, size, data == NULL, parser->cell_is_quoted};
 	text_append(&parser->content, data, size);
 }
 
@@ -69,11 +78,29 @@ end_record(int ending, void *argument)
 	((record_parser *) argument)->state = RECORD_COMPLETE;
 }
 
+/* It goes from delimiter to delimiter, since libcsv does not tell whether a cell was quoted. */
 static bool
 parse(record_parser *parser, ue_bytes bytes)
 {
-	return csv_parse(&parser->csv, bytes.data, bytes.size, end_cell, end_record, parser) ==
-		   bytes.size;
+	unsigned char delimiter = csv_get_delim(&parser->csv);
+	const char *end = (const char *) bytes.data + bytes.size;
+
+	for (const char *at = bytes.data; at < end;)
+	{
+		const char *next = memchr(at, delimiter, (size_t) (end - at));
+		size_t size = (size_t) ((next != NULL ? next + 1 : end) - at);
+
+		if (parser->cell_bytes == 0)
+			parser->cell_is_quoted = *at == '"';
+		/* No line holds a zero byte. */
+		csv_set_quote(&parser->csv,
+					  delimiter == '\t' && !parser->lenient && !parser->cell_is_quoted ? 0 : '"');
+		parser->cell_bytes += size;
+		if (csv_parse(&parser->csv, at, size, end_cell, end_record, parser) != size)
+			return false;
+		at += size;
+	}
+	return true;
 }
 
 record_state
@@ -84,7 +111,7 @@ record_feed(record_parser *parser, ue_bytes line)
 	if (parser->state != RECORD_OPEN)
 	{
 		text_clear(&parser->content);
-		parser->width = parser->bytes_fed = 0;
+		parser->width = parser->bytes_fed = parser->cell_bytes = 0;
 		if (bytes[0] == '\r' || bytes[0] == '\n')
 			return parser->state = RECORD_NONE;
 	}
@@ -101,6 +128,12 @@ record_feed(record_parser *parser, ue_bytes line)
 }
 
 size_t
+record_open_bytes(const record_parser *parser)
+{
+	return parser->cell_bytes;
+}
+
+size_t
 record_width(const record_parser *parser)
 {
 	return parser->width;
@@ -113,4 +146,10 @@ record_cell(const record_parser *parser, size_t index)
 		return (ue_bytes){0};
 	return (ue_bytes){parser->content.data + parser->cells[index].offset,
 					  parser->cells[index].size};
+}
+
+bool
+record_cell_is_quoted(const record_parser *parser, size_t index)
+{
+	return index < parser->width && parser->cells[index].is_quoted;
 }

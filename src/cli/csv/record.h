@@ -18,14 +18,22 @@ typedef enum record_state
 	RECORD_TOO_LARGE
 } record_state;
 
-/* A lenient parser trims cells and takes stray quotes: good for a header, never for data. */
+/*
+ * A lenient parser trims cells and takes stray quotes: good for a header, never for data.  With
+ * tabs, any parser takes a quote for text unless the cell starts with one, since most writers of
+ * such files quote nothing.
+ */
 record_parser *record_parser_new(char delimiter, bool lenient);
 void record_parser_free(record_parser *parser);
 /* Takes one line, with its ending unless it is the last. */
 record_state record_feed(record_parser *parser, ue_bytes line);
 
+/* How much of the open cell it has been given. */
+size_t record_open_bytes(const record_parser *parser);
+
 /* Of the record just completed.  A NULL cell, and one past the end, has no data. */
 size_t record_width(const record_parser *parser);
 ue_bytes record_cell(const record_parser *parser, size_t index);
+bool record_cell_is_quoted(const record_parser *parser, size_t index);
 
 #endif

@@ -1,79 +1,51 @@
 #include <string.h>
 
-#include "io/encoding.h"
+#include "doubts.h"
 #include "header.h"
-#include "io/output.h"
+#include "io/encoding.h"
 #include "record.h"
 #include "transform.h"
+#include "writer.h"
+
+/* Past this, a quote that has not ended is more likely a stray one than a long cell. */
+#define MAX_OPEN_CELL_BYTES ((size_t) 8 << 20)
 
 typedef struct job
 {
 	const cell_transform *transform;
+	const options *given;
 	csv_header header;
+	csv_writer writer;
 	record_parser *row;
 	size_t line; /* where the row starts */
-	bool ragged;
-	bool quote_formulas;
 	bool warned_of_context;
 	bool warned_of_empty_row;
+	bool warned_of_marker;
 	bool past_first_row;
 } job;
 
 static bool
-contains(ue_bytes cell, const char *characters)
+is_unquoted(const job *j, size_t column, const char *word)
 {
-	for (; *characters != 0; characters++)
-		if (memchr(cell.data, *characters, cell.size) != NULL)
-			return true;
-	return false;
+	ue_bytes cell = record_cell(j->row, column);
+
+	return cell.size == strlen(word) && !record_cell_is_quoted(j->row, column) &&
+		   (cell.size == 0 || memcmp(cell.data, word, cell.size) == 0);
 }
 
-static bool
-is_digits(const char *start, size_t size, const char *also)
+/* As for COPY, naming another NULL makes an empty cell the empty string. */
+static ue_bytes
+cell_at(const job *j, size_t column)
 {
-	for (size_t i = 0; i < size; i++)
-		if ((start[i] < '0' || start[i] > '9') && strchr(also, start[i]) == NULL)
-			return false;
-	return size > 0;
-}
+	const char *marker = j->given->value[OPT_NULL];
+	ue_bytes cell = record_cell(j->row, column);
 
-static bool
-is_formula(ue_bytes cell)
-{
-	ue_bytes bare = trimmed(cell);
-	const char *start = bare.data;
-
-	if (cell.size > 0 && strchr("\t\r", *(const char *) cell.data) != NULL)
-		return true;
-	if (bare.size == 0 || strchr("=+-@", start[0]) == NULL)
-		return false;
-	return start[0] != '-' || !is_digits(start + 1, bare.size - 1, ".");
-}
-
-static void
-put_cell(const job *j, size_t column, ue_bytes cell)
-{
-	output_string(column > 0 ? "," : "");
-	if (cell.data == NULL)
-		return;
-
-	/* Unquoted, the empty string would be NULL, and \. the end of the data. */
-	bool quoted = cell.size == 0 || contains(cell, ",\"\r\n") ||
-				  (cell.size == 2 && memcmp(cell.data, "\\.", 2) == 0) ||
-				  (j->quote_formulas && contains(cell, ";\t"));
-	const char *rest = cell.data;
-	const char *end = rest + cell.size;
-	const char *quote;
-
-	output_string(quoted ? "\"" : "");
-	output_string(j->quote_formulas && is_formula(cell) ? "'" : "");
-	for (; (quote = memchr(rest, '"', (size_t) (end - rest))) != NULL; rest = quote + 1)
-	{
-		output_bytes((ue_bytes){rest, (size_t) (quote - rest)});
-		output_string("\"\"");
-	}
-	output_bytes((ue_bytes){rest, (size_t) (end - rest)});
-	output_string(quoted ? "\"" : "");
+	/* A short row lacks its last cells, but a blank line has one that is empty. */
+	if (marker == NULL || (column > 0 && column >= record_width(j->row)))
+		return cell;
+	if (is_unquoted(j, column, marker))
+		return (ue_bytes){0};
+	return cell.data != NULL ? cell : (ue_bytes){"", 0};
 }
 
 static const char *
@@ -82,31 +54,20 @@ place(const job *j, size_t column)
 	return format_text("line %zu, column \"%s\"", j->line, j->header.names[column]);
 }
 
-/* A number column would give 7 back for " 7" or "007", and that is another context. */
-static bool
-may_change_in_database(ue_bytes context)
-{
-	const char *start = context.data;
-
-	return trimmed(context).size != context.size ||
-		   (context.size > 1 && (start[0] == '0' || start[0] == '+') &&
-			is_digits(start + 1, context.size - 1, ""));
-}
-
 static ue_bytes
 context_of_row(job *j)
 {
 	size_t column = j->header.context_column;
-	ue_bytes context = column == NO_COLUMN ? j->transform->context : record_cell(j->row, column);
+	ue_bytes context = column == NO_COLUMN ? j->transform->context : cell_at(j, column);
 
 	if (context.data == NULL)
 		die("%s: the context is NULL, and the row has a value that needs one", place(j, column));
 	if (column != NO_COLUMN && j->transform->encrypts && !j->warned_of_context &&
-		may_change_in_database(context))
+		context_may_change(context) != NULL)
 	{
-		warn_user("%s: the context has blanks around it, or a leading zero or plus\nhint: "
-				  "decrypting needs exactly this text; a number column would not give it back",
-				  place(j, column));
+		warn_user("%s: the context %s\nhint: decrypting needs exactly this text; write it in the "
+				  "file as the database will give it back",
+				  place(j, column), context_may_change(context));
 		j->warned_of_context = true;
 	}
 	return context;
@@ -116,6 +77,12 @@ static ue_bytes
 transformed(job *j, size_t column, ue_bytes cell)
 {
 	ue_bytes value;
+
+	if (j->transform->encrypts && is_ciphertext_already(cell))
+		die("%s: the value is a ciphertext already\nhint: leave that column out of --csv, or "
+			"decrypt it first",
+			place(j, column));
+
 	ue_result result = j->transform->apply(&value, cell, context_of_row(j), j->transform->argument);
 
 	if (result != UE_OK)
@@ -135,7 +102,8 @@ check_width(const job *j)
 
 	for (size_t i = j->header.width; i < width; i++)
 		loses_data = loses_data || record_cell(j->row, i).size > 0;
-	if (!loses_data && (j->ragged || (width >= j->header.width && width <= j->header.saved_width)))
+	if (!loses_data && (has_option(j->given, OPT_RAGGED) ||
+						(width >= j->header.width && width <= j->header.saved_width)))
 		return;
 	die("line %zu has %zu cells, and the header names %zu\nhint: %s", j->line, width,
 		j->header.width,
@@ -174,6 +142,22 @@ warn_of_spaced_cells(const job *j)
 }
 
 static void
+warn_of_null_marker(job *j, size_t column)
+{
+	static const char *const markers[] = {"\\N", "NULL"};
+
+	for (size_t i = 0; !j->warned_of_marker && i < sizeof markers / sizeof markers[0]; i++)
+	{
+		if (has_option(j->given, OPT_NULL) || !is_unquoted(j, column, markers[i]))
+			continue;
+		warn_user(
+			"%s: an unquoted %s is taken as text\nhint: if it stands for NULL, give --null %s",
+			place(j, column), markers[i], shell_word(markers[i]));
+		j->warned_of_marker = true;
+	}
+}
+
+static void
 put_row(job *j)
 {
 	if (is_blank_row(j))
@@ -183,12 +167,14 @@ put_row(job *j)
 	j->past_first_row = true;
 	for (size_t i = 0; i < j->header.width; i++)
 	{
-		ue_bytes cell = record_cell(j->row, i);
+		ue_bytes cell = cell_at(j, i);
 
-		put_cell(j, i, j->header.chosen[i] && cell.data != NULL ? transformed(j, i, cell) : cell);
+		if (j->header.chosen[i] || (j->transform->encrypts && i == j->header.context_column))
+			warn_of_null_marker(j, i);
+		csv_write_cell(&j->writer,
+					   j->header.chosen[i] && cell.data != NULL ? transformed(j, i, cell) : cell);
 	}
-	output_string("\n");
-	output_end_record();
+	csv_end_row(&j->writer);
 }
 
 /* Returns whether the row goes on in the next line. */
@@ -212,6 +198,11 @@ take_line(job *j, ue_bytes line, size_t number, bool continues)
 	if (state == RECORD_TOO_LARGE)
 		die("the row that starts on line %zu is over the limit of %d cells or %zu bytes", j->line,
 			MAX_CELLS, MAX_LINE_BYTES);
+	if (state == RECORD_OPEN && record_open_bytes(j->row) > MAX_OPEN_CELL_BYTES &&
+		!has_option(j->given, OPT_LONG_ROWS))
+		die("a quote in the row that starts on line %zu has not ended after %zu MiB\nhint: close "
+			"it; if the cell really is that long, give --long-rows",
+			j->line, MAX_OPEN_CELL_BYTES >> 20);
 	if (state == RECORD_COMPLETE)
 		check_width(j);
 	if (state != RECORD_OPEN)
@@ -220,22 +211,30 @@ take_line(job *j, ue_bytes line, size_t number, bool continues)
 }
 
 void
+csv_check_options(const options *given)
+{
+	for (int i = 0; i < N_OPTIONS; i++)
+		if ((TAKES_CSV & TAKES(i)) != 0)
+			option_needs(given, i, OPT_CSV);
+}
+
+void
 csv_transform(const options *given, const cell_transform *transform, int input)
 {
 	line_reader *lines = lines_open(input, given->value[OPT_ENCODING]);
-	job j = {transform, csv_read_header(lines, given), .ragged = has_option(given, OPT_RAGGED),
-			 .quote_formulas = has_option(given, OPT_QUOTE_FORMULAS)};
+	job j = {.transform = transform,
+			 .given = given,
+			 .header = csv_read_header(lines, given),
+			 .writer = {.quotes_formulas = has_option(given, OPT_QUOTE_FORMULAS),
+						.may_add_quotes = transform->encrypts}};
 	bool continues = false;
 
 	j.row = record_parser_new(j.header.delimiter, false);
-	/* A quote that never ends makes COPY fail, where it would commit the rows so far. */
-	output_set_failure_marker("\"ue: the output is incomplete\n");
 	for (size_t i = 0; i < j.header.width; i++)
-		put_cell(&j, i,
-				 j.header.names[i][0] != 0
-					 ? (ue_bytes){j.header.names[i], strlen(j.header.names[i])}
-					 : (ue_bytes){0});
-	output_string("\n");
+		csv_write_cell(&j.writer, j.header.names[i][0] != 0
+									  ? (ue_bytes){j.header.names[i], strlen(j.header.names[i])}
+									  : (ue_bytes){0});
+	csv_end_row(&j.writer);
 	for (ue_bytes line = lines_next(lines); line.size > 0; line = lines_next(lines))
 		continues = take_line(&j, line, lines_number(lines), continues);
 	if (continues)

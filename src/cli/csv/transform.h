@@ -4,6 +4,11 @@
 
 #include "options.h"
 
+#define TAKES_CSV                                                                                  \
+	(TAKES(OPT_CSV) | TAKES(OPT_CONTEXT_COLUMN) | TAKES(OPT_DELIMITER) | TAKES(OPT_ENCODING) |     \
+	 TAKES(OPT_SKIP) | TAKES(OPT_NULL) | TAKES(OPT_RAGGED) | TAKES(OPT_LONG_ROWS) |                \
+	 TAKES(OPT_QUOTE_FORMULAS))
+
 typedef struct cell_transform
 {
 	/* The result stays valid until the next call. */
@@ -13,6 +18,8 @@ typedef struct cell_transform
 	bool encrypts;
 } cell_transform;
 
+/* Dies of wrong usage if one of them comes without --csv. */
+void csv_check_options(const options *given);
 void csv_transform(const options *given, const cell_transform *transform, int input);
 
 #endif

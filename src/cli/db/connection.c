@@ -2,47 +2,12 @@
 #include <string.h>
 
 #include "connection.h"
-#include "io/lines.h"
+#include "waiting.h"
 
 static void
 disconnect(void *db)
 {
 	PQfinish(((database *) db)->connection);
-}
-
-static void
-clear(void *r)
-{
-	PQclear(((rows *) r)->result);
-}
-
-/* Of the context only a row's place is kept: the rest may repeat parameters. */
-static char *
-message_of(const database *db, const PGresult *result)
-{
-	const char *primary = PQresultErrorField(result, PG_DIAG_MESSAGE_PRIMARY);
-	const char *detail = PQresultErrorField(result, PG_DIAG_MESSAGE_DETAIL);
-	const char *hint = PQresultErrorField(result, PG_DIAG_MESSAGE_HINT);
-	const char *context = PQresultErrorField(result, PG_DIAG_CONTEXT);
-	text message = {0};
-
-	primary = primary != NULL ? primary : PQerrorMessage(db->connection);
-
-	ue_bytes bare = trimmed((ue_bytes){primary, strlen(primary)});
-
-	text_append_string(&message, db->label);
-	text_append_string(&message, ": ");
-	text_append(&message, bare.data, bare.size);
-	if (context != NULL && strncmp(context, "row (", strlen("row (")) == 0)
-	{
-		text_append_string(&message, ", in ");
-		text_append(&message, context, strcspn(context, "\n"));
-	}
-	text_append_string(&message, detail != NULL ? "\n" : "");
-	text_append_string(&message, detail != NULL ? detail : "");
-	text_append_string(&message, hint != NULL ? "\nhint: " : "");
-	text_append_string(&message, hint != NULL ? hint : "");
-	return message.data;
 }
 
 static void
@@ -54,135 +19,11 @@ show_notice(void *argument, const PGresult *notice)
 	if (db->quiet || severity == NULL || strcmp(severity, "WARNING") != 0)
 		return;
 
-	char *message = message_of(db, notice);
+	char *message = database_message(db, notice);
 
 	warn_user("%s", message);
 	db->warnings++;
 	memory_free(message);
-}
-
-static char *
-expand(const database *db, const char *sql)
-{
-	text expanded = {0};
-
-	for (; *sql != 0; sql++)
-	{
-		if (*sql == '@')
-			text_append_string(&expanded, db->schema);
-		else if (strncmp(sql, "==", 2) == 0)
-		{
-			text_append_string(&expanded, "OPERATOR(pg_catalog.=)");
-			sql++;
-		}
-		else
-			text_append(&expanded, sql, 1);
-	}
-	return expanded.data;
-}
-
-void
-database_send(database *db, query q)
-{
-	const char *values[6] = {0};
-	int sizes[6] = {0};
-	int is_binary[6] = {0};
-	char *sql = expand(db, q.sql);
-
-	for (int i = 0; i < q.count; i++)
-	{
-		values[i] = q.parameters[i].data;
-		sizes[i] = (int) q.parameters[i].size;
-		is_binary[i] = q.parameters[i].size > 0;
-	}
-	/* A failure shows in the connection's state, which database_receive() checks. */
-	(void) PQsendQueryParams(db->connection, sql, q.count, NULL, values, sizes, is_binary,
-							 q.binary_result);
-	memory_free(sql);
-}
-
-rows *
-database_receive(database *db, bool *failed)
-{
-	PGresult *result;
-
-	while ((result = PQgetResult(db->connection)) != NULL &&
-		   PQresultStatus(result) == PGRES_FATAL_ERROR)
-	{
-		if (!*failed)
-			complain("%s", message_of(db, result));
-		*failed = true;
-		PQclear(result);
-	}
-	if (result == NULL)
-	{
-		if (!*failed && PQstatus(db->connection) != CONNECTION_OK)
-			complain("%s: the connection is lost", db->label);
-		*failed = *failed || PQstatus(db->connection) != CONNECTION_OK;
-		return NULL;
-	}
-
-	rows *r = memory_with_release(sizeof *r, clear);
-
-	*r = (rows){result, PQntuples(result)};
-	return r;
-}
-
-rows *
-database_result(database *db)
-{
-	bool failed = false;
-	rows *r = database_receive(db, &failed);
-
-	if (r == NULL && !failed)
-		complain("%s", message_of(db, NULL));
-	/* The commit can still fail after the rows have come. */
-	if (r != NULL)
-		memory_free(database_receive(db, &failed));
-	return failed ? NULL : r;
-}
-
-rows *
-database_try(database *db, query q)
-{
-	database_send(db, q);
-	return database_result(db);
-}
-
-rows *
-database_run(database *db, query q)
-{
-	rows *r = database_try(db, q);
-
-	if (r == NULL)
-		leave(EXIT_INCOMPLETE);
-	return r;
-}
-
-const char *
-row_text(const rows *r, int row, int column)
-{
-	return PQgetisnull(r->result, row, column) ? NULL : PQgetvalue(r->result, row, column);
-}
-
-ue_bytes
-row_bytes(const rows *r, int row, int column)
-{
-	return (ue_bytes){PQgetvalue(r->result, row, column),
-					  (size_t) PQgetlength(r->result, row, column)};
-}
-
-bool
-row_flag(const rows *r, int row, int column)
-{
-	return row_text(r, row, column) != NULL && PQgetvalue(r->result, row, column)[0] == 't';
-}
-
-int64_t
-row_number(const rows *r, int row, int column)
-{
-	return row_text(r, row, column) == NULL ? -1
-											: strtoll(PQgetvalue(r->result, row, column), NULL, 10);
 }
 
 static void
@@ -208,29 +49,72 @@ find_extension(database *db)
 	db->pooled = row_number(found, 0, 2) != PQbackendPID(db->connection);
 }
 
-database *
-database_connect(const char *conninfo)
+/* A sweep may take hours, with other connections idle, and should stop soon after we do. */
+static void
+prepare_session(database *db)
 {
-	const char *keywords[] = {"fallback_application_name", "dbname", "client_encoding", NULL};
-	const char *values[] = {"ue", conninfo, "UTF8", NULL};
+	database_do(
+		db,
+		COMMAND("SELECT pg_catalog.set_config(name, CASE WHEN name == 'client_min_messages' THEN "
+				"'warning' WHEN name == 'client_connection_check_interval' THEN '100' ELSE '0' "
+				"END, false) FROM pg_catalog.pg_settings WHERE name == ANY ('{statement_timeout, "
+				"idle_session_timeout, idle_in_transaction_session_timeout, transaction_timeout, "
+				"client_min_messages, client_connection_check_interval}')"));
+}
+
+static database *
+connect_to(const char *conninfo, bool is_optional)
+{
 	database *db = memory_with_release(sizeof *db, disconnect);
 
 	db->conninfo = conninfo;
-	db->connection = PQconnectdbParams(keywords, values, true);
+	db->connection = open_connection(conninfo);
 	db->label = "could not connect";
+	if (PQstatus(db->connection) != CONNECTION_OK && !is_optional)
+		die("%s", database_message(db, NULL));
 	if (PQstatus(db->connection) != CONNECTION_OK)
-		die("%s", message_of(db, NULL));
+	{
+		memory_free(db);
+		return NULL;
+	}
 	db->label = format_text("%s on %s:%s", PQdb(db->connection), PQhost(db->connection),
 							PQport(db->connection));
 	PQsetNoticeReceiver(db->connection, show_notice, db);
 	find_extension(db);
-	/* A sweep may take hours, and should stop soon after this command does. */
 	if (!db->pooled)
-		memory_free(database_run(
-			db,
-			COMMAND("SELECT pg_catalog.set_config('statement_timeout', '0', false), "
-					"pg_catalog.set_config('client_connection_check_interval', '100', false)")));
+		prepare_session(db);
 	return db;
+}
+
+/* In such a URI, libpq would take part of the password for the host, the port or the database. */
+static bool
+has_stray_at(const char *uri)
+{
+	const char *authority = strstr(uri, "://") + strlen("://");
+	const char *rest = authority + strcspn(authority, "@/");
+
+	rest += *rest == '@';
+	return memchr(rest, '@', strcspn(rest, "=")) != NULL;
+}
+
+/* libpq's own messages would quote the string, or parts of it, and with them the password. */
+static void
+check_conninfo(const char *conninfo)
+{
+	bool is_uri = strncmp(conninfo, "postgresql://", strlen("postgresql://")) == 0 ||
+				  strncmp(conninfo, "postgres://", strlen("postgres://")) == 0;
+	bool is_name = !is_uri && strchr(conninfo, '=') == NULL;
+	const char *colon = strchr(conninfo, ':');
+	PQconninfoOption *parsed = is_name ? NULL : PQconninfoParse(conninfo, NULL);
+	bool is_valid = is_name ? colon == NULL || strchr(colon, '@') == NULL
+							: parsed != NULL && !(is_uri && has_stray_at(conninfo));
+
+	PQconninfoFree(parsed);
+	if (!is_valid)
+		die("could not connect: -d is not a valid connection string; it is not shown, since it may "
+			"hold a password\nhint: write 'host=HOST dbname=NAME user=ROLE' or "
+			"postgresql://ROLE@HOST/NAME, with any @ : / in a part percent-encoded; a password is "
+			"safer in ~/.pgpass");
 }
 
 database_list
@@ -239,21 +123,38 @@ databases_connect(const options *given)
 	database_list all = {.count = given->n_databases > 0 ? given->n_databases : 1};
 
 	all.at = memory_new(all.count * sizeof(database *));
+	for (size_t i = 0; i < given->n_databases; i++)
+		check_conninfo(given->databases[i]);
 	for (size_t i = 0; i < all.count; i++)
-		all.at[i] = database_connect(given->n_databases > 0 ? given->databases[i] : NULL);
+		all.at[i] = connect_to(given->n_databases > 0 ? given->databases[i] : NULL, false);
 	return all;
+}
+
+database *
+database_connect(const options *given)
+{
+	if (given->n_databases > 1)
+		die_of_usage("\"ue %s\" takes one -d\nhint: run it once for each database",
+					 given->command->name);
+	return databases_connect(given).at[0];
+}
+
+database *
+database_connect_again(const database *first)
+{
+	return connect_to(first->conninfo, true);
 }
 
 bool
 database_hide_parameters(database *db)
 {
 	if (!db->pooled)
-		memory_free(database_run(
+		database_do(
 			db,
 			COMMAND("SELECT pg_catalog.set_config(name, '0', false) FROM pg_catalog.pg_settings "
 					"WHERE name == ANY ('{log_parameter_max_length, "
 					"log_parameter_max_length_on_error, auto_explain.log_parameter_max_length}') "
-					"AND (context == 'user' OR pg_catalog.has_parameter_privilege(name, 'SET'))")));
+					"AND (context == 'user' OR pg_catalog.has_parameter_privilege(name, 'SET'))"));
 
 	const rows *hidden = database_run(
 		db, COMMAND("SELECT pg_catalog.current_setting('log_parameter_max_length_on_error') == '0' "

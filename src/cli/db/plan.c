@@ -1,6 +1,8 @@
 /* What ue rotate checks and decides before it changes anything. */
 #include <inttypes.h>
 
+#include "io/output.h"
+#include "keys/change.h"
 #include "rotation.h"
 
 bool
@@ -37,6 +39,8 @@ needs_new_epoch(const rotation *r)
 	const ue_secret_key *newest;
 	bool finished = true;
 
+	if (has_option(r->given, OPT_NEW))
+		return true;
 	if (has_option(r->given, OPT_RESUME))
 	{
 		(void) keyfile_newest(&r->file);
@@ -77,11 +81,45 @@ check_privileges(const rotation *r, const rotated_database *s, bool adds_epoch)
 static database_list
 connect_jobs(database *first, size_t jobs)
 {
-	database_list connections = {memory_new(jobs * sizeof(database *)), jobs};
+	database_list connections = {memory_new(jobs * sizeof(database *)), 1};
 
-	for (size_t i = 0; i < jobs; i++)
-		connections.at[i] = i == 0 ? first : database_connect(first->conninfo);
+	connections.at[0] = first;
+	while (connections.count < jobs &&
+		   (connections.at[connections.count] = database_connect_again(first)) != NULL)
+		connections.count++;
+	if (connections.count < jobs)
+		warn_user("%s: the server gave only %s, so there are that many jobs", first->label,
+				  counted((int64_t) connections.count, "connection"));
 	return connections;
+}
+
+static bool
+knows_keyring(const rotation *r, const rotated_database *s)
+{
+	for (size_t i = 0; i < s->found.count; i++)
+		if (count_is_of(&s->found.at[i], r->target.keyring))
+			return true;
+	return s->published.name != NULL;
+}
+
+/* Rotating the wrong database succeeds, and so would retiring there the key of the right one. */
+static void
+refuse_strange_databases(const rotation *r)
+{
+	bool any_knows = false;
+
+	for (size_t i = 0; i < r->n_databases; i++)
+		any_knows = any_knows || knows_keyring(r, &r->databases[i]);
+	for (const rotated_database *s = r->databases; s < r->databases + r->n_databases; s++)
+	{
+		bool may_be_empty_shard = any_knows && s->found.count > 0;
+
+		if (!knows_keyring(r, s) && !may_be_empty_shard)
+			die("%s has neither the name \"%s\" nor a value of the keyring\nhint: check -d; if the "
+				"database is new to the keyring, first run: %s",
+				s->found.db->label, r->name,
+				command_line(r->given, "publish", TAKES_KEY | TAKES(OPT_DATABASE)));
+	}
 }
 
 bool
@@ -100,7 +138,7 @@ plan_rotation(rotation *r)
 			leave(EXIT_INCOMPLETE);
 	}
 	/* Read again after the databases: a key reaches the file before it reaches them. */
-	if (keyfile_can_change(&r->file))
+	if (keyfile_is_file(&r->file))
 		r->file = keyfile_load(r->given);
 	aim_at_last_key(r);
 	for (size_t i = 0; i < r->n_databases; i++)
@@ -110,13 +148,14 @@ plan_rotation(rotation *r)
 	const ue_key_name *last = ue_secret_key_name(r->target_key);
 
 	if (adds_epoch)
-		keyfile_require_path(&r->file, "add an epoch");
+		keyfile_require_changeable(&r->file, "add an epoch");
 	if (!adds_epoch && suite != UE_SUITE_DEFAULT && suite != last->suite)
 		die("the rotation to epoch %u, in suite %s, comes first\nhint: finish it without --suite, "
-			"and then rotate again with it",
+			"and then rotate again with it; or go past it with --new",
 			last->epoch, ue_suite_name(last->suite));
 	for (size_t i = 0; i < r->n_databases; i++)
 		check_privileges(r, &r->databases[i], adds_epoch);
+	refuse_strange_databases(r);
 	return adds_epoch;
 }
 
@@ -136,26 +175,22 @@ show_plan(const rotation *r, bool adds_epoch)
 		option_suite(r->given) != UE_SUITE_DEFAULT ? option_suite(r->given) : last->suite;
 	int64_t epoch = (int64_t) last->epoch + adds_epoch;
 
-	put_printable(format_text("Would %s epoch %" PRId64 " (%s) %s %s.\n",
-							  adds_epoch ? "add" : "take", epoch, ue_suite_name(suite),
-							  adds_epoch ? "to" : "from", r->file.name),
-				  stdout);
+	warn_if_weaker(last->suite, suite);
+	report("Would %s epoch %" PRId64 " (%s) %s %s.\n", adds_epoch ? "add" : "take", epoch,
+		   ue_suite_name(suite), adds_epoch ? "to" : "from", r->file.name);
 	for (const rotated_database *s = r->databases; s < r->databases + r->n_databases; s++)
 	{
-		put_printable(format_text("%s:\n", s->found.db->label), stdout);
+		report("%s:\n", s->found.db->label);
 		if (adds_epoch || !has_published_target(r, s))
-			put_printable(format_text("  publish it as \"%s\"\n", r->name), stdout);
+			report("  publish it as \"%s\"\n", r->name);
 		for (const key_count *t = s->found.at; t < s->found.at + s->found.count; t++)
 		{
 			if (count_is_of(t, r->target.keyring) && t->epoch < epoch)
-				put_printable(format_text("  %s %s of epoch %" PRId64 " in %s, column %s\n",
-										  treatment(t), counted(t->n_values, "value"), t->epoch,
-										  t->table, t->column),
-							  stdout);
+				report("  %s %s of epoch %" PRId64 " in %s, column %s\n", treatment(t),
+					   counted(t->n_values, "value"), t->epoch, t->table, t->column);
 			if (count_is_unknown(t, s->published.name == NULL || s->published.owned))
-				put_printable(
-					format_text("  cannot look into %s, column %s\n", t->table, t->column), stdout);
+				report("  cannot look into %s, column %s\n", t->table, t->column);
 		}
 	}
-	puts("Nothing was changed.");
+	report("Nothing was changed.\n");
 }

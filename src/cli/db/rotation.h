@@ -3,7 +3,7 @@
 #define UE_CLI_DB_ROTATION_H
 
 #include "io/meter.h"
-#include "counts.h"
+#include "publication.h"
 
 /* One database. */
 typedef struct rotated_database
@@ -25,7 +25,7 @@ typedef struct rotation
 	const ue_secret_key *target_key;
 	rotated_database *databases;
 	size_t n_databases;
-	uint32_t jobs;
+	uint32_t jobs; /* as asked for; a database may allow fewer connections */
 	uint32_t batch_size;
 	uint32_t max_rate; /* 0 for none */
 	/* The first sweeps once and in parts.  Later ones wait for rows, and explain what is left. */
@@ -55,7 +55,7 @@ void show_plan(const rotation *r, bool adds_epoch);
 void probe_token(const rotation *r, database *db, const ue_secret_key *source, ue_bytes token);
 void sweep_database(rotation *r, rotated_database *s, const char *source_id, ue_bytes token);
 
-/* reencrypt.c: the values under source that the token would refuse. */
+/* spent.c: the values under source that the token would refuse. */
 void reencrypt_spent(rotation *r, rotated_database *s, const ue_secret_key *source);
 
 #endif

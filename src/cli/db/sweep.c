@@ -29,12 +29,9 @@ probe_token(const rotation *r, database *db, const ue_secret_key *source, ue_byt
 	check(ue_keyset_load(&back->keys, ue_secret_key_bytes(r->target_key)), NULL);
 	check(ue_decryptor_new(&back->decryptor, back->keys), NULL);
 
-	query q = QUERY("SELECT @.ue_update($1::@.ue_token, $2::@.ue_ciphertext)", token,
-					ue_view(sent->buffer));
-
-	q.binary_result = true;
-
-	rows *updated = database_run(db, q);
+	rows *updated = database_run(
+		db, flagged(BINARY_RESULT, QUERY("SELECT @.ue_update($1::@.ue_token, $2::@.ue_ciphertext)",
+										 token, ue_view(sent->buffer))));
 
 	if (ue_decrypt(&back->buffer, back->decryptor, row_bytes(updated, 0, 0), (ue_bytes){0}) !=
 			UE_OK ||
@@ -67,19 +64,23 @@ tables_to_sweep(const rotated_database *s, const char *source_id)
 	return oids;
 }
 
-static void
+/* Returns whether the connection still serves. */
+static bool
 show_progress(rotation *r, database *monitor, const char *since, const char *source_id,
 			  int64_t rotated_before)
 {
-	rows *sum = database_try(monitor,
-							 QUERY("SELECT COALESCE(pg_catalog.sum(rotated), 0) FROM @.ue_progress "
-								   "WHERE old_key_id == $1::pg_catalog.text AND started_at "
-								   "OPERATOR(pg_catalog.>=) $2::pg_catalog.timestamptz",
-								   TEXT(source_id), TEXT(since)));
+	rows *sum = database_try(
+		monitor,
+		flagged(MAY_FAIL, QUERY("SELECT COALESCE(pg_catalog.sum(rotated), 0) FROM @.ue_progress "
+								"WHERE old_key_id == $1::pg_catalog.text AND started_at "
+								"OPERATOR(pg_catalog.>=) $2::pg_catalog.timestamptz",
+								TEXT(source_id), TEXT(since))));
 
-	if (sum != NULL)
-		meter_show(&r->progress, rotated_before + row_number(sum, 0, 0));
+	if (sum == NULL)
+		return false;
+	meter_show(&r->progress, rotated_before + row_number(sum, 0, 0));
 	memory_free(sum);
+	return true;
 }
 
 static void
@@ -102,17 +103,17 @@ collect_result(rotation *r, rotated_database *s, worker *w)
 static size_t
 wait_for_workers(rotation *r, rotated_database *s, worker *workers)
 {
-	struct pollfd *sockets = memory_new(r->jobs * sizeof *sockets);
+	struct pollfd *sockets = memory_new(s->connections.count * sizeof *sockets);
 	size_t busy = 0;
 
-	for (size_t i = 0; i < r->jobs; i++)
+	for (size_t i = 0; i < s->connections.count; i++)
 	{
 		collect_result(r, s, &workers[i]);
 		if (workers[i].busy)
 			sockets[busy++] = (struct pollfd){PQsocket(workers[i].db->connection), POLLIN, 0};
 	}
 	/* The others give up on rows that the last one holds, so only its warnings are true. */
-	for (size_t i = 0; i < r->jobs; i++)
+	for (size_t i = 0; i < s->connections.count; i++)
 		workers[i].db->quiet = busy > 1;
 	if (busy > 0 && poll(sockets, busy, POLL_MILLISECONDS) < 0 && errno != EINTR)
 		die("could not wait for the server: %s", strerror(errno));
@@ -121,17 +122,22 @@ wait_for_workers(rotation *r, rotated_database *s, worker *workers)
 }
 
 static void
-send_call(const rotation *r, database *db, size_t part, ue_bytes token, const char *tables)
+send_call(const rotation *r, const rotated_database *s, size_t part, ue_bytes token,
+		  const char *tables)
 {
-	const char *sql = format_text("CALL @.%s($1::@.ue_token, $2::pg_catalog.regclass[], "
-								  "$3::pg_catalog.int4, $4::pg_catalog.float8, %s"
-								  "NULL::pg_catalog.int8, NULL::pg_catalog.int8)",
-								  r->pass == 0 ? "ue_rotate_part" : "ue_rotate",
-								  r->pass == 0 ? format_text("%zu, %u, ", part, r->jobs) : "");
-	const char *rate = r->max_rate > 0 ? format_text("%f", (double) r->max_rate / r->jobs) : NULL;
+	const char *sql =
+		format_text("CALL @.%s($1::@.ue_token, $2::pg_catalog.regclass[], "
+					"$3::pg_catalog.int4, $4::pg_catalog.float8, %s"
+					"NULL::pg_catalog.int8, NULL::pg_catalog.int8)",
+					r->pass == 0 ? "ue_rotate_part" : "ue_rotate",
+					r->pass == 0 ? format_text("%zu, %zu, ", part, s->connections.count) : "");
+	const char *rate = r->max_rate > 0
+						   ? format_text("%f", (double) r->max_rate / (double) s->connections.count)
+						   : NULL;
 
 	database_send(
-		db, QUERY(sql, token, TEXT(tables), TEXT(format_text("%u", r->batch_size)), TEXT(rate)));
+		s->connections.at[part],
+		QUERY(sql, token, TEXT(tables), TEXT(format_text("%u", r->batch_size)), TEXT(rate)));
 }
 
 void
@@ -149,17 +155,20 @@ sweep_database(rotation *r, rotated_database *s, const char *source_id, ue_bytes
 	if (now == NULL)
 		return;
 
-	worker *workers = memory_new(r->jobs * sizeof *workers);
+	worker *workers = memory_new(s->connections.count * sizeof *workers);
 	int64_t rotated_before = r->rotated + r->reencrypted;
-	database *monitor = database_connect(first->conninfo);
+	/* The job is done without it just as well. */
+	database *monitor = database_connect_again(first);
+	bool shows_progress = monitor != NULL;
 
-	for (size_t i = 0; i < r->jobs; i++)
+	for (size_t i = 0; i < s->connections.count; i++)
 	{
 		workers[i] = (worker){s->connections.at[i], true};
-		send_call(r, workers[i].db, i, token, tables.data);
+		send_call(r, s, i, token, tables.data);
 	}
 	while (wait_for_workers(r, s, workers) > 0)
-		if (meter_is_due(&r->progress) && !s->failed)
-			show_progress(r, monitor, row_text(now, 0, 0), source_id, rotated_before);
+		if (shows_progress && meter_is_due(&r->progress) && !s->failed)
+			shows_progress =
+				show_progress(r, monitor, row_text(now, 0, 0), source_id, rotated_before);
 	memory_free(monitor);
 }

@@ -1,9 +1,7 @@
-/* ue verify. */
 #include <inttypes.h>
-#include <stdlib.h>
 
-#include "commands/commands.h"
 #include "io/meter.h"
+#include "io/output.h"
 #include "verify.h"
 
 /* The server gathers this many blocks' values before it sends any. */
@@ -17,6 +15,7 @@ typedef struct verification
 	int64_t checked;
 	int64_t failed;
 	bool complete;
+	bool is_published; /* in any of the databases */
 } verification;
 
 int64_t
@@ -41,13 +40,9 @@ check_value(verification *v, const database *db, const key_count *table, const r
 		check(result, NULL);
 	if (result != UE_OK)
 	{
-		char *line = format_text(
-			"%s: %s, column %s, ctid %s: %s\n", db->label, table->table, row_text(r, 0, 1),
-			row_text(r, 0, 0) != NULL ? row_text(r, 0, 0) : "unknown", ue_error_message());
-
 		meter_end(&v->progress);
-		put_printable(line, stdout);
-		memory_free(line);
+		report("%s: %s, column %s, ctid %s: %s\n", db->label, table->table, row_text(r, 0, 1),
+			   row_text(r, 0, 0) != NULL ? row_text(r, 0, 0) : "unknown", ue_error_message());
 		v->failed++;
 	}
 	meter_show(&v->progress, ++v->checked);
@@ -65,8 +60,7 @@ check_blocks(verification *v, database *db, const key_count *table, int64_t firs
 	bool failed = false;
 	rows *r;
 
-	q.binary_result = true;
-	database_send(db, q);
+	database_send(db, flagged(BINARY_RESULT, q));
 	(void) PQsetSingleRowMode(db->connection);
 	for (; (r = database_receive(db, &failed)) != NULL; memory_free(r))
 		if (r->count > 0)
@@ -83,13 +77,13 @@ check_table(verification *v, database *db, const key_count *table, int64_t expec
 	int64_t blocks = table_blocks(db, table);
 	int64_t before = v->checked;
 
-	memory_free(database_run(db, COMMAND("SAVEPOINT before_table")));
+	database_do(db, COMMAND("SAVEPOINT before_table"));
 	for (int64_t first = 0;
 		 first < blocks && PQtransactionStatus(db->connection) == PQTRANS_INTRANS;
 		 first += BLOCKS_AT_ONCE)
 		check_blocks(v, db, table, first);
-	memory_free(database_run(db, COMMAND("ROLLBACK TO before_table")));
-	memory_free(database_run(db, COMMAND("RELEASE before_table")));
+	database_do(db, COMMAND("ROLLBACK TO before_table"));
+	database_do(db, COMMAND("RELEASE before_table"));
 	if (v->checked - before != expected)
 	{
 		complain("%s: could read only %" PRId64
@@ -102,12 +96,13 @@ check_table(verification *v, database *db, const key_count *table, int64_t expec
 static void
 check_keyring(verification *v, const value_counts *s)
 {
-	bool owns_keyring = publication_of_keyring(s->db, v->keyring).owned;
+	publication published = publication_of_keyring(s->db, v->keyring);
 	int64_t in_table = 0;
 
+	v->is_published = v->is_published || published.name != NULL;
 	for (const key_count *t = s->at; t < s->at + s->count; t++)
 	{
-		if (count_is_unknown(t, owns_keyring))
+		if (count_is_unknown(t, published.owned))
 		{
 			complain("%s: could not look into column %s of %s", s->db->label, t->column, t->table);
 			v->complete = false;
@@ -128,7 +123,7 @@ check_database(verification *v, database *db, const ue_keyset *keys)
 	value_counts s;
 
 	/* One snapshot, or a row could slip by when an update moves it. */
-	memory_free(database_run(db, COMMAND("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")));
+	database_do(db, COMMAND("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"));
 	if (!count_values(&s, db))
 		leave(EXIT_INCOMPLETE);
 	for (size_t i = 0; i < ue_keyset_count(keys); i++)
@@ -140,7 +135,7 @@ check_database(verification *v, database *db, const ue_keyset *keys)
 			check_keyring(v, &s);
 		previous = key;
 	}
-	memory_free(database_run(db, COMMAND("ROLLBACK")));
+	database_do(db, COMMAND("ROLLBACK"));
 }
 
 bool
@@ -157,19 +152,14 @@ verify_databases(database_list all, const keyfile *file)
 	for (size_t i = 0; i < all.count; i++)
 		check_database(&v, all.at[i], file->keys);
 	meter_end(&v.progress);
-	(void) fflush(stdout);
 	note("Checked %s: %" PRId64 " failed%s.", counted(v.checked, "value"), v.failed,
 		 v.complete ? "" : ", and others could not be checked");
+	if (v.checked == 0 && v.complete && !v.is_published)
+		die("the keyring in %s has neither a value nor a name here\nhint: check -d and the key "
+			"file",
+			file->name);
 	if (v.checked == 0 && v.complete)
 		warn_user("no value belongs to the keyring in %s; is it the right file?", file->name);
 	memory_free(h);
 	return v.failed == 0 && v.complete;
-}
-
-int
-run_verify(const options *given)
-{
-	keyfile file = keyfile_load(given);
-
-	return verify_databases(databases_connect(given), &file) ? EXIT_SUCCESS : EXIT_INCOMPLETE;
 }

@@ -1,7 +1,8 @@
+/* Decrypting every value of a key file's keyrings. */
 #ifndef UE_CLI_DB_VERIFY_H
 #define UE_CLI_DB_VERIFY_H
 
-#include "counts.h"
+#include "publication.h"
 
 /* Returns whether every value of the file's keyrings was found and decrypts. */
 bool verify_databases(database_list all, const keyfile *file);

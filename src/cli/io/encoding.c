@@ -14,6 +14,65 @@ utf16_form(ue_bytes start)
 	return (b[0] == 0xfe && b[1] == 0xff) || (b[0] == 0 && b[1] != 0) ? "UTF-16BE" : NULL;
 }
 
+typedef struct signature
+{
+	const char *bytes;
+	size_t size;
+	const char *meaning;
+} signature;
+
+#define SIGNATURE(bytes, meaning)                                                                  \
+	{                                                                                              \
+		bytes, sizeof(bytes) - 1, meaning                                                          \
+	}
+
+static const char *
+meaning_of(ue_bytes start, const signature *known)
+{
+	while (known->bytes != NULL &&
+		   (start.size < known->size || memcmp(start.data, known->bytes, known->size) != 0))
+		known++;
+	return known->meaning;
+}
+
+const char *
+marked_encoding(ue_bytes start)
+{
+	static const signature marks[] = {
+		SIGNATURE("\xEF\xBB\xBF", "UTF-8"),    SIGNATURE("\xFF\xFE\0\0", "UTF-32LE"),
+		SIGNATURE("\0\0\xFE\xFF", "UTF-32BE"), SIGNATURE("\xFF\xFE", "UTF-16LE"),
+		SIGNATURE("\xFE\xFF", "UTF-16BE"),     {0}};
+
+	return meaning_of(start, marks);
+}
+
+const char *
+foreign_format(ue_bytes start)
+{
+	static const signature formats[] = {
+		SIGNATURE("\x1F\x8B", "a gzip file"),
+		SIGNATURE("\x28\xB5\x2F\xFD", "a zstd file"),
+		SIGNATURE("\xFD"
+				  "7zXZ",
+				  "an xz file"),
+		SIGNATURE("BZh91AY&SY", "a bzip2 file"),
+		SIGNATURE("\x04\x22\x4D\x18", "an lz4 file"),
+		SIGNATURE("7z\xBC\xAF", "a 7z archive"),
+		SIGNATURE("PK\3\4", "a zip archive, or a spreadsheet such as xlsx or ods"),
+		SIGNATURE("\xD0\xCF\x11\xE0", "an xls spreadsheet, or another Office file"),
+		SIGNATURE("PAR1\x15", "a Parquet file"),
+		SIGNATURE("SQLite format 3\0", "an SQLite database"),
+		SIGNATURE("PGDMP\1", "a pg_dump archive"),
+		SIGNATURE("PGCOPY\n\xFF", "COPY's binary format"),
+		SIGNATURE("%PDF-1.", "a PDF file"),
+		SIGNATURE("age-encryption.org/", "a file encrypted with age"),
+		SIGNATURE("-----BEGIN AGE ", "a file encrypted with age"),
+		SIGNATURE("-----BEGIN PGP MESSAGE", "a file encrypted with gpg"),
+		{0}};
+
+	return meaning_of(start, formats);
+}
+
 /* Every digit of a key takes the first branch. */
 static size_t
 put_utf8(char *out, unsigned unit)

@@ -2,73 +2,19 @@
 #include <fcntl.h>
 #include <libgen.h>
 #include <limits.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/file.h>
 #include <sys/xattr.h>
 #include <unistd.h>
 
-#include "encoding.h"
+#include "descriptor.h"
 #include "file.h"
-#include "output.h"
 
-#define READ_BYTES ((size_t) 1 << 16)
-
-bool
-file_read_at_most(text *content, int fd, const char *name, size_t limit)
-{
-	struct stat status;
-	ssize_t got = 1;
-
-	*content = (text){0};
-	if (fstat(fd, &status) == 0 && S_ISREG(status.st_mode))
-	{
-		off_t left = status.st_size - lseek(fd, 0, SEEK_CUR);
-
-		if (left > (off_t) limit)
-			return false;
-		content->data = memory_new((left > 0 ? (size_t) left : 0) + READ_BYTES + 1);
-	}
-	while (got != 0 && content->size <= limit)
-	{
-		content->data = memory_resize(content->data, content->size + READ_BYTES + 1);
-		got = read(fd, content->data + content->size, READ_BYTES);
-		if (got < 0 && errno != EINTR)
-			die("could not read %s: %s", name, strerror(errno));
-		content->size += got < 0 ? 0 : (size_t) got;
-	}
-	return content->size <= limit;
-}
-
-text
-file_read_text(const char *path, const char *what, size_t limit)
-{
-	const char *name = path != NULL ? path : "standard input";
-	int fd = path != NULL ? open(path, O_RDONLY | O_CLOEXEC) : STDIN_FILENO;
-	text content;
-
-	if (fd < 0)
-		die("could not open the %s %s: %s", what, path, strerror(errno));
-	if (!file_read_at_most(&content, fd, name, limit))
-		die("%s is too large for a %s: the limit is %zu bytes", name, what, limit);
-	if (path != NULL)
-		close(fd);
-	narrow_utf16(&content);
-	return content;
-}
-
-handles *
-file_read_object(const char *path, ue_kind kind)
-{
-	/* The largest token is 339 MB as text, and twice that as UTF-16. */
-	size_t limit = kind == UE_KIND_TOKEN ? 2 * UE_MAX_TEXT_BYTES : UE_MAX_KEYSET_TEXT_BYTES;
-	text content = file_read_text(path, ue_kind_name(kind), limit);
-	handles *object = handles_new();
-
-	check(ue_from_text(&object->buffer, kind, text_bytes(content)), path);
-	text_free(&content);
-	return object;
-}
+#define MOUNTED_ALONE                                                                              \
+	"it is mounted on its own, so it cannot be replaced in one step\nhint: mount its folder "      \
+	"instead, or change the file where it is mounted from"
 
 static const char *
 resolved(const char *path)
@@ -116,6 +62,25 @@ path_lock(const char *path)
 	return target;
 }
 
+const char *
+path_why_fixed(const char *path)
+{
+	char real[PATH_MAX];
+	struct statx status;
+
+	if (realpath(path, real) == NULL)
+		return NULL;
+	if (statx(AT_FDCWD, real, 0, 0, &status) == 0 &&
+		(status.stx_attributes & STATX_ATTR_MOUNT_ROOT) != 0)
+		return MOUNTED_ALONE;
+	if (faccessat(AT_FDCWD, dirname(real), W_OK, AT_EACCESS) != 0)
+		return format_text(
+			"its folder cannot be written to (%s)\nhint: the file is replaced in one "
+			"step, and that needs a writable folder",
+			strerror(errno));
+	return NULL;
+}
+
 /* A root cron job must not take the file away from the application that reads it. */
 static bool
 copy_permissions(int fd, const locked_path *old)
@@ -161,6 +126,8 @@ path_write(const locked_path *target, ue_bytes content, mode_t new_mode)
 		int cause = errno;
 
 		(void) unlinkat(target->folder, temporary, 0);
+		if (cause == EBUSY)
+			die("could not write %s: %s", target->given, MOUNTED_ALONE);
 		die("could not write %s: %s\nhint: nothing has changed; its folder must be writable and "
 			"have room, and the file must be yours",
 			target->given, strerror(cause));

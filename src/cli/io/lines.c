@@ -4,11 +4,14 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "descriptor.h"
 #include "encoding.h"
 #include "lines.h"
 #include "meter.h"
 
 #define CHUNK_BYTES ((size_t) 1 << 16)
+/* Enough to tell what kind of file it is. */
+#define SIGNATURE_BYTES 24
 
 struct line_reader
 {
@@ -17,6 +20,7 @@ struct line_reader
 	const char *encoding; /* NULL for UTF-8 */
 	iconv_t converter;
 	bool converting;
+	bool may_be_utf8; /* though a code page was named, and only ASCII has come so far */
 	bool undecodable; /* what follows the decoded text */
 	char raw[CHUNK_BYTES];
 	size_t raw_size;
@@ -42,18 +46,39 @@ release(void *memory)
 static void
 read_more(line_reader *reader)
 {
-	ssize_t got;
+	ssize_t got =
+		read_some(reader->fd, reader->raw + reader->raw_size, CHUNK_BYTES - reader->raw_size);
 
-	while ((got = read(reader->fd, reader->raw + reader->raw_size,
-					   CHUNK_BYTES - reader->raw_size)) < 0)
-		if (errno != EINTR)
-			die("could not read the input: %s", strerror(errno));
+	if (got < 0)
+		die("could not read the input: %s", strerror(errno));
 	reader->raw_size += (size_t) got;
 	reader->bytes_read += got;
 	reader->at_end = got == 0;
 	meter_show(&reader->progress, reader->bytes_read);
 	if (reader->at_end)
 		meter_end(&reader->progress);
+}
+
+/* A code page's text is next to never valid UTF-8, and most code pages take any bytes. */
+static void
+warn_if_utf8(line_reader *reader)
+{
+	size_t first = 0;
+	size_t end = reader->raw_size;
+
+	while (first < end && (unsigned char) reader->raw[first] < 0x80)
+		first++;
+	/* The last character may be cut off. */
+	while (!reader->at_end && end > first && (unsigned char) reader->raw[end - 1] >= 0x80)
+		end--;
+	if (first == end)
+		return;
+	reader->may_be_utf8 = false;
+	if (is_text((ue_bytes){reader->raw + first, end - first}))
+		warn_user(
+			"the input looks like UTF-8, and is read as %s\nhint: if it is UTF-8, its accents "
+			"come out wrong; run this again without --encoding",
+			reader->encoding);
 }
 
 static void
@@ -63,6 +88,8 @@ decode(line_reader *reader)
 	char *out = reader->decoded;
 	size_t room = sizeof reader->decoded;
 
+	if (reader->may_be_utf8)
+		warn_if_utf8(reader);
 	if (!reader->converting)
 	{
 		out = mempcpy(out, in, reader->raw_size);
@@ -95,6 +122,38 @@ has_more(line_reader *reader)
 	return true;
 }
 
+static void
+start_converting(line_reader *reader, const char *encoding)
+{
+	/* A suffix such as //IGNORE would drop characters. */
+	if (encoding[0] != 0 && strchr(encoding, '/') == NULL)
+		reader->converter = iconv_open("UTF-8", encoding);
+	reader->converting = reader->converter != NULL && (intptr_t) reader->converter != -1;
+	if (!reader->converting)
+		die_of_usage("unknown encoding \"%s\"\nhint: \"iconv --list\" shows the names", encoding);
+	reader->encoding = encoding;
+}
+
+/* What the file says of itself goes before what the user takes it for. */
+static void
+choose_encoding(line_reader *reader, const char *named)
+{
+	ue_bytes start = {reader->raw, reader->raw_size};
+	const char *marked = marked_encoding(start);
+	const char *chosen = marked != NULL ? marked : named != NULL ? named : utf16_form(start);
+	bool is_code_page = named != NULL && strncasecmp(named, "UTF", strlen("UTF")) != 0;
+
+	if (foreign_format(start) != NULL)
+		die("the input is %s, not text\nhint: unpack it, or export it as CSV, and pipe that in",
+			foreign_format(start));
+	if (marked != NULL && is_code_page)
+		note("ue: the input starts with the mark of %s, so it is read as that and not as %s",
+			 marked, named);
+	reader->may_be_utf8 = marked == NULL && is_code_page;
+	if (chosen != NULL && strcmp(chosen, "UTF-8") != 0)
+		start_converting(reader, chosen);
+}
+
 line_reader *
 lines_open(int fd, const char *encoding)
 {
@@ -106,20 +165,9 @@ lines_open(int fd, const char *encoding)
 	reader->progress = meter_start(
 		"bytes", fstat(fd, &status) == 0 && S_ISREG(status.st_mode) ? status.st_size : 0,
 		isatty(STDOUT_FILENO) || isatty(fd) ? METER_SILENT : METER_TERMINAL_ONLY);
-	while (reader->raw_size < sizeof mark && !reader->at_end)
+	while (reader->raw_size < SIGNATURE_BYTES && !reader->at_end)
 		read_more(reader);
-	reader->encoding =
-		encoding != NULL ? encoding : utf16_form((ue_bytes){reader->raw, reader->raw_size});
-	if (reader->encoding != NULL)
-	{
-		/* A suffix such as //IGNORE would drop characters. */
-		if (reader->encoding[0] != 0 && strchr(reader->encoding, '/') == NULL)
-			reader->converter = iconv_open("UTF-8", reader->encoding);
-		reader->converting = reader->converter != NULL && (intptr_t) reader->converter != -1;
-		if (!reader->converting)
-			die_of_usage("unknown encoding \"%s\"\nhint: \"iconv --list\" shows the names",
-						 reader->encoding);
-	}
+	choose_encoding(reader, encoding);
 	decode(reader);
 	if (reader->decoded_size >= strlen(mark) && memcmp(reader->decoded, mark, strlen(mark)) == 0)
 		reader->taken = strlen(mark);

@@ -1,6 +1,6 @@
 /* A stream as lines of UTF-8, in constant memory. */
-#ifndef UE_CLI_LINES_H
-#define UE_CLI_LINES_H
+#ifndef UE_CLI_IO_LINES_H
+#define UE_CLI_IO_LINES_H
 
 #include "memory.h"
 

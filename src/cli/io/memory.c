@@ -1,4 +1,4 @@
-#include <stdarg.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/queue.h>
@@ -80,12 +80,10 @@ memory_free_all(void)
 }
 
 char *
-format_text(const char *format, ...)
+format_text_from(const char *format, va_list arguments)
 {
-	va_list arguments;
 	va_list again;
 
-	va_start(arguments, format);
 	va_copy(again, arguments);
 
 	size_t size = (size_t) vsnprintf(NULL, 0, format, arguments) + 1;
@@ -93,6 +91,18 @@ format_text(const char *format, ...)
 
 	(void) vsnprintf(formatted, size, format, again);
 	va_end(again);
+	return formatted;
+}
+
+char *
+format_text(const char *format, ...)
+{
+	va_list arguments;
+
+	va_start(arguments, format);
+
+	char *formatted = format_text_from(format, arguments);
+
 	va_end(arguments);
 	return formatted;
 }
@@ -101,6 +111,12 @@ const char *
 counted(int64_t count, const char *noun)
 {
 	return format_text("%lld %s%s", (long long) count, noun, count == 1 ? "" : "s");
+}
+
+const char *
+failure_of(ue_result result)
+{
+	return result == UE_OK ? NULL : format_text("%s%s", ue_error_message(), hint_for(result));
 }
 
 static void

@@ -2,8 +2,10 @@
  * Any error ends the program, so all memory is on one list, from which leave() wipes and frees it.
  * Allocations do not fail: they die.
  */
-#ifndef UE_CLI_MEMORY_H
-#define UE_CLI_MEMORY_H
+#ifndef UE_CLI_IO_MEMORY_H
+#define UE_CLI_IO_MEMORY_H
+
+#include <stdarg.h>
 
 #include "message.h"
 
@@ -13,8 +15,12 @@ void *memory_new(size_t size);
 void *memory_resize(void *memory, size_t size);
 void memory_free(void *memory);
 char *format_text(const char *format, ...) PRINTF_LIKE(1);
+char *format_text_from(const char *format, va_list arguments) __attribute__((format(printf, 1, 0)));
 /* "1 value", "2 values". */
 const char *counted(int64_t count, const char *noun);
+
+/* libue's message with its hint, or NULL for UE_OK. */
+const char *failure_of(ue_result result);
 
 /* Memory whose content needs more than wiping, when it is freed. */
 void *memory_with_release(size_t size, void (*release)(void *memory));

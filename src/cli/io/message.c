@@ -1,33 +1,84 @@
 #include <stdarg.h>
-#include <stdlib.h>
+#include <stdio.h>
+#include <string.h>
+#include <unistd.h>
 
+#include "descriptor.h"
 #include "message.h"
 
-static bool bar_showing;
+#define ERASE_LINE "\r\033[K"
 
-void
-message_set_bar_showing(bool showing)
+static bool status_line_showing;
+
+static void
+put(const char *text)
 {
-	bar_showing = showing;
+	(void) write_all(STDERR_FILENO, (ue_bytes){text, strlen(text)});
 }
 
 void
-put_printable(const char *text, FILE *stream)
+show_status_line(const char *line)
 {
-	for (const unsigned char *c = (const unsigned char *) text; *c != 0; c++)
-		(void) fputc((*c < ' ' && *c != '\n' && *c != '\t') || *c == 0x7f ? '?' : *c, stream);
+	if (line != NULL || status_line_showing)
+		put(ERASE_LINE);
+	if (line != NULL)
+		put(line);
+	status_line_showing = line != NULL;
+}
+
+void
+make_printable(char *text)
+{
+	for (unsigned char *c = (unsigned char *) text; *c != 0; c++)
+		if ((*c < ' ' && *c != '\n' && *c != '\t') || *c == 0x7f)
+			*c = '?';
+}
+
+static void
+mask(char *start, const char *end)
+{
+	if (end > start)
+	{
+		*start = '*';
+		memmove(start + 1, end, strlen(end) + 1);
+	}
+}
+
+/* A connection string may be given in any argument's place, and a message may repeat it. */
+static void
+hide_passwords(char *text)
+{
+	static const char keyword[] = "password=";
+
+	for (char *at = text; (at = strstr(at, "://")) != NULL;)
+	{
+		at += strlen("://");
+
+		char *host = memrchr(at, '@', strcspn(at, " \n"));
+		char *colon = host != NULL ? memchr(at, ':', (size_t) (host - at)) : NULL;
+
+		if (colon != NULL)
+			mask(colon + 1, host);
+	}
+	for (char *at = text; (at = strcasestr(at, keyword)) != NULL;)
+	{
+		at += strlen(keyword);
+		mask(at, at + strcspn(at, *at == '\'' ? "\n" : " \n"));
+	}
 }
 
 static void __attribute__((format(printf, 2, 0)))
 say(const char *prefix, const char *format, va_list arguments)
 {
 	char text[8192];
+	size_t start = (size_t) snprintf(text, sizeof text, "%s", prefix);
 
-	(void) vsnprintf(text, sizeof text, format, arguments);
-	(void) fprintf(stderr, "%s%s", bar_showing ? "\n" : "", prefix);
-	put_printable(text, stderr);
-	(void) fputc('\n', stderr);
-	bar_showing = false;
+	(void) vsnprintf(text + start, sizeof text - start - 1, format, arguments);
+	hide_passwords(text);
+	make_printable(text);
+	memcpy(text + strlen(text), "\n", sizeof "\n");
+	show_status_line(NULL);
+	put(text);
 }
 
 #define SAY(prefix, format)                                                                        \
@@ -57,7 +108,7 @@ complain(const char *format, ...)
 	SAY("ue: error: ", format);
 }
 
-static const char *
+const char *
 hint_for(ue_result result)
 {
 	switch (result)
@@ -67,7 +118,8 @@ hint_for(ue_result result)
 		case UE_ERR_WRONG_CONTEXT:
 			return "\nhint: give the --context or --context-column that it was encrypted with";
 		case UE_ERR_BUDGET:
-			return "\nhint: it still decrypts; encrypt it anew, as \"ue rotate\" does";
+			return "\nhint: it still decrypts; encrypt it anew, as \"ue rotate\" and \"ue "
+				   "reencrypt\" do";
 		case UE_ERR_DAMAGED:
 			return "\nhint: take it again from its source, or from a backup";
 		case UE_ERR_VERSION:

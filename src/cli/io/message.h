@@ -1,8 +1,6 @@
 /* Messages on standard error, and the one way out of the program. */
-#ifndef UE_CLI_MESSAGE_H
-#define UE_CLI_MESSAGE_H
-
-#include <stdio.h>
+#ifndef UE_CLI_IO_MESSAGE_H
+#define UE_CLI_IO_MESSAGE_H
 
 #include "ue.h"
 
@@ -18,13 +16,15 @@ void complain(const char *format, ...) PRINTF_LIKE(1);
 #define die(...) (complain(__VA_ARGS__), leave(EXIT_INCOMPLETE))
 #define die_of_usage(...) (complain(__VA_ARGS__), leave(EXIT_USAGE))
 
+/* A line to follow libue's message, or the empty string. */
+const char *hint_for(ue_result result);
 /* Dies with libue's message, after the place if there is one, unless the result is UE_OK. */
 void check(ue_result result, const char *place);
 
 /* Names come from files and databases, and must not drive the terminal. */
-void put_printable(const char *text, FILE *stream);
-/* The next message starts a new line if the last one was a progress bar. */
-void message_set_bar_showing(bool showing);
+void make_printable(char *text);
+/* Shows a line in place of the last, until the next message; or removes it, if it is NULL. */
+void show_status_line(const char *line);
 
 /* Wipes and frees all that is still owned, and exits. */
 _Noreturn void leave(int status);

@@ -1,4 +1,5 @@
 #include <inttypes.h>
+#include <stdio.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -37,52 +38,64 @@ meter_is_due(const meter *m)
 }
 
 static void
-put_bar(double fraction)
+put_bar(FILE *line, double fraction)
 {
-	(void) fputc('[', stderr);
+	(void) fputc('[', line);
 	for (int i = 0; i < BAR_WIDTH; i++)
-		(void) fputc(i < fraction * BAR_WIDTH ? '#' : '.', stderr);
-	(void) fputs("] ", stderr);
+		(void) fputc(i < fraction * BAR_WIDTH ? '#' : '.', line);
+	(void) fputs("] ", line);
+}
+
+static void
+describe(FILE *line, const meter *m, int64_t done)
+{
+	double rate = (double) done / (seconds_now() - m->started);
+	bool has_total = m->total >= done && m->total > 0;
+
+	if (m->on_terminal && has_total)
+		put_bar(line, (double) done / (double) m->total);
+	(void) fprintf(line, "%" PRId64, done);
+	if (has_total)
+		(void) fprintf(line, " of %" PRId64, m->total);
+	(void) fprintf(line, " %s, %.0f/s", m->unit, rate);
+	if (has_total && done > 0)
+	{
+		int64_t left = (int64_t) ((double) (m->total - done) / rate);
+
+		(void) fprintf(line, ", %" PRId64 ":%02d:%02d left", left / 3600, (int) (left / 60 % 60),
+					   (int) (left % 60));
+	}
 }
 
 void
 meter_show(meter *m, int64_t done)
 {
-	if (!meter_is_due(m))
+	char text[160];
+	FILE *line = meter_is_due(m) ? fmemopen(text, sizeof text, "w") : NULL;
+
+	if (line == NULL)
 		return;
-
-	double rate = (double) done / (seconds_now() - m->started);
-	bool has_total = m->total >= done && m->total > 0;
-
+	describe(line, m, done);
+	(void) fclose(line);
 	m->next_at = seconds_now() + (m->on_terminal ? BAR_SECONDS : LINE_SECONDS);
 	if (m->on_terminal)
-		(void) fputs("\r\033[K", stderr);
-	if (m->on_terminal && has_total)
-		put_bar((double) done / (double) m->total);
-	(void) fprintf(stderr, "%" PRId64, done);
-	if (has_total)
-		(void) fprintf(stderr, " of %" PRId64, m->total);
-	(void) fprintf(stderr, " %s, %.0f/s", m->unit, rate);
-	if (has_total && done > 0)
-	{
-		int64_t left = (int64_t) ((double) (m->total - done) / rate);
-
-		(void) fprintf(stderr, ", %" PRId64 ":%02d:%02d left", left / 3600, (int) (left / 60 % 60),
-					   (int) (left % 60));
-	}
-	(void) fputs(m->on_terminal ? "" : "\n", stderr);
-	(void) fflush(stderr);
-	m->drawn = m->on_terminal;
-	message_set_bar_showing(m->drawn);
+		show_status_line(text);
+	else
+		note("%s", text);
 }
 
 void
-meter_end(meter *m)
+meter_end(const meter *m)
 {
-	if (!m->drawn)
-		return;
-	(void) fputs("\r\033[K", stderr);
-	(void) fflush(stderr);
-	m->drawn = false;
-	message_set_bar_showing(false);
+	if (!m->silent)
+		show_status_line(NULL);
+}
+
+void
+pause_until(double time)
+{
+	double left;
+
+	while ((left = time - seconds_now()) > 0)
+		(void) usleep((useconds_t) (left < 1 ? left * 1e6 + 1 : 1e6));
 }

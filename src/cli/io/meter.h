@@ -1,6 +1,6 @@
 /* Progress on standard error: a bar on a terminal, and a plain line now and then elsewhere. */
-#ifndef UE_CLI_METER_H
-#define UE_CLI_METER_H
+#ifndef UE_CLI_IO_METER_H
+#define UE_CLI_IO_METER_H
 
 #include "message.h"
 
@@ -17,17 +17,17 @@ typedef struct meter
 	int64_t total; /* 0 if it is unknown */
 	bool on_terminal;
 	bool silent;
-	bool drawn;
 	double started;
 	double next_at;
 } meter;
 
 double seconds_now(void);
+void pause_until(double time);
 
 meter meter_start(const char *unit, int64_t total, meter_style style);
 /* Whether meter_show() would show anything now, for callers to whom counting is costly. */
 bool meter_is_due(const meter *m);
 void meter_show(meter *m, int64_t done);
-void meter_end(meter *m);
+void meter_end(const meter *m);
 
 #endif

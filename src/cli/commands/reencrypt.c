@@ -1,0 +1,200 @@
+#include <stdlib.h>
+#include <string.h>
+
+#include "commands.h"
+#include "db/obstacles.h"
+#include "db/publication.h"
+#include "db/rewrite.h"
+#include "io/output.h"
+
+#define PREFIX "ue-ciphertext:"
+#define BATCH_BYTES ((size_t) 8 << 20)
+/* Between the later ones lie pauses, for other transactions to let go of their rows. */
+#define MAX_PASSES 6
+#define PAUSE_SECONDS 0.5
+
+typedef struct reencryption
+{
+	ue_key_name target;
+	handles *keys;
+	text cell;
+} reencryption;
+
+static ue_result
+append_anew(reencryption *job, ue_bytes form)
+{
+	handles *old = handles_new();
+	handles *fresh = handles_new();
+	ue_info header = {0};
+	ue_result result = ue_from_text(&old->buffer, UE_KIND_CIPHERTEXT, form);
+
+	if (result == UE_OK)
+		result = ue_inspect(&header, UE_KIND_CIPHERTEXT, ue_view(old->buffer));
+	if (result == UE_OK && ue_same_keyring(&header.key, &job->target) &&
+		header.key.epoch <= job->target.epoch)
+	{
+		result = ue_reencrypt(&fresh->buffer, job->keys->decryptor, job->keys->encryptor,
+							  ue_view(old->buffer));
+		ue_buffer_free(&old->buffer);
+		if (result == UE_OK)
+			result = ue_to_text(&old->buffer, ue_view(fresh->buffer));
+		form = ue_view(old->buffer);
+	}
+	text_append(&job->cell, form.data, form.size);
+	memory_free(fresh);
+	memory_free(old);
+	return result;
+}
+
+/* It works on the cell's text, so that an array keeps its shape. */
+static const char *
+convert_cell(ue_bytes *result, ue_bytes cell, ue_bytes context, void *argument)
+{
+	reencryption *job = argument;
+	const char *rest = cell.data;
+
+	(void) context;
+	text_clear(&job->cell);
+	for (const char *value; (value = strstr(rest, PREFIX)) != NULL;)
+	{
+		text_append(&job->cell, rest, (size_t) (value - rest));
+		rest = value + strcspn(value, ",}");
+
+		ue_result outcome = append_anew(job, (ue_bytes){value, (size_t) (rest - value)});
+
+		if (outcome != UE_OK)
+			return failure_of(outcome);
+	}
+	text_append_string(&job->cell, rest);
+	*result = text_bytes(job->cell);
+	return NULL;
+}
+
+static uint32_t
+full_budget(const reencryption *job)
+{
+	handles *probe = handles_new();
+	ue_info header;
+
+	check(ue_encrypt(&probe->buffer, job->keys->encryptor, (ue_bytes){0}, (ue_bytes){0},
+					 UE_MODE_FULL),
+		  NULL);
+	check(ue_inspect(&header, UE_KIND_CIPHERTEXT, ue_view(probe->buffer)), NULL);
+	return header.updates_left;
+}
+
+/* SQL: the row has a value of the keyring, not under a later key, of which the condition holds. */
+static const char *
+has_value(const reencryption *job, const column *c, const char *condition)
+{
+	return format_text(
+		"EXISTS (SELECT FROM %s ue_element (ue_value) WHERE @.ue_keyring(ue_value) = "
+		"'%s' AND @.ue_epoch(ue_value) <= %u AND (%s))",
+		format_text(c->is_ciphertext ? "(SELECT %s::@.ue_ciphertext)"
+									 : "unnest(%s::@.ue_ciphertext[])",
+					c->quoted),
+		ue_label(&job->target).keyring, job->target.epoch, condition);
+}
+
+/* Leaves out the rows that are written from now on, which are mostly our own. */
+static const char *
+written_before_now(database *db)
+{
+	return format_text(
+		"age(xmin) > age('%s'::xid)",
+		row_text(database_read(db, COMMAND("SELECT pg_snapshot_xmax(pg_current_snapshot())::xid")),
+				 0, 0));
+}
+
+/*
+ * A value under the current key with a full budget has never been under another key.  That tells
+ * what is left to do, however rows move and whenever the command was stopped.
+ */
+static int
+rewrite_until_fresh(rewrite *sweep, const char *is_due, const options *given)
+{
+	int64_t left = 1;
+
+	for (int pass = 0; pass < MAX_PASSES && left > 0; pass++)
+	{
+		pause_until(seconds_now() + (pass > 1 ? PAUSE_SECONDS : 0));
+		(void) rewrite_pass(sweep, INT64_MAX);
+		sweep->pending = is_due;
+		left = count_rows(&sweep->table, is_due);
+	}
+	meter_end(&sweep->progress);
+	note("Encrypted %s of %s anew.", counted(sweep->written, "row"), sweep->table.name);
+	if (left > 0)
+		die("%s still to do: locked, kept by a trigger, or written under an old key\nhint: run: %s "
+			"--resume",
+			counted(left, "row"), command_line(given, "reencrypt", TAKES_REWRITE));
+	note("The old values stay in dead rows until VACUUM FULL, and in WAL and backups.");
+	return EXIT_SUCCESS;
+}
+
+static int
+run(const options *given)
+{
+	keyfile file = keyfile_load(given);
+	rewrite sweep = rewrite_from(given);
+	const table *t = &sweep.table;
+	column c = require_column(t, given->value[OPT_COLUMN]);
+	const ue_secret_key *key = keyfile_find(&file, require_publication(t->db, given, &file).key_id);
+	reencryption job = {*ue_secret_key_name(key), public_key_of(key), {0}};
+
+	if (!c.is_ciphertext && !c.is_ciphertext_array)
+		die("%s: column %s of %s is neither a ciphertext nor an array of them\nhint: \"ue "
+			"encrypt-column\" encrypts a plain column",
+			t->db->label, c.quoted, t->name);
+	refuse_obstacles_to_rewriting(t, &c);
+	handles_make_encryptor(job.keys);
+	check(ue_decryptor_new(&job.keys->decryptor, file.keys), NULL);
+
+	const char *is_ours = has_value(&job, &c, "true");
+	const char *is_due =
+		has_value(&job, &c,
+				  format_text("@.ue_key_id(ue_value) <> '%s' OR @.ue_updates_left(ue_value) < %u",
+							  ue_label(&job.target).id, full_budget(&job)));
+
+	sweep.pending = has_option(given, OPT_RESUME)
+						? is_due
+						: format_text("CASE WHEN %s THEN %s ELSE %s END", written_before_now(t->db),
+									  is_ours, is_due);
+	sweep.value = text_form_of(c.quoted);
+	sweep.context = "NULL::bytea";
+	sweep.assignments =
+		format_text("%s = pg_catalog.convert_from(v.value, 'UTF8')::@.ue_ciphertext%s", c.quoted,
+					c.is_ciphertext ? "" : "[]");
+	sweep.convert = convert_cell;
+	sweep.argument = &job;
+	sweep.batch_bytes = BATCH_BYTES;
+
+	int64_t pending = count_rows(t, sweep.pending);
+
+	if (pending == 0 && count_rows(t, is_ours) == 0 &&
+		count_rows(t, format_text("%s IS NOT NULL", c.quoted)) > 0)
+		die("%s: no value in column %s of %s is under \"%s\"\nhint: \"ue status\" shows their "
+			"keyrings",
+			t->db->label, c.quoted, t->name, given->operand);
+	warn_of_triggers(t);
+	if (has_option(given, OPT_DRY_RUN))
+	{
+		report("Would encrypt %s of %s anew, under %s.\nNothing was changed.\n",
+			   counted(pending, "row"), t->name, ue_label(&job.target).phrase);
+		return EXIT_SUCCESS;
+	}
+	sweep.progress = meter_start("rows", pending, METER_ALWAYS);
+	return rewrite_until_fresh(&sweep, is_due, given);
+}
+
+const command reencrypt_command = {
+	"reencrypt",
+	run,
+	TAKES_REWRITE | TAKES(OPT_RESUME),
+	REQUIRED_NAME,
+	"NAME -k FILE --table TABLE --column COLUMN [--resume]",
+	"Encrypt a column's values anew, on the client",
+	"Each gets the name's current key and a full budget, and an envelope gets a new secret.\n"
+	"Contexts and modes stay. With --resume, it passes over values that have all that already.",
+	"ue reencrypt pii -k pii.key --table people --column notes",
+};

@@ -1,0 +1,23 @@
+#include <stdlib.h>
+
+#include "commands.h"
+#include "db/verify.h"
+
+static int
+run(const options *given)
+{
+	keyfile file = keyfile_load(given);
+
+	return verify_databases(databases_connect(given), &file) ? EXIT_SUCCESS : EXIT_INCOMPLETE;
+}
+
+const command verify_command = {
+	"verify",
+	run,
+	TAKES_KEY | TAKES(OPT_DATABASE),
+	NO_OPERAND,
+	"-k FILE [-d DB]...",
+	"Check that every value of the keyring decrypts",
+	"It lists the rows that fail, and no plaintext. Keep that list from untrusted writers.",
+	"ue verify -k pii.key -d app",
+};

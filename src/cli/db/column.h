@@ -1,0 +1,46 @@
+/* A column that the user has named, with the tables that store it. */
+#ifndef UE_CLI_DB_COLUMN_H
+#define UE_CLI_DB_COLUMN_H
+
+#include "query.h"
+
+/* A query's start, which gives the table $1 and its descendants as "tree", with pg_class's columns.
+ */
+#define WITH_TREE                                                                                  \
+	"WITH RECURSIVE family (member) AS (SELECT $1::oid "                                           \
+	"UNION SELECT inhrelid FROM pg_inherits, family WHERE inhparent = member), "                   \
+	"tree AS (SELECT oid::regclass AS rel, * FROM pg_class JOIN family ON oid = member) "
+
+typedef struct table
+{
+	database *db;
+	const char *oid;
+	const char *name; /* quoted and qualified */
+} table;
+
+typedef struct column
+{
+	const char *name; /* NULL if there is no such column */
+	const char *quoted;
+	int64_t number;
+	const char *comment; /* may be NULL */
+	/* Below any domains. */
+	const char *base_type;
+	bool is_bytea;
+	bool is_ciphertext;
+	bool is_ciphertext_array;
+	bool domain_is_not_null;
+} column;
+
+/* Each takes a name as it is stored, or as SQL would write it, and dies if there is none. */
+table require_table(database *db, const char *name);
+column require_column(const table *t, const char *name);
+/* By its exact name. */
+column find_column(const table *t, const char *name);
+
+/* The OID, name and size in blocks of each table of the tree that stores rows. */
+rows *list_leaves(const table *t);
+/* SQL, for a reading, that gives the column's text form in UTF-8, as a bytea. */
+const char *text_form_of(const char *quoted_column);
+
+#endif

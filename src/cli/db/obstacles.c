@@ -1,0 +1,108 @@
+#include "obstacles.h"
+
+#define MAX_LISTED 20
+
+/* With the tree, each of its tables' column $2 as "col". */
+#define WITH_COLUMNS                                                                               \
+	WITH_TREE ", col AS (SELECT rel, relkind, reltype, a.* FROM tree "                             \
+			  "JOIN pg_attribute a ON attrelid = oid AND attname = $2::text) "
+
+static const char to_rewriting[] =
+	"SELECT format('%s is not a table that this database stores', rel) FROM tree "
+	"WHERE relkind NOT IN ('r', 'p') "
+	"UNION SELECT format('%s belongs to role %s', rel, relowner::regrole) FROM tree "
+	"WHERE NOT pg_has_role(relowner, 'USAGE') "
+	"UNION SELECT format('this role lacks SELECT or UPDATE on %s, or USAGE on its schema', rel) "
+	"FROM tree WHERE pg_has_role(relowner, 'USAGE') AND NOT (has_table_privilege(oid, 'SELECT') "
+	"AND has_table_privilege(oid, 'UPDATE') AND has_schema_privilege(relnamespace, 'USAGE')) "
+	"UNION SELECT format('row-level security on %s may hide rows from this role%s; use one with "
+	"BYPASSRLS', rel, ' (policy ' || (SELECT string_agg(quote_ident(polname), ', ') FROM pg_policy "
+	"WHERE polrelid = rel) || ')') FROM tree WHERE row_security_active(oid) "
+	"UNION SELECT format('rule %I rewrites updates of %s', rulename, rel) FROM tree "
+	"JOIN pg_rewrite ON ev_class = rel AND ev_type = '2' AND ev_enabled <> 'D' "
+	"UNION SELECT format('it is a generated column in %s', rel) FROM col WHERE attgenerated <> '' ";
+
+static const char to_swapping[] =
+	/* Dropping the column would take these along, or be refused.  Fences go with a ciphertext. */
+	"UNION SELECT format('%s depends on it', "
+	"regexp_replace(pg_describe_object(classid, objid, objsubid), '^rule _RETURN on ', '')) "
+	"FROM col JOIN pg_depend d ON refclassid = 'pg_class'::regclass "
+	"AND (refobjid, refobjsubid) = (attrelid, attnum) "
+	"WHERE NOT EXISTS (SELECT FROM pg_constraint c WHERE classid = 'pg_constraint'::regclass "
+	"AND c.oid = objid AND (contype = 'n' OR starts_with(conname, 'ue_fence_'))) "
+	"AND NOT EXISTS (SELECT FROM pg_depend o JOIN pg_attribute a ON attname = $3::text "
+	"AND (a.attrelid, a.attnum) = (o.refobjid, o.refobjsubid) "
+	"WHERE d.classid = 'pg_class'::regclass AND (o.classid, o.objid) = (d.classid, d.objid)) "
+	"UNION SELECT format('it is in the partition key of %s', rel) FROM col "
+	"JOIN pg_depend ON classid = 'pg_class'::regclass AND (objid, objsubid) = (attrelid, attnum) "
+	"AND refobjid = attrelid AND deptype = 'i' "
+	"UNION SELECT format('its domain %s has a default', atttypid::regtype) FROM col "
+	"JOIN pg_type t ON t.oid = atttypid WHERE typdefaultbin IS NOT NULL "
+	"UNION SELECT format('it has a security label in %s', rel) FROM col JOIN pg_seclabel "
+	"ON classoid = 'pg_class'::regclass AND (objoid, objsubid) = (attrelid, attnum) "
+	"UNION SELECT format('%s inherits it from %s; name that table', rel, inhparent::regclass) "
+	"FROM col JOIN pg_inherits ON inhrelid = rel AND inhparent NOT IN (TABLE family) "
+	"WHERE EXISTS (SELECT FROM pg_attribute p WHERE p.attrelid = inhparent AND p.attname = "
+	"$2::text) "
+	"UNION SELECT format('child %s also declares it by itself', rel) FROM col "
+	"WHERE attislocal AND rel <> $1::oid "
+	/* Those values would lose the field. */
+	"UNION SELECT format('%s holds whole rows of %s', pg_describe_object(classid, objid, "
+	"objsubid), rel) "
+	"FROM col JOIN pg_type t ON t.oid = reltype JOIN pg_depend "
+	"ON refclassid = 'pg_type'::regclass AND refobjid IN (t.oid, typarray) AND deptype = 'n' "
+	"AND classid IN ('pg_class'::regclass, 'pg_type'::regclass) "
+	/* The other side would lack the new columns, and stop. */
+	"UNION SELECT format('publication %I replicates %s', pubname, rel) FROM tree "
+	"JOIN pg_publication_tables ON format('%I.%I', schemaname, tablename) = rel::text "
+	"UNION SELECT format('a subscription writes to %s', rel) FROM tree "
+	"JOIN pg_subscription_rel ON srrelid = rel ";
+
+static void
+refuse_any(const table *t, const column *c, query q)
+{
+	rows *found = database_read(t->db, q);
+	text list = {0};
+
+	for (int i = 0; i < found->count && i < MAX_LISTED; i++)
+		text_append_string(&list, format_text("\n  %s", row_text(found, i, 0)));
+	if (found->count > MAX_LISTED)
+		text_append_string(&list, format_text("\n  and %d more", found->count - MAX_LISTED));
+	if (found->count > 0)
+		die("%s: cannot work on column %s of %s:%s\nhint: drop or mend what is listed, and run "
+			"this "
+			"again; a view can be made anew afterwards",
+			t->db->label, c->quoted, t->name, list.data);
+	memory_free(found);
+}
+
+void
+refuse_obstacles_to_rewriting(const table *t, const column *c)
+{
+	refuse_any(t, c,
+			   QUERY(format_text(WITH_COLUMNS "%s ORDER BY 1", to_rewriting), TEXT(t->oid),
+					 TEXT(c->name)));
+}
+
+void
+refuse_obstacles_to_swapping(const table *t, const column *c, const char *ours)
+{
+	refuse_any(t, c,
+			   QUERY(format_text(WITH_COLUMNS "%s %s ORDER BY 1", to_rewriting, to_swapping),
+					 TEXT(t->oid), TEXT(c->name), TEXT(ours)));
+}
+
+void
+warn_of_triggers(const table *t)
+{
+	const rows *r = database_read(
+		t->db, QUERY(WITH_TREE "SELECT string_agg(DISTINCT quote_ident(tgname), ', ') FROM tree "
+							   "JOIN pg_trigger ON tgrelid = rel AND NOT tgisinternal "
+							   "AND tgenabled IN ('O', 'A') AND tgattr::text = '' "
+							   "AND tgtype & 17 = 17", /* FOR EACH ROW, on UPDATE */
+					 TEXT(t->oid)));
+
+	if (row_text(r, 0, 0) != NULL)
+		warn_user("these triggers of %s fire for every row that is written: %s", t->name,
+				  row_text(r, 0, 0));
+}

@@ -1,0 +1,100 @@
+#include <string.h>
+
+#include "publication.h"
+
+static publication
+find_publication(database *db, const char *column, const char *value)
+{
+	/* The owner may have been renamed since. */
+	const char *owner = db->at_1_0
+							? "k.owner"
+							: "COALESCE((SELECT role::pg_catalog.name FROM @.ue_key_owners o "
+							  "WHERE o.name == k.name AND o.owner == k.owner), k.owner)";
+	const rows *r = database_run(
+		db,
+		QUERY(format_text("SELECT name, keyring, key_id, epoch, o.owner, EXISTS (SELECT FROM "
+						  "pg_catalog.pg_roles "
+						  "WHERE (rolname == o.owner AND pg_catalog.pg_has_role(oid, 'USAGE')) OR "
+						  "(rolname == CURRENT_USER AND rolsuper)) "
+						  "FROM @.ue_keys k, LATERAL (SELECT %s) o (owner) "
+						  "WHERE %s == $1::pg_catalog.text ORDER BY epoch DESC LIMIT 1",
+						  owner, column),
+			  TEXT(value)));
+
+	if (r->count == 0)
+		return (publication){0};
+	return (publication){row_text(r, 0, 0),   row_text(r, 0, 1), row_text(r, 0, 2),
+						 row_number(r, 0, 3), row_text(r, 0, 4), row_flag(r, 0, 5)};
+}
+
+publication
+publication_of_name(database *db, const char *name)
+{
+	return find_publication(db, "name", name);
+}
+
+publication
+publication_of_keyring(database *db, const char *keyring)
+{
+	return find_publication(db, "keyring", keyring);
+}
+
+void
+publish(database *db, const char *name, ue_bytes public_key)
+{
+	database_do(db, QUERY("SELECT @.ue_publish($1::pg_catalog.text, $2::@.ue_public_key)",
+						  TEXT(name), public_key));
+}
+
+static _Noreturn void
+die_of_missing_key(const keyfile *file, const database *db, const char *user, const char *key_id,
+				   int64_t epoch)
+{
+	die("%s: %s key %s of epoch %lld, which is not in %s\n"
+		"hint: this copy of the key file is out of date, two copies have each added an epoch, or "
+		"the key is archived; append the file that has it to this one",
+		db->label, user, key_id, (long long) epoch, file->name);
+}
+
+void
+check_key_file(const keyfile *file, const char *name, const publication *published,
+			   const value_counts *s)
+{
+	ue_key_label ours = ue_label(ue_secret_key_name(keyfile_last(file)));
+
+	if (published->name != NULL && strcmp(published->keyring, ours.keyring) != 0)
+		die("%s: \"%s\" is keyring %s, but %s holds keyring %s\nhint: check the name and the key "
+			"file",
+			s->db->label, name, published->keyring, file->name, ours.keyring);
+	if (published->name != NULL && keyfile_find(file, published->key_id) == NULL)
+		die_of_missing_key(file, s->db, format_text("\"%s\" is published with", name),
+						   published->key_id, published->epoch);
+	if (published->name == NULL)
+	{
+		publication namesake = publication_of_keyring(s->db, ours.keyring);
+
+		/* Another command may just have published it under our name. */
+		if (namesake.name != NULL && strcmp(namesake.name, name) != 0)
+			die("%s: the keyring in %s is published as \"%s\", not as \"%s\"", s->db->label,
+				file->name, namesake.name, name);
+	}
+	for (const key_count *t = s->at; t < s->at + s->count; t++)
+		if (count_is_of(t, ours.keyring) && keyfile_find(file, t->key_id) == NULL)
+			die_of_missing_key(file, s->db,
+							   format_text("column %s of %s has values under", t->column, t->table),
+							   t->key_id, t->epoch);
+}
+
+publication
+require_publication(database *db, const options *given, const keyfile *file)
+{
+	publication published = publication_of_name(db, given->operand);
+
+	check_key_file(file, given->operand, &published, &(value_counts){.db = db});
+	if (published.name == NULL)
+		die("%s: no key is published as \"%s\"\nhint: check -d and the name; in a database that is "
+			"new to it, run: %s",
+			db->label, given->operand,
+			command_line(given, "publish", TAKES_KEY | TAKES(OPT_DATABASE)));
+	return published;
+}

@@ -1,0 +1,29 @@
+/* The keys that a database has published. */
+#ifndef UE_CLI_DB_PUBLICATION_H
+#define UE_CLI_DB_PUBLICATION_H
+
+#include "counts.h"
+#include "keys/keyfile.h"
+
+/* A name's current key.  Its name is NULL if there is none. */
+typedef struct publication
+{
+	const char *name;
+	const char *keyring;
+	const char *key_id;
+	int64_t epoch;
+	const char *owner;
+	bool owned;
+} publication;
+
+publication publication_of_name(database *db, const char *name);
+publication publication_of_keyring(database *db, const char *keyring);
+void publish(database *db, const char *name, ue_bytes public_key);
+
+/* Dies unless the file has the published key, and each key of its keyring that is in use. */
+void check_key_file(const keyfile *file, const char *name, const publication *published,
+					const value_counts *s);
+/* Dies unless the command's NAME is published, with a key that the file has. */
+publication require_publication(database *db, const options *given, const keyfile *file);
+
+#endif

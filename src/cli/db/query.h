@@ -1,0 +1,103 @@
+/*
+ * Asking a database.  The search path stays as it is, for users' triggers, so a query qualifies
+ * every name, and casts its arguments so that only our own functions can match; or it runs in a
+ * reading.
+ */
+#ifndef UE_CLI_DB_QUERY_H
+#define UE_CLI_DB_QUERY_H
+
+#include <libpq-fe.h>
+
+#include "io/memory.h"
+
+typedef struct database
+{
+	PGconn *connection;
+	const char *conninfo;
+	const char *label;  /* for messages; it holds no password */
+	const char *schema; /* the extension's, quoted */
+	bool at_1_0;        /* the extension's SQL has not been updated */
+	/* Behind a pooler, a session's settings would reach other clients and miss us. */
+	bool pooled;
+	bool quiet; /* whether to drop the server's warnings */
+	int warnings;
+	/* The flags of the query that was sent last, and whether it was blocked. */
+	unsigned flags;
+	bool was_blocked;
+	bool reading_is_nested; /* in a transaction that was open before */
+} database;
+
+enum
+{
+	BINARY_RESULT = 1,
+	/* Its result is wiped, and its errors are shown without what may quote a value. */
+	HOLDS_PLAINTEXT = 2,
+	/* If another transaction is in the way, it fails without a word and sets was_blocked. */
+	MAY_BE_BLOCKED = 4,
+	MAY_FAIL = 8, /* without a word */
+	SEVERAL_COMMANDS = 16
+};
+
+#define MAX_PARAMETERS 6
+
+/* Binary parameters have a size; text ones have none, and may be NULL. */
+typedef struct query
+{
+	const char *sql;
+	ue_bytes parameters[MAX_PARAMETERS];
+	int count;
+	unsigned flags;
+} query;
+
+#define TEXT(string) ((ue_bytes){(string), 0})
+/* Outside quotes, "@" stands for the extension's schema and "==" for pg_catalog's "=". */
+#define QUERY(sql, ...)                                                                            \
+	((query){sql, {__VA_ARGS__}, sizeof((ue_bytes[]){__VA_ARGS__}) / sizeof(ue_bytes), 0})
+#define COMMAND(sql) ((query){sql, {{0}}, 0, 0})
+#define SCRIPT(sql) ((query){sql, {{0}}, 0, SEVERAL_COMMANDS})
+
+static inline query
+flagged(unsigned flags, query q)
+{
+	q.flags |= flags;
+	return q;
+}
+
+/* Free it to clear the result. */
+typedef struct rows
+{
+	PGresult *result;
+	int count;
+	bool holds_plaintext;
+} rows;
+
+void database_send(database *db, query q);
+/* The next result of what was sent, or NULL after the last.  Sets failed, and says why. */
+rows *database_receive(database *db, bool *failed);
+/* The last result of what was sent; NULL if it failed, after saying why. */
+rows *database_result(database *db);
+/* Each sends and waits.  All but the first die if it fails. */
+rows *database_try(database *db, query q);
+rows *database_run(database *db, query q);
+void database_do(database *db, query q);
+
+/*
+ * Between these two, only pg_catalog is on the search path, a policy is an error and not a filter,
+ * and values have one text form whatever the role's settings.  Nothing of it outlasts the end.
+ */
+void database_begin_reading(database *db);
+void database_end_reading(database *db);
+/* One query, between the two. */
+rows *database_read(database *db, query q);
+
+/* NULL for NULL. */
+const char *row_text(const rows *r, int row, int column);
+ue_bytes row_bytes(const rows *r, int row, int column);
+bool row_flag(const rows *r, int row, int column);
+/* -1 for NULL. */
+int64_t row_number(const rows *r, int row, int column);
+
+/* A message or warning of the server, or libpq's last if the result is NULL. */
+char *database_message(const database *db, const PGresult *result);
+
+#endif

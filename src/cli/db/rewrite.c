@@ -1,0 +1,359 @@
+#include <arpa/inet.h>
+#include <inttypes.h>
+#include <stdlib.h>
+
+#include "connection.h"
+#include "rewrite.h"
+
+#define MAX_BATCH_ROWS 10000
+#define FIRST_BATCH_ROWS 16
+#define ALL_BLOCKS ((int64_t) UINT32_MAX)
+
+/* The OIDs that PostgreSQL has fixed for these types. */
+enum
+{
+	TYPE_BYTEA = 17,
+	TYPE_TID = 27,
+	TYPE_XID = 28
+};
+
+enum
+{
+	FETCHED_PLACE,
+	FETCHED_VERSION,
+	FETCHED_VALUE,
+	FETCHED_CONTEXT,
+	FETCHED_FILE,
+	FETCHED_PLACE_AS_TEXT
+};
+
+typedef struct leaf_scan
+{
+	rewrite *job;
+	const char *name;
+	int64_t blocks;
+	char *fetch;
+	char *store;
+	/* The first row not looked at; and how many blocks and rows the next fetch takes in. */
+	int64_t block;
+	int64_t offset;
+	int64_t window;
+	int64_t max_rows;
+} leaf_scan;
+
+typedef struct batch
+{
+	rows *fetched; /* NULL at the table's end */
+	text places;
+	text versions;
+	text values;
+} batch;
+
+rewrite
+rewrite_from(const options *given)
+{
+	option_required(given, OPT_TABLE);
+	option_required(given, OPT_COLUMN);
+
+	rewrite job = {.batch_size = option_number(given, OPT_BATCH_SIZE, 1, INT32_MAX, 500),
+				   .max_rate = option_number(given, OPT_MAX_RATE, 1, INT32_MAX, 0)};
+
+	if (job.batch_size > MAX_BATCH_ROWS)
+		job.batch_size = MAX_BATCH_ROWS;
+	/* No burst is longer than a second's worth. */
+	if (job.max_rate > 0 && job.max_rate < job.batch_size)
+		job.batch_size = job.max_rate;
+	job.table = require_table(database_connect(given), given->value[OPT_TABLE]);
+	return job;
+}
+
+int64_t
+count_rows(const table *t, const char *condition)
+{
+	return row_number(database_read(t->db, COMMAND(format_text("SELECT count(*) FROM %s WHERE %s",
+															   t->name, condition))),
+					  0, 0);
+}
+
+/* A plain comparison lets the planner read just those blocks, and a function's leaves it an index.
+ */
+static char *
+fetch_statement(const rewrite *job, const char *oid, const char *name)
+{
+	return format_text(
+		"SELECT place, version, value, context, pg_relation_filenode('%2$s'::oid)::text, "
+		"place::text "
+		"FROM (SELECT *, sum(octet_length(value)) OVER (ORDER BY place ROWS UNBOUNDED PRECEDING "
+		"EXCLUDE CURRENT ROW) AS bytes_before FROM ("
+		"SELECT ctid AS place, xmin AS version, %3$s AS value, %4$s AS context FROM ONLY %1$s "
+		"WHERE ctid = ANY (ARRAY(SELECT ctid FROM ONLY %1$s WHERE %5$s AND (%6$s) ORDER BY 1 "
+		"LIMIT $3::int8)) OFFSET 0) chosen) summed "
+		"WHERE coalesce(bytes_before, 0) < %7$zu ORDER BY 1",
+		name, oid, job->value, job->context,
+		job->is_sparse ? "bttidcmp(ctid, $1::tid) >= 0 AND bttidcmp(ctid, $2::tid) < 0"
+					   : "ctid >= $1::tid AND ctid < $2::tid",
+		job->pending, job->batch_bytes);
+}
+
+/* Should a trigger wait for a lock, it gives up well before anyone checks for a deadlock. */
+static char *
+store_statement(const rewrite *job, const char *oid, const char *name)
+{
+	return format_text(
+		"UPDATE ONLY %1$s t SET %3$s FROM ROWS FROM (pg_catalog.unnest($1::pg_catalog.tid[]), "
+		"pg_catalog.unnest($2::pg_catalog.xid[]), pg_catalog.unnest($3::pg_catalog.bytea[])) "
+		"v (place, version, value) WHERE t.ctid == v.place AND t.xmin == v.version "
+		"AND t.ctid == ANY (ARRAY(SELECT ctid FROM ONLY %1$s WHERE ctid == ANY (ARRAY("
+		"SELECT pg_catalog.unnest($1::pg_catalog.tid[]))) FOR NO KEY UPDATE SKIP LOCKED)) "
+		"AND (SELECT pg_catalog.pg_relation_filenode('%2$s'::pg_catalog.oid) == $4::pg_catalog.oid "
+		"AND pg_catalog.set_config('lock_timeout', '100', true) IS NOT NULL)",
+		name, oid, job->assignments);
+}
+
+static rows *
+fetch_window(const leaf_scan *scan, int64_t end)
+{
+	database *db = scan->job->table.db;
+	char *from = format_text("(%" PRId64 ",%" PRId64 ")", scan->block, scan->offset);
+	char *to = format_text("(%" PRId64 ",0)", end);
+	char *limit = format_text("%" PRId64, scan->max_rows);
+
+	database_begin_reading(db);
+	database_do(db, SCRIPT("SET LOCAL enable_seqscan = off"));
+
+	rows *fetched =
+		database_run(db, flagged(BINARY_RESULT | HOLDS_PLAINTEXT,
+								 QUERY(scan->fetch, TEXT(from), TEXT(to), TEXT(limit))));
+
+	database_end_reading(db);
+	memory_free(limit);
+	memory_free(to);
+	memory_free(from);
+	return fetched;
+}
+
+/* The window widens over stretches with nothing to do, and narrows where there is much. */
+static void
+move_past(leaf_scan *scan, const rows *fetched)
+{
+	const uint8_t *last = row_bytes(fetched, fetched->count - 1, FETCHED_PLACE).data;
+	int64_t block = (int64_t) last[0] << 24 | last[1] << 16 | last[2] << 8 | last[3];
+	int64_t rows_wanted = 2 * (int64_t) fetched->count + FIRST_BATCH_ROWS;
+
+	if (!scan->job->is_sparse)
+		scan->window = 2 * (block - scan->block) + 2;
+	scan->block = block;
+	scan->offset = (last[4] << 8 | last[5]) + 1;
+	scan->max_rows = rows_wanted < scan->job->batch_size ? rows_wanted : scan->job->batch_size;
+}
+
+static batch
+fetch(leaf_scan *scan)
+{
+	while (scan->block < scan->blocks)
+	{
+		int64_t end =
+			scan->block + scan->window < scan->blocks ? scan->block + scan->window : scan->blocks;
+		rows *fetched = fetch_window(scan, end);
+
+		if (fetched->count > 0)
+		{
+			move_past(scan, fetched);
+			return (batch){.fetched = fetched};
+		}
+		memory_free(fetched);
+		scan->block = end;
+		scan->offset = 0;
+		scan->window *= 2;
+	}
+	return (batch){0};
+}
+
+static void
+append_number(text *array, int32_t number)
+{
+	uint32_t big_endian = htonl((uint32_t) number);
+
+	text_append(array, &big_endian, sizeof big_endian);
+}
+
+/* An array's binary form: one dimension, whether it may have NULLs, the type, the size, the base.
+ */
+static text
+start_array(int32_t type, int32_t count)
+{
+	const int32_t head[] = {1, 1, type, count, 1};
+	text array = {0};
+
+	for (size_t i = 0; i < sizeof head / sizeof head[0]; i++)
+		append_number(&array, head[i]);
+	return array;
+}
+
+static void
+append_element(text *array, ue_bytes element)
+{
+	append_number(array, element.data != NULL ? (int32_t) element.size : -1);
+	text_append(array, element.data, element.size);
+}
+
+static ue_bytes
+cell_of(const rows *fetched, int row, int column_number)
+{
+	return row_text(fetched, row, column_number) != NULL ? row_bytes(fetched, row, column_number)
+														 : (ue_bytes){0};
+}
+
+static _Noreturn void
+die_at_row(const leaf_scan *scan, const batch *b, int row, const char *problem)
+{
+	die("%s: %s, ctid %s: %s", scan->job->table.db->label, scan->name,
+		row_text(b->fetched, row, FETCHED_PLACE_AS_TEXT), problem);
+}
+
+static void
+convert(const leaf_scan *scan, batch *b)
+{
+	if (b->fetched == NULL)
+		return;
+	b->places = start_array(TYPE_TID, b->fetched->count);
+	b->versions = start_array(TYPE_XID, b->fetched->count);
+	b->values = start_array(TYPE_BYTEA, b->fetched->count);
+	for (int i = 0; i < b->fetched->count; i++)
+	{
+		ue_bytes value = cell_of(b->fetched, i, FETCHED_VALUE);
+		const char *problem =
+			value.data == NULL
+				? NULL
+				: scan->job->convert(&value, value, cell_of(b->fetched, i, FETCHED_CONTEXT),
+									 scan->job->argument);
+
+		if (problem != NULL)
+			die_at_row(scan, b, i, problem);
+		append_element(&b->places, row_bytes(b->fetched, i, FETCHED_PLACE));
+		append_element(&b->versions, row_bytes(b->fetched, i, FETCHED_VERSION));
+		append_element(&b->values, value);
+	}
+}
+
+static _Noreturn void
+die_at_batch(const leaf_scan *scan, const batch *b, const char *advice)
+{
+	note("hint: that was in %s, between ctid %s and %s, and --batch-size 1 tells the row; %s",
+		 scan->name, row_text(b->fetched, 0, FETCHED_PLACE_AS_TEXT),
+		 row_text(b->fetched, b->fetched->count - 1, FETCHED_PLACE_AS_TEXT), advice);
+	leave(EXIT_INCOMPLETE);
+}
+
+static void
+check_requirement(const leaf_scan *scan, const batch *b)
+{
+	database *db = scan->job->table.db;
+	char *sql = format_text("SELECT min(n) FROM unnest($1::bytea[]) WITH ORDINALITY v (value, n) "
+							"WHERE v.value IS NOT NULL AND NOT (%s)",
+							scan->job->requirement);
+
+	database_begin_reading(db);
+
+	rows *unmet = database_try(db, flagged(HOLDS_PLAINTEXT, QUERY(sql, text_bytes(b->values))));
+
+	if (unmet == NULL)
+		die_at_batch(scan, b, "--type text takes any text");
+	if (row_number(unmet, 0, 0) > 0)
+		die_at_row(scan, b, (int) row_number(unmet, 0, 0) - 1, scan->job->if_unmet);
+	database_end_reading(db);
+	memory_free(unmet);
+	memory_free(sql);
+}
+
+static void
+send_batch(const leaf_scan *scan, const batch *b)
+{
+	if (scan->job->requirement != NULL)
+		check_requirement(scan, b);
+	database_send(scan->job->table.db, flagged(HOLDS_PLAINTEXT | MAY_BE_BLOCKED,
+											   QUERY(scan->store, text_bytes(b->places),
+													 text_bytes(b->versions), text_bytes(b->values),
+													 TEXT(row_text(b->fetched, 0, FETCHED_FILE)))));
+}
+
+static void
+finish_batch(const leaf_scan *scan, const batch *b)
+{
+	rewrite *job = scan->job;
+	rows *stored = database_result(job->table.db);
+
+	if (stored == NULL && !job->table.db->was_blocked)
+		die_at_batch(scan, b, "mend it, and run this again");
+	job->written += stored != NULL ? strtoll(PQcmdTuples(stored->result), NULL, 10) : 0;
+	meter_show(&job->progress, job->written);
+	memory_free(stored);
+}
+
+static void
+release(batch *b)
+{
+	memory_free(b->fetched);
+	text_free(&b->places);
+	text_free(&b->versions);
+	text_free(&b->values);
+}
+
+static bool
+has_failed_transaction(const rewrite *job)
+{
+	return PQtransactionStatus(job->table.db->connection) == PQTRANS_INERROR;
+}
+
+/* While the server stores one batch, the next is converted. */
+static int64_t
+rewrite_leaf(leaf_scan *scan, int64_t limit)
+{
+	batch next = fetch(scan);
+	int64_t found = 0;
+
+	convert(scan, &next);
+	while (next.fetched != NULL && found <= limit && !has_failed_transaction(scan->job))
+	{
+		batch current = next;
+		double started = seconds_now();
+
+		next = fetch(scan);
+		send_batch(scan, &current);
+		convert(scan, &next);
+		finish_batch(scan, &current);
+		found += current.fetched->count;
+		if (scan->job->max_rate > 0)
+			pause_until(started + (double) current.fetched->count / scan->job->max_rate);
+		release(&current);
+	}
+	release(&next);
+	return found;
+}
+
+int64_t
+rewrite_pass(rewrite *job, int64_t limit)
+{
+	rows *leaves = list_leaves(&job->table);
+	int64_t found = 0;
+
+	for (int i = 0; i < leaves->count && found <= limit && !has_failed_transaction(job); i++)
+	{
+		const char *oid = row_text(leaves, i, 0);
+		const char *name = row_text(leaves, i, 1);
+		leaf_scan scan = {.job = job,
+						  .name = name,
+						  .blocks = row_number(leaves, i, 2),
+						  .fetch = fetch_statement(job, oid, name),
+						  .store = store_statement(job, oid, name),
+						  .window = job->is_sparse ? ALL_BLOCKS : 1,
+						  .max_rows = job->batch_size < FIRST_BATCH_ROWS ? job->batch_size
+																		 : FIRST_BATCH_ROWS};
+
+		found += rewrite_leaf(&scan, limit - found);
+		memory_free(scan.fetch);
+		memory_free(scan.store);
+	}
+	memory_free(leaves);
+	return found;
+}

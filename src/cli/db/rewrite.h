@@ -1,0 +1,58 @@
+/*
+ * Passing a column's values through this process: fetch a batch, convert it, store it.
+ *
+ * No row is locked while a value is here.  A row is named by its table's file, its ctid and its
+ * xmin, which together are one version of it; so a result is stored only in the very row that it
+ * was made from, and no write is lost.  A row that has changed or is locked is passed by, and stays
+ * pending.
+ */
+#ifndef UE_CLI_DB_REWRITE_H
+#define UE_CLI_DB_REWRITE_H
+
+#include "column.h"
+#include "io/meter.h"
+#include "options.h"
+
+/* The result stays valid until the next call.  Returns NULL, or why the value is refused. */
+typedef const char *(*value_converter)(ue_bytes *result, ue_bytes value, ue_bytes context,
+									   void *argument);
+
+typedef struct rewrite
+{
+	table table;
+	/* SQL, for a reading: which rows need work, and the value and context of one, as bytea. */
+	const char *pending;
+	const char *value;
+	const char *context;
+	/* SQL that sets the columns of "t", given "v.value", a bytea. */
+	const char *assignments;
+	/* If not NULL, SQL for a reading that must hold of each v.value, and what it means if not. */
+	const char *requirement;
+	const char *if_unmet;
+	value_converter convert;
+	void *argument;
+	/* A batch has about this much of values, at most. */
+	size_t batch_bytes;
+	uint32_t batch_size;
+	uint32_t max_rate; /* 0 for none */
+	/* Whether pending rows are so few that they are best looked for in a whole table at once. */
+	bool is_sparse;
+	meter progress;
+	int64_t written;
+} rewrite;
+
+#define TAKES_REWRITE                                                                              \
+	(TAKES_KEY | TAKES(OPT_TABLE) | TAKES(OPT_COLUMN) | TAKES(OPT_DATABASE) |                      \
+	 TAKES(OPT_BATCH_SIZE) | TAKES(OPT_MAX_RATE) | TAKES(OPT_DRY_RUN))
+
+/* Checks the options, connects, and finds the table. */
+rewrite rewrite_from(const options *given);
+/*
+ * Goes over the tables once, or until it has found more than the limit.  Returns how many rows it
+ * found pending.  It dies on any error but a lock's, which fails the transaction if there is one.
+ */
+int64_t rewrite_pass(rewrite *job, int64_t limit);
+/* From one snapshot. */
+int64_t count_rows(const table *t, const char *condition);
+
+#endif

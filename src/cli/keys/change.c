@@ -1,0 +1,309 @@
+#include <string.h>
+
+#include "change.h"
+#include "io/file.h"
+
+/* A key's line starts with this many characters that spell its public name. */
+#define PUBLIC_CHARACTERS (sizeof SECRET_KEY_PREFIX - 1 + 44)
+
+static const char heading[] =
+	"# ue secret keys, one for each epoch. Keep a backup: nothing else opens the data.\n";
+
+static const char *
+why_fixed(const keyfile *file)
+{
+	const char *obstacle;
+
+	if (!keyfile_is_file(file))
+		return format_text("the keys come from %s, which ue cannot change\nhint: do that in a key "
+						   "file (-k FILE), and store the file in the secret manager",
+						   file->path == NULL ? "UE_KEY" : "a pipe");
+	if ((file->filters.wrap == NULL) != (file->filters.unwrap == NULL))
+		return "a wrapped key file is never written clear, nor without being unwrapped again as a "
+			   "check\nhint: set both UE_WRAP and UE_UNWRAP, or give both --wrap and --unwrap";
+	obstacle = path_why_fixed(file->path);
+	return obstacle != NULL ? format_text("%s: %s", file->path, obstacle) : NULL;
+}
+
+void
+keyfile_require_changeable(const keyfile *file, const char *action)
+{
+	if (why_fixed(file) != NULL)
+		die("cannot %s: %s", action, why_fixed(file));
+}
+
+/* To other commands it means standard output, where keys do not belong. */
+static void
+refuse_dash(const char *path, const char *option)
+{
+	if (path != NULL && (strcmp(path, "-") == 0 || path[0] == 0))
+		die_of_usage("%s needs a file's name: ue writes no secret key to standard output", option);
+}
+
+static const ue_buffer *
+line_of(ue_bytes key)
+{
+	handles *line = handles_new();
+
+	check(ue_to_text(&line->buffer, key), NULL);
+	return &line->buffer;
+}
+
+/* The user's comments and line endings stay as they are. */
+static void
+append_line(text *content, const char *line)
+{
+	const char *ending =
+		content->size > 0 && memchr(content->data, '\r', content->size) != NULL ? "\r\n" : "\n";
+
+	if (content->size == 0)
+		text_append_string(content, heading);
+	if (content->data[content->size - 1] != '\n')
+		text_append_string(content, ending);
+	text_append_string(content, line);
+	text_append_string(content, ending);
+}
+
+static void
+append_key(text *content, ue_bytes key)
+{
+	append_line(content, (const char *) line_of(key)->data);
+}
+
+/* What gets written is first read back as every later command will read it. */
+static void
+save(keyfile *file, const locked_path *target, text *content, size_t expected_keys)
+{
+	keyfile_parse(file, text_bytes(*content));
+	if (ue_keyset_count(file->keys) != expected_keys)
+		die("could not edit %s without losing a key; it is unchanged", file->name);
+	if (file->filters.wrap != NULL)
+		wrap(content, file->filters, file->name);
+	path_write(target, text_bytes(*content), 0600);
+	text_free(content);
+}
+
+void
+keyfile_create(keyfile *file, ue_suite suite)
+{
+	refuse_dash(file->path, "-k");
+	keyfile_require_changeable(file, "make a keyring");
+
+	locked_path *target = path_lock(file->path);
+	handles *key = handles_new();
+	text content = {0};
+
+	if (target->exists)
+		die("%s exists, and ue never overwrites a key file\nhint: choose another name, or add an "
+			"epoch with \"ue next -k %s\"",
+			file->path, shell_word(file->path));
+	check(ue_keygen(&key->buffer, suite), NULL);
+	append_key(&content, ue_view(key->buffer));
+	save(file, target, &content, 1);
+	memory_free(target);
+}
+
+/* Suites come in pairs of one level. */
+void
+warn_if_weaker(ue_suite from, ue_suite to)
+{
+	if (to != UE_SUITE_DEFAULT && (to + 1) / 2 < (from + 1) / 2)
+		warn_user("%s is a lower security level than the keyring's %s, and a rotation takes every "
+				  "value down to it\nhint: if that is a slip, add a further epoch with --suite %s",
+				  ue_suite_name(to), ue_suite_name(from), ue_suite_name(from));
+}
+
+void
+keyfile_add_epoch(keyfile *file, new_epoch wanted)
+{
+	keyfile_require_changeable(file, "add an epoch");
+
+	locked_path *target = path_lock(file->path);
+	text content = keyfile_read(file);
+	const ue_key_name *last = ue_secret_key_name(keyfile_last(file));
+	handles *key = handles_new();
+
+	keyfile_warn_if_exposed(file);
+	if (wanted.after != NULL && !ue_same_keyring(wanted.after, last))
+		die("%s has been replaced by another keyring's file meanwhile", file->path);
+	if (wanted.after == NULL || wanted.always || last->epoch <= wanted.after->epoch)
+	{
+		warn_if_weaker(last->suite, wanted.suite);
+		check(ue_next_key(&key->buffer, keyfile_last(file), wanted.suite), file->name);
+		check(ue_keyset_load(&key->keys, ue_view(key->buffer)), NULL);
+		if (wanted.staged)
+			append_line(&content, staging_mark(ue_keyset_at(key->keys, 0)));
+		append_key(&content, ue_view(key->buffer));
+		save(file, target, &content, ue_keyset_count(file->keys) + 1);
+	}
+	else
+		path_sync(file->path);
+	text_free(&content);
+	memory_free(target);
+}
+
+/* With its line's ending, if it is a line of its own. */
+static void
+remove_part(text *content, size_t at, size_t size)
+{
+	size_t end = at + size;
+
+	if (at == 0 || content->data[at - 1] == '\n')
+		end += strspn(content->data + end, "\r\n");
+	memmove(content->data + at, content->data + end, content->size - end + 1);
+	content->size -= end - at;
+}
+
+static void
+remove_mark(text *content, const ue_secret_key *key)
+{
+	const char *mark = staging_mark(key);
+	const char *found;
+
+	while ((found = strstr(content->data, mark)) != NULL)
+		remove_part(content, (size_t) (found - content->data), strlen(mark));
+}
+
+static bool
+is_staged_up_to(const keyfile *file, size_t index, const ue_key_name *published)
+{
+	const ue_key_name *key = ue_secret_key_name(ue_keyset_at(file->keys, index));
+
+	return file->staged != NULL && file->staged[index] && ue_same_keyring(key, published) &&
+		   (key->epoch < published->epoch || ue_same_key(key, published));
+}
+
+void
+keyfile_unstage(const keyfile *loaded, const ue_key_name *published)
+{
+	keyfile file = *loaded;
+	bool any = false;
+
+	for (size_t i = 0; i < ue_keyset_count(file.keys); i++)
+		any = any || is_staged_up_to(&file, i, published);
+	if (any && why_fixed(&file) != NULL)
+		warn_user("epoch %u is published, but stays marked as staged: %s", published->epoch,
+				  why_fixed(&file));
+	if (!any || why_fixed(&file) != NULL)
+		return;
+
+	locked_path *target = path_lock(file.path);
+	text content = keyfile_read(&file);
+
+	for (size_t i = 0; i < ue_keyset_count(file.keys); i++)
+		if (is_staged_up_to(&file, i, published))
+			remove_mark(&content, ue_keyset_at(file.keys, i));
+	save(&file, target, &content, ue_keyset_count(file.keys));
+	memory_free(target);
+	note(
+		"Epoch %u is no longer staged in %s. Writers that encrypt with a copy need the file again.",
+		published->epoch, file.name);
+}
+
+/* It is found by its public start, so that no comparison reads a seed. */
+static void
+remove_key(text *content, const ue_secret_key *key)
+{
+	const ue_buffer *line = line_of(ue_secret_key_bytes(key));
+
+	remove_mark(content, key);
+	for (size_t at = 0; at + line->size <= content->size;)
+	{
+		if (strncmp(content->data + at, SECRET_KEY_PREFIX, strlen(SECRET_KEY_PREFIX)) != 0)
+			at++;
+		else if (memcmp(content->data + at, line->data, PUBLIC_CHARACTERS) != 0)
+			at += PUBLIC_CHARACTERS;
+		else
+			remove_part(content, at, line->size);
+	}
+}
+
+static bool
+is_retired(const ue_secret_key *key, const ue_key_name *current)
+{
+	const ue_key_name *name = ue_secret_key_name(key);
+
+	return ue_same_keyring(name, current) && name->epoch <= current->epoch &&
+		   !ue_same_key(name, current);
+}
+
+static keyfile
+archive_of(const keyfile *file, const char *path)
+{
+	return (keyfile){.path = path, .name = path, .filters = file->filters};
+}
+
+void
+keyfile_check_archive(const keyfile *file, const char *archive)
+{
+	struct stat ours;
+	struct stat theirs;
+	keyfile other = archive_of(file, archive);
+
+	refuse_dash(archive, "--archive");
+	keyfile_require_changeable(file, "archive the old keys");
+	keyfile_require_changeable(&other, "archive the old keys");
+	if (stat(archive, &theirs) != 0)
+		return;
+	if (stat(file->path, &ours) == 0 && ours.st_dev == theirs.st_dev &&
+		ours.st_ino == theirs.st_ino)
+		die_of_usage("the archive must be another file than the key file");
+
+	text content = theirs.st_size > 0 ? keyfile_read(&other) : (text){0};
+
+	text_free(&content);
+}
+
+static void
+copy_to_archive(const keyfile *file, const ue_key_name *current, const char *path)
+{
+	const ue_keyset *keys = file->keys;
+	locked_path *target = path_lock(path);
+	keyfile archive = archive_of(file, path);
+	text content =
+		target->exists && target->status.st_size > 0 ? keyfile_read(&archive) : (text){0};
+	size_t count = archive.keys != NULL ? ue_keyset_count(archive.keys) : 0;
+
+	for (size_t i = 0; i < ue_keyset_count(keys); i++)
+	{
+		const ue_secret_key *key = ue_keyset_at(keys, i);
+
+		if (is_retired(key, current) &&
+			(archive.keys == NULL || ue_keyset_find(archive.keys, ue_secret_key_name(key)) == NULL))
+		{
+			append_key(&content, ue_secret_key_bytes(key));
+			count++;
+		}
+	}
+	if (count > 0)
+		save(&archive, target, &content, count);
+	memory_free(target);
+}
+
+size_t
+keyfile_archive(keyfile *file, const ue_key_name *current, const char *archive)
+{
+	const ue_keyset *archived = file->keys;
+	size_t moved = 0;
+
+	/* A kill between the two writes leaves the keys in both files. */
+	copy_to_archive(file, current, archive);
+
+	locked_path *target = path_lock(file->path);
+	text content = keyfile_read(file);
+
+	for (size_t i = 0; i < ue_keyset_count(archived); i++)
+	{
+		const ue_secret_key *key = ue_keyset_at(archived, i);
+
+		if (is_retired(key, current) && ue_keyset_find(file->keys, ue_secret_key_name(key)) != NULL)
+		{
+			remove_key(&content, key);
+			moved++;
+		}
+	}
+	if (moved > 0)
+		save(file, target, &content, ue_keyset_count(file->keys) - moved);
+	memory_free(target);
+	return moved;
+}

@@ -1,0 +1,32 @@
+/* Changing the key file.  Each change is atomic, and on disk when it returns. */
+#ifndef UE_CLI_KEYS_CHANGE_H
+#define UE_CLI_KEYS_CHANGE_H
+
+#include "keyfile.h"
+
+typedef struct new_epoch
+{
+	ue_suite suite;
+	bool staged;
+	/* Unless always is set, nothing is added if another command has gone past this key meanwhile.
+	 */
+	const ue_key_name *after;
+	bool always;
+} new_epoch;
+
+/* Dies, saying that it cannot do the action, if the file could not be changed. */
+void keyfile_require_changeable(const keyfile *file, const char *action);
+/* The same for keyfile_archive(). */
+void keyfile_check_archive(const keyfile *file, const char *archive);
+void warn_if_weaker(ue_suite from, ue_suite to);
+
+/* Each of these leaves file->keys as the file now has them. */
+void keyfile_create(keyfile *file, ue_suite suite);
+void keyfile_add_epoch(keyfile *file, new_epoch wanted);
+/* Moves the keys before the current one, and strays of its epoch.  Returns how many. */
+size_t keyfile_archive(keyfile *file, const ue_key_name *current, const char *archive);
+
+/* Takes the marks off the published key and earlier ones.  If it cannot, it only warns. */
+void keyfile_unstage(const keyfile *loaded, const ue_key_name *published);
+
+#endif

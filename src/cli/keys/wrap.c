@@ -1,0 +1,134 @@
+#include <openssl/crypto.h>
+#include <string.h>
+
+#include "io/encoding.h"
+#include "io/filter.h"
+#include "io/lines.h"
+#include "wrap.h"
+
+/* A prefix and the start of a header lie within this much of a file that is one object. */
+#define HEAD_BYTES ((size_t) 1 << 16)
+
+/* Each unwrapping may cost a prompt or a call to a KMS, and a command reads its file several times.
+ */
+static struct
+{
+	text wrapped;
+	text clear;
+} last;
+
+static const char *
+filter_from(const options *given, option_id option, const char *variable)
+{
+	if (!has_option(given, option))
+		return environment(variable);
+	return given->value[option][0] != 0 ? given->value[option] : NULL;
+}
+
+key_filters
+filters_from(const options *given)
+{
+	return (key_filters){filter_from(given, OPT_WRAP, "UE_WRAP"),
+						 filter_from(given, OPT_UNWRAP, "UE_UNWRAP")};
+}
+
+static text
+copy_of(ue_bytes bytes)
+{
+	text copy = {0};
+
+	text_append(&copy, bytes.data, bytes.size);
+	return copy;
+}
+
+bool
+holds_text_form(ue_bytes content)
+{
+	static const char *const prefixes[] = {SECRET_KEY_PREFIX,
+										   "ue-public-key:", "ue-token:", "ue-ciphertext:"};
+	text narrow = copy_of((ue_bytes){
+		content.data, content.size <= UE_MAX_KEYSET_TEXT_BYTES ? content.size : HEAD_BYTES});
+	bool holds = false;
+
+	narrow_utf16(&narrow);
+	for (size_t i = 0; !holds && i < sizeof prefixes / sizeof prefixes[0]; i++)
+		holds = memmem(narrow.data, narrow.size, prefixes[i], strlen(prefixes[i])) != NULL;
+	text_free(&narrow);
+	return holds;
+}
+
+static bool
+are_equal(ue_bytes a, ue_bytes b)
+{
+	return a.size == b.size && CRYPTO_memcmp(a.data, b.data, a.size) == 0;
+}
+
+/* The command is not repeated: it may spell out a password. */
+static text
+run(const char *filter, ue_bytes input, const char *action, const char *name)
+{
+	text output;
+	const char *failure = run_filter(&output, filter, input, UE_MAX_KEYSET_TEXT_BYTES);
+
+	if (failure != NULL)
+		die("could not %s %s, which is unchanged: the command %s\nhint: it must read standard "
+			"input and write standard output",
+			action, name, failure);
+	return output;
+}
+
+static text
+unwrapped(ue_bytes content, key_filters filters, const char *name)
+{
+	if (!are_equal(content, text_bytes(last.wrapped)))
+	{
+		text_free(&last.clear);
+		text_free(&last.wrapped);
+		last.clear = run(filters.unwrap, content, "unwrap", name);
+		last.wrapped = copy_of(content);
+		narrow_utf16(&last.clear);
+	}
+	return copy_of(text_bytes(last.clear));
+}
+
+bool
+unwrap_if_wrapped(text *content, key_filters filters, const char *name)
+{
+	ue_bytes stored = text_bytes(*content);
+	bool may_be_wrapped = stored.size > 0 && !holds_text_form(stored);
+
+	if (may_be_wrapped && filters.unwrap != NULL)
+	{
+		text clear = unwrapped(stored, filters, name);
+
+		text_free(content);
+		*content = clear;
+		return true;
+	}
+	if (may_be_wrapped && (foreign_format(stored) != NULL || !is_text(stored)))
+		die("%s is %s\nhint: if it is a wrapped key file, name the command that opens it in "
+			"UE_UNWRAP or with --unwrap",
+			name, foreign_format(stored) != NULL ? foreign_format(stored) : "not text");
+	narrow_utf16(content);
+	return false;
+}
+
+void
+wrap(text *content, key_filters filters, const char *name)
+{
+	text wrapped = run(filters.wrap, text_bytes(*content), "wrap", name);
+
+	if (holds_text_form(text_bytes(wrapped)))
+		die("could not wrap %s, which is unchanged: the command left the keys readable", name);
+
+	text again = unwrapped(text_bytes(wrapped), filters, name);
+
+	if (!are_equal(trimmed(text_bytes(again)), trimmed(text_bytes(*content))))
+		die("could not wrap %s, which is unchanged: unwrapping the result gave something "
+			"else\nhint: "
+			"check that UE_WRAP and UE_UNWRAP belong together",
+			name);
+	text_free(&again);
+	text_free(content);
+	*content = wrapped;
+}

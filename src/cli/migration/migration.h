@@ -1,0 +1,74 @@
+/*
+ * Turning a live column into ciphertext, or back.
+ *
+ * Beside the column stand its converted copy, and a witness: the value and context that the copy
+ * was made from.  A row is pending while the two differ.  So a copy that any write has made stale
+ * shows, with no trigger to bypass, and those columns are all the state that there is.
+ */
+#ifndef UE_CLI_MIGRATION_H
+#define UE_CLI_MIGRATION_H
+
+#include "db/rewrite.h"
+#include "keys/keyfile.h"
+
+#define TAKES_MIGRATION                                                                            \
+	(TAKES_REWRITE | TAKES(OPT_CONTEXT) | TAKES(OPT_CONTEXT_COLUMN) | TAKES(OPT_FINISH) |          \
+	 TAKES(OPT_ABANDON))
+
+typedef enum direction
+{
+	TO_CIPHERTEXT,
+	TO_PLAINTEXT
+} direction;
+
+/* Returns the exit status. */
+int migrate_column(const options *given, direction way);
+
+/* A name that the job makes from the column's. */
+typedef struct own_name
+{
+	const char *name;
+	const char *quoted;
+} own_name;
+
+typedef struct migration
+{
+	const options *given;
+	direction way;
+	rewrite fill;
+	column source;
+	column context; /* has no name without --context-column */
+	ue_bytes fixed_context;
+	own_name copy;
+	own_name witness;
+	own_name context_witness;
+	own_name not_null;               /* a constraint */
+	const char *copy_type;           /* with its modifier, for a reading */
+	const char *copy_type_qualified; /* without, for any search path */
+	bool plain_is_bytea;
+	/* The options that the copy depends on.  It is the copy's comment. */
+	const char *description;
+	ue_mode mode;
+	handles *keys;
+	handles *converted;
+	handles *reopened;
+	int64_t checked_copy; /* the number of the column that check_copies() read */
+	bool checks_each_value;
+} migration;
+
+/* convert.c */
+void prepare_conversion(migration *m, const keyfile *file, const char *key_id);
+/* Dies if any value could not be converted, as far as SQL can tell.  Returns how many are pending.
+ */
+int64_t survey_values(const migration *m, bool has_begun);
+/* Dies unless every copy matches its witness.  Returns how many there are. */
+int64_t check_copies(migration *m);
+
+/* swap.c: all that alters the table, each step in a short transaction. */
+void add_copy(migration *m);
+void drop_copy(migration *m);
+void index_pending_rows(const migration *m);
+void swap_columns(migration *m);
+void restore_not_null(migration *m);
+
+#endif

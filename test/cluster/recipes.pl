@@ -1,0 +1,89 @@
+# Every recipe of docs/operations.md, as it is printed.
+use strict;
+use warnings;
+
+use PostgreSQL::Test::Utils;
+use Test::More;
+use UeTest qw(:all);
+
+use JSON::PP qw(decode_json);
+
+my $node = new_node('main', 'log_statement = all');
+my %recipes;
+for my $section (split /^## /m, slurp_file("$source/docs/operations.md"))
+{
+	my ($title) = $section =~ /\A(.*)/;
+	my @blocks = $section =~ /^```\w*\n(.*?)^```/msg;
+	$recipes{$title} = \@blocks if @blocks;
+}
+
+sub run_next_block
+{
+	my ($title) = @_;
+	local $Test::Builder::Level = $Test::Builder::Level + 1;
+	my $job = capture([ qw(bash -o pipefail -ec), shift(@{ $recipes{$title} }) // 'false' ]);
+	return is($job->{status}, 0, $title) || diag($job->{err});
+}
+
+sub opened_by
+{
+	my ($key_file, $database) = @_;
+	$node->safe_psql($database // 'postgres', '\copy (SELECT id, ssn FROM people ORDER BY id) TO sealed.csv CSV HEADER');
+	return capture([ 'sh', '-c', "ue decrypt -k $key_file --csv ssn --context-column id <sealed.csv" ])->{out};
+}
+
+my $people = join '', "id,ssn\n", map { "$_,900-00-$_\n" } 1000 .. 1049;
+write_file('people.csv', $people);
+$node->safe_psql('postgres', "CREATE TABLE people (id int PRIMARY KEY, ssn text NOT NULL);\n\\copy people FROM people.csv CSV HEADER\nANALYZE people");
+run_next_block('Encrypting an existing column') for 1, 2;
+is(opened_by('pii.key'), $people, 'every value is encrypted');
+$node->safe_psql('postgres', 'CHECKPOINT');
+is(capture([ qw(grep -rl 900-00-10), $node->data_dir . '/base', $node->logfile ])->{out}, '', 'and no plaintext is in the data files or the log');
+
+run_next_block('Routine rotation');
+$node->safe_psql('postgres', 'CREATE DATABASE restored');
+system_or_bail(qw(sh -c), 'pg_dump | psql -Xq restored');
+
+run_next_block('Readers with copies of the key file');
+write_file('reader.key', slurp_file('pii.key'));
+like(ue_ok('inspect', ue_ok('encrypt -k pii.key', 'x')), qr/epoch 1\)/, 'no writer uses the staged key');
+run_next_block('Readers with copies of the key file');
+is(opened_by('reader.key') . epochs($node), "${people}2", 'the copy reads all that the rotation wrote');
+like(ue_ok('inspect', ue_ok('encrypt -k pii.key', 'x')), qr/epoch 2\)/, 'and writers have moved on');
+
+ue_ok('next -k pii.key --staged');
+my $keys = slurp_file('pii.key');
+run_next_block('Restoring an old backup');
+ok(slurp_file('pii.key') eq $keys && opened_by('pii.key', 'restored') eq $people, "the backup opens, and production's keys are untouched");
+
+write_file('leaked.key', $keys . slurp_file('pii-old.key'));
+run_next_block('After a key leaks');
+is(opened_by('leaked.key') . opened_by('pii.key'), $people, 'no key of the leaked file opens a value');
+
+run_next_block('Raising the security level');
+is($node->safe_psql('postgres', 'SELECT DISTINCT ue_suite(ssn) FROM people'), 'ue256-aes', 'every value has the new suite');
+
+write_file('clear.key', slurp_file('pii.key'));
+run_next_block('Protecting the key file');
+{
+	local @ENV{qw(UE_WRAP UE_UNWRAP)} = ('age -e -i identity.txt', 'age -d -i identity.txt');
+	ue_ok('retire pii -k pii.key --archive wrapped-old.key');
+	unlike(slurp_file('pii.key') . slurp_file('wrapped-old.key'), qr/UE-SECRET/, 'the file and its archive are wrapped');
+	is(opened_by('clear.key') . opened_by('pii.key'), $people, 'and the file has the new key');
+	run_next_block('Leaving ue');
+}
+is($node->safe_psql('postgres', 'COPY (SELECT id, ssn FROM people ORDER BY id) TO STDOUT CSV HEADER') . "\n", $people, 'every value is plain again');
+
+unlink 'pii.key';
+ue_ok("keygen -k $_") for qw(pii.key theirs.key);
+ue_ok('pubkey -k theirs.key -o theirs.pub');
+$node->safe_psql('postgres', 'CREATE EXTENSION ue');
+ue_ok($_) for 'publish pii -k pii.key', 'encrypt-column pii -k pii.key --table people --column ssn --context-column id --finish';
+local $ENV{THEIR_KEY_ID} = decode_json(ue_ok('inspect theirs.pub --json'))->{key_id};
+run_next_block('Handing data to a new owner');
+is(opened_by('theirs.key'), $people, 'their key opens every value');
+unlike(slurp_file($node->logfile), qr/ue-token:/, 'and the token is in no log');
+
+is(join(', ', grep { @{ $recipes{$_} } } sort keys %recipes), '', 'no recipe is left out');
+
+done_testing();
