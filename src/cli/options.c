@@ -275,13 +275,15 @@ shell_word(const char *word)
 static void
 append_option(text *line, int option, const char *value)
 {
-	/* A filter may spell out a password, and the hint may go to a log. */
-	bool is_filter = option == OPT_WRAP || option == OPT_UNWRAP;
+	/* A filter may spell out a password, and the hint may go to a log.  A pipe's name is good once.
+	 */
+	bool is_left_out = option == OPT_WRAP || option == OPT_UNWRAP ||
+					   strncmp(value, "/dev/fd/", strlen("/dev/fd/")) == 0;
 
 	text_append_string(line, known[option].letter != 0 ? format_text(" -%c", known[option].letter)
 													   : format_text(" --%s", known[option].name));
 	if (known[option].argument != NULL)
-		text_append_string(line, format_text(" %s", is_filter ? "..." : shell_word(value)));
+		text_append_string(line, format_text(" %s", is_left_out ? "..." : shell_word(value)));
 }
 
 const char *

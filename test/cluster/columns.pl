@@ -58,9 +58,34 @@ is(opened(qw(--context-column id)), $expected, 'and encrypts nothing twice');
 unlike(slurp_file($node->logfile), qr/secret \d|\b7365637265742/, 'no plaintext was sent');
 
 ue_ok("$_ pii -k pii.key") for qw(rotate retire);
-like(ue("$decrypt --finish")->{err}, qr/ctid \(\d+,\d+\): wrong context/, 'decrypting needs the context');
-ue_ok("$decrypt --abandon");
+ue_fails("$decrypt $_", '', qr/wrong context/, "decrypting needs the context, also with $_") for qw(--finish --dry-run);
+ue_ok($_) for 'keygen -k two.key', 'publish two -k two.key';
+ue_fails('encrypt-column two -k two.key --table t --column c', '', qr/not under "two"/, "another keyring's column is not taken for done");
 is(ue("$decrypt --context-column id --finish")->{status} . sql('COPY (TABLE t ORDER BY id) TO STDOUT CSV HEADER') . "\n", "0$expected", 'the way out, past a fence');
+
+ue_fails("$decrypt --type bytea", '', qr/plain already, but of type text/, 'nor is another type');
+
+fresh_table();
+ue_ok($encrypt);
+sql('ALTER TABLE t RENAME c TO renamed');
+my ($abandoning) = ue('encrypt-column pii -k pii.key --table t --column renamed --finish')->{err} =~ /renamed or dropped.*with: ue (.*?)\n/s;
+ue_ok($abandoning);
+is(columns(), 'id renamed', 'the copy of a renamed column is noticed, and can be dropped');
+
+fresh_table();
+ue_ok($encrypt);
+sql("UPDATE t SET c = 'new' WHERE id = 1");
+my $reader = session($node->connstr('postgres'));
+$reader->('BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT');
+my $finishing = start([ split q{ }, "ue $encrypt --finish" ]);
+$finishing->{harness}->pump until $finishing->{err} =~ /waiting for the snapshot|encrypted now/;
+is($reader->('SELECT c FROM t WHERE id = 1; COMMIT'), 'new', 'the swap waits for a snapshot that would see a stale copy');
+$reader->();
+is(finish($finishing)->{status}, 0, 'and then goes on');
+
+fresh_table(q{CREATE FUNCTION blurt() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE ''bad %'', NEW.c; END';
+	CREATE TRIGGER blurt BEFORE UPDATE ON t FOR ROW EXECUTE FUNCTION blurt()});
+ue_fails($encrypt, '', qr/\A(?!.*secret).*a trigger or function failed/s, "a trigger's message is not repeated");
 
 my @types = (
 	[ 'timestamptz', '2020-01-31 12:00:00+00' ], [ 'date', '2020-01-02' ], [ 'boolean', 't' ], [ 'float8', '0.30000000000000004' ],

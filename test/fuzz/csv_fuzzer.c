@@ -5,6 +5,7 @@
 #include "support.h"
 
 #include "csv/transform.h"
+#include "io/descriptor.h"
 #include "io/output.h"
 
 enum

@@ -35,9 +35,12 @@ database_message(const database *db, const PGresult *result)
 	const char *context = PQresultErrorField(result, PG_DIAG_CONTEXT);
 	text message = {0};
 
-	if ((db->flags & HOLDS_PLAINTEXT) != 0 && has_state(result, "22"))
-		primary = format_text("a value is not valid for its type (SQLSTATE %s)",
-							  PQresultErrorField(result, PG_DIAG_SQLSTATE));
+	if ((db->flags & HOLDS_PLAINTEXT) != 0 && (has_state(result, "22") || context != NULL))
+		primary =
+			format_text("%s (SQLSTATE %s; the server's log has the message, which may quote it)",
+						has_state(result, "22") ? "a value is not valid for its type or encoding"
+												: "a trigger or function failed on a value",
+						PQresultErrorField(result, PG_DIAG_SQLSTATE));
 	if ((db->flags & HOLDS_PLAINTEXT) != 0)
 		detail = hint = NULL;
 	primary = primary != NULL ? primary : PQerrorMessage(db->connection);

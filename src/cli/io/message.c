@@ -48,7 +48,7 @@ mask(char *start, const char *end)
 static void
 hide_passwords(char *text)
 {
-	static const char keyword[] = "password=";
+	static const char *const keywords[] = {"password=", "pwd=", "passwd="};
 
 	for (char *at = text; (at = strstr(at, "://")) != NULL;)
 	{
@@ -60,10 +60,13 @@ hide_passwords(char *text)
 		if (colon != NULL)
 			mask(colon + 1, host);
 	}
-	for (char *at = text; (at = strcasestr(at, keyword)) != NULL;)
+	for (size_t i = 0; i < sizeof keywords / sizeof keywords[0]; i++)
 	{
-		at += strlen(keyword);
-		mask(at, at + strcspn(at, *at == '\'' ? "\n" : " \n"));
+		for (char *at = text; (at = strcasestr(at, keywords[i])) != NULL;)
+		{
+			at += strlen(keywords[i]);
+			mask(at, at + strcspn(at, *at == '\'' ? "\n" : " \n"));
+		}
 	}
 }
 

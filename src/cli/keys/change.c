@@ -196,7 +196,8 @@ keyfile_unstage(const keyfile *loaded, const ue_key_name *published)
 	save(&file, target, &content, ue_keyset_count(file.keys));
 	memory_free(target);
 	note(
-		"Epoch %u is no longer staged in %s. Writers that encrypt with a copy need the file again.",
+		"No key up to epoch %u is staged in %s any more. Writers that encrypt with a copy need the "
+		"file again.",
 		published->epoch, file.name);
 }
 

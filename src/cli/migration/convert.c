@@ -97,6 +97,7 @@ prepare_conversion(migration *m, const keyfile *file, const char *key_id)
 	bool encrypts = m->way == TO_CIPHERTEXT;
 
 	m->keys = encrypts ? public_key_of(keyfile_find(file, key_id)) : handles_new();
+	m->keyset = file->keys;
 	m->converted = handles_new();
 	m->reopened = handles_new();
 	if (encrypts)
@@ -158,10 +159,45 @@ survey_values(const migration *m, bool has_begun)
 	return row_number(counts, 0, 0);
 }
 
+/* Dies if the column has values and none is the keyring's.  Otherwise it tries one of those. */
+const char *
+why_first_value_fails(const migration *m, const keyfile *file, const char *keyring)
+{
+	const table *t = &m->fill.table;
+	const char *is_ours =
+		format_text("@.ue_keyring(%s::@.ue_ciphertext) = '%s'", m->source.quoted, keyring);
+	const rows *first = database_read(
+		t->db, flagged(BINARY_RESULT,
+					   COMMAND(format_text("SELECT %s::bytea, %s FROM %s WHERE %s LIMIT 1",
+										   m->source.quoted, context_in(m, m->context.quoted),
+										   t->name, is_ours))));
+	handles *opened = handles_new();
+
+	if (first->count == 0 && count_rows(t, format_text("%s IS NOT NULL", m->source.quoted)) > 0)
+		die("%s: column %s of %s is encrypted, but not under \"%s\"\nhint: \"ue status\" shows its "
+			"keyrings",
+			t->db->label, m->source.quoted, t->name, m->given->operand);
+	if (first->count == 0)
+		return NULL;
+	check(ue_decryptor_new(&opened->decryptor, file->keys), NULL);
+	return failure_of(
+		ue_decrypt(&opened->buffer, opened->decryptor, row_bytes(first, 0, 0),
+				   m->context.name != NULL ? row_bytes(first, 0, 1) : m->fixed_context));
+}
+
 /* Going on after a failure would tell a hostile writer about more than one of their values. */
 static void
 check_copy(const migration *m, const rows *r)
 {
+	ue_info header;
+
+	if (ue_inspect(&header, UE_KIND_CIPHERTEXT, row_bytes(r, 0, 2)) == UE_OK &&
+		ue_keyset_find(m->keyset, &header.key) == NULL &&
+		ue_same_keyring(&header.key, ue_secret_key_name(ue_keyset_at(m->keyset, 0))))
+		die("%s: a rotation has taken the values to epoch %u meanwhile\nhint: run this again, with "
+			"the key file that has that epoch",
+			m->fill.table.db->label, header.key.epoch);
+
 	const char *problem = why_not_equal(
 		m, row_bytes(r, 0, 2), m->context.name != NULL ? row_bytes(r, 0, 4) : m->fixed_context,
 		row_bytes(r, 0, 3));

@@ -57,21 +57,29 @@ choose_plain_type(migration *m)
 	const char *oid = row_text(
 		database_run(db, QUERY("SELECT $1::pg_catalog.regtype::pg_catalog.oid", TEXT(given))), 0,
 		0);
-	const rows *sample = database_run(db, COMMAND(format_text("SELECT NULL::%s\n", given)));
-	const rows *type = database_read(
-		db,
-		QUERY(
-			"SELECT format_type(oid, $2::int), oid = 'bytea'::regtype, typtype IN ('d', 'p') "
-			"OR oid = pg_typeof(NULL::@.ue_ciphertext), "
-			"format('%s.%I', typnamespace::regnamespace, typname) FROM pg_type WHERE oid = $1::oid",
-			TEXT(oid), TEXT(format_text("%d", PQfmod(sample->result, 0)))));
+	const rows *kind = database_read(
+		db, QUERY("SELECT typtype IN ('d', 'p') OR oid = pg_typeof(NULL::@.ue_ciphertext) "
+				  "FROM pg_type WHERE oid = $1::oid",
+				  TEXT(oid)));
 
 	/* Adding a column of a domain with constraints would rewrite the table under its lock. */
-	if (row_flag(type, 0, 2))
+	if (row_flag(kind, 0, 0))
 		die_of_usage("--type needs a plain type\nhint: for a domain, give its base type, and ALTER "
 					 "the column afterwards");
+
+	const rows *sample = database_run(db, COMMAND(format_text("SELECT NULL::%s\n", given)));
+	const rows *type = database_read(
+		db, QUERY("SELECT format_type(oid, $2::int), oid = 'bytea'::regtype, "
+				  "format('%s.%I', typnamespace::regnamespace, typname), format_type(oid, -1) "
+				  "FROM pg_type WHERE oid = $1::oid",
+				  TEXT(oid), TEXT(format_text("%d", PQfmod(sample->result, 0)))));
+
+	if (!m->source.is_ciphertext && m->source.base_type != NULL &&
+		strcmp(row_text(type, 0, 3), m->source.base_type) != 0 && has_option(m->given, OPT_TYPE))
+		die("%s: column %s is plain already, but of type %s\nhint: ALTER TABLE changes that",
+			db->label, m->source.quoted, m->source.base_type);
 	m->copy_type = row_text(type, 0, 0);
-	m->copy_type_qualified = row_text(type, 0, 3);
+	m->copy_type_qualified = row_text(type, 0, 2);
 	m->plain_is_bytea = row_flag(type, 0, 1);
 }
 
@@ -81,10 +89,14 @@ choose_context(migration *m)
 	if (!has_option(m->given, OPT_CONTEXT_COLUMN))
 		return;
 	m->context = require_column(&m->fill.table, m->given->value[OPT_CONTEXT_COLUMN]);
-	if (m->context.number == m->source.number || m->context.is_ciphertext ||
-		m->context.is_ciphertext_array)
+	if (m->context.number == m->source.number)
 		die_of_usage("the context must stay readable, and never change\nhint: give the row's id as "
 					 "--context-column");
+	if (m->context.is_ciphertext || m->context.is_ciphertext_array)
+		die("column %s is encrypted, and a context must be readable\nhint: choose another; if "
+			"values "
+			"are bound to this one, run \"ue decrypt-column\" on it first",
+			m->context.quoted);
 }
 
 static const char *
@@ -122,6 +134,28 @@ find_job(const migration *m)
 	return NULL;
 }
 
+/* A job whose column has been renamed or dropped would keep its plaintexts, unnoticed. */
+static void
+refuse_orphaned_job(const migration *m)
+{
+	const table *t = &m->fill.table;
+	const rows *orphan = database_read(
+		t->db,
+		QUERY(
+			"SELECT name FROM pg_attribute copy, substr(attname, length('ue_new_') + 1) name "
+			"WHERE attrelid = $1::oid AND starts_with(col_description(attrelid, attnum), $2::text) "
+			"AND NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = copy.attrelid AND name IN "
+			"(attname, left(encode(sha256(convert_to(attname, 'UTF8')), 'hex'), 16)))",
+			TEXT(t->oid), TEXT(DESCRIPTION_START)));
+
+	if (orphan->count > 0)
+		die("%s: %s has a copy of a column that has since been renamed or dropped\nhint: rename it "
+			"back, or drop the copy with: %s --column %s --abandon",
+			t->db->label, t->name,
+			command_line(m->given, m->given->command->name, TAKES(OPT_TABLE) | TAKES(OPT_DATABASE)),
+			shell_word(row_text(orphan, 0, 0)));
+}
+
 static bool
 is_converted(const migration *m)
 {
@@ -144,8 +178,7 @@ abandon(migration *m, const char *job)
 		drop_copy(m);
 	if (job == NULL || !has_option(m->given, OPT_DRY_RUN))
 		note(
-			"%s: column %s of %s is as it was, and has no copy.%s", t->db->label, m->source.quoted,
-			t->name,
+			"%s: column %s of %s has no copy.%s", t->db->label, m->source.quoted, t->name,
 			job != NULL && m->way == TO_PLAINTEXT
 				? " The plaintexts written so far stay in the table's files until VACUUM FULL, and "
 				  "in WAL and backups."
@@ -233,14 +266,23 @@ convert_column(migration *m, const keyfile *file, const char *job)
 	const table *t = &m->fill.table;
 	publication published = require_publication(t->db, m->given, file);
 
-	if (job == NULL && is_converted(m))
-		return conclude(m, "already");
+	refuse_orphaned_job(m);
 	if (m->source.is_ciphertext_array)
 		die("%s: column %s is an array of ciphertexts, which this command does not take",
 			t->db->label, m->source.quoted);
 	choose_context(m);
 	if (m->way == TO_PLAINTEXT)
 		choose_plain_type(m);
+
+	const char *problem =
+		m->source.is_ciphertext ? why_first_value_fails(m, file, published.keyring) : NULL;
+
+	if (problem != NULL && m->way == TO_PLAINTEXT)
+		die("%s: column %s of %s: %s", t->db->label, m->source.quoted, t->name, problem);
+	if (problem != NULL)
+		warn_user("it was not encrypted with these options: %s", problem);
+	if (job == NULL && is_converted(m))
+		return conclude(m, "already");
 	m->description = describe(m, published.keyring);
 	if (job != NULL && strcmp(job, m->description) != 0)
 		die("%s: a job with other options has begun on this column: %s\nhint: give those, or start "
@@ -273,6 +315,19 @@ convert_column(migration *m, const keyfile *file, const char *job)
 	return EXIT_SUCCESS;
 }
 
+/* A job can be abandoned even if its column is gone. */
+static column
+find_source(const migration *m)
+{
+	const table *t = &m->fill.table;
+	const char *name = m->given->value[OPT_COLUMN];
+
+	if (has_option(m->given, OPT_ABANDON) && find_column(t, name).name == NULL &&
+		find_column(t, format_text("ue_new_%s", name)).name != NULL)
+		return (column){.name = name, .quoted = name};
+	return require_column(t, name);
+}
+
 int
 migrate_column(const options *given, direction way)
 {
@@ -285,7 +340,7 @@ migrate_column(const options *given, direction way)
 	keyfile file = has_option(given, OPT_ABANDON) ? (keyfile){0} : keyfile_load(given);
 
 	m.fill = rewrite_from(given);
-	m.source = require_column(&m.fill.table, given->value[OPT_COLUMN]);
+	m.source = find_source(&m);
 	m.copy = name_with(&m, "ue_new_");
 	m.witness = name_with(&m, "ue_old_");
 	m.context_witness = name_with(&m, "ue_context_");

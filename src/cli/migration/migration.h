@@ -49,6 +49,7 @@ typedef struct migration
 	/* The options that the copy depends on.  It is the copy's comment. */
 	const char *description;
 	ue_mode mode;
+	const ue_keyset *keyset;
 	handles *keys;
 	handles *converted;
 	handles *reopened;
@@ -61,6 +62,8 @@ void prepare_conversion(migration *m, const keyfile *file, const char *key_id);
 /* Dies if any value could not be converted, as far as SQL can tell.  Returns how many are pending.
  */
 int64_t survey_values(const migration *m, bool has_begun);
+/* For a column of ciphertexts.  NULL if the key file and the context open it. */
+const char *why_first_value_fails(const migration *m, const keyfile *file, const char *keyring);
 /* Dies unless every copy matches its witness.  Returns how many there are. */
 int64_t check_copies(migration *m);
 

@@ -6,6 +6,7 @@
 #include <string.h>
 
 #include "db/obstacles.h"
+#include "db/snapshots.h"
 #include "migration.h"
 
 #define PATIENCE_SECONDS 30
@@ -15,6 +16,7 @@
 /* With more rows to catch up on, the table is let go again. */
 #define MAX_ROWS_UNDER_LOCK 1000
 #define MAX_PASSES_UNDER_LOCK 3
+#define MAX_SNAPSHOT_WAITS 3
 /* Tables up to this size are read faster than an index is made. */
 #define SMALL_BLOCKS 1024
 
@@ -99,17 +101,20 @@ add_columns(migration *m)
 	if (find_column(t, m->source.name).number != m->source.number)
 		die("%s: the column has been replaced meanwhile\nhint: run this again", t->db->label);
 
-	const rows *comment =
-		database_read(t->db, QUERY("SELECT quote_literal($1::text)", TEXT(m->description)));
+	/* On every table, so that one that is detached still knows its columns. */
+	const rows *comments = database_read(
+		t->db, QUERY(WITH_TREE "SELECT string_agg(format('COMMENT ON COLUMN %s.%I IS %L', rel, "
+							   "$2::text, $3::text), '; ') FROM tree",
+					 TEXT(t->oid), TEXT(m->copy.name), TEXT(m->description)));
 
-	return try_ddl(
-		m,
-		format_text("ALTER TABLE %s ADD %s %s, ADD %s %s%s; COMMENT ON COLUMN %s.%s IS %s", t->name,
-					m->copy.quoted, m->copy_type, m->witness.quoted, m->source.base_type,
-					m->context.name != NULL ? format_text(", ADD %s %s", m->context_witness.quoted,
-														  m->context.base_type)
-											: "",
-					t->name, m->copy.quoted, row_text(comment, 0, 0)));
+	return try_ddl(m,
+				   format_text("ALTER TABLE %s ADD %s %s, ADD %s %s%s; %s", t->name, m->copy.quoted,
+							   m->copy_type, m->witness.quoted, m->source.base_type,
+							   m->context.name != NULL
+								   ? format_text(", ADD %s %s", m->context_witness.quoted,
+												 m->context.base_type)
+								   : "",
+							   row_text(comments, 0, 0)));
 }
 
 void
@@ -221,6 +226,21 @@ catch_up(migration *m)
 	(void) rewrite_pass(&m->fill, MAX_ROWS_UNDER_LOCK);
 }
 
+/*
+ * A snapshot from before a row's copy was made finds the copy stale or NULL, and after the swap
+ * would take that for the value.  So each is waited for, and the shorter the last wait, the fewer
+ * rows and snapshots have come since.
+ */
+static void
+catch_up_with_all(migration *m)
+{
+	catch_up(m);
+	for (int waits = 0; waits < MAX_SNAPSHOT_WAITS &&
+						wait_for_snapshots(m->fill.table.db, PATIENCE_SECONDS) > PAUSE_SECONDS;
+		 waits++)
+		catch_up(m);
+}
+
 /* A pass that finds nothing is the proof: with the lock held, no row moves or changes. */
 static bool
 catch_up_fully(migration *m)
@@ -261,7 +281,7 @@ swap_columns(migration *m)
 {
 	m->checks_each_value = true;
 	m->fill.max_rate = 0;
-	with_table_locked(m, catch_up, swap, "swap the columns");
+	with_table_locked(m, catch_up_with_all, swap, "swap the columns");
 }
 
 /* For each CHECK that stands in: the statement that validates it, and those that replace it. */
