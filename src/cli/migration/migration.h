@@ -57,6 +57,17 @@ typedef struct migration
 	bool checks_each_value;
 } migration;
 
+#define DESCRIPTION_START "A copy in the making, by ue "
+
+/* job.c */
+void name_columns(migration *m);
+void choose_context(migration *m);
+void choose_plain_type(migration *m);
+const char *describe_job(const migration *m, const char *keyring);
+/* The description of the job that has begun on the column, or NULL. */
+const char *find_job(const migration *m);
+void refuse_orphaned_job(const migration *m);
+
 /* convert.c */
 void prepare_conversion(migration *m, const keyfile *file, const char *key_id);
 /* Dies if any value could not be converted, as far as SQL can tell.  Returns how many are pending.
