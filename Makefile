@@ -8,7 +8,7 @@ OBJS = $(patsubst %.c,%.o,$(wildcard src/pg/*.c src/pg/*/*.c))
 REGRESS = setup $(filter-out setup,$(sort $(basename $(notdir $(wildcard sql/*.sql)))))
 REGRESS_OPTS = --encoding=UTF8 --no-locale
 PG_CPPFLAGS = -Isrc/core -Isrc/pg
-SHLIB_LINK = build/libue.a -Wl,--version-script=src/pg/exports.map -lcrypto -pthread
+SHLIB_LINK = build/libue.o -Wl,--version-script=src/pg/exports.map -lcrypto -lutf8proc -pthread
 EXTRA_CLEAN = build
 
 # Inlining a call into the matrix product gains nothing, so no bitcode is built.
@@ -30,10 +30,10 @@ CLIENT = $(MAKE) -f client.mk PREFIX='$(PREFIX)' PG_CONFIG='$(PG_CONFIG)'
 all: client
 install: install-client
 uninstall: uninstall-client
-$(shlib): build/libue.a src/pg/exports.map
+$(shlib): build/libue.o src/pg/exports.map
 $(OBJS): $(wildcard src/pg/*.h src/pg/*/*.h) src/core/ue.h
 
-build/libue.a: client ;
+build/libue.o: client ;
 
 client:
 	+$(CLIENT)

@@ -16,6 +16,7 @@ WARNINGS = -Wall -Wextra -Wshadow -Wformat=2 -Wmissing-prototypes -Wvla
 COMPILE = $(CC) -std=gnu11 -pthread -fPIC -fvisibility=hidden $(WARNINGS) -MMD -MP \
 	-D_GNU_SOURCE -DUE_VERSION='"$(VERSION)"' -Isrc/core $(CPPFLAGS) $(CFLAGS)
 LINK = $(CC) -pthread $(CFLAGS) $(LDFLAGS)
+CORE_LIBS = -lcrypto -lutf8proc
 LIBPQ_INCLUDE = -I$(shell $(PG_CONFIG) --includedir)
 LIBPQ = -L$(shell $(PG_CONFIG) --libdir) -lpq
 
@@ -32,17 +33,22 @@ $(BUILD)/%.o: %.c ue.control
 $(CLI): INCLUDES = -iquote src/cli $(LIBPQ_INCLUDE)
 
 # One object with local internals, so that they cannot clash with an application's names.
-$(BUILD)/libue.a: $(CORE)
-	$(LD) -r -o $(BUILD)/libue.o $^
-	$(OBJCOPY) --localize-hidden $(BUILD)/libue.o
+$(BUILD)/libue.o: $(CORE)
+	$(LD) -r -o $@ $^
+	$(OBJCOPY) --localize-hidden $@
+
+# With utf8proc inside, where that has an archive, so that "libue.a -lcrypto" is all a program needs.
+$(BUILD)/libue.a: $(BUILD)/libue.o
+	$(LD) -r -o $(BUILD)/whole.o $< $(wildcard $(shell $(CC) -print-file-name=libutf8proc.a))
+	$(OBJCOPY) --wildcard --localize-symbol='utf8proc_*' $(BUILD)/whole.o
 	rm -f $@
-	$(AR) rcs $@ $(BUILD)/libue.o
+	$(AR) rcs $@ $(BUILD)/whole.o
 
 $(BUILD)/$(SONAME): $(CORE)
-	$(LINK) -shared -Wl,-soname,$(SONAME) -o $@ $^ -lcrypto
+	$(LINK) -shared -Wl,-soname,$(SONAME) -o $@ $^ $(CORE_LIBS)
 
-$(BUILD)/ue: $(CLI) $(BUILD)/libue.a
-	$(LINK) -o $@ $^ $(LIBPQ) -lcsv -lcrypto
+$(BUILD)/ue: $(CLI) $(BUILD)/libue.o
+	$(LINK) -o $@ $^ $(LIBPQ) -lcsv $(CORE_LIBS)
 
 # Only the real root, installing for real, has a loader cache to refresh.
 REFRESH_LOADER = $(if $(DESTDIR),,$(if $(filter /usr/%,$(LIBDIR)),[ "$$(id -u)" != 0 ] || ldconfig))

@@ -106,3 +106,112 @@ END $$;
 CREATE EVENT TRIGGER ue_guard_triggers ON ddl_command_end
 	WHEN TAG IN ('CREATE TRIGGER', 'ALTER TABLE') EXECUTE FUNCTION ue_guard_triggers();
 ALTER EVENT TRIGGER ue_guard_triggers ENABLE ALWAYS;
+
+-- Tags.  All that a lookup calls on a row is LEAKPROOF, or row-level security would keep it from
+-- the index.
+
+CREATE TYPE ue_tag;
+CREATE FUNCTION ue_tag_in(cstring) RETURNS ue_tag
+	AS 'MODULE_PATHNAME', 'uepg_tag_in' LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE;
+CREATE FUNCTION ue_tag_out(ue_tag) RETURNS cstring
+	AS 'MODULE_PATHNAME', 'uepg_tag_out' LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE;
+CREATE FUNCTION ue_tag_recv(internal) RETURNS ue_tag
+	AS 'uuid_recv' LANGUAGE internal IMMUTABLE STRICT PARALLEL SAFE;
+CREATE FUNCTION ue_tag_send(ue_tag) RETURNS bytea
+	AS 'uuid_send' LANGUAGE internal IMMUTABLE STRICT PARALLEL SAFE;
+CREATE TYPE ue_tag (
+	INPUT = ue_tag_in, OUTPUT = ue_tag_out, RECEIVE = ue_tag_recv, SEND = ue_tag_send, LIKE = uuid
+);
+
+-- postgres_fdw ships only an extension's members, and PostgreSQL 15 leaves array types out.
+DO $$
+BEGIN
+	IF NOT EXISTS (
+		SELECT FROM pg_catalog.pg_depend
+		WHERE classid = 'pg_catalog.pg_type'::pg_catalog.regclass::pg_catalog.oid
+			AND objid = 'ue_tag[]'::pg_catalog.regtype::pg_catalog.oid AND deptype = 'e'
+	) THEN
+		ALTER EXTENSION ue ADD TYPE ue_tag[];
+	END IF;
+END $$;
+
+CREATE FUNCTION ue_tag_eq(ue_tag, ue_tag) RETURNS boolean
+	AS 'uuid_eq' LANGUAGE internal IMMUTABLE STRICT LEAKPROOF PARALLEL SAFE;
+CREATE FUNCTION ue_tag_ne(ue_tag, ue_tag) RETURNS boolean
+	AS 'uuid_ne' LANGUAGE internal IMMUTABLE STRICT LEAKPROOF PARALLEL SAFE;
+CREATE FUNCTION ue_tag_lt(ue_tag, ue_tag) RETURNS boolean
+	AS 'uuid_lt' LANGUAGE internal IMMUTABLE STRICT LEAKPROOF PARALLEL SAFE;
+CREATE FUNCTION ue_tag_le(ue_tag, ue_tag) RETURNS boolean
+	AS 'uuid_le' LANGUAGE internal IMMUTABLE STRICT LEAKPROOF PARALLEL SAFE;
+CREATE FUNCTION ue_tag_gt(ue_tag, ue_tag) RETURNS boolean
+	AS 'uuid_gt' LANGUAGE internal IMMUTABLE STRICT LEAKPROOF PARALLEL SAFE;
+CREATE FUNCTION ue_tag_ge(ue_tag, ue_tag) RETURNS boolean
+	AS 'uuid_ge' LANGUAGE internal IMMUTABLE STRICT LEAKPROOF PARALLEL SAFE;
+CREATE FUNCTION ue_tag_cmp(ue_tag, ue_tag) RETURNS integer
+	AS 'uuid_cmp' LANGUAGE internal IMMUTABLE STRICT LEAKPROOF PARALLEL SAFE;
+CREATE FUNCTION ue_tag_hash(ue_tag) RETURNS integer
+	AS 'uuid_hash' LANGUAGE internal IMMUTABLE STRICT PARALLEL SAFE;
+CREATE FUNCTION ue_tag_hash_extended(ue_tag, bigint) RETURNS bigint
+	AS 'uuid_hash_extended' LANGUAGE internal IMMUTABLE STRICT PARALLEL SAFE;
+
+CREATE OPERATOR = (
+	LEFTARG = ue_tag, RIGHTARG = ue_tag, FUNCTION = ue_tag_eq,
+	COMMUTATOR = =, NEGATOR = <>, RESTRICT = eqsel, JOIN = eqjoinsel, HASHES, MERGES
+);
+CREATE OPERATOR <> (
+	LEFTARG = ue_tag, RIGHTARG = ue_tag, FUNCTION = ue_tag_ne,
+	COMMUTATOR = <>, NEGATOR = =, RESTRICT = neqsel, JOIN = neqjoinsel
+);
+CREATE OPERATOR < (
+	LEFTARG = ue_tag, RIGHTARG = ue_tag, FUNCTION = ue_tag_lt,
+	COMMUTATOR = >, NEGATOR = >=, RESTRICT = scalarltsel, JOIN = scalarltjoinsel
+);
+CREATE OPERATOR <= (
+	LEFTARG = ue_tag, RIGHTARG = ue_tag, FUNCTION = ue_tag_le,
+	COMMUTATOR = >=, NEGATOR = >, RESTRICT = scalarlesel, JOIN = scalarlejoinsel
+);
+CREATE OPERATOR > (
+	LEFTARG = ue_tag, RIGHTARG = ue_tag, FUNCTION = ue_tag_gt,
+	COMMUTATOR = <, NEGATOR = <=, RESTRICT = scalargtsel, JOIN = scalargtjoinsel
+);
+CREATE OPERATOR >= (
+	LEFTARG = ue_tag, RIGHTARG = ue_tag, FUNCTION = ue_tag_ge,
+	COMMUTATOR = <=, NEGATOR = <, RESTRICT = scalargesel, JOIN = scalargejoinsel
+);
+
+CREATE OPERATOR CLASS ue_tag_ops DEFAULT FOR TYPE ue_tag USING btree AS
+	OPERATOR 1 <, OPERATOR 2 <=, OPERATOR 3 =, OPERATOR 4 >=, OPERATOR 5 >,
+	FUNCTION 1 ue_tag_cmp(ue_tag, ue_tag);
+CREATE OPERATOR CLASS ue_tag_ops DEFAULT FOR TYPE ue_tag USING hash AS
+	OPERATOR 1 =,
+	FUNCTION 1 ue_tag_hash(ue_tag),
+	FUNCTION 2 ue_tag_hash_extended(ue_tag, bigint);
+
+-- Search.  COST tells the planner that a small heap still takes a TOAST fetch for each row.
+
+CREATE FUNCTION ue_tag(c ue_ciphertext) RETURNS ue_tag
+	AS 'MODULE_PATHNAME', 'uepg_tag' LANGUAGE c IMMUTABLE STRICT LEAKPROOF PARALLEL SAFE COST 100;
+CREATE FUNCTION ue_tag_label(c ue_ciphertext) RETURNS text
+	AS 'MODULE_PATHNAME', 'uepg_tag_label' LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE COST 100;
+CREATE FUNCTION ue_untag(c ue_ciphertext) RETURNS ue_ciphertext
+	AS 'MODULE_PATHNAME', 'uepg_untag' LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE COST 100;
+-- An index and a constraint make every writer call these.
+GRANT EXECUTE ON FUNCTION ue_tag(ue_ciphertext), ue_tag_label(ue_ciphertext) TO PUBLIC;
+
+CREATE DOMAIN ue_searchable AS ue_ciphertext
+	CONSTRAINT ue_searchable_needs_a_tag CHECK (VALUE IS NULL OR ue_tag(VALUE) IS NOT NULL);
+
+CREATE FUNCTION ue_lookup(name text, tags ue_tag[], epochs int8range) RETURNS ue_tag[]
+	AS 'MODULE_PATHNAME', 'uepg_lookup' LANGUAGE c STABLE PARALLEL SAFE;
+
+CREATE FUNCTION ue_next_search_key(key ue_secret_key, suite text DEFAULT NULL) RETURNS ue_secret_key
+	AS 'MODULE_PATHNAME', 'uepg_next_search_key' LANGUAGE c
+	VOLATILE PARALLEL SAFE COST 10000;
+CREATE FUNCTION ue_encrypt_searchable(
+	key ue_secret_key, value text, label text, context text DEFAULT ''
+) RETURNS ue_ciphertext
+	AS 'MODULE_PATHNAME', 'uepg_encrypt_searchable' LANGUAGE c
+	VOLATILE PARALLEL SAFE COST 100 SUPPORT ue_guard_statement;
+CREATE FUNCTION ue_tags(key ue_secret_key, term text, label text) RETURNS ue_tag[]
+	AS 'MODULE_PATHNAME', 'uepg_tags' LANGUAGE c
+	STABLE PARALLEL SAFE COST 100;

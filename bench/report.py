@@ -149,6 +149,25 @@ def migration(r: Results) -> str:
          f"{r[f'{name} memory'] / 1e6:.0f} MB"] for name, label in labels.items()])
 
 
+def lookups(r: Results) -> str:
+    labels = {"text": "`c = $1` on plain text", "tag": "`ue_tag(c) = ANY ($1)`",
+              "checked": "with `ue_lookup`"}
+    runs = ["small generic", "large generic", "small custom", "large custom"]
+    return table(["a lookup", "prepared, 20,000 rows", "200,000", "planned each time, 20,000",
+                  "200,000"], [
+        [label, *(f"{duration(r[f'lookup {run} {name}'])}, "
+                  f"{r[f'lookup {run} {name}'] / r[f'lookup {run} text']:.2f}×" for run in runs)]
+        for name, label in labels.items()])
+
+
+def tagging(r: Results) -> str:
+    pairs = [("`ue encrypt --csv`, with `--search`", "untagged", "tagged"),
+             ("`CALL ue_rotate` on the indexed table, with new tags", "tags kept", "tags moved")]
+    return table(["a row", "without", "with", "ratio"], [
+        [label, duration(r[without]), duration(r[with_]), f"{r[with_] / r[without]:.2f}×"]
+        for label, without, with_ in pairs])
+
+
 def sizes(r: Results) -> str:
     return table(["mode", "plaintext bytes", "ciphertext", "on disk", "WAL to rotate", "`INSERT`",
                   "`ue_rotate`"], [
@@ -165,19 +184,24 @@ def machine(versions: str) -> str:
             f"{family}, with {versions}.\n")
 
 
+def fill_in(parts: dict[str, str], docs: Path) -> str:
+    page = docs / "benchmarks.md"
+    page.write_text(re.sub(
+        r"(<!-- (\w+) -->\n).*?(<!-- end -->)",
+        lambda found: f"{found[1]}\n{parts[found[2]]}\n{found[3]}" if found[2] in parts
+        else found[0], page.read_text(), flags=re.DOTALL))
+    return "\n".join(parts.values())
+
+
 def write(r: Results, versions: str, docs: Path) -> str:
     parts = {part.__name__: part(r)
              for part in (headline, bounds, shapes, keyrings, others, paper, paper_ratios, kernels,
-                          growth, migration, sizes)}
+                          growth, migration, lookups, tagging, sizes)}
     parts["machine"] = machine(versions)
-    page = docs / "benchmarks.md"
-    page.write_text(re.sub(r"(<!-- (\w+) -->\n).*?(<!-- end -->)",
-                           lambda found: f"{found[1]}\n{parts[found[2]]}\n{found[3]}",
-                           page.read_text(), flags=re.DOTALL))
     bars = [("CALL ue_rotate", r["ue rotate"], True), ("UPDATE … ue_update", r["ue update"], True),
             ("a 3 KB bytea, no cryptography", r["bytea update"], False),
             *((label, r[f"{name} update"], False) for name, label in OTHERS.items())]
     (docs / "benchmarks.svg").write_text(bar_chart(
         "Rows rotated in a second, on one connection",
         [(label, 1 / seconds, ours) for label, seconds, ours in bars]))
-    return "\n".join(parts.values())
+    return fill_in(parts, docs)

@@ -11,6 +11,7 @@ from statistics import median
 import library
 import migration
 import report
+import search
 import server
 import statements
 from server import Server
@@ -101,6 +102,22 @@ def live_column(db: Server, scale: Scale, samples: Samples) -> None:
         samples[f"{name} memory"].append(memory)
 
 
+def tags(db: Server, scale: Scale, samples: Samples) -> None:
+    keys = search.Keys(db)
+    for size, rows in ("small", scale.rows), ("large", 10 * scale.rows):
+        search.prepare_lookups(db, keys, rows)
+        for _ in range(scale.rounds):
+            for plans in "generic", "custom":
+                for name, query in search.QUERIES.items():
+                    samples[f"lookup {size} {plans} {name}"].append(
+                        search.lookup(db, query, f"force_{plans}_plan"))
+    for _ in range(scale.rounds):
+        for name in "untagged", "tagged":
+            samples[name].append(search.encrypt(db, keys, scale.rows, name == "tagged"))
+        for name in keys.new:
+            samples[f"tags {name}"].append(search.rotate(db, keys, scale.rows, name))
+
+
 def sizes(db: Server, scale: Scale, samples: Samples) -> None:
     for mode in report.MODES:
         scheme = replace(db.ue, encrypt=db.ue.encrypt.replace(
@@ -127,19 +144,33 @@ def in_the_library(db: Server, scale: Scale, samples: Samples) -> None:
             samples[f"{group} {name}"].append(seconds)
 
 
+PARTS = [against_pgcrypto, other_statements, many_keyrings, jobs, growth, live_column, tags, sizes,
+         in_the_library]
+# The parts that can run by themselves, with the tables that each fills.
+ALONE = {"growth": [report.growth], "live_column": [report.migration], "sizes": [report.sizes],
+         "tags": [report.lookups, report.tagging]}
+
+
 def main() -> None:
     scale = QUICK if "--quick" in sys.argv else FULL
+    chosen = [word for word in sys.argv[1:] if not word.startswith("--")]
+    if not set(chosen) <= set(ALONE):
+        sys.exit(f"The parts that run by themselves are: {', '.join(ALONE)}")
     samples: Samples = defaultdict(list)
     with tempfile.TemporaryDirectory() as folder:
         db = Server(Path(folder))
-        for part in (against_pgcrypto, other_statements, many_keyrings, jobs, growth, live_column,
-                     sizes, in_the_library):
-            print(f"Running {part.__name__.replace('_', ' ')}", file=sys.stderr)
-            part(db, scale, samples)
+        for part in PARTS:
+            if not chosen or part.__name__ in chosen:
+                print(f"Running {part.__name__.replace('_', ' ')}", file=sys.stderr)
+                part(db, scale, samples)
         versions = db.value("SELECT format('PostgreSQL %s, kernel `%s`',"
                             " split_part(current_setting('server_version'), ' ', 1), ue_kernel())")
     medians = {name: median(values) for name, values in samples.items()}
-    tables = report.write(medians, versions, Path("docs"))
+    if chosen:
+        tables = report.fill_in({table.__name__: table(medians)
+                                 for name in chosen for table in ALONE[name]}, Path("docs"))
+    else:
+        tables = report.write(medians, versions, Path("docs"))
     print(f"All {len(medians)} results are correct." if scale is QUICK else tables)
 
 

@@ -13,17 +13,17 @@ $(BUILD)/test/%.o $(BUILD)/bench/%.o: INCLUDES = -Wno-unused-parameter
 $(BUILD)/test/fuzz/%.o: INCLUDES = -iquote src/cli -Wno-unused-parameter
 
 $(TESTS): %: %.o $(BUILD)/test/unit/support.o $(CORE)
-	$(LINK) -o $@ $^ -lcmocka -lcrypto -lm
+	$(LINK) -o $@ $^ -lcmocka $(CORE_LIBS) -lm
 
 # Without OpenSSL or cmocka, so that it cross-compiles.
 $(BUILD)/test/unit/kernels: %: %.o $(filter-out %/select.o,$(filter $(BUILD)/src/core/kernel/%,$(CORE)))
 	$(LINK) -o $@ $^
 
 $(BUILD)/test/unit/constant_time $(BUILD)/bench/core: %: %.o $(CORE)
-	$(LINK) -o $@ $^ -lcrypto
+	$(LINK) -o $@ $^ $(CORE_LIBS)
 
 $(FUZZERS): %: %.o $(BUILD)/test/fuzz/support.o $(CLI_PARSERS) $(CORE)
-	$(LINK) -fsanitize=fuzzer -o $@ $^ -lcsv -lcrypto
+	$(LINK) -fsanitize=fuzzer -o $@ $^ -lcsv $(CORE_LIBS)
 
 $(BUILD)/faults.so: test/lib/faults.c
 	$(COMPILE) -fvisibility=default -shared -o $@ $< -ldl

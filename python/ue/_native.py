@@ -22,6 +22,7 @@ _ERRORS: dict[int, type[Exception]] = {
     9: errors.WrongContextError,
     10: errors.BudgetError,
     11: errors.TooLargeError,
+    12: errors.TagError,
 }
 
 

@@ -33,6 +33,10 @@ class BudgetError(Error):
     """The value still decrypts, but takes no further update."""
 
 
+class TagError(Error):
+    """The value still decrypts, but its tag cannot go to that key."""
+
+
 class TooLargeError(Error, ValueError):
     """Input past a limit."""
 

@@ -55,7 +55,8 @@ class Keyring:
 
     def with_next_key(self, suite: str | None = None) -> Keyring:
         """These keys and one more.  Save its secret_text() before anything depends on it."""
-        added = native.produce(lib.ue_next_key, self._secret(None), native.suite_number(suite))
+        self._secret(None)  # Two keys of the newest epoch are for the ue command to unite.
+        added = native.produce(lib.ue_keyset_next_key, self._set, native.suite_number(suite), 0)
         return self._from_binary(self._binary() + added)
 
     def secret_text(self) -> str:

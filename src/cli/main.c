@@ -10,10 +10,12 @@
 #include "keys/wrap.h"
 
 static const command *const commands[] = {
-	&keygen_command,    &next_command,           &pubkey_command,         &token_command,
-	&encrypt_command,   &decrypt_command,        &update_command,         &inspect_command,
-	&publish_command,   &encrypt_column_command, &decrypt_column_command, &rotate_command,
-	&reencrypt_command, &status_command,         &verify_command,         &retire_command,
+	&keygen_command,  &next_command,           &pubkey_command,
+	&token_command,   &encrypt_command,        &decrypt_command,
+	&tag_command,     &update_command,         &inspect_command,
+	&publish_command, &encrypt_column_command, &decrypt_column_command,
+	&rotate_command,  &reencrypt_command,      &status_command,
+	&verify_command,  &retire_command,
 };
 
 #define N_COMMANDS (sizeof commands / sizeof(command *))

@@ -24,6 +24,9 @@ static const struct
 	[OPT_TABLE] = {"table", 0, "TABLE", "the table, with its partitions and children"},
 	[OPT_COLUMN] = {"column", 0, "COLUMN", "the column"},
 	[OPT_TYPE] = {"type", 0, "TYPE", "the type that it gets (default: text)"},
+	[OPT_SEARCHABLE] = {"search", 0, NULL, "let values be tagged for search, from this epoch on"},
+	[OPT_NEW_TAGS] = {"new-tags", 0, NULL, "change every search tag too; for after a leak"},
+	[OPT_LABEL] = {"search", 0, "LABEL", "what the tags are of, such as users.email:casefold"},
 	[OPT_STAGED] = {"staged", 0, NULL, "for readers only, until it is published"},
 	[OPT_LINES] = {"lines", 0, NULL, "write a line for each line, however many are NULL"},
 	[OPT_NULL] = {"null", 0, "TEXT", "what stands for NULL, unquoted (default: an empty cell)"},
@@ -98,6 +101,8 @@ record(options *given, const command *c, int option)
 		show_help(c);
 	if (option == OPT_DATABASE)
 		*ARRAY_ADD(given->databases, given->n_databases) = optarg;
+	else if (option == OPT_LABEL)
+		*ARRAY_ADD(given->labels, given->n_labels) = optarg;
 	/* Were the last --csv to win, the first one's columns would pass as plaintext. */
 	else if (given->value[option] != NULL)
 		refuse(c, format_text("--%s is given twice", known[option].name));
@@ -182,6 +187,8 @@ options_parse(const command *c, int argc, char **argv)
 		given.operand = argv[optind++];
 	if (optind < argc)
 		refuse(c, "too many arguments");
+	if (given.n_labels > 1 && !has_option(&given, OPT_CSV))
+		refuse(c, "--search is given twice");
 	if (given.operand == NULL && c->operand == REQUIRED_NAME)
 		refuse(c, "the key's NAME is missing");
 	return given;

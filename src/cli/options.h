@@ -16,12 +16,15 @@ typedef enum option_id
 	OPT_COLUMN,
 	OPT_TYPE,
 	OPT_SUITE,
+	OPT_SEARCHABLE,
+	OPT_NEW_TAGS,
 	OPT_STAGED,
 	OPT_FROM,
 	OPT_TO,
 	OPT_EXPECT,
 	OPT_CONTEXT,
 	OPT_ENVELOPE,
+	OPT_LABEL,
 	OPT_LINES,
 	OPT_CSV,
 	OPT_CONTEXT_COLUMN,
@@ -58,6 +61,8 @@ typedef struct options
 	const char *operand;
 	const char **databases;
 	size_t n_databases;
+	const char **labels; /* with --csv, one for each column */
+	size_t n_labels;
 } options;
 
 typedef struct command

@@ -62,20 +62,33 @@ within(uint32_t x, uint32_t start, uint32_t length)
 	return mask;
 }
 
+/* The digits that spell a group of 1 to 3 bytes.  Padding makes up the four. */
+static size_t
+digits_for(size_t bytes)
+{
+	return bytes + 1;
+}
+
 void
 base64_encode_secret(uint8_t *digits, const uint8_t *secret, size_t size)
 {
-	for (size_t i = 0; i < base64_length(size); i++)
+	for (size_t i = 0; i < size; i += 3)
 	{
-		const uint8_t *group = secret + i / 4 * 3;
-		uint32_t value =
-			(uint32_t) (group[0] << 16 | group[1] << 8 | group[2]) >> (18 - 6 * (i % 4)) & 63;
-		uint32_t character = 0;
+		size_t bytes = min_size(3, size - i);
+		uint32_t group = 0;
 
-		for (size_t r = 0; r < COUNT_OF(runs); r++)
-			character |= within(value, runs[r].value, runs[r].length) &
-						 (value - runs[r].value + runs[r].character);
-		digits[i] = (uint8_t) character;
+		for (size_t b = 0; b < bytes; b++)
+			group |= (uint32_t) secret[i + b] << (16 - 8 * b);
+		for (size_t d = 0; d < 4; d++)
+		{
+			uint32_t value = group >> (18 - 6 * d) & 63;
+			uint32_t character = 0;
+
+			for (size_t r = 0; r < COUNT_OF(runs); r++)
+				character |= within(value, runs[r].value, runs[r].length) &
+							 (value - runs[r].value + runs[r].character);
+			*digits++ = d < digits_for(bytes) ? (uint8_t) character : '=';
+		}
 	}
 }
 
@@ -84,28 +97,33 @@ base64_decode_secret(uint8_t *secret, const uint8_t *digits, size_t size)
 {
 	uint32_t all_valid = 1;
 
-	for (size_t i = 0; i < size; i += 3)
+	for (size_t i = 0; i < size; i += 3, digits += 4)
 	{
+		size_t bytes = min_size(3, size - i);
 		uint32_t group = 0;
 
-		for (size_t d = 0; d < 4; d++, digits++)
+		for (size_t d = 0; d < digits_for(bytes); d++)
 		{
 			uint32_t valid = 0;
 
-			group <<= 6;
 			for (size_t r = 0; r < COUNT_OF(runs); r++)
 			{
-				uint32_t mask = within(*digits, runs[r].character, runs[r].length);
+				uint32_t mask = within(digits[d], runs[r].character, runs[r].length);
+				uint32_t value = (uint32_t) (digits[d] - runs[r].character + runs[r].value) & 63;
 
-				group |= mask & (uint32_t) (*digits - runs[r].character + runs[r].value) & 63;
+				group |= (mask & value) << (18 - 6 * d);
 				valid |= mask;
 			}
 			all_valid &= valid;
 		}
-		for (size_t b = 0; b < 3; b++)
+		for (size_t d = digits_for(bytes); d < 4; d++)
+			all_valid &= within(digits[d], '=', 1);
+		/* A short group has spare bits, which must be zero. */
+		all_valid &= within(group & 0xFFFFFFU >> 8 * bytes, 0, 1);
+		for (size_t b = 0; b < bytes; b++)
 			secret[i + b] = (uint8_t) (group >> (16 - 8 * b));
 	}
-	/* It is true for every well-formed key. */
+	/* It is true for all that is well-formed. */
 	DECLASSIFY(&all_valid, sizeof all_valid);
 	return all_valid != 0;
 }

@@ -15,7 +15,7 @@ ue_result base64_encode(uint8_t *digits, ue_bytes data);
 /* out needs 3 bytes for every 4 digits. */
 bool base64_decode(uint8_t *out, size_t *size, ue_bytes digits);
 
-/* For secrets, which must not index OpenSSL's tables.  size is a multiple of 3. */
+/* For secrets, which must not index OpenSSL's tables. */
 void base64_encode_secret(uint8_t *digits, const uint8_t *secret, size_t size);
 bool base64_decode_secret(uint8_t *secret, const uint8_t *digits, size_t size);
 

@@ -1,6 +1,6 @@
 /* Dec: the blocks give the frame back, and the frame gives the value. */
+#include "decrypt.h"
 #include "block.h"
-#include "encrypt.h"
 #include "keyset.h"
 
 /* A table of tenants has a key for each.  This holds a hundred whole matrices at ue128. */
@@ -92,8 +92,13 @@ matrix_for(const secret_matrix **s, ue_decryptor *decryptor, const ue_info *valu
 	return (*s)->columns < columns ? expand(decryptor, index, columns) : UE_OK;
 }
 
-/* The caller frees the frame, even on failure. */
-static ue_result
+const ue_keyset *
+decryptor_keys(const ue_decryptor *decryptor)
+{
+	return decryptor->keys;
+}
+
+ue_result
 decrypt_frame(frame *f, ue_decryptor *decryptor, ue_bytes ciphertext)
 {
 	const uint8_t *stored = ciphertext.data;
@@ -109,8 +114,9 @@ decrypt_frame(frame *f, ue_decryptor *decryptor, ue_bytes ciphertext)
 	for (size_t b = 0; b < block_count(&value); b++)
 	{
 		TRY(poll_cancel());
-		block_decrypt(f->bytes.data + b * BLOCK_PAYLOAD, stored + block_offset(value.key.suite, b),
-					  s, block_columns(&value, b));
+		block_decrypt(f->bytes.data + b * BLOCK_PAYLOAD,
+					  stored + tag_size(&value) + block_offset(value.key.suite, b), s,
+					  block_columns(&value, b));
 	}
 	memcpy(f->bytes.data + payload_size(&value), stored + ciphertext.size - tail_size(&value),
 		   tail_size(&value));
@@ -141,20 +147,6 @@ ue_verify(ue_decryptor *decryptor, ue_bytes ciphertext)
 	frame f;
 	ue_result result = decrypt_frame(&f, decryptor, ciphertext);
 
-	ue_buffer_free(&f.bytes);
-	return result;
-}
-
-ue_result
-ue_reencrypt(ue_buffer *fresh, ue_decryptor *decryptor, ue_encryptor *encryptor,
-			 ue_bytes ciphertext)
-{
-	frame f;
-	ue_result result = decrypt_frame(&f, decryptor, ciphertext);
-
-	*fresh = (ue_buffer){0};
-	if (result == UE_OK)
-		result = encrypt_frame(fresh, encryptor, &f);
 	ue_buffer_free(&f.bytes);
 	return result;
 }

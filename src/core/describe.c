@@ -1,11 +1,11 @@
-/* An object's public facts, as JSON.  Every string in it is hex or a fixed name. */
+/* An object's public facts, as JSON.  Every string in it but a label is hex or a fixed name. */
 #include <inttypes.h>
 #include <stdarg.h>
 #include <stdio.h>
 
-#include "format.h"
+#include "tag.h"
 
-/* Room for an object's own fields, and as much again for each key of a set. */
+/* Room for an object's own fields, and as much again for a label or each key of a set. */
 #define ROOM ((size_t) 512)
 
 static void __attribute__((format(printf, 2, 3))) append(ue_buffer *json, const char *format, ...)
@@ -29,28 +29,50 @@ append_name(ue_buffer *json, const char *prefix, const ue_key_name *key)
 }
 
 static void
+append_key(ue_buffer *json, const ue_secret_key *key)
+{
+	append_name(json, "", &key->name);
+	if (key->chain.length > 0)
+		append(json, ", \"tag_steps\": %zu", key->chain.length - 1);
+}
+
+static void
 append_keys(ue_buffer *json, const ue_keyset *keys)
 {
 	const ue_secret_key *newest;
 
 	if (ue_keyset_newest(&newest, keys) == UE_OK)
 	{
-		append_name(json, "", &newest->name);
+		append_key(json, newest);
 		append(json, ", ");
 	}
 	append(json, "\"keys\": [");
 	for (size_t i = 0; i < ue_keyset_count(keys); i++)
 	{
 		append(json, i == 0 ? "{" : ", {");
-		append_name(json, "", &ue_keyset_at(keys, i)->name);
+		append_key(json, ue_keyset_at(keys, i));
 		append(json, "}");
 	}
 	append(json, "]");
 }
 
 static void
-append_facts(ue_buffer *json, const ue_info *info)
+append_tag(ue_buffer *json, const ue_tag_info *tag)
 {
+	append(json, ", \"label\": \"");
+	for (const char *c = tag->label; *c != 0; c++)
+		append(json, "%s%c", *c == '"' || *c == '\\' ? "\\" : "", *c);
+	append(json, "\", \"tag\": \"" UE_TAG_PREFIX);
+	for (size_t i = 0; i < UE_TAG_BYTES; i++)
+		append(json, "%02x", tag->tag[i]);
+	append(json, "\"");
+}
+
+static void
+append_facts(ue_buffer *json, const ue_info *info, ue_bytes object)
+{
+	ue_tag_info tag;
+
 	append_name(json, "", &info->key);
 	if (info->kind == UE_KIND_TOKEN)
 	{
@@ -64,6 +86,10 @@ append_facts(ue_buffer *json, const ue_info *info)
 			   ", \"updates_left\": %u",
 			   info->mode == UE_MODE_FULL ? "full" : "envelope", info->padded_size, info->variance,
 			   info->updates_left);
+	if (info->version == SEARCH_VERSION && info->kind == UE_KIND_TOKEN)
+		append(json, ", \"tags\": \"%s\"", token_moves_tags(object.data) ? "moved" : "refused");
+	else if (info->version == SEARCH_VERSION && tag_read(&tag, object) == UE_OK)
+		append_tag(json, &tag);
 	append(json, ", \"bytes\": %zu", info->size);
 }
 
@@ -78,8 +104,12 @@ ue_describe(ue_buffer *json, ue_bytes object)
 	TRY(info.kind == UE_KIND_SECRET_KEY ? ue_keyset_load(&keys, object)
 										: ue_validate(info.kind, object));
 
+	for (size_t i = 0; keys != NULL && i < ue_keyset_count(keys); i++)
+		if (ue_keyset_at(keys, i)->chain.length > 0)
+			info.version = SEARCH_VERSION;
+
 	ue_result result =
-		buffer_allocate(json, ROOM * (2 + (keys == NULL ? 0 : ue_keyset_count(keys))));
+		buffer_allocate(json, ROOM * (3 + (keys == NULL ? 0 : ue_keyset_count(keys))));
 
 	if (result == UE_OK)
 	{
@@ -88,7 +118,7 @@ ue_describe(ue_buffer *json, ue_bytes object)
 		if (keys != NULL)
 			append_keys(json, keys);
 		else
-			append_facts(json, &info);
+			append_facts(json, &info, object);
 		append(json, "}");
 	}
 	ue_keyset_free(keys);

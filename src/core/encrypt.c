@@ -25,6 +25,12 @@ ue_encryptor_free(ue_encryptor *encryptor)
 	release(encryptor);
 }
 
+const ue_key_name *
+encryptor_key(const ue_encryptor *encryptor)
+{
+	return &encryptor->pool.key->name;
+}
+
 static ue_result
 encrypt_blocks(uint8_t *out, zero_pool *pool, const ue_info *value, const uint8_t *payload)
 {
@@ -46,7 +52,7 @@ encrypt_blocks(uint8_t *out, zero_pool *pool, const ue_info *value, const uint8_
 ue_result
 encrypt_frame(ue_buffer *ciphertext, ue_encryptor *encryptor, frame *f)
 {
-	const ue_key_name *key = &encryptor->pool.key->name;
+	const ue_key_name *key = encryptor_key(encryptor);
 	ue_info value = {.key = *key,
 					 .mode = f->mode,
 					 .padded_size = f->padded_size,

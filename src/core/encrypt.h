@@ -3,6 +3,7 @@
 
 #include "frame.h"
 
+const ue_key_name *encryptor_key(const ue_encryptor *encryptor);
 /* Seals an open frame and encrypts it. */
 ue_result encrypt_frame(ue_buffer *ciphertext, ue_encryptor *encryptor, frame *f);
 

@@ -1,10 +1,12 @@
-/* The byte layout of format version 1, which docs/format.md specifies. */
+/* The byte layout of format versions 1 and 2, which docs/format.md specifies. */
 #ifndef UE_FORMAT_H
 #define UE_FORMAT_H
 
-#include "symmetric.h"
+#include "chain.h"
 
 #define FORMAT_VERSION 1
+/* Of searchable keys, tagged values, and tokens that do anything to a tag but keep it. */
+#define SEARCH_VERSION 2
 
 /* The structures below are the stored bytes: packed, and little-endian like the machine. */
 #define STORED __attribute__((packed, may_alias))
@@ -26,12 +28,23 @@ typedef struct STORED stored_prefix
 	stored_name key;
 } stored_prefix;
 
+#define KEY_CHECK_BYTES ((size_t) 16)
+
 typedef struct STORED stored_secret_key
 {
 	stored_prefix prefix;
 	uint8_t seed[SEED_BYTES];
-	uint8_t check[16];
+	uint8_t check[KEY_CHECK_BYTES];
 } stored_secret_key;
+
+/* The check follows the chain. */
+typedef struct STORED stored_searchable_key
+{
+	stored_prefix prefix;
+	uint8_t seed[SEED_BYTES];
+	uint16_t n_steps;
+	uint8_t links[];
+} stored_searchable_key;
 
 typedef struct STORED stored_public_key
 {
@@ -51,7 +64,19 @@ typedef struct STORED stored_token
 	uint8_t body[];
 } stored_token;
 
-/* The body is the blocks, then the sealed frame if the value is an envelope. */
+/* The types of a version 2 token.  Both are compact. */
+#define TYPE_MOVES_TAGS 0
+#define TYPE_REFUSES_TAGS 2
+
+/* The end of a token that moves tags.  Its size is fixed, since the head has no room for a count.
+ */
+typedef struct STORED stored_steps
+{
+	uint16_t count;
+	uint8_t links[UE_MAX_TAG_STEPS * LINK_BYTES]; /* zeros after the last */
+} stored_steps;
+
+/* The body is the tag if there is one, the blocks, and the sealed frame of an envelope. */
 typedef struct STORED stored_ciphertext
 {
 	stored_prefix prefix;
@@ -62,15 +87,38 @@ typedef struct STORED stored_ciphertext
 	uint8_t body[];
 } stored_ciphertext;
 
+typedef struct STORED stored_tag
+{
+	uint8_t label_size;
+	uint8_t tag[UE_TAG_BYTES];
+	uint8_t label[]; /* and then a CRC of all three */
+} stored_tag;
+
+#define STORED_TAG_SIZE(label_size) (sizeof(stored_tag) + (label_size) + sizeof(uint16_t))
+
+_Static_assert(sizeof(stored_ciphertext) + STORED_TAG_SIZE(UE_MAX_LABEL_BYTES) ==
+				   UE_TAGGED_HEAD_BYTES,
+			   "the longest tag ends the head");
 _Static_assert(sizeof(stored_secret_key) == 81, "a secret key is 108 base64 digits, unpadded");
 _Static_assert(sizeof(stored_token) == UE_HEAD_BYTES, "a token has the longest header");
 _Static_assert(sizeof(stored_ciphertext) == 48, "a ciphertext's header is 48 bytes");
 
+/* It points into its binary form, which its set owns. */
 struct ue_secret_key
 {
 	ue_key_name name;
-	stored_secret_key stored;
+	const uint8_t *seed;
+	chain chain;
+	ue_bytes binary;
 };
+
+static inline size_t
+secret_key_size(size_t chain_length)
+{
+	return chain_length == 0
+			   ? sizeof(stored_secret_key)
+			   : sizeof(stored_searchable_key) + chain_length * LINK_BYTES + KEY_CHECK_BYTES;
+}
 
 #define PADDING_UNIT ((size_t) 16)
 #define CONTEXT_BYTES ((size_t) 16)
@@ -107,7 +155,7 @@ block_columns(const ue_info *value, size_t block)
 	return min_size(BLOCK_PAYLOAD, payload_size(value) - block * BLOCK_PAYLOAD) * COLUMNS_PER_BYTE;
 }
 
-/* From the start of the ciphertext.  Only the last block can be short. */
+/* From the start of a ciphertext without a tag.  Only the last block can be short. */
 static inline size_t
 block_offset(ue_suite suite, size_t block)
 {
@@ -123,11 +171,25 @@ tail_size(const ue_info *value)
 }
 
 size_t public_key_size(ue_suite suite);
+/* Without steps. */
 size_t token_size(ue_token_type type, ue_suite from, ue_suite to);
+/* Without a tag. */
 size_t ciphertext_size(const ue_info *value);
+
+/* How far the tag of a value that has been inspected pushes its blocks back. */
+static inline size_t
+tag_size(const ue_info *value)
+{
+	return value->size - ciphertext_size(value);
+}
+
+bool token_moves_tags(const stored_token *header);
+/* NULL unless the token, which is whole, moves tags. */
+const stored_steps *token_steps(const stored_token *token, const ue_info *info);
 
 stored_name name_to_stored(const ue_key_name *name);
 stored_prefix make_prefix(ue_kind kind, const ue_key_name *name);
+uint16_t crc16(const uint8_t *bytes, size_t size);
 void write_ciphertext_header(uint8_t *out, const ue_info *value);
 
 ue_result fail_wrong_kind(ue_kind found, ue_kind wanted);
@@ -137,7 +199,8 @@ ue_result check_token_direction(ue_token_type type, const ue_key_name *from, con
 ue_result inspect_whole(ue_info *info, ue_kind kind, ue_bytes object);
 
 /* integrity.c: the digests that keys and tokens carry. */
-ue_result secret_key_finish(stored_secret_key *key);
+ue_result secret_key_finish(uint8_t *key, size_t size);
+/* Reads the first key of binary. */
 ue_result secret_key_read(ue_secret_key *key, ue_bytes binary);
 ue_result public_key_finish(stored_public_key *key);
 ue_result token_finish(stored_token *token, size_t size);

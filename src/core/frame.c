@@ -99,6 +99,16 @@ frame_open(frame *f)
 	return locate_value(&start, &size, f);
 }
 
+ue_result
+frame_content(ue_bytes *value, const frame *f)
+{
+	size_t start;
+
+	TRY(locate_value(&start, &value->size, f));
+	value->data = padded(f) + start;
+	return UE_OK;
+}
+
 static ue_result
 check_context(const uint8_t *sealed, ue_bytes context)
 {

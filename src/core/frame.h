@@ -19,6 +19,8 @@ ue_result frame_build(frame *f, ue_bytes value, ue_bytes context, ue_mode mode);
 /* Gives the frame a new secret, and seals it. */
 ue_result frame_seal(frame *f);
 ue_result frame_open(frame *f);
+/* The value in an open frame, whatever its context. */
+ue_result frame_content(ue_bytes *value, const frame *f);
 /* The value in an open frame, if it has this context. */
 ue_result frame_value(ue_bytes *value, const frame *f, ue_bytes context);
 

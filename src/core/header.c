@@ -9,13 +9,16 @@ static const uint8_t magic[] = {0xF5, 'u'};
 static const struct
 {
 	const char *name;
-	size_t header_size;
+	/* For each version; 0 where the kind has no such version. */
+	size_t header_size[SEARCH_VERSION + 1];
 } kinds[] = {
-	[UE_KIND_ANY] = {"key, token or ciphertext", sizeof(stored_prefix)},
-	[UE_KIND_SECRET_KEY] = {"secret key", sizeof(stored_prefix)},
-	[UE_KIND_PUBLIC_KEY] = {"public key", sizeof(stored_prefix)},
-	[UE_KIND_TOKEN] = {"token", sizeof(stored_token)},
-	[UE_KIND_CIPHERTEXT] = {"ciphertext", sizeof(stored_ciphertext)},
+	[UE_KIND_ANY] = {"key, token or ciphertext", {0}},
+	[UE_KIND_SECRET_KEY] = {"secret key",
+							{0, sizeof(stored_prefix), sizeof(stored_searchable_key)}},
+	[UE_KIND_PUBLIC_KEY] = {"public key", {0, sizeof(stored_prefix), 0}},
+	[UE_KIND_TOKEN] = {"token", {0, sizeof(stored_token), sizeof(stored_token)}},
+	[UE_KIND_CIPHERTEXT] = {"ciphertext",
+							{0, sizeof(stored_ciphertext), sizeof(stored_ciphertext) + 1}},
 };
 
 const char *
@@ -111,23 +114,30 @@ make_prefix(ue_kind kind, const ue_key_name *name)
 		{magic[0], magic[1]}, (uint8_t) kind, FORMAT_VERSION, name_to_stored(name)};
 }
 
-/*
- * CRC-16/XMODEM.  Nothing else covers the key's name and the variance, and a flipped bit there
- * would make a rotation pass the value by, or overrun its budget.
- */
-static uint16_t
-header_crc(const uint8_t *header)
+/* CRC-16/XMODEM. */
+uint16_t
+crc16(const uint8_t *bytes, size_t size)
 {
 	uint16_t crc = 0;
 
-	for (size_t i = 0; i < offsetof(stored_ciphertext, crc); i++)
+	for (size_t i = 0; i < size; i++)
 	{
-		unsigned x = (crc >> 8) ^ header[i];
+		unsigned x = (crc >> 8) ^ bytes[i];
 
 		x ^= x >> 4;
 		crc = (uint16_t) ((unsigned) crc << 8 ^ x << 12 ^ x << 5 ^ x);
 	}
 	return crc;
+}
+
+/*
+ * Nothing else covers the key's name and the variance, and a flipped bit there would make a
+ * rotation pass the value by, or overrun its budget.
+ */
+static uint16_t
+header_crc(const uint8_t *header)
+{
+	return crc16(header, offsetof(stored_ciphertext, crc));
 }
 
 void
@@ -136,6 +146,8 @@ write_ciphertext_header(uint8_t *out, const ue_info *value)
 	stored_ciphertext *header = (stored_ciphertext *) out;
 
 	header->prefix = make_prefix(UE_KIND_CIPHERTEXT, &value->key);
+	if (value->version == SEARCH_VERSION)
+		header->prefix.version = SEARCH_VERSION;
 	header->mode = (uint8_t) value->mode;
 	header->variance = value->variance;
 	header->padded_size = value->padded_size;
@@ -157,6 +169,17 @@ read_ciphertext_header(ue_info *info, const stored_ciphertext *header)
 	info->padded_size = header->padded_size;
 	info->updates_left = noise_updates_left(info->variance, info->key.suite);
 	info->size = ciphertext_size(info);
+	if (info->version == SEARCH_VERSION)
+		info->size += STORED_TAG_SIZE(((const stored_tag *) header->body)->label_size);
+	return UE_OK;
+}
+
+static ue_result
+read_searchable_key_header(ue_info *info, const stored_searchable_key *header)
+{
+	if (header->n_steps > UE_MAX_TAG_STEPS)
+		return FAIL(UE_ERR_DAMAGED, "the secret key is damaged: its header is out of range");
+	info->size = secret_key_size(1 + (size_t) header->n_steps);
 	return UE_OK;
 }
 
@@ -176,15 +199,33 @@ check_token_direction(ue_token_type type, const ue_key_name *from, const ue_key_
 	return UE_OK;
 }
 
+bool
+token_moves_tags(const stored_token *header)
+{
+	return header->prefix.version == SEARCH_VERSION && header->type == TYPE_MOVES_TAGS;
+}
+
+const stored_steps *
+token_steps(const stored_token *token, const ue_info *info)
+{
+	const uint8_t *end = (const uint8_t *) token + info->size;
+
+	return token_moves_tags(token) ? (const stored_steps *) end - 1 : NULL;
+}
+
 static ue_result
 read_token_header(ue_info *info, const stored_token *header)
 {
+	bool is_known = info->version == SEARCH_VERSION
+						? token_moves_tags(header) || header->type == TYPE_REFUSES_TAGS
+						: header->type <= UE_TOKEN_PUBLIC;
+
 	TRY(read_name(&info->old_key, &header->old_key, UE_KIND_TOKEN));
-	if (header->type > UE_TOKEN_PUBLIC ||
-		check_token_direction(header->type, &info->old_key, &info->key) != UE_OK)
+	info->token_type = header->type == UE_TOKEN_PUBLIC ? UE_TOKEN_PUBLIC : UE_TOKEN_COMPACT;
+	if (!is_known || check_token_direction(info->token_type, &info->old_key, &info->key) != UE_OK)
 		return FAIL(UE_ERR_DAMAGED, "the token is damaged: its header is out of range");
-	info->token_type = header->type;
-	info->size = token_size(info->token_type, info->old_key.suite, info->key.suite);
+	info->size = token_size(info->token_type, info->old_key.suite, info->key.suite) +
+				 (token_moves_tags(header) ? sizeof(stored_steps) : 0);
 	return UE_OK;
 }
 
@@ -207,11 +248,11 @@ read_header(ue_info *info, ue_kind wanted, ue_bytes head)
 	if (info->kind == UE_KIND_ANY || (wanted != UE_KIND_ANY && wanted != info->kind))
 		return fail_wrong_kind(info->kind, wanted);
 	info->version = prefix->version;
-	if (info->version != FORMAT_VERSION)
+	if (info->version > SEARCH_VERSION || kinds[info->kind].header_size[info->version] == 0)
 		return FAIL(UE_ERR_VERSION,
-					"the %s has format version %u, and this release reads version %d",
-					ue_kind_name(info->kind), info->version, FORMAT_VERSION);
-	if (head.size < kinds[info->kind].header_size)
+					"the %s has format version %u, which this release does not read",
+					ue_kind_name(info->kind), info->version);
+	if (head.size < kinds[info->kind].header_size[info->version])
 		return FAIL(UE_ERR_DAMAGED, "the %s is cut off within its header",
 					ue_kind_name(info->kind));
 	TRY(read_name(&info->key, &prefix->key, info->kind));
@@ -219,6 +260,8 @@ read_header(ue_info *info, ue_kind wanted, ue_bytes head)
 		return read_ciphertext_header(info, head.data);
 	if (info->kind == UE_KIND_TOKEN)
 		return read_token_header(info, head.data);
+	if (info->version == SEARCH_VERSION)
+		return read_searchable_key_header(info, head.data);
 	info->size = info->kind == UE_KIND_PUBLIC_KEY ? public_key_size(info->key.suite)
 												  : sizeof(stored_secret_key);
 	return UE_OK;

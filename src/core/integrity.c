@@ -1,19 +1,19 @@
 /* Key ids and digests: writing them, and the one validator that checks them. */
-#include "format.h"
+#include "tag.h"
 
 static ue_result
-secret_key_check(uint8_t check[DIGEST_BYTES], const stored_secret_key *key)
+secret_key_check(uint8_t check[DIGEST_BYTES], ue_bytes key)
 {
-	return digest(check, PARTS({key, offsetof(stored_secret_key, check)}));
+	return digest(check, PARTS({key.data, key.size - KEY_CHECK_BYTES}));
 }
 
 ue_result
-secret_key_finish(stored_secret_key *key)
+secret_key_finish(uint8_t *key, size_t size)
 {
 	uint8_t check[DIGEST_BYTES] = {0};
-	ue_result result = secret_key_check(check, key);
+	ue_result result = secret_key_check(check, (ue_bytes){key, size});
 
-	memcpy(key->check, check, sizeof key->check);
+	memcpy(key + size - KEY_CHECK_BYTES, check, KEY_CHECK_BYTES);
 	ue_wipe(check, sizeof check);
 	return result;
 }
@@ -21,17 +21,23 @@ secret_key_finish(stored_secret_key *key)
 ue_result
 secret_key_read(ue_secret_key *key, ue_bytes binary)
 {
+	const stored_searchable_key *stored = binary.data;
 	uint8_t check[DIGEST_BYTES];
 	ue_info info;
 
+	TRY(ue_inspect(&info, UE_KIND_SECRET_KEY, binary));
+	binary.size = min_size(binary.size, info.size);
 	TRY(inspect_whole(&info, UE_KIND_SECRET_KEY, binary));
-	key->name = info.key;
-	memcpy(&key->stored, binary.data, sizeof key->stored);
-	CLASSIFY(key->stored.seed, SEED_BYTES);
+	*key = (ue_secret_key){.name = info.key, .seed = stored->seed, .binary = binary};
+	if (info.version == SEARCH_VERSION)
+		key->chain = (chain){stored->links, 1 + (size_t) stored->n_steps};
+	CLASSIFY(key->seed, SEED_BYTES);
+	CLASSIFY(key->chain.links, key->chain.length * LINK_BYTES);
 
-	ue_result result = secret_key_check(check, &key->stored);
+	const uint8_t *expected = (const uint8_t *) binary.data + binary.size - KEY_CHECK_BYTES;
+	ue_result result = secret_key_check(check, binary);
 
-	if (result == UE_OK && !secrets_equal(check, key->stored.check, sizeof key->stored.check))
+	if (result == UE_OK && !secrets_equal(check, expected, KEY_CHECK_BYTES))
 		result =
 			FAIL(UE_ERR_DAMAGED, "the secret key is mistyped or damaged: it fails its checksum");
 	ue_wipe(check, sizeof check);
@@ -77,14 +83,28 @@ validate_public_key(const stored_public_key *key)
 static ue_result
 token_digest(uint8_t out[DIGEST_BYTES], const stored_token *token, size_t size)
 {
-	return digest(
-		out, PARTS({token, offsetof(stored_token, digest)}, {token->body, size - sizeof *token}));
+	TRY(digest(
+		out, PARTS({token, offsetof(stored_token, digest)}, {token->body, size - sizeof *token})));
+	/* It gives away nothing of the steps, which are random. */
+	DECLASSIFY(out, DIGEST_BYTES);
+	return UE_OK;
 }
 
 ue_result
 token_finish(stored_token *token, size_t size)
 {
 	return token_digest(token->digest, token, size);
+}
+
+static bool
+steps_are_well_formed(const stored_steps *steps)
+{
+	static const uint8_t unused[LINK_BYTES];
+	bool is_padded = true;
+
+	for (size_t i = steps->count; i < UE_MAX_TAG_STEPS; i++)
+		is_padded = is_padded && secrets_equal(steps->links + i * LINK_BYTES, unused, LINK_BYTES);
+	return steps->count > 0 && steps->count <= UE_MAX_TAG_STEPS && is_padded;
 }
 
 static ue_result
@@ -99,6 +119,8 @@ validate_token(const stored_token *token, const ue_info *info)
 		return FAIL(UE_ERR_DAMAGED, "the token is damaged: it does not match its digest");
 	if (memcmp(&carried->prefix, &named, sizeof named) != 0)
 		return FAIL(UE_ERR_DAMAGED, "the token is damaged: it carries another key than it names");
+	if (token_steps(token, info) != NULL && !steps_are_well_formed(token_steps(token, info)))
+		return FAIL(UE_ERR_DAMAGED, "the token is damaged: its steps are out of range");
 	return validate_public_key(carried);
 }
 
@@ -123,5 +145,10 @@ ue_validate(ue_kind kind, ue_bytes object)
 	TRY(inspect_whole(&info, kind, object));
 	if (info.kind == UE_KIND_PUBLIC_KEY)
 		return validate_public_key(object.data);
-	return info.kind == UE_KIND_TOKEN ? validate_token(object.data, &info) : UE_OK;
+	if (info.kind == UE_KIND_TOKEN)
+		return validate_token(object.data, &info);
+
+	ue_tag_info tag;
+
+	return info.version == SEARCH_VERSION ? tag_read(&tag, object) : UE_OK;
 }

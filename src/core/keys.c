@@ -1,5 +1,6 @@
-/* KeyGen: everything in a key follows from its 32-byte seed. */
+/* KeyGen: everything in a key but its chain follows from its 32-byte seed. */
 #include "keys.h"
+#include "keyset.h"
 
 static ue_result
 open_matrix_a(generator *uniform, const stored_public_key *key)
@@ -13,7 +14,7 @@ static ue_result
 compute_public_key(ue_buffer *out, const ue_secret_key *key)
 {
 	suite_pair suite = ONE_SUITE(key->name.suite);
-	parts seed = PARTS({key->stored.seed, SEED_BYTES});
+	parts seed = PARTS({key->seed, SEED_BYTES});
 
 	TRY(buffer_allocate(out, public_key_size(key->name.suite)));
 
@@ -60,34 +61,48 @@ ue_pubkey(ue_buffer *public_key, const ue_secret_key *key)
 
 /* A secret key stores its id, so that decryption finds it without computing B. */
 static ue_result
-generate_key(ue_buffer *out, ue_key_name name)
+write_name(stored_prefix *prefix, ue_key_name name, const uint8_t *seed)
 {
-	TRY(suite_check(name.suite));
+	ue_buffer public_key;
 
-	ue_secret_key key = {.name = name};
-	ue_buffer public_key = {0};
-	ue_result result = random_secret(key.stored.seed, SEED_BYTES);
-
-	if (result == UE_OK)
-		result = compute_public_key(&public_key, &key);
-	if (result == UE_OK)
-	{
-		memcpy(name.id, ((const stored_public_key *) public_key.data)->prefix.key.id,
-			   sizeof name.id);
-		key.stored.prefix = make_prefix(UE_KIND_SECRET_KEY, &name);
-		result = secret_key_finish(&key.stored);
-	}
-	if (result == UE_OK)
-		result = buffer_allocate(out, sizeof key.stored);
-	if (result == UE_OK)
-		memcpy(out->data, &key.stored, sizeof key.stored);
+	TRY(compute_public_key(&public_key, &(ue_secret_key){.name = name, .seed = seed}));
+	memcpy(name.id, ((const stored_public_key *) public_key.data)->prefix.key.id, sizeof name.id);
+	*prefix = make_prefix(UE_KIND_SECRET_KEY, &name);
 	ue_buffer_free(&public_key);
-	ue_wipe(&key, sizeof key);
-	return result;
+	return UE_OK;
 }
 
-ue_result
-ue_keygen(ue_buffer *key, ue_suite suite)
+static ue_result
+write_key(ue_buffer *out, ue_key_name name, chain inherited, bool adds_link)
+{
+	size_t length = inherited.length + adds_link;
+
+	TRY(suite_check(name.suite));
+	if (length > 1 + UE_MAX_TAG_STEPS)
+		return FAIL(UE_ERR_TOO_LARGE,
+					"the keyring's tags have changed %d times, which is the limit",
+					UE_MAX_TAG_STEPS);
+	TRY(buffer_allocate(out, secret_key_size(length)));
+
+	/* Both versions start alike. */
+	stored_searchable_key *key = (stored_searchable_key *) out->data;
+
+	TRY(random_secret(key->seed, SEED_BYTES));
+	TRY(write_name(&key->prefix, name, key->seed));
+	if (length > 0)
+	{
+		key->prefix.version = SEARCH_VERSION;
+		key->n_steps = (uint16_t) (length - 1);
+	}
+	if (inherited.length > 0)
+		memcpy(key->links, inherited.links, inherited.length * LINK_BYTES);
+	if (adds_link)
+		TRY(random_secret(key->links + inherited.length * LINK_BYTES, LINK_BYTES));
+	return secret_key_finish(out->data, out->size);
+}
+
+static ue_result
+first_key(ue_buffer *key, ue_suite suite, bool is_searchable)
 {
 	ue_key_name name = {.suite = suite == UE_SUITE_DEFAULT ? UE_SUITE_128_AES : suite};
 
@@ -95,21 +110,59 @@ ue_keygen(ue_buffer *key, ue_suite suite)
 	TRY(random_secret(name.keyring, sizeof name.keyring));
 	/* A keyring's id is public. */
 	DECLASSIFY(name.keyring, sizeof name.keyring);
-	return generate_key(key, name);
+	return buffer_keep_if_ok(key, write_key(key, name, (chain){0}, is_searchable));
 }
 
 ue_result
-ue_next_key(ue_buffer *key, const ue_secret_key *current, ue_suite suite)
+ue_keygen(ue_buffer *key, ue_suite suite)
 {
-	ue_key_name name = current->name;
+	return first_key(key, suite, false);
+}
 
-	*key = (ue_buffer){0};
+ue_result
+ue_keygen_searchable(ue_buffer *key, ue_suite suite)
+{
+	return first_key(key, suite, true);
+}
+
+static ue_result
+key_after(ue_buffer *key, ue_key_name name, ue_suite suite, chain inherited, bool adds_link)
+{
 	if (name.epoch == UINT32_MAX)
 		return FAIL(UE_ERR_TOO_LARGE, "the keyring is at its last epoch, %u", name.epoch);
 	name.epoch++;
 	if (suite != UE_SUITE_DEFAULT)
 		name.suite = suite;
-	return generate_key(key, name);
+	return buffer_keep_if_ok(key, write_key(key, name, inherited, adds_link));
+}
+
+ue_result
+ue_next_key(ue_buffer *key, const ue_secret_key *current, ue_suite suite)
+{
+	*key = (ue_buffer){0};
+	return key_after(key, current->name, suite, current->chain, false);
+}
+
+ue_result
+ue_keyset_next_key(ue_buffer *key, const ue_keyset *keys, ue_suite suite, unsigned flags)
+{
+	size_t count = ue_keyset_count(keys);
+	chain longest = {0};
+	bool diverge = false;
+
+	*key = (ue_buffer){0};
+	TRY(keyset_check_one_keyring(keys));
+	for (size_t i = 0; i < count; i++)
+		if (ue_keyset_at(keys, i)->chain.length >= longest.length)
+			longest = ue_keyset_at(keys, i)->chain;
+	for (size_t i = 0; i < count; i++)
+		diverge = diverge || !chain_extends(longest, ue_keyset_at(keys, i)->chain);
+	if ((flags & ~(UE_NEXT_SEARCH | UE_NEXT_NEW_TAGS)) != 0)
+		return FAIL(UE_ERR_ARGUMENT, "unknown flag");
+	if (flags == UE_NEXT_NEW_TAGS && longest.length == 0)
+		return FAIL(UE_ERR_ARGUMENT, "the keyring is not searchable, so it has no tags to change");
+	return key_after(key, ue_keyset_at(keys, count - 1)->name, suite, longest,
+					 longest.length == 0 ? flags != 0 : diverge || (flags & UE_NEXT_NEW_TAGS) != 0);
 }
 
 ue_result

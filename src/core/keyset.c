@@ -7,9 +7,8 @@
 struct ue_keyset
 {
 	size_t count;
-	ue_secret_key *keys;
-	/* Sorting pointers keeps the seeds out of qsort's scratch memory. */
-	const ue_secret_key *ordered[];
+	uint8_t *binary;
+	ue_secret_key keys[];
 };
 
 static int
@@ -27,39 +26,62 @@ compare_names(const ue_key_name *a, const ue_key_name *b)
 static int
 compare_name_with_key(const void *name, const void *key)
 {
-	return compare_names(name, &(*(const ue_secret_key *const *) key)->name);
+	return compare_names(name, &((const ue_secret_key *) key)->name);
 }
 
 static int
 compare_keys(const void *a, const void *b)
 {
-	return compare_name_with_key(&(*(const ue_secret_key *const *) a)->name, b);
+	return compare_name_with_key(&((const ue_secret_key *) a)->name, b);
+}
+
+static ue_bytes
+after(ue_bytes bytes, size_t skipped)
+{
+	skipped = min_size(skipped, bytes.size);
+	return (ue_bytes){(const uint8_t *) bytes.data + skipped, bytes.size - skipped};
+}
+
+static ue_result
+count_keys(size_t *listed, ue_bytes binary)
+{
+	ue_info info;
+
+	*listed = 0;
+	do
+	{
+		TRY(ue_inspect(&info, UE_KIND_SECRET_KEY, binary));
+		binary = after(binary, info.size);
+		++*listed;
+	} while (binary.size > 0);
+	if (*listed > UE_MAX_KEYS)
+		return FAIL(UE_ERR_TOO_LARGE, "there are %zu secret keys, and the limit is %d", *listed,
+					UE_MAX_KEYS);
+	return UE_OK;
 }
 
 static ue_result
 read_keys(ue_keyset *set, ue_bytes binary, size_t listed)
 {
-	set->keys = allocate(listed * sizeof *set->keys);
-	if (set->keys == NULL)
+	set->binary = allocate(binary.size);
+	if (set->binary == NULL)
 		return OUT_OF_MEMORY();
+	binary.data = memcpy(set->binary, binary.data, binary.size);
 	for (size_t i = 0; i < listed; i++)
 	{
-		size_t offset = i * sizeof(stored_secret_key);
-
-		TRY(secret_key_read(&set->keys[i],
-							(ue_bytes){(const uint8_t *) binary.data + offset,
-									   min_size(sizeof(stored_secret_key), binary.size - offset)}));
-		set->ordered[i] = &set->keys[i];
+		TRY(secret_key_read(&set->keys[i], binary));
+		binary = after(binary, set->keys[i].binary.size);
 	}
-	qsort(set->ordered, listed, sizeof(ue_secret_key *), compare_keys);
+	qsort(set->keys, listed, sizeof *set->keys, compare_keys);
 	for (size_t i = 0; i < listed; i++)
 	{
-		const ue_secret_key *key = set->ordered[i];
-		const ue_secret_key *previous = set->count > 0 ? set->ordered[set->count - 1] : NULL;
+		const ue_secret_key *key = &set->keys[i];
+		const ue_secret_key *previous = set->count > 0 ? &set->keys[set->count - 1] : NULL;
 
 		if (previous == NULL || !ue_same_key(&previous->name, &key->name))
-			set->ordered[set->count++] = key;
-		else if (!secrets_equal(previous->stored.seed, key->stored.seed, SEED_BYTES))
+			set->keys[set->count++] = *key;
+		else if (previous->binary.size != key->binary.size ||
+				 !secrets_equal(previous->binary.data, key->binary.data, key->binary.size))
 			return FAIL(UE_ERR_DAMAGED, "two different secret keys claim to be %s",
 						ue_label(&key->name).phrase);
 	}
@@ -69,16 +91,12 @@ read_keys(ue_keyset *set, ue_bytes binary, size_t listed)
 ue_result
 ue_keyset_load(ue_keyset **keys, ue_bytes binary)
 {
-	size_t listed = (binary.size + sizeof(stored_secret_key) - 1) / sizeof(stored_secret_key);
-	ue_info first;
+	size_t listed;
 
 	*keys = NULL;
-	TRY(ue_inspect(&first, UE_KIND_SECRET_KEY, binary));
-	if (listed > UE_MAX_KEYS)
-		return FAIL(UE_ERR_TOO_LARGE, "there are %zu secret keys, and the limit is %d", listed,
-					UE_MAX_KEYS);
+	TRY(count_keys(&listed, binary));
 
-	ue_keyset *set = allocate_zeroed(sizeof *set + listed * sizeof(ue_secret_key *));
+	ue_keyset *set = allocate_zeroed(sizeof *set + listed * sizeof *set->keys);
 	ue_result result = set == NULL ? OUT_OF_MEMORY() : read_keys(set, binary, listed);
 
 	if (result == UE_OK)
@@ -106,7 +124,7 @@ void
 ue_keyset_free(ue_keyset *keys)
 {
 	if (keys != NULL)
-		release(keys->keys);
+		release(keys->binary);
 	release(keys);
 }
 
@@ -119,16 +137,16 @@ ue_keyset_count(const ue_keyset *keys)
 const ue_secret_key *
 ue_keyset_at(const ue_keyset *keys, size_t index)
 {
-	return index < keys->count ? keys->ordered[index] : NULL;
+	return index < keys->count ? &keys->keys[index] : NULL;
 }
 
 size_t
 keyset_index(const ue_keyset *keys, const ue_key_name *name)
 {
-	const ue_secret_key *const *found =
-		bsearch(name, keys->ordered, keys->count, sizeof(ue_secret_key *), compare_name_with_key);
+	const ue_secret_key *found =
+		bsearch(name, keys->keys, keys->count, sizeof *keys->keys, compare_name_with_key);
 
-	return found == NULL ? keys->count : (size_t) (found - keys->ordered);
+	return found == NULL ? keys->count : (size_t) (found - keys->keys);
 }
 
 const ue_secret_key *
@@ -141,29 +159,36 @@ ue_keyset_find(const ue_keyset *keys, const ue_key_name *name)
 static ue_result
 only_key_of_epoch(const ue_secret_key **key, const ue_keyset *keys, size_t index)
 {
-	const ue_key_name *name = &keys->ordered[index]->name;
-	const ue_key_name *before = index > 0 ? &keys->ordered[index - 1]->name : NULL;
+	const ue_key_name *name = &keys->keys[index].name;
+	const ue_key_name *before = index > 0 ? &keys->keys[index - 1].name : NULL;
 
 	if (before != NULL && ue_same_keyring(before, name) && before->epoch == name->epoch)
 		return FAIL(UE_ERR_ARGUMENT,
 					"there are two keys of epoch %u, %s and %s: give only the one that is meant",
 					name->epoch, ue_label(before).id, ue_label(name).id);
-	*key = keys->ordered[index];
+	*key = &keys->keys[index];
+	return UE_OK;
+}
+
+ue_result
+keyset_check_one_keyring(const ue_keyset *keys)
+{
+	const ue_key_name *first = &keys->keys[0].name;
+	const ue_key_name *last = &keys->keys[keys->count - 1].name;
+
+	if (!ue_same_keyring(first, last))
+		return FAIL(UE_ERR_ARGUMENT,
+					"no key is the newest, since there are keys of keyring %s and of keyring %s: "
+					"give one keyring's keys",
+					ue_label(first).keyring, ue_label(last).keyring);
 	return UE_OK;
 }
 
 ue_result
 ue_keyset_newest(const ue_secret_key **key, const ue_keyset *keys)
 {
-	const ue_key_name *first = &keys->ordered[0]->name;
-	const ue_key_name *last = &keys->ordered[keys->count - 1]->name;
-
 	*key = NULL;
-	if (!ue_same_keyring(first, last))
-		return FAIL(UE_ERR_ARGUMENT,
-					"no key is the newest, since there are keys of keyring %s and of keyring %s: "
-					"give one keyring's keys",
-					ue_label(first).keyring, ue_label(last).keyring);
+	TRY(keyset_check_one_keyring(keys));
 	return only_key_of_epoch(key, keys, keys->count - 1);
 }
 
@@ -175,9 +200,9 @@ ue_keyset_source(const ue_secret_key **key, const ue_keyset *keys, const ue_key_
 	*key = NULL;
 	for (size_t i = keys->count; i-- > 0;)
 	{
-		if (!ue_same_keyring(&keys->ordered[i]->name, target))
+		if (!ue_same_keyring(&keys->keys[i].name, target))
 			continue;
-		oldest = &keys->ordered[i]->name;
+		oldest = &keys->keys[i].name;
 		if (oldest->epoch < target->epoch)
 			return only_key_of_epoch(key, keys, i);
 	}
@@ -194,5 +219,17 @@ ue_secret_key_name(const ue_secret_key *key)
 ue_bytes
 ue_secret_key_bytes(const ue_secret_key *key)
 {
-	return (ue_bytes){&key->stored, sizeof key->stored};
+	return key->binary;
+}
+
+size_t
+ue_chain_length(const ue_secret_key *key)
+{
+	return key->chain.length;
+}
+
+bool
+ue_tags_carry_over(const ue_secret_key *old_key, const ue_secret_key *new_key)
+{
+	return chain_extends(new_key->chain, old_key->chain);
 }

@@ -19,7 +19,7 @@ secret_matrix_expand(secret_matrix *s, const ue_secret_key *key, size_t columns)
 
 	generator source;
 	ue_result result = generator_open(&source, "ue1 key S", ONE_SUITE(key->name.suite),
-									  PARTS({key->stored.seed, SEED_BYTES}));
+									  PARTS({key->seed, SEED_BYTES}));
 
 	for (uint32_t j = 0; j < columns && result == UE_OK; j++)
 		result = generator_noise(&source, (stream_index){0, j}, s->entries + j * n, n);

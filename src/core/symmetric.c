@@ -1,3 +1,4 @@
+#include <openssl/core_names.h>
 #include <openssl/err.h>
 #include <openssl/evp.h>
 #include <openssl/rand.h>
@@ -132,6 +133,59 @@ derive(uint8_t out[SEED_BYTES], const char *label, suite_pair suites, parts inpu
 
 	EVP_MD_CTX_free(hash);
 	return result;
+}
+
+ue_result
+hmac_open(EVP_MAC_CTX **hmac)
+{
+	static EVP_MAC *_Atomic kept;
+	EVP_MAC *none = NULL;
+	EVP_MAC *fetched = kept == NULL ? EVP_MAC_fetch(NULL, "HMAC", NULL) : NULL;
+	const OSSL_PARAM hash[] = {OSSL_PARAM_utf8_string(OSSL_MAC_PARAM_DIGEST, "SHA256", 6),
+							   OSSL_PARAM_END};
+
+	if (fetched != NULL && !atomic_compare_exchange_strong(&kept, &none, fetched))
+		EVP_MAC_free(fetched);
+	*hmac = kept == NULL ? NULL : EVP_MAC_CTX_new(kept);
+	return openssl_result(*hmac != NULL && EVP_MAC_CTX_set_params(*hmac, hash) == 1, "start HMAC");
+}
+
+void
+hmac_close(EVP_MAC_CTX *hmac)
+{
+	EVP_MAC_CTX_free(hmac);
+}
+
+static ue_result
+hmac_absorb(EVP_MAC_CTX *hmac, ue_bytes input)
+{
+	for (size_t done = 0; done < input.size; done += SLICE_BYTES)
+	{
+		size_t size = min_size(SLICE_BYTES, input.size - done);
+
+		if (done > 0)
+			TRY(poll_cancel());
+		TRY(openssl_result(EVP_MAC_update(hmac, (const uint8_t *) input.data + done, size) == 1,
+						   "run HMAC"));
+	}
+	return UE_OK;
+}
+
+ue_result
+hmac_tag(uint8_t out[UE_TAG_BYTES], EVP_MAC_CTX *hmac, const uint8_t key[SEED_BYTES], parts input)
+{
+	uint8_t whole[DIGEST_BYTES] = {0};
+	size_t written;
+
+	TRY(openssl_result(EVP_MAC_init(hmac, key, SEED_BYTES, NULL) == 1, "start HMAC"));
+	for (size_t i = 0; i < input.count; i++)
+		TRY(hmac_absorb(hmac, input.part[i]));
+
+	bool finished = EVP_MAC_final(hmac, whole, &written, sizeof whole) == 1;
+
+	memcpy(out, whole, UE_TAG_BYTES);
+	ue_wipe(whole, sizeof whole);
+	return openssl_result(finished, "finish HMAC");
 }
 
 ue_result

@@ -1,4 +1,4 @@
-/* Randomness, hashes, seed expansion and AES-GCM: all that the core asks of OpenSSL. */
+/* Randomness, hashes, HMAC, seed expansion and AES-GCM: all that the core asks of OpenSSL. */
 #ifndef UE_SYMMETRIC_H
 #define UE_SYMMETRIC_H
 
@@ -36,6 +36,13 @@ ue_result random_secret(uint8_t *out, size_t size);
 ue_result digest(uint8_t out[DIGEST_BYTES], parts input);
 /* SHAKE256 of the label, the suites and the inputs, each with its length. */
 ue_result derive(uint8_t out[SEED_BYTES], const char *label, suite_pair suites, parts inputs);
+
+/* HMAC-SHA256, for one key after another.  Close it even if opening failed. */
+ue_result hmac_open(EVP_MAC_CTX **hmac);
+void hmac_close(EVP_MAC_CTX *hmac);
+/* Of the parts, one after another, cut to a tag's size.  out may be one of them. */
+ue_result hmac_tag(uint8_t out[UE_TAG_BYTES], EVP_MAC_CTX *hmac, const uint8_t key[SEED_BYTES],
+				   parts input);
 
 /* Independent streams under one derived key.  Close it even if opening failed. */
 typedef struct generator

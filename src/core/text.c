@@ -2,8 +2,10 @@
 #include "base64.h"
 #include "format.h"
 
-#define KEY_BYTES sizeof(stored_secret_key)
-#define KEY_DIGITS (KEY_BYTES / 3 * 4)
+/* Every key has this much, which tells its size. */
+#define KEY_START_BYTES sizeof(stored_secret_key)
+/* Whole groups of digits that hold a token's head. */
+#define TOKEN_START_BYTES ((size_t) UE_HEAD_BYTES + 1)
 
 static const char *const prefixes[] = {
 	[UE_KIND_SECRET_KEY] = "UE-SECRET-KEY:",
@@ -73,70 +75,132 @@ take_prefix(cursor *text)
 	return UE_KIND_ANY;
 }
 
-/* A key has a fixed length, so finding its end takes no look at its digits. */
 static ue_result
-read_key_line(uint8_t *out, cursor *text)
+decode_key(uint8_t *out, const cursor *text, size_t size)
 {
+	if (text->left < base64_length(size) || !base64_decode_secret(out, text->at, size))
+		return FAIL(UE_ERR_DAMAGED,
+					"the secret key is mistyped or cut off: it should have %zu base64 digits%s",
+					base64_length(size),
+					size == KEY_START_BYTES ? ", or more if it is searchable" : "");
+
+	stored_searchable_key *key = (stored_searchable_key *) out;
+
+	/* The key's name and the length of its chain are public. */
+	DECLASSIFY(&key->prefix, sizeof key->prefix);
+	if (key->prefix.version == SEARCH_VERSION)
+		DECLASSIFY(out + offsetof(stored_searchable_key, n_steps), sizeof key->n_steps);
+	return UE_OK;
+}
+
+/* A key's header gives its length, so finding its end takes no look at its other digits. */
+static ue_result
+read_key_line(ue_buffer *keys, cursor *text)
+{
+	uint8_t *out = keys->data + keys->size;
 	ue_kind found = take_prefix(text);
+	ue_secret_key key;
+	ue_info info;
 
 	if (found != UE_KIND_SECRET_KEY)
 		return fail_wrong_kind(found, UE_KIND_SECRET_KEY);
-	if (text->left < KEY_DIGITS || !base64_decode_secret(out, text->at, KEY_BYTES))
-		return FAIL(UE_ERR_DAMAGED,
-					"the secret key is mistyped or cut off: it should have %zu base64 digits",
-					KEY_DIGITS);
-	advance(text, KEY_DIGITS);
-	/* The prefix is the key's public name. */
-	DECLASSIFY(out, sizeof(stored_prefix));
+	TRY(decode_key(out, text, KEY_START_BYTES));
 
-	ue_secret_key key;
-	ue_result result = secret_key_read(&key, (ue_bytes){out, KEY_BYTES});
+	ue_result result = ue_inspect(&info, UE_KIND_SECRET_KEY, (ue_bytes){out, KEY_START_BYTES});
 
-	ue_wipe(&key, sizeof key);
 	if (result == UE_ERR_FORMAT)
 		return FAIL(UE_ERR_DAMAGED, "the secret key is mistyped or damaged in its first digits");
-	return result;
+	TRY(result);
+	if (info.size > KEY_START_BYTES)
+		TRY(decode_key(out, text, info.size));
+	advance(text, base64_length(info.size));
+	keys->size += info.size;
+	return secret_key_read(&key, (ue_bytes){out, info.size});
 }
 
 static ue_result
 read_key_lines(ue_buffer *keys, cursor text)
 {
-	size_t count = 0;
-
 	if (text.left > UE_MAX_KEYSET_TEXT_BYTES)
 		return FAIL(UE_ERR_TOO_LARGE, "the text of the secret keys is over the limit of %zu bytes",
 					UE_MAX_KEYSET_TEXT_BYTES);
-	TRY(buffer_allocate(keys, (text.left / KEY_DIGITS + 1) * KEY_BYTES));
-	for (; text.left > 0; count++)
+	TRY(buffer_allocate(keys, text.left / 4 * 3));
+	for (keys->size = 0; text.left > 0; skip_filler(&text))
 	{
-		ue_result result = read_key_line(keys->data + count * KEY_BYTES, &text);
+		ue_result result = read_key_line(keys, &text);
 
 		if (result != UE_OK)
 			return FAIL(result, "line %zu: %s", text.line, ue_error_message());
-		skip_filler(&text);
 	}
-	keys->size = count * KEY_BYTES;
 	keys->data[keys->size] = 0;
-	return count == 0 ? FAIL(UE_ERR_FORMAT, "there is no secret key in the text") : UE_OK;
+	return keys->size == 0 ? FAIL(UE_ERR_FORMAT, "there is no secret key in the text") : UE_OK;
+}
+
+/* How much of an object may go through OpenSSL's base64: all but the groups with a token's steps.
+ */
+static size_t
+public_part(const void *head, const ue_info *info)
+{
+	return info->kind == UE_KIND_TOKEN && token_moves_tags(head)
+			   ? (info->size - sizeof(stored_steps)) / 3 * 3
+			   : info->size;
+}
+
+/* Returns whether the digits are base64. */
+static bool
+decode(ue_buffer *object, ue_kind kind, ue_bytes digits)
+{
+	ue_bytes start = {digits.data, base64_length(TOKEN_START_BYTES)};
+	ue_info token;
+
+	if (kind != UE_KIND_TOKEN || digits.size < start.size ||
+		!base64_decode(object->data, &object->size, start) ||
+		ue_inspect(&token, kind, ue_view(*object)) != UE_OK ||
+		digits.size != base64_length(token.size) || !token_moves_tags((void *) object->data))
+		return base64_decode(object->data, &object->size, digits);
+
+	size_t open = public_part(object->data, &token);
+
+	start.size = base64_length(open);
+	if (!base64_decode(object->data, &object->size, start) || object->size != open ||
+		!base64_decode_secret(object->data + open, (const uint8_t *) digits.data + start.size,
+							  token.size - open))
+		return false;
+	object->size = token.size;
+	/* The last rows and the number of steps share those groups. */
+	DECLASSIFY(object->data + open, token.size - open - UE_MAX_TAG_STEPS * LINK_BYTES);
+	return true;
+}
+
+/* Without trailing blanks.  No digit is a blank, so this tells nothing about one. */
+static size_t
+line_length(cursor text)
+{
+	BEGIN_PUBLIC_VERDICT();
+
+	const uint8_t *line_end = memchr(text.at, '\n', text.left);
+	size_t length = line_end == NULL ? text.left : (size_t) (line_end - text.at);
+
+	while (length > 0 && (is_blank(text.at[length - 1]) || text.at[length - 1] >= 0x80))
+		length--;
+	END_PUBLIC_VERDICT();
+	DECLASSIFY(&length, sizeof length);
+	return length;
 }
 
 /* The text after the prefix: one run of digits, and then only filler. */
 static ue_result
 read_digits(ue_buffer *object, ue_kind kind, cursor text)
 {
-	const uint8_t *line_end = memchr(text.at, '\n', text.left);
-	size_t length = line_end == NULL ? text.left : (size_t) (line_end - text.at);
-	const uint8_t *digits = text.at;
+	ue_bytes digits = {text.at, line_length(text)};
 
-	while (length > 0 && (is_blank(digits[length - 1]) || digits[length - 1] >= 0x80))
-		length--;
-	advance(&text, length);
+	advance(&text, digits.size);
 	skip_filler(&text);
 	if (text.left > 0)
 		return FAIL(UE_ERR_DAMAGED, "a %s is one line, but more text follows it",
 					ue_kind_name(kind));
-	TRY(buffer_allocate(object, length / 4 * 3));
-	if (!base64_decode(object->data, &object->size, (ue_bytes){digits, length}))
+	TRY(buffer_allocate(object, digits.size / 4 * 3));
+	if (!decode(object, kind, digits))
 		return FAIL(UE_ERR_DAMAGED, "the %s is cut off or damaged: it is not valid base64",
 					ue_kind_name(kind));
 	object->data[object->size] = 0;
@@ -173,32 +237,52 @@ static ue_result
 write_key_lines(ue_buffer *text, ue_bytes keys)
 {
 	const char *prefix = prefixes[UE_KIND_SECRET_KEY];
-	size_t line_length = strlen(prefix) + KEY_DIGITS + 1;
-	size_t count = keys.size / KEY_BYTES;
+	const uint8_t *key = keys.data;
+	ue_info info;
 
 	TRY(ue_validate(UE_KIND_SECRET_KEY, keys));
-	TRY(buffer_allocate(text, count * line_length - 1));
-	for (size_t i = 0; i < count; i++)
-	{
-		uint8_t *digits = (uint8_t *) stpcpy((char *) text->data + i * line_length, prefix);
+	/* The shortest keys take the most room. */
+	TRY(buffer_allocate(text, (keys.size / KEY_START_BYTES + 1) *
+								  (strlen(prefix) + base64_length(KEY_START_BYTES) + 1)));
 
-		base64_encode_secret(digits, (const uint8_t *) keys.data + i * KEY_BYTES, KEY_BYTES);
-		digits[KEY_DIGITS] = i + 1 < count ? '\n' : 0;
+	uint8_t *end = text->data;
+
+	for (size_t at = 0; at < keys.size; at += info.size)
+	{
+		TRY(ue_inspect(&info, UE_KIND_SECRET_KEY, (ue_bytes){key + at, keys.size - at}));
+		end = (uint8_t *) stpcpy((char *) end, prefix);
+		base64_encode_secret(end, key + at, info.size);
+		end += base64_length(info.size);
+		*end++ = '\n';
 	}
+	text->size = (size_t) (end - 1 - text->data);
+	text->data[text->size] = 0;
+	return UE_OK;
+}
+
+static ue_result
+write_text(ue_buffer *text, ue_bytes object)
+{
+	ue_info info;
+
+	TRY(ue_inspect(&info, UE_KIND_ANY, object));
+	if (info.kind == UE_KIND_SECRET_KEY)
+		return write_key_lines(text, object);
+	TRY(inspect_whole(&info, info.kind, object));
+	TRY(buffer_allocate(text, strlen(prefixes[info.kind]) + base64_length(object.size)));
+
+	uint8_t *digits = (uint8_t *) stpcpy((char *) text->data, prefixes[info.kind]);
+	size_t open = public_part(object.data, &info);
+
+	TRY(base64_encode(digits, (ue_bytes){object.data, open}));
+	base64_encode_secret(digits + base64_length(open), (const uint8_t *) object.data + open,
+						 object.size - open);
 	return UE_OK;
 }
 
 ue_result
 ue_to_text(ue_buffer *text, ue_bytes object)
 {
-	ue_info info;
-
 	*text = (ue_buffer){0};
-	TRY(ue_inspect(&info, UE_KIND_ANY, object));
-	if (info.kind == UE_KIND_SECRET_KEY)
-		return write_key_lines(text, object);
-	TRY(inspect_whole(&info, info.kind, object));
-	TRY(buffer_allocate(text, strlen(prefixes[info.kind]) + base64_length(object.size)));
-	return buffer_keep_if_ok(
-		text, base64_encode((uint8_t *) stpcpy((char *) text->data, prefixes[info.kind]), object));
+	return buffer_keep_if_ok(text, write_text(text, object));
 }

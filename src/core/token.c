@@ -4,9 +4,11 @@
 
 static stored_token *
 start_token(ue_buffer *out, ue_token_type type, const ue_key_name *from, const ue_key_name *to,
-			ue_bytes public_key)
+			ue_bytes public_key, bool has_steps)
 {
-	if (buffer_allocate(out, token_size(type, from->suite, to->suite)) != UE_OK)
+	size_t size = token_size(type, from->suite, to->suite) + (has_steps ? sizeof(stored_steps) : 0);
+
+	if (buffer_allocate(out, size) != UE_OK)
 		return NULL;
 
 	stored_token *token = (stored_token *) out->data;
@@ -18,13 +20,32 @@ start_token(ue_buffer *out, ue_token_type type, const ue_key_name *from, const u
 	return token;
 }
 
+/* Version 1 serves wherever a compact token keeps tags as they are. */
+static void
+write_what_becomes_of_tags(ue_buffer *out, chain steps, bool refuses_tags)
+{
+	stored_token *token = (stored_token *) out->data;
+	stored_steps *stored = (stored_steps *) (out->data + out->size) - 1;
+
+	if (steps.length == 0 && !refuses_tags)
+		return;
+	token->prefix.version = SEARCH_VERSION;
+	token->type = refuses_tags ? TYPE_REFUSES_TAGS : TYPE_MOVES_TAGS;
+	if (refuses_tags)
+		return;
+	memset(stored, 0, sizeof *stored);
+	stored->count = (uint16_t) steps.length;
+	memcpy(stored->links, steps.links, steps.length * LINK_BYTES);
+}
+
 static ue_result
-finish_token(ue_buffer *out, ue_result result)
+finish_token(ue_buffer *out, ue_result result, chain steps, bool refuses_tags)
 {
 	if (result == UE_OK)
 	{
 		/* The token goes to the server: under LWE its rows show nothing of either key. */
 		DECLASSIFY(out->data, out->size);
+		write_what_becomes_of_tags(out, steps, refuses_tags);
 		result = token_finish((stored_token *) out->data, out->size);
 	}
 	return buffer_keep_if_ok(out, result);
@@ -66,7 +87,7 @@ write_compact_rows(uint8_t *out, const secret_matrix *s_old, const ue_secret_key
 {
 	const size_t row_size = BLOCK_COLUMNS * COEFFICIENT_BYTES;
 	suite_pair suites = {old_key->name.suite, new_key->name.suite};
-	parts seeds = PARTS({old_key->stored.seed, SEED_BYTES}, {new_key->stored.seed, SEED_BYTES});
+	parts seeds = PARTS({old_key->seed, SEED_BYTES}, {new_key->seed, SEED_BYTES});
 	secret_matrix s_new = {0};
 	generator uniform = {0};
 	generator errors = {0};
@@ -102,15 +123,19 @@ ue_tokengen(ue_buffer *token, const ue_secret_key *old_key, const ue_secret_key 
 	TRY(check_token_direction(UE_TOKEN_COMPACT, &old_key->name, &new_key->name));
 	TRY(ue_pubkey(&public_key, new_key));
 
-	stored_token *stored =
-		start_token(token, UE_TOKEN_COMPACT, &old_key->name, &new_key->name, ue_view(public_key));
+	bool carries_tags = ue_tags_carry_over(old_key, new_key);
+	chain steps = carries_tags && old_key->chain.length > 0
+					  ? chain_after(new_key->chain, old_key->chain)
+					  : (chain){0};
+	stored_token *stored = start_token(token, UE_TOKEN_COMPACT, &old_key->name, &new_key->name,
+									   ue_view(public_key), steps.length > 0);
 	ue_result result = stored == NULL ? UE_ERR_MEMORY : expand_old_secret(&s_old, old_key);
 
 	if (result == UE_OK)
 		result = write_compact_rows(stored->body + public_key.size, &s_old, old_key, new_key);
 	release(s_old.entries);
 	ue_buffer_free(&public_key);
-	return finish_token(token, result);
+	return finish_token(token, result, steps, !carries_tags);
 }
 
 /* Zero(pk_new) - (0, 2^(8 + j).S_old[i]) for each bit j and row i. */
@@ -143,7 +168,7 @@ make_public_token(ue_buffer *token, const ue_secret_key *old_key, const ue_publi
 	suite_pair suites = {old_key->name.suite, new_key->name.suite};
 	const uint8_t *verified_digest = ((const stored_public_key *) public_key.data)->digest;
 	stored_token *stored =
-		start_token(token, UE_TOKEN_PUBLIC, &old_key->name, &new_key->name, public_key);
+		start_token(token, UE_TOKEN_PUBLIC, &old_key->name, &new_key->name, public_key, false);
 	wide_block *masks = allocate(BATCH_ROWS * sizeof *masks);
 	secret_matrix s_old = {0};
 	generator coins = {0};
@@ -151,15 +176,15 @@ make_public_token(ue_buffer *token, const ue_secret_key *old_key, const ue_publi
 		stored == NULL || masks == NULL ? OUT_OF_MEMORY() : expand_old_secret(&s_old, old_key);
 
 	if (result == UE_OK)
-		result = generator_open(
-			&coins, "ue1 token zero", suites,
-			PARTS({old_key->stored.seed, SEED_BYTES}, {verified_digest, DIGEST_BYTES}));
+		result =
+			generator_open(&coins, "ue1 token zero", suites,
+						   PARTS({old_key->seed, SEED_BYTES}, {verified_digest, DIGEST_BYTES}));
 	if (result == UE_OK)
 		result = write_public_rows(stored->body + public_key.size, masks, &s_old, new_key, &coins);
 	generator_close(&coins);
 	release(s_old.entries);
 	release(masks);
-	return finish_token(token, result);
+	return finish_token(token, result, (chain){0}, false);
 }
 
 ue_result
@@ -177,6 +202,25 @@ ue_tokengen_public(ue_buffer *token, const ue_secret_key *old_key, ue_bytes new_
 }
 
 static ue_result
+read_what_becomes_of_tags(ue_token *token, const stored_token *stored)
+{
+	const stored_steps *steps = token_steps(stored, &token->info);
+
+	token->refuses_tags = stored->type == UE_TOKEN_PUBLIC || stored->type == TYPE_REFUSES_TAGS;
+	if (steps == NULL)
+		return UE_OK;
+
+	size_t size = steps->count * LINK_BYTES;
+	uint8_t *links = allocate(size);
+
+	if (links == NULL)
+		return OUT_OF_MEMORY();
+	token->steps = (chain){memcpy(links, steps->links, size), steps->count};
+	CLASSIFY(links, size);
+	return UE_OK;
+}
+
+static ue_result
 expand_token(ue_token *token, const stored_token *stored)
 {
 	suite_pair suites = {token->info.old_key.suite, token->info.key.suite};
@@ -186,6 +230,7 @@ expand_token(ue_token *token, const stored_token *stored)
 	const uint8_t *rest = stored->body + public_key_size(suites.to);
 
 	memcpy(token->digest, stored->digest, DIGEST_BYTES);
+	TRY(read_what_becomes_of_tags(token, stored));
 	TRY(public_key_expand(&token->new_key, &token->info.key,
 						  (const stored_public_key *) stored->body));
 	TRY(matrix_allocate(&token->switching, rows, n_new + BLOCK_COLUMNS));
@@ -225,7 +270,8 @@ ue_token_load(ue_token **token, ue_bytes binary)
 size_t
 ue_token_memory(const ue_token *token)
 {
-	return matrix_memory(&token->switching) + ue_public_key_memory(&token->new_key);
+	return matrix_memory(&token->switching) + ue_public_key_memory(&token->new_key) +
+		   token->steps.length * LINK_BYTES;
 }
 
 void
@@ -235,6 +281,7 @@ ue_token_free(ue_token *token)
 	{
 		matrix_release(&token->switching);
 		matrix_release(&token->new_key.a_b);
+		release((void *) token->steps.links);
 	}
 	release(token);
 }

@@ -11,6 +11,8 @@ struct ue_token
 	ue_public_key new_key;
 	/* Row j.n_old + i encrypts -(digit j's weight).S_old[i] under the new key. */
 	matrix switching;
+	bool refuses_tags;
+	chain steps; /* it owns the links */
 };
 
 #endif

@@ -38,6 +38,14 @@ extern "C" {
 #define UE_MAX_TEXT_BYTES ((size_t) 342 << 20)
 /* This much of an object is enough for ue_inspect(), and tells valid keys and tokens apart. */
 #define UE_HEAD_BYTES 95
+#define UE_TAG_BYTES 16
+/* A tag's text form is this, and then the tag in lower-case hex. */
+#define UE_TAG_PREFIX "ue-tag:"
+#define UE_MAX_LABEL_BYTES 255
+#define UE_MAX_FOLDED_BYTES 1024
+#define UE_MAX_TAG_STEPS 1000
+/* This much of a ciphertext is enough for ue_inspect_tag(). */
+#define UE_TAGGED_HEAD_BYTES 322
 
 /* ---- Errors ---- */
 
@@ -54,7 +62,8 @@ typedef enum ue_result
 	UE_ERR_WRONG_KEY = 8,
 	UE_ERR_WRONG_CONTEXT = 9,
 	UE_ERR_BUDGET = 10, /* the value still decrypts, but takes no further update */
-	UE_ERR_TOO_LARGE = 11
+	UE_ERR_TOO_LARGE = 11,
+	UE_ERR_TAG = 12 /* the value still decrypts, but its tag cannot go to that key */
 } ue_result;
 
 /* Why this thread's last call failed.  It never holds a secret or rejected input. */
@@ -158,9 +167,9 @@ typedef struct ue_key_label
 typedef struct ue_info
 {
 	ue_kind kind;
-	unsigned version;
-	size_t size;     /* of the binary form; of one key, for secret keys */
-	ue_key_name key; /* for a token, the new key */
+	unsigned version; /* 2 if it has to do with search, and otherwise 1 */
+	size_t size;      /* of the binary form; of the first key, for secret keys */
+	ue_key_name key;  /* for a token, the new key */
 	/* Tokens: */
 	ue_key_name old_key;
 	ue_token_type token_type;
@@ -195,6 +204,7 @@ typedef struct ue_keyset ue_keyset;
 
 /* Each gives the binary form of one key.  Save it before anything depends on it. */
 UE_CHECKED ue_result ue_keygen(ue_buffer *key, ue_suite suite);
+/* It has current's chain, if any.  For a key file, ue_keyset_next_key() chooses better. */
 UE_CHECKED ue_result ue_next_key(ue_buffer *key, const ue_secret_key *current, ue_suite suite);
 
 /* From binary forms, one after another, or from the text of a key file. */
@@ -258,7 +268,10 @@ UE_CHECKED ue_result ue_decrypt(ue_buffer *value, ue_decryptor *decryptor, ue_by
 								ue_bytes context);
 /* Checks that the value decrypts, whatever its context. */
 UE_CHECKED ue_result ue_verify(ue_decryptor *decryptor, ue_bytes ciphertext);
-/* Encrypts the value anew, with its mode and context and a full noise budget. */
+/*
+ * Encrypts the value anew, with its mode, context and label and a full noise budget.  For a tagged
+ * value, the decryptor's keys must include the encryptor's.
+ */
 UE_CHECKED ue_result ue_reencrypt(ue_buffer *fresh, ue_decryptor *decryptor,
 								  ue_encryptor *encryptor, ue_bytes ciphertext);
 
@@ -286,6 +299,62 @@ UE_CHECKED ue_result ue_update_seeded(ue_buffer *updated, ue_updater *updater, u
 UE_CHECKED ue_result ue_update_many_seeded(ue_buffer *updated, ue_updater *updater,
 										   const ue_bytes *ciphertexts, size_t count,
 										   ue_bytes seed);
+
+/* ---- Search ---- */
+
+/*
+ * A searchable key has a chain: a root, and a step for each time that its tags have changed.  A
+ * label, such as "users.email", says what a tag is of.  It is printable ASCII, and has no colon
+ * unless it ends in ":casefold".  Then the value must be UTF-8, and case plays no part.
+ */
+
+/* Flags for the next key.  With both, it gets a chain or else a step. */
+#define UE_NEXT_SEARCH 1U   /* a chain, if the keyring has none */
+#define UE_NEXT_NEW_TAGS 2U /* a further step */
+
+UE_CHECKED ue_result ue_keygen_searchable(ue_buffer *key, ue_suite suite);
+/* The epoch after one keyring's last, with its longest chain, and a step if its chains diverge. */
+UE_CHECKED ue_result ue_keyset_next_key(ue_buffer *key, const ue_keyset *keys, ue_suite suite,
+										unsigned flags);
+/* The root and the steps; 0 if the key is not searchable. */
+UE_API size_t ue_chain_length(const ue_secret_key *key);
+/* Whether a compact token between the two takes tagged values. */
+UE_API bool ue_tags_carry_over(const ue_secret_key *old_key, const ue_secret_key *new_key);
+
+/* As ue_encrypt(), with a tag.  The keys must include the encryptor's. */
+UE_CHECKED ue_result ue_encrypt_searchable(ue_buffer *ciphertext, ue_encryptor *encryptor,
+										   const ue_keyset *keys, ue_bytes label, ue_bytes value,
+										   ue_bytes context, ue_mode mode);
+/* As ue_reencrypt(), with a new tag whatever the value had.  Whoever wrote it learns that tag. */
+UE_CHECKED ue_result ue_reencrypt_searchable(ue_buffer *fresh, ue_decryptor *decryptor,
+											 ue_encryptor *encryptor, ue_bytes label,
+											 ue_bytes ciphertext);
+/* What a lookup asks for: a tag for each chain among the keys, one after another. */
+UE_CHECKED ue_result ue_tags(ue_buffer *tags, const ue_keyset *keys, ue_bytes label,
+							 ue_bytes value);
+
+typedef struct ue_tag_info
+{
+	char label[UE_MAX_LABEL_BYTES + 1]; /* empty if the value has no tag */
+	uint8_t tag[UE_TAG_BYTES];
+} ue_tag_info;
+
+/* head may stop after UE_TAGGED_HEAD_BYTES. */
+UE_CHECKED ue_result ue_inspect_tag(ue_tag_info *info, ue_bytes head);
+/* The value without its tag, even if that is damaged.  It needs no key. */
+UE_CHECKED ue_result ue_untag(ue_buffer *untagged, ue_bytes ciphertext);
+
+typedef enum ue_tag_verdict
+{
+	UE_TAG_NONE = 0,
+	UE_TAG_RIGHT = 1,
+	UE_TAG_WRONG = 2,
+	UE_TAG_UNCHECKED = 3 /* the value has a character that is too new for this utf8proc */
+} ue_tag_verdict;
+
+/* As ue_verify(), and it checks the tag, which decrypting ignores. */
+UE_CHECKED ue_result ue_verify_tag(ue_tag_verdict *verdict, ue_decryptor *decryptor,
+								   ue_bytes ciphertext);
 
 #ifdef __cplusplus
 }

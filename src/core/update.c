@@ -3,6 +3,7 @@
  * and go through the kernel together.
  */
 #include "block.h"
+#include "tag.h"
 #include "token.h"
 
 typedef struct queued_block
@@ -66,8 +67,10 @@ added_noise(const ue_info *token)
 }
 
 static ue_result
-check_update(bool *needed, const ue_info *token, const ue_info *value)
+check_update(bool *needed, const ue_token *loaded, const ue_info *value)
 {
+	const ue_info *token = &loaded->info;
+
 	if (ue_same_key(&value->key, &token->key) ||
 		(ue_same_keyring(&value->key, &token->key) && value->key.epoch > token->key.epoch))
 		return UE_OK;
@@ -75,6 +78,12 @@ check_update(bool *needed, const ue_info *token, const ue_info *value)
 		return FAIL(UE_ERR_WRONG_KEY,
 					"wrong token: the value is under %s, but the token starts from %s",
 					ue_label(&value->key).phrase, ue_label(&token->old_key).phrase);
+	if (value->version == SEARCH_VERSION && loaded->refuses_tags)
+		return FAIL(
+			UE_ERR_TAG, "the value has a tag, which %s",
+			token->token_type == UE_TOKEN_PUBLIC
+				? "a public token cannot carry"
+				: "this token cannot carry: its new key's chain does not go on from the old one's");
 	/* The header's variance is at most the limit, so this cannot wrap. */
 	if (added_noise(token) > VARIANCE_LIMIT - value->variance)
 		return FAIL(UE_ERR_BUDGET,
@@ -90,7 +99,7 @@ ue_update_needed(bool *needed, const ue_token *token, ue_bytes head)
 
 	*needed = false;
 	TRY(ue_inspect(&value, UE_KIND_CIPHERTEXT, head));
-	return check_update(needed, &token->info, &value);
+	return check_update(needed, token, &value);
 }
 
 static ue_result
@@ -186,7 +195,18 @@ flush(ue_updater *updater, seeded_coins *seeded)
 	return UE_OK;
 }
 
-/* Writes the new value's header and tail, and queues its blocks. */
+static ue_result
+move_tag(uint8_t *updated, const ue_token *token, ue_bytes ciphertext)
+{
+	ue_tag_info tag;
+
+	TRY(tag_read(&tag, ciphertext));
+	TRY(chain_move_tag(tag.tag, token->steps));
+	tag_write(updated, &tag);
+	return UE_OK;
+}
+
+/* Writes the new value's header, tag and tail, and queues its blocks. */
 static ue_result
 enqueue(ue_buffer *out, ue_updater *updater, const ue_bytes *given, seeded_coins *seeded)
 {
@@ -197,24 +217,30 @@ enqueue(ue_buffer *out, ue_updater *updater, const ue_bytes *given, seeded_coins
 	ue_info value;
 
 	TRY(inspect_whole(&value, UE_KIND_CIPHERTEXT, ciphertext));
-	TRY(check_update(&needed, token, &value));
+	TRY(check_update(&needed, updater->token, &value));
 	if (!needed)
 	{
 		TRY(buffer_allocate(out, ciphertext.size));
 		memcpy(out->data, stored, ciphertext.size);
 		return UE_OK;
 	}
+
+	size_t shift = tag_size(&value);
+
 	value.key = token->key;
 	value.variance += added_noise(token);
-	TRY(buffer_allocate(out, ciphertext_size(&value)));
+	TRY(buffer_allocate(out, ciphertext_size(&value) + shift));
 	write_ciphertext_header(out->data, &value);
+	if (shift > 0)
+		TRY(move_tag(out->data, updater->token, ciphertext));
 	memcpy(out->data + out->size - tail_size(&value), stored + ciphertext.size - tail_size(&value),
 		   tail_size(&value));
 	for (uint32_t b = 0; b < block_count(&value); b++)
 	{
-		updater->queue[updater->queued++] = (queued_block){
-			stored + block_offset(token->old_key.suite, b),
-			out->data + block_offset(token->key.suite, b), block_columns(&value, b), given, b};
+		updater->queue[updater->queued++] =
+			(queued_block){stored + shift + block_offset(token->old_key.suite, b),
+						   out->data + shift + block_offset(token->key.suite, b),
+						   block_columns(&value, b), given, b};
 		if (updater->queued == BATCH_ROWS)
 			TRY(flush(updater, seeded));
 	}

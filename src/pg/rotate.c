@@ -49,7 +49,7 @@ can_be_rotated(Datum ciphertext, ue_bytes head, void *argument)
 	bool needed;
 	ue_result result = ue_update_needed(&needed, r->expanded->token, head);
 
-	if (result != UE_ERR_WRONG_KEY && result != UE_ERR_BUDGET)
+	if (!token_does_not_apply(result))
 		check(result);
 	return result == UE_OK && needed;
 }
@@ -115,7 +115,7 @@ add_if_worth_sweeping(call *c, const table_count *count)
 		if (ue_same_key(&found->key, &c->rotation.expanded->info.old_key) &&
 			rewrite_obstacle(count->table, column_at(count->table, found->column)) == NULL)
 		{
-			pending += found->n_values - found->n_spent;
+			pending += found->n_values - found->n_spent - found->n_tags_refused;
 			first = Min(first, found->first_block);
 			end = Max(end, found->end_block);
 		}

@@ -83,10 +83,16 @@ report_column(const ue_info *token, const table_count *count, int column, const 
 		if (found->column == column && needs_another_token(token, &found->key))
 			others += found->n_values;
 	}
-	warn_of_values(count->table, column, old.n_values - old.n_spent, "still under the old key",
+	warn_of_values(count->table, column, old.n_values - old.n_spent - old.n_tags_refused,
+				   "still under the old key",
 				   obstacle != NULL ? obstacle : why_still_pending(count->table, swept));
 	warn_of_values(count->table, column, old.n_spent, "whose noise budget is spent",
 				   "They still decrypt. Encrypt them anew with their key, as \"ue rotate\" does.");
+	warn_of_values(
+		count->table, column, old.n_tags_refused, "with a tag that this token cannot carry",
+		token->token_type == UE_TOKEN_PUBLIC
+			? "Remove the tags with ue_untag(), and call ue_rotate again."
+			: "They still decrypt. Encrypt them anew with their key, as \"ue rotate\" does.");
 	warn_of_values(
 		count->table, column, others, "under other keys of the old keyring",
 		"This token does not apply to them. Each key needs its own, which \"ue rotate\" makes.");

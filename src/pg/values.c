@@ -135,10 +135,17 @@ typedef struct replacements
 	unpacked_array fresh;
 } replacements;
 
+/* Whether a token within its keyring could refuse the value. */
+static bool
+may_need_replacing(ue_info value)
+{
+	return value.updates_left <= NEARLY_SPENT || is_tagged(value);
+}
+
 static int
 index_of(const replacements *r, Datum ciphertext)
 {
-	if (datum_info(ciphertext, UE_KIND_CIPHERTEXT).updates_left > NEARLY_SPENT)
+	if (!may_need_replacing(datum_info(ciphertext, UE_KIND_CIPHERTEXT)))
 		return -1;
 
 	ue_bytes stored = datum_bytes(ciphertext);
@@ -192,9 +199,11 @@ check_replacements(const replacements *r)
 		ue_info spent = datum_info(r->spent.values[i], UE_KIND_CIPHERTEXT);
 		ue_info fresh = datum_info(r->fresh.values[i], UE_KIND_CIPHERTEXT);
 
-		valid = spent.updates_left <= NEARLY_SPENT && ue_same_keyring(&spent.key, &fresh.key) &&
-				spent.key.epoch < fresh.key.epoch && spent.mode == fresh.mode &&
-				spent.padded_size == fresh.padded_size;
+		valid =
+			may_need_replacing(spent) && ue_same_keyring(&spent.key, &fresh.key) &&
+			spent.key.epoch < fresh.key.epoch && spent.mode == fresh.mode &&
+			spent.padded_size == fresh.padded_size &&
+			strcmp(datum_tag(r->spent.values[i]).label, datum_tag(r->fresh.values[i]).label) == 0;
 	}
 	if (!valid)
 		ereport(ERROR, errcode(ERRCODE_INVALID_PARAMETER_VALUE),

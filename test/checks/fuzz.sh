@@ -4,7 +4,7 @@
 . test/lib/tap.sh
 
 build=$scratch/build
-declare -A runs=([object]=30000 [large]=200 [value]=2000 [csv]=10000)
+declare -A runs=([object]=30000 [large]=200 [value]=2000 [csv]=10000 [term]=20000)
 
 make_corpora() {
 	local n=0 text
@@ -14,7 +14,9 @@ make_corpora() {
 		printf '# a comment\r\n%s\n' "$text" >"object/text$n"
 		iconv -t UTF-16 "object/text$n" >"object/wide$n"
 		base64 -d <<<"${text#*:}" >"object/binary$n"
-	done < <(grep -m 5 -oE '(UE-SECRET-KEY|ue-ciphertext):[^"]+' "$checkout/test/vectors/format1.json")
+	done < <(grep -h -m 10 -oE '(UE-SECRET-KEY|ue-ciphertext):[^"]+' "$checkout"/test/vectors/format[12].json)
+	printf 'users.email:casefold' >term/label
+	printf 'Groß İ ﬃ ᾷ 각 ﷺ \xcd\xba\xdd\x81' >term/text
 	printf '\0id,a,b\n1,"x ""y""\nz",\n\n2,"",=1\n' >csv/plain
 	printf '\7title\r\n\r\n"B"; ID ;A\r\n\xe9;1;"\\."\r\n' >csv/spreadsheet
 	{ printf '\0'; printf 'id\ta\tb\n1\tx\ty\n' | iconv -t UTF-16; } >csv/wide

@@ -7,7 +7,7 @@ use Test::More;
 use UeTest qw(:all);
 
 my @commands = ue_ok('--help') =~ /^  ([\w-]+) /mg;
-is(scalar @commands, 16, 'the overview lists every command');
+is(scalar @commands, 17, 'the overview lists every command');
 my $manual = capture([ qw(env MANWIDTH=200 man --warnings -l), "$source/src/cli/ue.1" ]);
 is($manual->{err}, '', 'the manual page renders cleanly');
 for my $command (@commands)

@@ -1,4 +1,4 @@
-# Every recipe of docs/operations.md, as it is printed.
+# Every recipe of docs/operations.md and docs/search.md, as it is printed.
 use strict;
 use warnings;
 
@@ -10,10 +10,10 @@ use JSON::PP qw(decode_json);
 
 my $node = new_node('main', 'log_statement = all');
 my %recipes;
-for my $section (split /^## /m, slurp_file("$source/docs/operations.md"))
+for my $section (split /^## /m, slurp_file("$source/docs/operations.md") . '## ' . slurp_file("$source/docs/search.md"))
 {
 	my ($title) = $section =~ /\A(.*)/;
-	my @blocks = $section =~ /^```\w*\n(.*?)^```/msg;
+	my @blocks = $section =~ /^```sh\n(.*?)^```/msg;
 	$recipes{$title} = \@blocks if @blocks;
 }
 
@@ -60,6 +60,13 @@ write_file('leaked.key', $keys . slurp_file('pii-old.key'));
 run_next_block('After a key leaks');
 is(opened_by('leaked.key') . opened_by('pii.key'), $people, 'no key of the leaked file opens a value');
 
+ue_ok($_) for 'next -k pii.key --search', 'rotate pii -k pii.key', 'reencrypt pii -k pii.key --table people --column ssn --search ssn';
+my $guess = ue_ok('tag -k pii.key --search ssn', '900-00-1007');
+my $matches = "SELECT count(*) FROM people WHERE ue_tag(ssn) = ANY ('$guess')";
+my $before = $node->safe_psql('postgres', $matches);
+run_next_block('After a key leaks');
+is($before . $node->safe_psql('postgres', $matches), '10', 'and none of them can test a guess');
+
 run_next_block('Raising the security level');
 is($node->safe_psql('postgres', 'SELECT DISTINCT ue_suite(ssn) FROM people'), 'ue256-aes', 'every value has the new suite');
 
@@ -75,14 +82,23 @@ run_next_block('Protecting the key file');
 is($node->safe_psql('postgres', 'COPY (SELECT id, ssn FROM people ORDER BY id) TO STDOUT CSV HEADER') . "\n", $people, 'every value is plain again');
 
 unlink 'pii.key';
-ue_ok("keygen -k $_") for qw(pii.key theirs.key);
+ue_ok("keygen --search -k $_") for qw(pii.key theirs.key);
 ue_ok('pubkey -k theirs.key -o theirs.pub');
 $node->safe_psql('postgres', 'CREATE EXTENSION ue');
-ue_ok($_) for 'publish pii -k pii.key', 'encrypt-column pii -k pii.key --table people --column ssn --context-column id --finish';
+ue_ok($_) for 'publish pii -k pii.key', 'encrypt-column pii -k pii.key --table people --column ssn --context-column id --search ssn --finish';
 local $ENV{THEIR_KEY_ID} = decode_json(ue_ok('inspect theirs.pub --json'))->{key_id};
-run_next_block('Handing data to a new owner');
+run_next_block('Handing data to a new owner') for 1, 2;
 is(opened_by('theirs.key'), $people, 'their key opens every value');
 unlike(slurp_file($node->logfile), qr/ue-token:/, 'and the token is in no log');
+
+unlink qw(pii.key pii-old.key);
+$node->safe_psql('postgres', 'DROP TABLE people; DROP EXTENSION ue; CREATE EXTENSION ue');
+like(capture([ qw(bash -o pipefail -ec), shift @{ $recipes{'# Search'} } ])->{out}, qr/^ +1\n\(1 row\)/m, 'the first lookup finds its row');
+$node->safe_psql('postgres', q{CREATE TABLE people AS SELECT 'a' AS ssn, ue_encrypt(ue_current_key('pii'), 'b') AS phone});
+run_next_block('An existing column') for 1 .. 3;
+run_next_block('Rotation');
+is($node->safe_psql('postgres', sprintf q{SELECT count(*) FROM people WHERE ue_tag(ssn) = ANY ('%s') AND ue_tag(phone) = ANY ('%s')},
+	ue_ok('tag -k pii.key --search people.ssn', 'a'), ue_ok('tag -k pii.key --search people.phone', 'b')), 1, 'both columns are searchable');
 
 is(join(', ', grep { @{ $recipes{$_} } } sort keys %recipes), '', 'no recipe is left out');
 

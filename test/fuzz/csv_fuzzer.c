@@ -16,7 +16,7 @@ enum
 };
 
 static ue_result
-unchanged(ue_bytes *result, ue_bytes cell, ue_bytes context, void *argument)
+unchanged(ue_bytes *result, ue_bytes cell, ue_bytes context, const char *label, void *argument)
 {
 	*result = cell;
 	return UE_OK;

@@ -1,4 +1,4 @@
-/* Public keys and tokens are too large to mutate whole: this edits their headers. */
+/* Public keys and tokens are too large to mutate whole: this edits their headers and steps. */
 #include "support.h"
 
 #include "format.h"
@@ -8,7 +8,9 @@ enum
 	IS_TOKEN = 1,
 	FIX_DIGEST = 2,
 	CUT_OFF = 4,
-	AS_TEXT = 8
+	AS_TEXT = 8,
+	AT_STEPS = 16,
+	VERSION_1 = 32
 };
 
 static void
@@ -38,8 +40,16 @@ LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 	REQUIRE(object != NULL);
 	memcpy(object, valid.data, length);
 	allocation_limit = 4 * length + 4096;
-	apply_edits(object, min_size(length, sizeof(stored_token) + sizeof(stored_public_key)),
-				data + 3, size - 3);
+	if ((data[0] & (IS_TOKEN | CUT_OFF | VERSION_1)) == (IS_TOKEN | VERSION_1))
+	{
+		((stored_token *) object)->prefix.version = FORMAT_VERSION;
+		valid.size = length -= sizeof(stored_steps);
+	}
+	if ((data[0] & AT_STEPS) != 0 && length == valid.size)
+		apply_edits(object + length - sizeof(stored_steps), 3 * LINK_BYTES, data + 3, size - 3);
+	else
+		apply_edits(object, min_size(length, sizeof(stored_token) + sizeof(stored_public_key)),
+					data + 3, size - 3);
 	if ((data[0] & FIX_DIGEST) != 0 &&
 		inspect_whole(&info, UE_KIND_ANY, (ue_bytes){object, length}) == UE_OK)
 		REQUIRE((info.kind == UE_KIND_TOKEN

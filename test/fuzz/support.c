@@ -44,19 +44,20 @@ const fixture *
 fixture_get(void)
 {
 	static fixture made;
-	uint8_t both[2][81];
+	uint8_t both[400];
+	size_t size = 0;
 	ue_buffer key;
 
 	for (size_t epoch = 0; epoch < 2 && made.token.data == NULL; epoch++)
 	{
-		REQUIRE((epoch == 0
-					 ? ue_keygen(&key, UE_SUITE_DEFAULT)
-					 : ue_next_key(&key, ue_keyset_at(made.keys, 0), UE_SUITE_DEFAULT)) == UE_OK);
-		memcpy(both[epoch], key.data, sizeof both[epoch]);
+		REQUIRE((epoch == 0 ? ue_keygen_searchable(&key, UE_SUITE_DEFAULT)
+							: ue_keyset_next_key(&key, made.keys, UE_SUITE_DEFAULT,
+												 UE_NEXT_NEW_TAGS)) == UE_OK);
+		memcpy(both + size, key.data, key.size);
+		size += key.size;
 		ue_buffer_free(&key);
 		ue_keyset_free(made.keys);
-		REQUIRE(ue_keyset_load(&made.keys, (ue_bytes){both, (epoch + 1) * sizeof both[0]}) ==
-				UE_OK);
+		REQUIRE(ue_keyset_load(&made.keys, (ue_bytes){both, size}) == UE_OK);
 		REQUIRE((epoch == 0 ? ue_pubkey(&made.public_key, ue_keyset_at(made.keys, 0))
 							: ue_tokengen(&made.token, ue_keyset_at(made.keys, 0),
 										  ue_keyset_at(made.keys, 1))) == UE_OK);

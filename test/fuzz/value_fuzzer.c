@@ -2,13 +2,15 @@
 #include "support.h"
 
 #include "encrypt.h"
+#include "tag.h"
 
 enum
 {
 	ENVELOPE = 1,
 	OWN_FRAME = 2,
 	FIX_HEADER = 4,
-	RESIZE = 8
+	RESIZE = 8,
+	TAGGED = 16
 };
 
 static const ue_bytes context = {"7", 1};
@@ -45,14 +47,21 @@ static ue_buffer
 edited(ue_bytes value, ue_bytes edits, uint8_t choices)
 {
 	ue_buffer ciphertext;
+	bool is_tagged = (choices & TAGGED) != 0;
 
-	REQUIRE(ue_encrypt(&ciphertext, encryptor, value, context, choices & ENVELOPE) == UE_OK);
+	REQUIRE((is_tagged ? ue_encrypt_searchable(&ciphertext, encryptor, fixture_get()->keys, context,
+											   value, context, choices & ENVELOPE)
+					   : ue_encrypt(&ciphertext, encryptor, value, context, choices & ENVELOPE)) ==
+			UE_OK);
 	apply_edits(ciphertext.data,
-				(choices & FIX_HEADER) != 0 ? sizeof(stored_ciphertext) : ciphertext.size,
+				(choices & FIX_HEADER) != 0
+					? sizeof(stored_ciphertext) + (is_tagged ? STORED_TAG_SIZE(context.size) : 0)
+					: ciphertext.size,
 				edits.data, edits.size);
 
 	const stored_ciphertext *header = (const stored_ciphertext *) ciphertext.data;
-	ue_info info = {.key = {.suite = header->prefix.key.suite, .epoch = header->prefix.key.epoch},
+	ue_info info = {.version = header->prefix.version,
+					.key = {.suite = header->prefix.key.suite, .epoch = header->prefix.key.epoch},
 					.mode = header->mode,
 					.padded_size = header->padded_size,
 					.variance = header->variance};
@@ -78,6 +87,14 @@ open_or_refuse(ue_buffer ciphertext, const ue_bytes *expected)
 	ue_buffer_free(&value);
 }
 
+static ue_tag_verdict
+verdict_of(ue_buffer ciphertext)
+{
+	ue_tag_verdict verdict;
+
+	return ue_verify_tag(&verdict, decryptor, ue_view(ciphertext)) == UE_OK ? verdict : UE_TAG_NONE;
+}
+
 int
 LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
@@ -97,6 +114,13 @@ LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 	allocation_limit = 700000;
 	open_or_refuse(ciphertext, own_frame ? NULL : &value);
 	if (ue_update(&updated, updater, ue_view(ciphertext)) == UE_OK)
+	{
+		open_or_refuse(updated, own_frame ? NULL : &value);
+		/* No update makes a wrong tag right. */
+		REQUIRE(verdict_of(ciphertext) != UE_TAG_WRONG || verdict_of(updated) != UE_TAG_RIGHT);
+	}
+	ue_buffer_free(&updated);
+	if (ue_untag(&updated, ue_view(ciphertext)) == UE_OK)
 		open_or_refuse(updated, own_frame ? NULL : &value);
 	ue_buffer_free(&updated);
 	ue_buffer_free(&ciphertext);

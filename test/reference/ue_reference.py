@@ -1,4 +1,4 @@
-"""docs/format.md in NumPy.  It shares no code with libue, and is neither fast nor constant-time."""
+"""Version 1 of docs/format.md in NumPy.  It shares no code with libue, and is not constant-time."""
 import base64
 import binascii
 import hashlib
@@ -294,7 +294,7 @@ class Token:
         return [row[:self.key.n + len(c2)] + np.pad(256 * c2, (self.key.n, 0))
                 for row, (_, c2) in zip(rows, value.blocks)]
 
-    def update(self, data, seed=None):
+    def update(self, data, seed=None, stored_as=None):
         value = Ciphertext(data)
         if value.name == self.name or (value.name.keyring == self.name.keyring
                                        and value.name.epoch > self.name.epoch):
@@ -302,8 +302,8 @@ class Token:
         require(value.name == self.old, "wrong key")
         variance = value.variance + update_variance(self.public, self.n_old, self.key.n)
         require(variance <= LIMIT, "budget")
-        coins = (Generator("ue1 seeded zero", *self.suites, seed, self.digest, data) if seed
-                 else self.key.random_coins())
+        coins = (Generator("ue1 seeded zero", *self.suites, seed, self.digest, stored_as or data)
+                 if seed else self.key.random_coins())
         out = header(self.name, value.mode, variance, value.padded_size)
         for row, mask in zip(self.switched(value), self.key.zero(coins, 0, len(value.blocks))):
             out += rounded(row + mask[:len(row)])

@@ -1,6 +1,6 @@
 /*
- * For Valgrind, with the core built for it (UE_VALGRIND).  Seeds, coins and plaintexts are marked
- * as undefined, so any branch or index that depends on one is reported.
+ * For Valgrind, with the core built for it (UE_VALGRIND).  Seeds, chains, coins and plaintexts are
+ * marked as undefined, so any branch or index that depends on one is reported.
  *
  * It names each kernel that it has run.  With --leak it branches on a secret, to be caught.
  */
@@ -27,15 +27,48 @@ after_countdown(void *polls_left)
 	return --*(int *) polls_left < 0;
 }
 
-static ue_keyset *
-through_text(ue_buffer key)
+static ue_buffer
+through_text(ue_bytes object)
 {
-	ue_buffer text;
+	ue_buffer text, back;
+
+	expect(ue_to_text(&text, object), UE_OK);
+	expect(ue_from_text(&back, UE_KIND_ANY, ue_view(text)), UE_OK);
+	return back;
+}
+
+static ue_keyset *
+keys_through_text(ue_buffer first, ue_buffer second)
+{
+	uint8_t both[400];
 	ue_keyset *keys;
 
-	expect(ue_to_text(&text, ue_view(key)), UE_OK);
-	expect(ue_keyset_parse(&keys, ue_view(text)), UE_OK);
+	memcpy(mempcpy(both, first.data, first.size), second.data, second.size);
+	expect(ue_keyset_load(&keys, ue_view(through_text((ue_bytes){both, first.size + second.size}))),
+		   UE_OK);
 	return keys;
+}
+
+/* Without :casefold, since folding is not constant-time. */
+static void
+use_tags(ue_encryptor *encryptor, ue_updater *updater, ue_decryptor *decryptor,
+		 const ue_keyset *keys)
+{
+	uint8_t value[20] = {0};
+	ue_bytes term = {value, sizeof value};
+	ue_buffer fresh, updated, out;
+	ue_tag_verdict verdict;
+
+	CLASSIFY(value, sizeof value);
+	expect(ue_tags(&out, keys, STRING("a"), term), UE_OK);
+	expect(ue_encrypt_searchable(&fresh, encryptor, keys, STRING("a"), term, STRING("1"),
+								 UE_MODE_FULL),
+		   UE_OK);
+	expect(ue_update(&updated, updater, ue_view(fresh)), UE_OK);
+	expect(ue_verify_tag(&verdict, decryptor, ue_view(updated)), UE_OK);
+	expect(verdict == UE_TAG_RIGHT ? UE_OK : UE_ERR_TAG, UE_OK);
+	/* Back to the shorter chain, so that the tag is checked and made afresh. */
+	expect(ue_reencrypt(&out, decryptor, encryptor, ue_view(updated)), UE_OK);
 }
 
 static void
@@ -71,27 +104,29 @@ main(int argc, char **argv)
 	/* Past checking the keys, and through a few batches.  Later rows take the same path. */
 	int polls_left = 800;
 
-	expect(ue_keygen(&old_key, UE_SUITE_128_AES), UE_OK);
+	expect(ue_keygen_searchable(&old_key, UE_SUITE_128_AES), UE_OK);
 	if (argc > 1 && strcmp(argv[1], "--leak") == 0)
 		return (old_key.data[40] & 1) != 0 ? puts("odd") < 0 : putchar('e') < 0;
 
-	const ue_secret_key *from = ue_keyset_at(through_text(old_key), 0);
+	const ue_keyset *old_keys = keys_through_text(old_key, old_key);
+	const ue_secret_key *from = ue_keyset_at(old_keys, 0);
 
-	expect(ue_next_key(&new_key, from, UE_SUITE_128_SHAKE), UE_OK);
+	expect(ue_keyset_next_key(&new_key, old_keys, UE_SUITE_128_SHAKE, UE_NEXT_NEW_TAGS), UE_OK);
 
-	const ue_keyset *new_keys = through_text(new_key);
+	const ue_keyset *new_keys = keys_through_text(old_key, new_key);
 
 	expect(ue_pubkey(&public_binary, from), UE_OK);
 	expect(ue_public_key_load(&public_key, ue_view(public_binary)), UE_OK);
-	expect(ue_tokengen(&token_binary, from, ue_keyset_at(new_keys, 0)), UE_OK);
-	expect(ue_token_load(&token, ue_view(token_binary)), UE_OK);
+	expect(ue_tokengen(&token_binary, from, ue_keyset_at(new_keys, 1)), UE_OK);
+	expect(ue_token_load(&token, ue_view(through_text(ue_view(token_binary)))), UE_OK);
 	expect(ue_encryptor_new(&encryptor, public_key), UE_OK);
 	expect(ue_updater_new(&updater, token), UE_OK);
 	expect(ue_decryptor_new(&decryptor, new_keys), UE_OK);
-	expect(ue_pubkey(&public_binary, ue_keyset_at(new_keys, 0)), UE_OK);
+	expect(ue_pubkey(&public_binary, ue_keyset_at(new_keys, 1)), UE_OK);
 	ue_set_cancel_hook(after_countdown, &polls_left);
 	expect(ue_tokengen_public(&token_binary, from, ue_view(public_binary)), UE_ERR_CANCELLED);
 	ue_set_cancel_hook(NULL, NULL);
+	use_tags(encryptor, updater, decryptor, new_keys);
 	for (size_t i = 0; ue_kernel_available(i) != NULL; i++)
 	{
 		expect(ue_kernel_select(ue_kernel_available(i)), UE_OK);

@@ -13,12 +13,14 @@ static long polls_left;
 static bool fault_was_hit;
 static long freed_with_secret;
 
+static party first_key;
 static party old_key;
 static party new_key;
 static link_between rotation;
 static ue_buffer ciphertext;
 static ue_buffer key_text;
 
+#define LABEL STRING("a:casefold")
 #define PLAINTEXT                                                                                  \
 	"a plaintext that must not stay in freed memory, and that is longer than one block can hold "  \
 	"on its own"
@@ -48,8 +50,11 @@ searching_free(void *memory, const char *file, int line)
 	size_t size = memory != NULL ? malloc_usable_size(memory) : 0;
 
 	if (key_text.data != NULL && size > 0 && size < 100000)
-		freed_with_secret += memmem(memory, size, PLAINTEXT, 32) != NULL ||
-							 memmem(memory, size, old_key.secret->stored.seed, SEED_BYTES) != NULL;
+		freed_with_secret +=
+			memmem(memory, size, PLAINTEXT, 32) != NULL ||
+			memmem(memory, size, old_key.secret->seed, SEED_BYTES) != NULL ||
+			memmem(memory, size, new_key.secret->chain.links, LINK_BYTES) != NULL ||
+			memmem(memory, size, new_key.secret->chain.links + LINK_BYTES, LINK_BYTES) != NULL;
 	live_allocations -= memory != NULL;
 	free(memory);
 }
@@ -58,11 +63,12 @@ static int
 set_up(void **state)
 {
 	assert_int_equal(seed_randomness(state), 0);
-	old_key = party_new(NULL, UE_SUITE_DEFAULT);
-	new_key = party_new(&old_key, UE_SUITE_DEFAULT);
+	first_key = party_new(NULL, UE_SUITE_DEFAULT);
+	old_key = party_after(first_key.keys, UE_NEXT_SEARCH);
+	new_key = party_after(old_key.keys, UE_NEXT_NEW_TAGS);
 	rotation = link_new(&old_key, &new_key, UE_TOKEN_COMPACT);
-	assert_ok(
-		ue_encrypt(&ciphertext, old_key.encryptor, STRING(PLAINTEXT), STRING("c"), UE_MODE_FULL));
+	assert_ok(ue_encrypt_searchable(&ciphertext, old_key.encryptor, old_key.keys, LABEL,
+									STRING(PLAINTEXT), STRING("c"), UE_MODE_FULL));
 	assert_ok(ue_to_text(&key_text, ue_secret_key_bytes(old_key.secret)));
 	return 0;
 }
@@ -75,6 +81,7 @@ tear_down(void **state)
 	link_free(&rotation);
 	party_free(&new_key);
 	party_free(&old_key);
+	party_free(&first_key);
 	return 0;
 }
 
@@ -82,12 +89,14 @@ typedef enum operation
 {
 	KEYGEN,
 	ENCRYPT,
+	ENCRYPT_SEARCHABLE,
 	UPDATE,
 	REENCRYPT, /* these draw randomness */
 	PUBKEY,
 	TOKENGEN,
 	TOKENGEN_PUBLIC,
 	DECRYPT,
+	TAGS,
 	UPDATE_SEEDED, /* and these can be cancelled too */
 	PARSE,
 	DESCRIBE,
@@ -106,7 +115,7 @@ typedef struct tools
 static ue_result
 perform(operation op, ue_buffer *out, tools *t)
 {
-	if (op == ENCRYPT || op == REENCRYPT)
+	if (op == ENCRYPT || op == ENCRYPT_SEARCHABLE || op == REENCRYPT)
 	{
 		TRY(ue_public_key_load(&t->key, ue_view(new_key.public_binary)));
 		TRY(ue_encryptor_new(&t->encryptor, t->key));
@@ -116,13 +125,18 @@ perform(operation op, ue_buffer *out, tools *t)
 		TRY(ue_token_load(&t->token, ue_view(rotation.binary)));
 		TRY(ue_updater_new(&t->updater, t->token));
 	}
-	TRY(ue_decryptor_new(&t->decryptor, old_key.keys));
+	TRY(ue_decryptor_new(&t->decryptor, new_key.keys));
 	switch (op)
 	{
 		case KEYGEN:
 			return ue_keygen(out, UE_SUITE_128_SHAKE);
 		case ENCRYPT:
 			return ue_encrypt(out, t->encryptor, STRING(PLAINTEXT), STRING("c"), UE_MODE_FULL);
+		case ENCRYPT_SEARCHABLE:
+			return ue_encrypt_searchable(out, t->encryptor, new_key.keys, LABEL, STRING(PLAINTEXT),
+										 STRING("c"), UE_MODE_FULL);
+		case TAGS:
+			return ue_tags(out, new_key.keys, LABEL, STRING(PLAINTEXT));
 		case UPDATE:
 			return ue_update(out, t->updater, ue_view(ciphertext));
 		case REENCRYPT:
@@ -177,12 +191,12 @@ perform_cleanly(operation op)
 static void
 warm_up(void)
 {
-	for (long n = 0; n < 200; n++)
+	for (long n = 0; n < 400; n++)
 	{
 		ue_buffer out;
 
-		allocations_left = n % 100;
-		(void) (ue_reencrypt(&out, old_key.decryptor, old_key.encryptor, ue_view(ciphertext)) ==
+		allocations_left = n % 200;
+		(void) (ue_reencrypt(&out, new_key.decryptor, new_key.encryptor, ue_view(ciphertext)) ==
 				UE_OK);
 		ue_buffer_free(&out);
 	}
@@ -270,7 +284,7 @@ a_decryptor_keeps_matrices_up_to_64_mib(void **state)
 	{
 		party tenant = party_new(NULL, UE_SUITE_256_AES);
 
-		keys[i] = tenant.secret->stored;
+		keys[i] = *(const stored_secret_key *) tenant.secret->binary.data;
 		values[i] = encrypted_sample(&tenant, BLOCK_PAYLOAD, NO_CONTEXT, UE_MODE_FULL);
 		party_free(&tenant);
 	}

@@ -40,19 +40,64 @@ seed_randomness(void **state)
 }
 
 party
-party_new(const party *previous, ue_suite suite)
+party_of(ue_keyset *keys)
 {
-	ue_buffer key;
-	party p = {0};
+	party p = {.keys = keys};
 
-	assert_ok(previous != NULL ? ue_next_key(&key, previous->secret, suite)
-							   : ue_keygen(&key, suite));
-	assert_ok(ue_keyset_load(&p.keys, ue_view(key)));
 	assert_ok(ue_keyset_newest(&p.secret, p.keys));
 	assert_ok(ue_pubkey(&p.public_binary, p.secret));
 	assert_ok(ue_public_key_load(&p.public_key, ue_view(p.public_binary)));
 	assert_ok(ue_encryptor_new(&p.encryptor, p.public_key));
 	assert_ok(ue_decryptor_new(&p.decryptor, p.keys));
+	return p;
+}
+
+party
+party_new(const party *previous, ue_suite suite)
+{
+	ue_buffer key;
+	ue_keyset *keys;
+
+	assert_ok(previous != NULL ? ue_next_key(&key, previous->secret, suite)
+							   : ue_keygen(&key, suite));
+	assert_ok(ue_keyset_load(&keys, ue_view(key)));
+	ue_buffer_free(&key);
+	return party_of(keys);
+}
+
+ue_keyset *
+keys_with(const ue_keyset *keys, ue_bytes more)
+{
+	ue_keyset *joined;
+	ue_buffer all;
+	size_t size = more.size;
+
+	for (size_t i = 0; i < ue_keyset_count(keys); i++)
+		size += ue_secret_key_bytes(ue_keyset_at(keys, i)).size;
+	assert_ok(buffer_allocate(&all, size));
+
+	uint8_t *end = mempcpy(all.data, more.data, more.size);
+
+	for (size_t i = 0; i < ue_keyset_count(keys); i++)
+	{
+		ue_bytes key = ue_secret_key_bytes(ue_keyset_at(keys, i));
+
+		end = mempcpy(end, key.data, key.size);
+	}
+	assert_ok(ue_keyset_load(&joined, ue_view(all)));
+	ue_buffer_free(&all);
+	return joined;
+}
+
+party
+party_after(const ue_keyset *keys, unsigned flags)
+{
+	ue_buffer key;
+
+	assert_ok(ue_keyset_next_key(&key, keys, UE_SUITE_DEFAULT, flags));
+
+	party p = party_of(keys_with(keys, ue_view(key)));
+
 	ue_buffer_free(&key);
 	return p;
 }

@@ -43,7 +43,12 @@ typedef struct party
 
 /* The epoch after previous, or a new keyring if that is NULL. */
 party party_new(const party *previous, ue_suite suite);
+/* The newest key of the set, which the party takes over. */
+party party_of(ue_keyset *keys);
+/* The next epoch, with all the keys before it. */
+party party_after(const ue_keyset *keys, unsigned flags);
 void party_free(party *p);
+ue_keyset *keys_with(const ue_keyset *keys, ue_bytes more);
 
 typedef struct link_between
 {

@@ -199,12 +199,12 @@ the_old_key_fails_even_if_the_header_is_forged_back(void **state)
 static void
 a_key_with_a_false_seed_makes_no_token(void **state)
 {
-	stored_secret_key forged = epochs[0].secret->stored;
+	stored_secret_key forged = *(const stored_secret_key *) epochs[0].secret->binary.data;
 	ue_keyset *keys;
 	ue_buffer token;
 
 	forged.seed[0] ^= 1;
-	assert_ok(secret_key_finish(&forged));
+	assert_ok(secret_key_finish((uint8_t *) &forged, sizeof forged));
 	assert_ok(ue_keyset_load(&keys, (ue_bytes){&forged, sizeof forged}));
 	assert_result(ue_tokengen(&token, ue_keyset_at(keys, 0), epochs[1].secret), UE_ERR_DAMAGED);
 	assert_result(

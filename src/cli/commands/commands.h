@@ -10,6 +10,7 @@ extern const command pubkey_command;
 extern const command token_command;
 extern const command encrypt_command;
 extern const command decrypt_command;
+extern const command tag_command;
 extern const command update_command;
 extern const command inspect_command;
 extern const command publish_command;

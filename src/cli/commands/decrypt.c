@@ -16,11 +16,12 @@ typedef struct cipher
 } cipher;
 
 static ue_result
-decrypt_value(ue_bytes *value, ue_bytes line, ue_bytes context, void *argument)
+decrypt_value(ue_bytes *value, ue_bytes line, ue_bytes context, const char *label, void *argument)
 {
 	cipher *c = argument;
 	ue_result result;
 
+	(void) label;
 	ue_buffer_free(&c->binary->buffer);
 	ue_buffer_free(&c->result->buffer);
 	result = ue_from_text(&c->binary->buffer, UE_KIND_CIPHERTEXT, line);
@@ -61,7 +62,7 @@ static ue_bytes
 decrypt_line(cipher *c, ue_bytes line, ue_bytes context, size_t number)
 {
 	ue_bytes value;
-	ue_result result = decrypt_value(&value, line, context, c);
+	ue_result result = decrypt_value(&value, line, context, NULL, c);
 
 	if (result != UE_OK)
 		check(result, format_text("line %zu", number));

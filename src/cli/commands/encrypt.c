@@ -3,10 +3,11 @@
 
 #include "commands.h"
 #include "csv/doubts.h"
+#include "csv/header.h"
 #include "csv/transform.h"
 #include "io/input.h"
 #include "io/output.h"
-#include "keys/keyfile.h"
+#include "keys/tagging.h"
 
 typedef struct cipher
 {
@@ -14,17 +15,19 @@ typedef struct cipher
 	ue_mode mode;
 	handles *binary;
 	handles *result;
+	const ue_keyset *secret_keys; /* NULL with a public key */
 } cipher;
 
 static ue_result
-encrypt_value(ue_bytes *line, ue_bytes value, ue_bytes context, void *argument)
+encrypt_value(ue_bytes *line, ue_bytes value, ue_bytes context, const char *label, void *argument)
 {
 	cipher *c = argument;
 	ue_result result;
 
 	ue_buffer_free(&c->binary->buffer);
 	ue_buffer_free(&c->result->buffer);
-	result = ue_encrypt(&c->binary->buffer, c->keys->encryptor, value, context, c->mode);
+	result = encrypt_with_label(&c->binary->buffer, c->keys->encryptor, c->secret_keys, label,
+								value, context, c->mode);
 	if (result == UE_OK)
 		result = ue_to_text(&c->result->buffer, ue_view(c->binary->buffer));
 	*line = ue_view(c->result->buffer);
@@ -32,7 +35,7 @@ encrypt_value(ue_bytes *line, ue_bytes value, ue_bytes context, void *argument)
 }
 
 static void
-encrypt_whole_input(cipher *c, ue_bytes context)
+encrypt_whole_input(cipher *c, ue_bytes context, const char *label)
 {
 	size_t limit = c->mode == UE_MODE_FULL ? UE_MAX_FULL_BYTES : UE_MAX_ENVELOPE_BYTES;
 	ue_bytes line;
@@ -45,49 +48,66 @@ encrypt_whole_input(cipher *c, ue_bytes context)
 			c->mode == UE_MODE_FULL ? ", or give --envelope; for a CSV file give --csv" : "");
 	if (is_ciphertext_already(text_bytes(value)))
 		warn_user("the input is a ciphertext already, and is encrypted a second time");
-	check(encrypt_value(&line, text_bytes(value), context, c), NULL);
+	if (label != NULL)
+		warn_of_final_line_break(text_bytes(value));
+	check(encrypt_value(&line, text_bytes(value), context, label, c), NULL);
 	output_bytes(line);
 	output_string("\n");
 }
 
-static handles *
-public_key_for_writing(const options *given)
+static void
+choose_key(cipher *c, const options *given)
 {
 	option_excludes(given, OPT_KEY, OPT_PUBLIC_KEY);
+	if (has_option(given, OPT_PUBLIC_KEY) && has_option(given, OPT_LABEL))
+		die_of_usage("a tag needs the secret key\nhint: give -k FILE in place of -p");
 	if (has_option(given, OPT_PUBLIC_KEY))
-		return read_object(given->value[OPT_PUBLIC_KEY], UE_KIND_PUBLIC_KEY);
+	{
+		c->keys = read_object(given->value[OPT_PUBLIC_KEY], UE_KIND_PUBLIC_KEY);
+		return;
+	}
 
 	keyfile file = keyfile_load(given);
+	const ue_secret_key *key = keyfile_for_writing(&file);
 
-	return public_key_of(keyfile_for_writing(&file));
+	for (size_t i = 0; i < given->n_labels; i++)
+	{
+		require_label(&file, has_option(given, OPT_CSV) ? csv_label_in(given->labels[i])
+														: given->labels[i]);
+		require_searchable(&file, key);
+	}
+	c->keys = public_key_of(key);
+	c->secret_keys = file.keys;
 }
 
 static int
 run(const options *given)
 {
 	ue_bytes context = option_context(given);
+	cipher c = {.mode = has_option(given, OPT_ENVELOPE) ? UE_MODE_ENVELOPE : UE_MODE_FULL,
+				.binary = handles_new(),
+				.result = handles_new()};
 
 	csv_check_options(given);
-
-	cipher c = {public_key_for_writing(given),
-				has_option(given, OPT_ENVELOPE) ? UE_MODE_ENVELOPE : UE_MODE_FULL, handles_new(),
-				handles_new()};
-
+	choose_key(&c, given);
 	handles_make_encryptor(c.keys);
 	if (has_option(given, OPT_CSV))
 		csv_transform(given, &(cell_transform){encrypt_value, &c, context, true}, STDIN_FILENO);
 	else
-		encrypt_whole_input(&c, context);
+		encrypt_whole_input(&c, context, given->value[OPT_LABEL]);
 	return EXIT_SUCCESS;
 }
 
 const command encrypt_command = {
 	"encrypt",
 	run,
-	TAKES_KEY | TAKES(OPT_PUBLIC_KEY) | TAKES(OPT_ENVELOPE) | TAKES(OPT_CONTEXT) | TAKES_CSV,
+	TAKES_KEY | TAKES(OPT_PUBLIC_KEY) | TAKES(OPT_ENVELOPE) | TAKES(OPT_CONTEXT) |
+		TAKES(OPT_LABEL) | TAKES_CSV,
 	NO_OPERAND,
-	"(-k FILE | -p PUBLIC_KEY_FILE) [--context TEXT] [--envelope] [--csv COLUMN,...]",
+	"(-k FILE | -p PUBLIC_KEY_FILE) [--context TEXT] [--envelope] [--csv COLUMN,...] [--search "
+	"[COLUMN=]LABEL]...",
 	"Encrypt standard input, or columns of it",
-	"Without --csv, all of the input is one value, a final line break included.",
+	"Without --csv, all of the input is one value, a final line break included.\n"
+	"With --csv, give --search COLUMN=LABEL for each column that is to have tags.",
 	"ue encrypt -p pii.pub --csv ssn,notes --context-column id < people.csv",
 };

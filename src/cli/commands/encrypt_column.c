@@ -10,10 +10,10 @@ run(const options *given)
 const command encrypt_column_command = {
 	"encrypt-column",
 	run,
-	TAKES_MIGRATION | TAKES(OPT_ENVELOPE),
+	TAKES_MIGRATION | TAKES(OPT_ENVELOPE) | TAKES(OPT_LABEL),
 	REQUIRED_NAME,
 	"NAME -k FILE --table TABLE --column COLUMN [--context TEXT | --context-column COLUMN] "
-	"[--envelope] [--finish | --abandon]",
+	"[--envelope] [--search LABEL] [--finish | --abandon]",
 	"Encrypt a column that is in use",
 	"It fills an encrypted copy while the application goes on, and with --finish swaps that in.\n"
 	"Either step can be stopped and run again. No plaintext is sent to the server.",

@@ -5,12 +5,18 @@
 #include "io/input.h"
 #include "io/lines.h"
 #include "io/output.h"
-#include "keys/keyfile.h"
+#include "keys/tagging.h"
+
+static void
+show_key_with(const char *role, const ue_key_name *key, const char *more)
+{
+	report("  %-13s %s, %s%s\n", role, ue_label(key).phrase, ue_suite_name(key->suite), more);
+}
 
 static void
 show_key(const char *role, const ue_key_name *key)
 {
-	report("  %-13s %s, %s\n", role, ue_label(key).phrase, ue_suite_name(key->suite));
+	show_key_with(role, key, "");
 }
 
 static void
@@ -20,9 +26,38 @@ show_secret_keys(ue_bytes object, ue_bytes form)
 
 	check(ue_keyset_load(&loaded->keys, object), NULL);
 	for (size_t i = 0; i < ue_keyset_count(loaded->keys); i++)
-		show_key(is_staged_in(form, ue_keyset_at(loaded->keys, i)) ? "holds staged" : "holds",
-				 ue_secret_key_name(ue_keyset_at(loaded->keys, i)));
+	{
+		const ue_secret_key *key = ue_keyset_at(loaded->keys, i);
+		int64_t links = (int64_t) ue_chain_length(key);
+
+		show_key_with(is_staged_in(form, key) ? "holds staged" : "holds", ue_secret_key_name(key),
+					  links > 0 ? format_text(", searchable, %s", counted(links - 1, "step")) : "");
+	}
 	memory_free(loaded);
+}
+
+static void
+show_tag(ue_bytes ciphertext)
+{
+	ue_tag_info found;
+
+	check(ue_inspect_tag(&found, ciphertext), NULL);
+	if (found.label[0] == 0)
+		return;
+	report("  %-13s %s\n", "label", found.label);
+	report("  %-13s %s\n", "tag", tag_text(found.tag));
+}
+
+/* Only the description tells the two types of version 2 apart. */
+static void
+show_what_becomes_of_tags(ue_bytes token)
+{
+	handles *json = handles_new();
+
+	check(ue_describe(&json->buffer, token), NULL);
+	report("  %-13s %s\n", "tags",
+		   strstr((const char *) json->buffer.data, "\"moved\"") != NULL ? "moved" : "refused");
+	memory_free(json);
 }
 
 static void
@@ -41,6 +76,8 @@ show_facts(ue_bytes object, ue_bytes form)
 		report("  %-13s %s\n", "type", info.token_type == UE_TOKEN_COMPACT ? "compact" : "public");
 		show_key("from", &info.old_key);
 		show_key("to", &info.key);
+		if (info.version > 1)
+			show_what_becomes_of_tags(object);
 	}
 	else
 	{
@@ -48,6 +85,7 @@ show_facts(ue_bytes object, ue_bytes form)
 		report("  %-13s %s, %u bytes padded\n", "mode",
 			   info.mode == UE_MODE_FULL ? "full" : "envelope", info.padded_size);
 		report("  %-13s %u\n", "updates left", info.updates_left);
+		show_tag(object);
 	}
 }
 

@@ -2,19 +2,25 @@
 
 #include "commands.h"
 #include "keys/change.h"
+#include "keys/tagging.h"
 
 static int
 run(const options *given)
 {
 	keyfile file = keyfile_locate(given);
 	bool staged = has_option(given, OPT_STAGED);
-
-	keyfile_add_epoch(&file, (new_epoch){.suite = option_suite(given), .staged = staged});
-
+	bool new_tags = has_option(given, OPT_NEW_TAGS);
+	size_t chain_before =
+		keyfile_add_epoch(&file, (new_epoch){.suite = option_suite(given),
+											 .staged = staged,
+											 .searchable = has_option(given, OPT_SEARCHABLE),
+											 .new_tags = new_tags});
 	const ue_key_name *key = ue_secret_key_name(keyfile_last(&file));
 
-	note("Wrote %s, %s, to %s%s.\nBack it up and hand it to all readers, then run: %s --resume",
-		 ue_label(key).phrase, ue_suite_name(key->suite), file.path, staged ? ", staged" : "",
+	note("Wrote %s, %s, to %s%s.", ue_label(key).phrase, ue_suite_name(key->suite), file.path,
+		 staged ? ", staged" : "");
+	explain_chain(keyfile_last(&file), chain_before, new_tags);
+	note("Back it up and hand it to all readers, then run: %s --resume",
 		 command_line(given, "rotate", TAKES_KEY));
 	return EXIT_SUCCESS;
 }
@@ -22,9 +28,9 @@ run(const options *given)
 const command next_command = {
 	"next",
 	run,
-	TAKES_KEY | TAKES(OPT_SUITE) | TAKES(OPT_STAGED),
+	TAKES_KEY | TAKES(OPT_SUITE) | TAKES(OPT_STAGED) | TAKES(OPT_SEARCHABLE) | TAKES(OPT_NEW_TAGS),
 	NO_OPERAND,
-	"-k FILE [--staged] [--suite SUITE]",
+	"-k FILE [--staged] [--search] [--new-tags] [--suite SUITE]",
 	"Add the next epoch to the key file",
 	"Hand the file to all readers, and then \"ue rotate\" moves the data to that epoch.\n"
 	"With --staged, \"ue encrypt\" and \"ue pubkey\" pass over it until then.",

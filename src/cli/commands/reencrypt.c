@@ -6,6 +6,7 @@
 #include "db/publication.h"
 #include "db/rewrite.h"
 #include "io/output.h"
+#include "keys/tagging.h"
 
 #define PREFIX "ue-ciphertext:"
 #define BATCH_BYTES ((size_t) 8 << 20)
@@ -18,6 +19,7 @@ typedef struct reencryption
 	ue_key_name target;
 	handles *keys;
 	text cell;
+	const char *label; /* NULL if each value keeps its own */
 } reencryption;
 
 static ue_result
@@ -33,8 +35,12 @@ append_anew(reencryption *job, ue_bytes form)
 	if (result == UE_OK && ue_same_keyring(&header.key, &job->target) &&
 		header.key.epoch <= job->target.epoch)
 	{
-		result = ue_reencrypt(&fresh->buffer, job->keys->decryptor, job->keys->encryptor,
-							  ue_view(old->buffer));
+		result = job->label != NULL
+					 ? ue_reencrypt_searchable(&fresh->buffer, job->keys->decryptor,
+											   job->keys->encryptor, string_bytes(job->label),
+											   ue_view(old->buffer))
+					 : ue_reencrypt(&fresh->buffer, job->keys->decryptor, job->keys->encryptor,
+									ue_view(old->buffer));
 		ue_buffer_free(&old->buffer);
 		if (result == UE_OK)
 			result = ue_to_text(&old->buffer, ue_view(fresh->buffer));
@@ -83,17 +89,54 @@ full_budget(const reencryption *job)
 	return header.updates_left;
 }
 
-/* SQL: the row has a value of the keyring, not under a later key, of which the condition holds. */
+/* SQL: the row has a value of which the condition holds. */
+static const char *
+has_any_value(const column *c, const char *condition)
+{
+	return format_text("EXISTS (SELECT FROM %s ue_element (ue_value) WHERE %s)",
+					   format_text(c->is_ciphertext ? "(SELECT %s::@.ue_ciphertext)"
+													: "unnest(%s::@.ue_ciphertext[])",
+								   c->quoted),
+					   condition);
+}
+
+/* The same for a value of the keyring that is not under a later key. */
 static const char *
 has_value(const reencryption *job, const column *c, const char *condition)
 {
-	return format_text(
-		"EXISTS (SELECT FROM %s ue_element (ue_value) WHERE @.ue_keyring(ue_value) = "
-		"'%s' AND @.ue_epoch(ue_value) <= %u AND (%s))",
-		format_text(c->is_ciphertext ? "(SELECT %s::@.ue_ciphertext)"
-									 : "unnest(%s::@.ue_ciphertext[])",
-					c->quoted),
-		ue_label(&job->target).keyring, job->target.epoch, condition);
+	return has_any_value(
+		c, format_text("@.ue_keyring(ue_value) = '%s' AND @.ue_epoch(ue_value) <= %u AND (%s)",
+					   ue_label(&job->target).keyring, job->target.epoch, condition));
+}
+
+static const char *
+lacks_label(const reencryption *job, database *db)
+{
+	return job->label == NULL
+			   ? "false"
+			   : format_text(
+					 "ue_value IS NOT NULL AND @.ue_tag_label(ue_value) IS DISTINCT FROM %s",
+					 quoted_literal(db, job->label));
+}
+
+/* A lookup would pass them by. */
+static void
+report_unlabelled(const reencryption *job, const table *t, const column *c)
+{
+	const char *is_ours =
+		format_text("@.ue_keyring(ue_value) = '%s'", ue_label(&job->target).keyring);
+	const char *lacking = lacks_label(job, t->db);
+	int64_t others =
+		count_rows(t, has_any_value(c, format_text("NOT %s AND %s", is_ours, lacking)));
+	int64_t ours = count_rows(t, has_any_value(c, format_text("%s AND %s", is_ours, lacking)));
+
+	if (others > 0)
+		warn_user("no lookup finds %s of other keyrings, which lack that label",
+				  counted(others, "row"));
+	if (ours > 0)
+		die("no lookup finds %s, written without that label or under a later key meanwhile\nhint: "
+			"once every writer tags, run this again with --resume",
+			counted(ours, "row"));
 }
 
 /* Leaves out the rows that are written from now on, which are mostly our own. */
@@ -110,7 +153,7 @@ written_before_now(database *db)
  * A value under the current key with a full budget has never been under another key.  That tells
  * what is left to do, however rows move and whenever the command was stopped.
  */
-static int
+static void
 rewrite_until_fresh(rewrite *sweep, const char *is_due, const options *given)
 {
 	int64_t left = 1;
@@ -125,11 +168,12 @@ rewrite_until_fresh(rewrite *sweep, const char *is_due, const options *given)
 	meter_end(&sweep->progress);
 	note("Encrypted %s of %s anew.", counted(sweep->written, "row"), sweep->table.name);
 	if (left > 0)
-		die("%s still to do: locked, kept by a trigger, or written under an old key\nhint: run: %s "
+		die("%s still to do: locked, kept by a trigger, or written under an old key%s\nhint: run: "
+			"%s "
 			"--resume",
-			counted(left, "row"), command_line(given, "reencrypt", TAKES_REWRITE));
+			counted(left, "row"), has_option(given, OPT_LABEL) ? " or without the label" : "",
+			command_line(given, "reencrypt", TAKES_REWRITE | TAKES(OPT_LABEL)));
 	note("The old values stay in dead rows until VACUUM FULL, and in WAL and backups.");
-	return EXIT_SUCCESS;
 }
 
 static int
@@ -140,21 +184,27 @@ run(const options *given)
 	const table *t = &sweep.table;
 	column c = require_column(t, given->value[OPT_COLUMN]);
 	const ue_secret_key *key = keyfile_find(&file, require_publication(t->db, given, &file).key_id);
-	reencryption job = {*ue_secret_key_name(key), public_key_of(key), {0}};
+	reencryption job = {*ue_secret_key_name(key), public_key_of(key), {0}, given->value[OPT_LABEL]};
 
 	if (!c.is_ciphertext && !c.is_ciphertext_array)
 		die("%s: column %s of %s is neither a ciphertext nor an array of them\nhint: \"ue "
 			"encrypt-column\" encrypts a plain column",
 			t->db->label, c.quoted, t->name);
+	if (job.label != NULL)
+	{
+		database_require_search(t->db);
+		require_label(&file, job.label);
+		require_searchable(&file, key);
+	}
 	refuse_obstacles_to_rewriting(t, &c);
 	handles_make_encryptor(job.keys);
 	check(ue_decryptor_new(&job.keys->decryptor, file.keys), NULL);
 
 	const char *is_ours = has_value(&job, &c, "true");
-	const char *is_due =
-		has_value(&job, &c,
-				  format_text("@.ue_key_id(ue_value) <> '%s' OR @.ue_updates_left(ue_value) < %u",
-							  ue_label(&job.target).id, full_budget(&job)));
+	const char *is_due = has_value(
+		&job, &c,
+		format_text("@.ue_key_id(ue_value) <> '%s' OR @.ue_updates_left(ue_value) < %u OR %s",
+					ue_label(&job.target).id, full_budget(&job), lacks_label(&job, t->db)));
 
 	sweep.pending = has_option(given, OPT_RESUME)
 						? is_due
@@ -184,17 +234,21 @@ run(const options *given)
 		return EXIT_SUCCESS;
 	}
 	sweep.progress = meter_start("rows", pending, METER_ALWAYS);
-	return rewrite_until_fresh(&sweep, is_due, given);
+	rewrite_until_fresh(&sweep, is_due, given);
+	if (job.label != NULL)
+		report_unlabelled(&job, t, &c);
+	return EXIT_SUCCESS;
 }
 
 const command reencrypt_command = {
 	"reencrypt",
 	run,
-	TAKES_REWRITE | TAKES(OPT_RESUME),
+	TAKES_REWRITE | TAKES(OPT_LABEL) | TAKES(OPT_RESUME),
 	REQUIRED_NAME,
-	"NAME -k FILE --table TABLE --column COLUMN [--resume]",
+	"NAME -k FILE --table TABLE --column COLUMN [--search LABEL] [--resume]",
 	"Encrypt a column's values anew, on the client",
 	"Each gets the name's current key and a full budget, and an envelope gets a new secret.\n"
-	"Contexts and modes stay. With --resume, it passes over values that have all that already.",
+	"Contexts, modes and labels stay, unless --search tags every value anew.\n"
+	"With --resume, it passes over values that have all that already.",
 	"ue reencrypt pii -k pii.key --table people --column notes",
 };

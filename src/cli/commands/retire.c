@@ -90,7 +90,7 @@ retire_in(database *db, const options *given, bool trust_foreign)
 static void
 archive(const options *given, keyfile *file, database_list all, const ue_key_name *current)
 {
-	if (!verify_databases(all, file))
+	if (!verify_databases(all, file).all_decrypt)
 		die("the old keys stay in %s, since not every value was shown to decrypt", file->name);
 
 	size_t moved = keyfile_archive(file, current, given->value[OPT_ARCHIVE]);

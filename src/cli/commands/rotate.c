@@ -8,6 +8,7 @@
 #include "commands.h"
 #include "db/rotation.h"
 #include "keys/change.h"
+#include "keys/tagging.h"
 
 /* Writers with the old key, and triggers, can add values while a pass runs. */
 #define MAX_PASSES 4
@@ -171,7 +172,8 @@ summarize(const rotation *r)
 	note("Rotated %s to epoch %u in %.1f s (%.0f a second).", counted(r->rotated, "value"), epoch,
 		 seconds, (double) r->rotated / seconds);
 	if (r->reencrypted > 0)
-		note("Encrypted %s anew, whose noise budget was spent.", counted(r->reencrypted, "value"));
+		note("Encrypted %s anew, whose noise budget was spent%s.", counted(r->reencrypted, "value"),
+			 r->met_diverging_chain ? " or whose chain diverged" : "");
 	if (done)
 		note("None remain. Next: back up %s, and once all writers use epoch %u, run: %s",
 			 r->file.name, epoch,
@@ -183,6 +185,22 @@ summarize(const rotation *r)
 						  TAKES_KEY | TAKES(OPT_DATABASE) | TAKES(OPT_JOBS) |
 							  TAKES(OPT_BATCH_SIZE) | TAKES(OPT_MAX_RATE)));
 	return done;
+}
+
+static void
+add_epoch(rotation *r)
+{
+	bool new_tags = has_option(r->given, OPT_NEW_TAGS);
+	size_t chain_before = keyfile_add_epoch(
+		&r->file, (new_epoch){.suite = option_suite(r->given),
+							  .new_tags = new_tags,
+							  .after = ue_secret_key_name(r->target_key),
+							  .always = has_option(r->given, OPT_NEW) || new_tags ||
+										why_chain_is_unfit(r) != NULL});
+
+	aim_at_last_key(r);
+	note("Rotating to %s, now added to %s.", r->target.phrase, r->file.name);
+	explain_chain(r->target_key, chain_before, new_tags);
 }
 
 static int
@@ -205,15 +223,15 @@ run(const options *given)
 		show_plan(&r, adds_epoch);
 		return EXIT_SUCCESS;
 	}
+	if (has_option(given, OPT_NEW) && !has_option(given, OPT_NEW_TAGS) &&
+		longest_chain(&r.file) > 0)
+		warn_user(
+			"the tags stay, so a leaked key can still test guesses against them\nhint: after a "
+			"leak, rotate with --new --new-tags");
 	if (adds_epoch)
-	{
-		keyfile_add_epoch(&r.file, (new_epoch){.suite = option_suite(given),
-											   .after = ue_secret_key_name(r.target_key),
-											   .always = has_option(given, OPT_NEW)});
-		aim_at_last_key(&r);
-	}
-	note("Rotating to %s, %s %s.", r.target.phrase, adds_epoch ? "now added to" : "already in",
-		 r.file.name);
+		add_epoch(&r);
+	else
+		note("Rotating to %s, already in %s.", r.target.phrase, r.file.name);
 	for (size_t i = 0; i < r.n_databases; i++)
 		hide_token_from_log(&r.databases[i]);
 
@@ -241,9 +259,10 @@ const command rotate_command = {
 	"rotate",
 	run,
 	TAKES_KEY | TAKES(OPT_DATABASE) | TAKES(OPT_JOBS) | TAKES(OPT_SUITE) | TAKES(OPT_DRY_RUN) |
-		TAKES(OPT_NEW) | TAKES(OPT_RESUME) | TAKES(OPT_BATCH_SIZE) | TAKES(OPT_MAX_RATE),
+		TAKES(OPT_NEW) | TAKES(OPT_NEW_TAGS) | TAKES(OPT_RESUME) | TAKES(OPT_BATCH_SIZE) |
+		TAKES(OPT_MAX_RATE),
 	REQUIRED_NAME,
-	"NAME -k FILE [-d DB]... [-j JOBS] [--new | --resume] [--suite SUITE] [--dry-run]",
+	"NAME -k FILE [-d DB]... [-j JOBS] [--new | --resume] [--new-tags] [--suite SUITE] [--dry-run]",
 	"Rotate live databases to a new key",
 	"It takes the file's newest epoch if that is unpublished or its rotation is "
 	"unfinished,\nand otherwise adds one. --new always adds one, and --resume never does.",

@@ -51,7 +51,13 @@ make_public_token(ue_buffer *token, const options *given, const keyfile *file)
 		die("%s is not the key that --expect names\nhint: ask its owner for all %d digits of the "
 			"id, by another channel; a substituted key steals or destroys the data",
 			given->value[OPT_TO], 2 * UE_KEY_ID_BYTES);
-	return ue_tokengen_public(token, source_key(given, file, &info.key), recipient);
+
+	const ue_secret_key *source = source_key(given, file, &info.key);
+
+	if (ue_chain_length(source) > 0)
+		warn_user("a public token refuses tagged values\nhint: remove their tags first, with "
+				  "ue_untag(); the new owner tags them again");
+	return ue_tokengen_public(token, source, recipient);
 }
 
 static int
@@ -68,10 +74,12 @@ run(const options *given)
 	else
 	{
 		const ue_secret_key *target = keyfile_newest(&file);
+		const ue_secret_key *source = source_key(given, &file, ue_secret_key_name(target));
 
-		check(ue_tokengen(&token->buffer, source_key(given, &file, ue_secret_key_name(target)),
-						  target),
-			  NULL);
+		check(ue_tokengen(&token->buffer, source, target), NULL);
+		if (!ue_tags_carry_over(source, target))
+			warn_user("the token refuses tagged values, since the two keys' chains diverge\nhint: "
+					  "\"ue rotate\" encrypts those anew");
 	}
 	export_object(given, &token->buffer, 0600);
 	return EXIT_SUCCESS;

@@ -7,8 +7,9 @@ static int
 run(const options *given)
 {
 	keyfile file = keyfile_load(given);
+	verdict found = verify_databases(databases_connect(given), &file);
 
-	return verify_databases(databases_connect(given), &file) ? EXIT_SUCCESS : EXIT_INCOMPLETE;
+	return found.all_decrypt && found.tags_are_sound ? EXIT_SUCCESS : EXIT_INCOMPLETE;
 }
 
 const command verify_command = {
@@ -17,7 +18,7 @@ const command verify_command = {
 	TAKES_KEY | TAKES(OPT_DATABASE),
 	NO_OPERAND,
 	"-k FILE [-d DB]...",
-	"Check that every value of the keyring decrypts",
+	"Check that every value of the keyring decrypts, and its tag",
 	"It lists the rows that fail, and no plaintext. Keep that list from untrusted writers.",
 	"ue verify -k pii.key -d app",
 };

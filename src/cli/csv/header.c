@@ -95,6 +95,27 @@ add_wanted(search *s, const char *start, const char *separators)
 }
 
 static const char *
+split_label(wanted_column *column, const char *option)
+{
+	search own = {0};
+	const char *end = strchr(option, '=') != NULL ? add_wanted(&own, option, "=") : "";
+
+	if (*end != '=')
+		die_of_usage("with --csv, --search needs the column too\nhint: write it as in --search "
+					 "email=users.email");
+	*column = own.wanted[0];
+	return end + 1;
+}
+
+const char *
+csv_label_in(const char *option)
+{
+	wanted_column column;
+
+	return split_label(&column, option);
+}
+
+static const char *
 delimiters_from(const options *given)
 {
 	const char *option = given->value[OPT_DELIMITER];
@@ -282,6 +303,25 @@ choose_column(csv_header *header, const reading *r, const wanted_column *wanted,
 		header->context_column = column;
 }
 
+static void
+choose_label(csv_header *header, const reading *r, const char *option)
+{
+	wanted_column wanted;
+	const char *label = split_label(&wanted, option);
+	size_t matches;
+	size_t column = find_column(r, &wanted, &matches);
+
+	if (column == NO_COLUMN || !header->chosen[column])
+		die_of_usage("--search names column \"%s\", and --csv does not", wanted.name);
+	if (matches > 1 && wanted.occurrence == 0)
+		die_of_usage("the header names column \"%s\" %zu times\nhint: say which is meant, as in "
+					 "--search %s@1=LABEL",
+					 wanted.name, matches, wanted.name);
+	if (header->labels[column] != NULL)
+		die_of_usage("--search names column \"%s\" twice", wanted.name);
+	header->labels[column] = label;
+}
+
 csv_header
 csv_read_header(line_reader *lines, const options *given)
 {
@@ -299,6 +339,7 @@ csv_read_header(line_reader *lines, const options *given)
 						 width,
 						 memory_new(width * sizeof(char *)),
 						 memory_new(width * sizeof(bool)),
+						 memory_new(width * sizeof(char *)),
 						 NO_COLUMN};
 
 	/* A title is narrower than the table.  What is as wide may be its real header, or data. */
@@ -315,6 +356,8 @@ csv_read_header(line_reader *lines, const options *given)
 	for (size_t i = 0; i < s.n_wanted; i++)
 		choose_column(&header, r, &s.wanted[i],
 					  has_option(given, OPT_CONTEXT_COLUMN) && i == s.n_wanted - 1);
+	for (size_t i = 0; i < given->n_labels; i++)
+		choose_label(&header, r, given->labels[i]);
 	for (size_t i = 0; i < s.n_readings; i++)
 		record_parser_free(s.readings[i].parser);
 	return header;

@@ -16,9 +16,12 @@ typedef struct csv_header
 	/* Trimmed, and spelt as in the options where they name it. */
 	const char **names;
 	bool *chosen;
+	const char **labels; /* NULL for a column without --search */
 	size_t context_column;
 } csv_header;
 
+/* The LABEL of --search COLUMN=LABEL.  It dies of wrong usage if that has another form. */
+const char *csv_label_in(const char *option);
 /* Reads up to the header's last line.  It dies unless every named column is there exactly once. */
 csv_header csv_read_header(line_reader *lines, const options *given);
 

@@ -83,7 +83,8 @@ transformed(job *j, size_t column, ue_bytes cell)
 			"decrypt it first",
 			place(j, column));
 
-	ue_result result = j->transform->apply(&value, cell, context_of_row(j), j->transform->argument);
+	ue_result result = j->transform->apply(&value, cell, context_of_row(j),
+										   j->header.labels[column], j->transform->argument);
 
 	if (result != UE_OK)
 		check(result, place(j, column));

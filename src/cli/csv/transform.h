@@ -11,8 +11,9 @@
 
 typedef struct cell_transform
 {
-	/* The result stays valid until the next call. */
-	ue_result (*apply)(ue_bytes *result, ue_bytes cell, ue_bytes context, void *argument);
+	/* The result stays valid until the next call.  The label is NULL if the column has none. */
+	ue_result (*apply)(ue_bytes *result, ue_bytes cell, ue_bytes context, const char *label,
+					   void *argument);
 	void *argument;
 	ue_bytes context; /* unless there is a context column */
 	bool encrypts;

@@ -166,3 +166,12 @@ database_hide_parameters(database *db)
 
 	return row_flag(hidden, 0, 0);
 }
+
+void
+database_require_search(const database *db)
+{
+	if (db->at_1_0)
+		die("%s: search needs version 1.1 of the extension, and this has 1.0\nhint: have a "
+			"superuser run ALTER EXTENSION ue UPDATE",
+			db->label);
+}

@@ -18,6 +18,8 @@ database *database_connect(const options *given);
 /* A further connection, or NULL if the server gives none.  Free it to disconnect. */
 database *database_connect_again(const database *first);
 
+/* Dies unless the extension's SQL is recent enough for tags. */
+void database_require_search(const database *db);
 /* Keeps bind parameters out of the server's log for this connection, or returns false. */
 bool database_hide_parameters(database *db);
 

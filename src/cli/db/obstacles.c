@@ -23,13 +23,14 @@ static const char to_rewriting[] =
 	"UNION SELECT format('it is a generated column in %s', rel) FROM col WHERE attgenerated <> '' ";
 
 static const char to_swapping[] =
-	/* Dropping the column would take these along, or be refused.  Fences go with a ciphertext. */
+	/* Dropping the column would take these along, or be refused.  Fences and a pinned label go with
+	   a ciphertext. */
 	"UNION SELECT format('%s depends on it', "
 	"regexp_replace(pg_describe_object(classid, objid, objsubid), '^rule _RETURN on ', '')) "
 	"FROM col JOIN pg_depend d ON refclassid = 'pg_class'::regclass "
 	"AND (refobjid, refobjsubid) = (attrelid, attnum) "
 	"WHERE NOT EXISTS (SELECT FROM pg_constraint c WHERE classid = 'pg_constraint'::regclass "
-	"AND c.oid = objid AND (contype = 'n' OR starts_with(conname, 'ue_fence_'))) "
+	"AND c.oid = objid AND (contype = 'n' OR conname ~ '^ue_(fence|label)_')) "
 	"AND NOT EXISTS (SELECT FROM pg_depend o JOIN pg_attribute a ON attname = $3::text "
 	"AND (a.attrelid, a.attnum) = (o.refobjid, o.refobjsubid) "
 	"WHERE d.classid = 'pg_class'::regclass AND (o.classid, o.objid) = (d.classid, d.objid)) "

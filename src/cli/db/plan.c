@@ -3,6 +3,7 @@
 
 #include "io/output.h"
 #include "keys/change.h"
+#include "keys/tagging.h"
 #include "rotation.h"
 
 bool
@@ -34,6 +35,47 @@ is_finished(const rotation *r, const rotated_database *s)
 }
 
 static bool
+has_longer_chain(const rotation *r, const char *key_id)
+{
+	return ue_chain_length(keyfile_find(&r->file, key_id)) > ue_chain_length(r->target_key);
+}
+
+/* Going there would undo a step, which may have been taken after a leak. */
+static bool
+target_has_shorter_chain(const rotation *r)
+{
+	for (const rotated_database *s = r->databases; s < r->databases + r->n_databases; s++)
+	{
+		if (s->published.name != NULL && has_longer_chain(r, s->published.key_id))
+			return true;
+		for (const key_count *t = s->found.at; t < s->found.at + s->found.count; t++)
+			if (count_is_of(t, r->target.keyring) && has_longer_chain(r, t->key_id))
+				return true;
+	}
+	return false;
+}
+
+static bool
+target_has_new_tags(const rotation *r)
+{
+	for (size_t i = 0; i < ue_keyset_count(r->file.keys); i++)
+		if (ue_keyset_at(r->file.keys, i) != r->target_key &&
+			ue_chain_length(ue_keyset_at(r->file.keys, i)) >= ue_chain_length(r->target_key))
+			return false;
+	return ue_chain_length(r->target_key) > 1;
+}
+
+const char *
+why_chain_is_unfit(const rotation *r)
+{
+	if (target_has_shorter_chain(r))
+		return "has a shorter chain than a key in use, so it would take the tags back";
+	if (has_option(r->given, OPT_NEW_TAGS) && !target_has_new_tags(r))
+		return "has no new tags";
+	return NULL;
+}
+
+static bool
 needs_new_epoch(const rotation *r)
 {
 	const ue_secret_key *newest;
@@ -44,8 +86,13 @@ needs_new_epoch(const rotation *r)
 	if (has_option(r->given, OPT_RESUME))
 	{
 		(void) keyfile_newest(&r->file);
+		if (why_chain_is_unfit(r) != NULL)
+			die("epoch %u %s\nhint: leave --resume out, and a further epoch is added",
+				ue_secret_key_name(r->target_key)->epoch, why_chain_is_unfit(r));
 		return false;
 	}
+	if (why_chain_is_unfit(r) != NULL)
+		return true;
 	/* Nothing leads to epoch 0, and only a later epoch can unite two keys of the same one. */
 	if (ue_secret_key_name(r->target_key)->epoch == 0 ||
 		ue_keyset_newest(&newest, r->file.keys) != UE_OK)
@@ -143,6 +190,10 @@ plan_rotation(rotation *r)
 	aim_at_last_key(r);
 	for (size_t i = 0; i < r->n_databases; i++)
 		check_key_file(&r->file, r->name, &r->databases[i].published, &r->databases[i].found);
+	for (size_t i = 0; i < r->n_databases && longest_chain(&r->file) > 0; i++)
+		database_require_search(all.at[i]);
+	if (has_option(r->given, OPT_NEW_TAGS))
+		require_tags_to_change(&r->file);
 
 	bool adds_epoch = needs_new_epoch(r);
 	const ue_key_name *last = ue_secret_key_name(r->target_key);
@@ -178,6 +229,9 @@ show_plan(const rotation *r, bool adds_epoch)
 	warn_if_weaker(last->suite, suite);
 	report("Would %s epoch %" PRId64 " (%s) %s %s.\n", adds_epoch ? "add" : "take", epoch,
 		   ue_suite_name(suite), adds_epoch ? "to" : "from", r->file.name);
+	if (adds_epoch ? has_option(r->given, OPT_NEW_TAGS) || chains_diverge(&r->file)
+				   : target_has_new_tags(r))
+		report("It has new tags.\n");
 	for (const rotated_database *s = r->databases; s < r->databases + r->n_databases; s++)
 	{
 		report("%s:\n", s->found.db->label);

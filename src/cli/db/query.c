@@ -224,6 +224,14 @@ database_read(database *db, query q)
 }
 
 const char *
+quoted_literal(database *db, const char *string)
+{
+	return row_text(database_run(db, QUERY("SELECT pg_catalog.quote_literal($1::pg_catalog.text)",
+										   TEXT(string))),
+					0, 0);
+}
+
+const char *
 row_text(const rows *r, int row, int column)
 {
 	return PQgetisnull(r->result, row, column) ? NULL : PQgetvalue(r->result, row, column);

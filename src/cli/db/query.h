@@ -90,6 +90,9 @@ void database_end_reading(database *db);
 /* One query, between the two. */
 rows *database_read(database *db, query q);
 
+/* As an SQL literal, for a statement that takes no parameter. */
+const char *quoted_literal(database *db, const char *string);
+
 /* NULL for NULL. */
 const char *row_text(const rows *r, int row, int column);
 ue_bytes row_bytes(const rows *r, int row, int column);

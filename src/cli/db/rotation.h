@@ -33,6 +33,7 @@ typedef struct rotation
 	int64_t rotated;
 	int64_t reencrypted;
 	bool reencryption_stopped;
+	bool met_diverging_chain;
 	meter progress;
 } rotation;
 
@@ -49,13 +50,15 @@ is_sweepable(const key_count *t)
 /* plan.c: looks at everything and checks it, changing nothing.  Returns whether to add an epoch. */
 bool plan_rotation(rotation *r);
 void aim_at_last_key(rotation *r);
+/* What is wrong with the target's chain, to follow "epoch N"; or NULL. */
+const char *why_chain_is_unfit(const rotation *r);
 void show_plan(const rotation *r, bool adds_epoch);
 
 /* sweep.c */
 void probe_token(const rotation *r, database *db, const ue_secret_key *source, ue_bytes token);
 void sweep_database(rotation *r, rotated_database *s, const char *source_id, ue_bytes token);
 
-/* spent.c: the values under source that the token would refuse. */
+/* spent.c: the values under source that the token would refuse, for their budget or their tags. */
 void reencrypt_spent(rotation *r, rotated_database *s, const ue_secret_key *source);
 
 #endif

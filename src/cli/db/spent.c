@@ -1,4 +1,4 @@
-/* Values whose noise budget is spent are decrypted here and encrypted anew. */
+/* Values whose budget is spent, or whose tags no token carries, are encrypted anew here. */
 #include <inttypes.h>
 #include <stdlib.h>
 
@@ -7,6 +7,7 @@
 
 #define MAX_BLOCKS_AT_ONCE 4096
 #define MAX_REPEATS 1000
+#define MAX_FAILURES_NAMED 20
 
 typedef struct reencryption
 {
@@ -15,8 +16,19 @@ typedef struct reencryption
 	const key_count *table;
 	const char *source_id;
 	const char *threshold;
+	bool takes_tagged;
 	handles *keys;
+	/* In the table at hand. */
+	int64_t failures;
+	text failed_places;
 } reencryption;
+
+/* Rows of a fetch, with the text of each one's fresh value. */
+typedef struct replacements
+{
+	const rows *spent;
+	handles **fresh;
+} replacements;
 
 static void
 append_element(text *array, const void *element, size_t size)
@@ -27,11 +39,10 @@ append_element(text *array, const void *element, size_t size)
 
 /* Going on after a failure would tell a hostile writer about more than one of their values. */
 static bool
-append_fresh(const reencryption *job, text *array, const rows *spent, int row)
+make_fresh(const reencryption *job, handles *line, const rows *spent, int row)
 {
 	handles *old = handles_new();
 	handles *fresh = handles_new();
-	handles *line = handles_new();
 	ue_result result = ue_from_text(&old->buffer, UE_KIND_CIPHERTEXT, row_bytes(spent, row, 1));
 
 	if (result == UE_OK)
@@ -39,13 +50,12 @@ append_fresh(const reencryption *job, text *array, const rows *spent, int row)
 							  ue_view(old->buffer));
 	if (result == UE_OK)
 		result = ue_to_text(&line->buffer, ue_view(fresh->buffer));
-	if (result == UE_OK)
-		append_element(array, line->buffer.data, line->buffer.size);
-	else
-		complain("%s: stopped encrypting anew at ctid %s of %s: %s\nhint: restore or delete that "
-				 "value, and run this again",
-				 job->db->label, row_text(spent, row, 0), job->table->table, ue_error_message());
-	memory_free(line);
+	if (result != UE_OK)
+		complain("%s: stopped encrypting anew at ctid %s of %s: %s\nhint: %s that value, and run "
+				 "this again",
+				 job->db->label, row_text(spent, row, 0), job->table->table, ue_error_message(),
+				 result == UE_ERR_TAG ? "find out who wrote it; then write anew or delete"
+									  : "restore or delete");
 	memory_free(fresh);
 	memory_free(old);
 	return result == UE_OK;
@@ -59,36 +69,79 @@ block_of(const rows *spent, int row)
 
 /* The server replaces a value only where it still finds that very one.  -1 if it failed. */
 static int64_t
-replace(const reencryption *job, const rows *spent)
+try_storing(const reencryption *job, replacements all, int first, int count, bool quietly)
 {
+	char *first_block = format_text("%" PRId64, block_of(all.spent, first));
+	char *end_block = format_text("%" PRId64, block_of(all.spent, first + count - 1) + 1);
 	text old = {0};
 	text fresh = {0};
-	int64_t replaced = 0;
 
-	for (int i = 0; i < spent->count && !job->r->reencryption_stopped; i++)
+	for (int i = first; i < first + count; i++)
 	{
-		append_element(&old, row_bytes(spent, i, 1).data, row_bytes(spent, i, 1).size);
-		job->r->reencryption_stopped = !append_fresh(job, &fresh, spent, i);
+		append_element(&old, row_bytes(all.spent, i, 1).data, row_bytes(all.spent, i, 1).size);
+		append_element(&fresh, all.fresh[i]->buffer.data, all.fresh[i]->buffer.size);
 	}
 	text_append_string(&old, "}");
 	text_append_string(&fresh, "}");
-	if (!job->r->reencryption_stopped)
-	{
-		char *first = format_text("%" PRId64, block_of(spent, 0));
-		char *end = format_text("%" PRId64, block_of(spent, spent->count - 1) + 1);
-		rows *result = database_try(
-			job->db,
-			QUERY("SELECT @.ue_replace_spent($1::pg_catalog.regclass, $2::pg_catalog.int8, "
-				  "$3::pg_catalog.int8, $4::@.ue_ciphertext[], $5::@.ue_ciphertext[])",
-				  TEXT(job->table->oid), TEXT(first), TEXT(end), TEXT(old.data), TEXT(fresh.data)));
 
-		replaced = result != NULL ? row_number(result, 0, 0) : -1;
-		memory_free(result);
-		memory_free(end);
-		memory_free(first);
-	}
+	rows *result = database_try(
+		job->db,
+		flagged(quietly ? MAY_FAIL : 0,
+				QUERY("SELECT @.ue_replace_spent($1::pg_catalog.regclass, $2::pg_catalog.int8, "
+					  "$3::pg_catalog.int8, $4::@.ue_ciphertext[], $5::@.ue_ciphertext[])",
+					  TEXT(job->table->oid), TEXT(first_block), TEXT(end_block), TEXT(old.data),
+					  TEXT(fresh.data))));
+	int64_t replaced = result != NULL ? row_number(result, 0, 0) : -1;
+
+	memory_free(result);
+	memory_free(end_block);
+	memory_free(first_block);
 	text_free(&old);
 	text_free(&fresh);
+	return replaced;
+}
+
+/* A row that cannot be stored, as for a duplicate tag, costs only that row, and is named once. */
+static int64_t
+store_one(reencryption *job, replacements all, int row)
+{
+	const char *place = row_text(all.spent, row, 0);
+	bool is_named = job->failures < MAX_FAILURES_NAMED &&
+					(job->failures == 0 || strstr(job->failed_places.data, place) == NULL);
+	int64_t replaced = try_storing(job, all, row, 1, !is_named);
+
+	if (replaced < 0 && is_named)
+	{
+		complain("%s: could not store ctid %s of %s anew", job->db->label, place,
+				 job->table->table);
+		text_append_string(&job->failed_places, place);
+		job->failures++;
+	}
+	return replaced < 0 ? 0 : replaced;
+}
+
+/* -1 if there is no use in going on with the table. */
+static int64_t
+replace(reencryption *job, const rows *spent)
+{
+	replacements all = {spent, memory_new((size_t) spent->count * sizeof(handles *))};
+	int64_t replaced = -1;
+
+	for (int i = 0; i < spent->count && !job->r->reencryption_stopped; i++)
+		job->r->reencryption_stopped = !make_fresh(job, all.fresh[i] = handles_new(), spent, i);
+	if (!job->r->reencryption_stopped)
+		replaced = try_storing(job, all, 0, spent->count, true);
+	if (!job->r->reencryption_stopped && replaced < 0)
+	{
+		replaced = 0;
+		for (int i = 0; i < spent->count && PQstatus(job->db->connection) == CONNECTION_OK; i++)
+			replaced += store_one(job, all, i);
+		if (PQstatus(job->db->connection) != CONNECTION_OK)
+			replaced = -1;
+	}
+	for (int i = spent->count; i-- > 0;)
+		memory_free(all.fresh[i]);
+	memory_free(all.fresh);
 	return replaced;
 }
 
@@ -98,18 +151,19 @@ fetch_spent(const reencryption *job, int64_t first, int64_t end)
 {
 	char *from = format_text("%" PRId64, first);
 	char *to = format_text("%" PRId64, end);
-	rows *spent = database_try(
-		job->db,
-		QUERY("SELECT row_ctid, value FROM (SELECT row_ctid, value, "
-			  "pg_catalog.sum(pg_catalog.pg_column_size(value)) "
-			  "OVER (ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING) AS bytes_before "
-			  "FROM @.ue_values($1::pg_catalog.regclass, $2::pg_catalog.int8, $3::pg_catalog.int8) "
-			  "WHERE @.ue_key_id(value) == $4::pg_catalog.text AND @.ue_updates_left(value) "
-			  "OPERATOR(pg_catalog.<=) $5::pg_catalog.int4) spent "
-			  "WHERE COALESCE(bytes_before, 0) OPERATOR(pg_catalog.<) 1000000",
-			  TEXT(job->table->oid), TEXT(from), TEXT(to), TEXT(job->source_id),
-			  TEXT(job->threshold)));
+	char *sql = format_text(
+		"SELECT row_ctid, value FROM (SELECT row_ctid, value, "
+		"pg_catalog.sum(pg_catalog.pg_column_size(value)) "
+		"OVER (ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING) AS bytes_before "
+		"FROM @.ue_values($1::pg_catalog.regclass, $2::pg_catalog.int8, $3::pg_catalog.int8) "
+		"WHERE @.ue_key_id(value) == $4::pg_catalog.text AND (@.ue_updates_left(value) "
+		"OPERATOR(pg_catalog.<=) $5::pg_catalog.int4%s)) spent "
+		"WHERE COALESCE(bytes_before, 0) OPERATOR(pg_catalog.<) 1000000",
+		job->takes_tagged ? " OR @.ue_tag(value) IS NOT NULL" : "");
+	rows *spent = database_try(job->db, QUERY(sql, TEXT(job->table->oid), TEXT(from), TEXT(to),
+											  TEXT(job->source_id), TEXT(job->threshold)));
 
+	memory_free(sql);
 	memory_free(to);
 	memory_free(from);
 	return spent;
@@ -117,7 +171,7 @@ fetch_spent(const reencryption *job, int64_t first, int64_t end)
 
 /* The window of blocks widens over stretches with nothing spent, and narrows where there is. */
 static void
-reencrypt_table(const reencryption *job)
+reencrypt_table(reencryption *job)
 {
 	int64_t blocks = table_blocks(job->db, job->table);
 	int64_t window = 1;
@@ -153,12 +207,18 @@ reencrypt_spent(rotation *r, rotated_database *s, const ue_secret_key *source)
 	ue_key_label label = ue_label(ue_secret_key_name(source));
 	/* A token to another suite can add more noise than the one that updates_left counts with. */
 	int threshold = ue_secret_key_name(source)->suite != ue_secret_key_name(r->target_key)->suite;
-	reencryption job = {r, s->found.db, NULL, label.id, threshold == 0 ? "0" : "1", handles_new()};
+	reencryption job = {.r = r,
+						.db = s->found.db,
+						.source_id = label.id,
+						.threshold = threshold == 0 ? "0" : "1",
+						.takes_tagged = !ue_tags_carry_over(source, r->target_key),
+						.keys = handles_new()};
 
 	for (const key_count *t = s->found.at; t < s->found.at + s->found.count; t++)
 	{
-		if (t->key_id == NULL || strcmp(t->key_id, label.id) != 0 || t->updates_left > threshold ||
-			!is_sweepable(t) || (job.table != NULL && strcmp(job.table->oid, t->oid) == 0))
+		if (t->key_id == NULL || strcmp(t->key_id, label.id) != 0 ||
+			(t->updates_left > threshold && !job.takes_tagged) || !is_sweepable(t) ||
+			(job.table != NULL && strcmp(job.table->oid, t->oid) == 0))
 			continue;
 		if (job.table == NULL)
 		{
@@ -167,6 +227,9 @@ reencrypt_spent(rotation *r, rotated_database *s, const ue_secret_key *source)
 			check(ue_decryptor_new(&job.keys->decryptor, r->file.keys), NULL);
 		}
 		job.table = t;
+		job.failures = 0;
+		text_clear(&job.failed_places);
+		r->met_diverging_chain = r->met_diverging_chain || job.takes_tagged;
 		reencrypt_table(&job);
 	}
 	memory_free(job.keys);

@@ -2,6 +2,7 @@
 #include <errno.h>
 #include <poll.h>
 
+#include "keys/tagging.h"
 #include "rotation.h"
 
 #define POLL_MILLISECONDS 100
@@ -19,13 +20,17 @@ probe_token(const rotation *r, database *db, const ue_secret_key *source, ue_byt
 	static const char probe[] = "This is a probe. It fills more than one block, so that every "
 								"column of the token gets used; and it is no secret.";
 	const ue_bytes value = {probe, sizeof probe};
+	bool has_tag = ue_chain_length(source) > 0 && ue_tags_carry_over(source, r->target_key);
+	ue_tag_verdict verdict;
 	handles *old = handles_new();
 	handles *sent = handles_new();
 	handles *back = handles_new();
 
 	check(ue_pubkey(&old->buffer, source), r->file.name);
 	handles_make_encryptor(old);
-	check(ue_encrypt(&sent->buffer, old->encryptor, value, (ue_bytes){0}, UE_MODE_FULL), NULL);
+	check(encrypt_with_label(&sent->buffer, old->encryptor, r->file.keys, has_tag ? "probe" : NULL,
+							 value, (ue_bytes){0}, UE_MODE_FULL),
+		  NULL);
 	check(ue_keyset_load(&back->keys, ue_secret_key_bytes(r->target_key)), NULL);
 	check(ue_decryptor_new(&back->decryptor, back->keys), NULL);
 
@@ -35,7 +40,9 @@ probe_token(const rotation *r, database *db, const ue_secret_key *source, ue_byt
 
 	if (ue_decrypt(&back->buffer, back->decryptor, row_bytes(updated, 0, 0), (ue_bytes){0}) !=
 			UE_OK ||
-		back->buffer.size != value.size || memcmp(back->buffer.data, probe, value.size) != 0)
+		back->buffer.size != value.size || memcmp(back->buffer.data, probe, value.size) != 0 ||
+		ue_verify_tag(&verdict, back->decryptor, row_bytes(updated, 0, 0)) != UE_OK ||
+		verdict != (has_tag ? UE_TAG_RIGHT : UE_TAG_NONE))
 		die("%s: a probe value did not survive the token, so no data was touched with it\nhint: "
 			"check that the server runs a sound build of ue",
 			db->label);

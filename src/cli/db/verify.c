@@ -2,6 +2,7 @@
 
 #include "io/meter.h"
 #include "io/output.h"
+#include "labels.h"
 #include "verify.h"
 
 /* The server gathers this many blocks' values before it sends any. */
@@ -14,6 +15,12 @@ typedef struct verification
 	meter progress;
 	int64_t checked;
 	int64_t failed;
+	int64_t wrong_tags;
+	int64_t unchecked_tags;
+	int64_t mixed_columns;
+	/* Of the database at hand, and the table's name in them. */
+	label_counts labels;
+	const char *topmost;
 	bool complete;
 	bool is_published; /* in any of the databases */
 } verification;
@@ -34,17 +41,28 @@ table_blocks(database *db, const key_count *table)
 static void
 check_value(verification *v, const database *db, const key_count *table, const rows *r)
 {
-	ue_result result = ue_verify(v->decryptor, row_bytes(r, 0, 2));
+	ue_tag_verdict found;
+	ue_tag_info tag;
+	ue_result result = ue_verify_tag(&found, v->decryptor, row_bytes(r, 0, 2));
+	const char *problem = result != UE_OK         ? ue_error_message()
+						  : found == UE_TAG_WRONG ? "it decrypts, but its tag is wrong"
+						  : found == UE_TAG_UNCHECKED
+							  ? "its tag is unchecked, since it has a character that is too new"
+							  : NULL;
 
 	if (result == UE_ERR_MEMORY || result == UE_ERR_OPENSSL)
 		check(result, NULL);
-	if (result != UE_OK)
+	if (problem != NULL)
 	{
 		meter_end(&v->progress);
 		report("%s: %s, column %s, ctid %s: %s\n", db->label, table->table, row_text(r, 0, 1),
-			   row_text(r, 0, 0) != NULL ? row_text(r, 0, 0) : "unknown", ue_error_message());
-		v->failed++;
+			   row_text(r, 0, 0) != NULL ? row_text(r, 0, 0) : "unknown", problem);
 	}
+	v->failed += result != UE_OK;
+	v->wrong_tags += found == UE_TAG_WRONG;
+	v->unchecked_tags += found == UE_TAG_UNCHECKED;
+	if (ue_inspect_tag(&tag, row_bytes(r, 0, 2)) == UE_OK)
+		count_label(&v->labels, v->topmost, row_text(r, 0, 1), tag.label);
 	meter_show(&v->progress, ++v->checked);
 }
 
@@ -77,6 +95,7 @@ check_table(verification *v, database *db, const key_count *table, int64_t expec
 	int64_t blocks = table_blocks(db, table);
 	int64_t before = v->checked;
 
+	v->topmost = topmost_table(db, table->oid);
 	database_do(db, COMMAND("SAVEPOINT before_table"));
 	for (int64_t first = 0;
 		 first < blocks && PQtransactionStatus(db->connection) == PQTRANS_INTRANS;
@@ -136,9 +155,24 @@ check_database(verification *v, database *db, const ue_keyset *keys)
 		previous = key;
 	}
 	database_do(db, COMMAND("ROLLBACK"));
+	meter_end(&v->progress);
+	v->mixed_columns += report_mixed_columns(&v->labels, db);
+	v->labels = (label_counts){0};
 }
 
-bool
+static void
+summarize_tags(const verification *v)
+{
+	if (v->wrong_tags + v->mixed_columns > 0)
+		complain("lookups can miss rows: found %s and %s\nhint: find out what wrote them; \"ue "
+				 "reencrypt --search LABEL\" tags a column anew",
+				 counted(v->wrong_tags, "wrong tag"), counted(v->mixed_columns, "mixed column"));
+	if (v->unchecked_tags > 0)
+		warn_user("left %s unchecked\nhint: verify with a ue that has a later utf8proc",
+				  counted(v->unchecked_tags, "tag"));
+}
+
+verdict
 verify_databases(database_list all, const keyfile *file)
 {
 	handles *h = handles_new();
@@ -160,6 +194,7 @@ verify_databases(database_list all, const keyfile *file)
 			file->name);
 	if (v.checked == 0 && v.complete)
 		warn_user("no value belongs to the keyring in %s; is it the right file?", file->name);
+	summarize_tags(&v);
 	memory_free(h);
-	return v.failed == 0 && v.complete;
+	return (verdict){v.failed == 0 && v.complete, v.wrong_tags + v.mixed_columns == 0};
 }

@@ -4,8 +4,13 @@
 
 #include "publication.h"
 
-/* Returns whether every value of the file's keyrings was found and decrypts. */
-bool verify_databases(database_list all, const keyfile *file);
+typedef struct verdict
+{
+	bool all_decrypt; /* every value of the file's keyrings was found, and does */
+	bool tags_are_sound;
+} verdict;
+
+verdict verify_databases(database_list all, const keyfile *file);
 
 /* The number of blocks in the table, or 1 for a foreign table, which is read whole. */
 int64_t table_blocks(database *db, const key_count *table);

@@ -156,6 +156,12 @@ text_append(text *t, const void *data, size_t size)
 	t->data[t->size] = 0;
 }
 
+ue_bytes
+string_bytes(const char *string)
+{
+	return (ue_bytes){string, strlen(string)};
+}
+
 void
 text_append_string(text *t, const char *string)
 {

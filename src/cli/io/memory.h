@@ -55,6 +55,8 @@ void text_append_string(text *t, const char *string);
 void text_clear(text *t);
 void text_free(text *t);
 
+ue_bytes string_bytes(const char *string);
+
 static inline ue_bytes
 text_bytes(text t)
 {

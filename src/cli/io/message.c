@@ -123,6 +123,9 @@ hint_for(ue_result result)
 		case UE_ERR_BUDGET:
 			return "\nhint: it still decrypts; encrypt it anew, as \"ue rotate\" and \"ue "
 				   "reencrypt\" do";
+		case UE_ERR_TAG:
+			return "\nhint: it still decrypts; \"ue rotate\" encrypts it anew, \"ue reencrypt "
+				   "--search\" tags it anew, and ue_untag() readies it for a hand-over";
 		case UE_ERR_DAMAGED:
 			return "\nhint: take it again from its source, or from a backup";
 		case UE_ERR_VERSION:

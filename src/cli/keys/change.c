@@ -2,6 +2,7 @@
 
 #include "change.h"
 #include "io/file.h"
+#include "tagging.h"
 
 /* A key's line starts with this many characters that spell its public name. */
 #define PUBLIC_CHARACTERS (sizeof SECRET_KEY_PREFIX - 1 + 44)
@@ -84,7 +85,7 @@ save(keyfile *file, const locked_path *target, text *content, size_t expected_ke
 }
 
 void
-keyfile_create(keyfile *file, ue_suite suite)
+keyfile_create(keyfile *file, ue_suite suite, bool searchable)
 {
 	refuse_dash(file->path, "-k");
 	keyfile_require_changeable(file, "make a keyring");
@@ -97,7 +98,7 @@ keyfile_create(keyfile *file, ue_suite suite)
 		die("%s exists, and ue never overwrites a key file\nhint: choose another name, or add an "
 			"epoch with \"ue next -k %s\"",
 			file->path, shell_word(file->path));
-	check(ue_keygen(&key->buffer, suite), NULL);
+	check((searchable ? ue_keygen_searchable : ue_keygen)(&key->buffer, suite), NULL);
 	append_key(&content, ue_view(key->buffer));
 	save(file, target, &content, 1);
 	memory_free(target);
@@ -113,7 +114,7 @@ warn_if_weaker(ue_suite from, ue_suite to)
 				  ue_suite_name(to), ue_suite_name(from), ue_suite_name(from));
 }
 
-void
+size_t
 keyfile_add_epoch(keyfile *file, new_epoch wanted)
 {
 	keyfile_require_changeable(file, "add an epoch");
@@ -121,6 +122,7 @@ keyfile_add_epoch(keyfile *file, new_epoch wanted)
 	locked_path *target = path_lock(file->path);
 	text content = keyfile_read(file);
 	const ue_key_name *last = ue_secret_key_name(keyfile_last(file));
+	size_t chain_before = longest_chain(file);
 	handles *key = handles_new();
 
 	keyfile_warn_if_exposed(file);
@@ -129,7 +131,12 @@ keyfile_add_epoch(keyfile *file, new_epoch wanted)
 	if (wanted.after == NULL || wanted.always || last->epoch <= wanted.after->epoch)
 	{
 		warn_if_weaker(last->suite, wanted.suite);
-		check(ue_next_key(&key->buffer, keyfile_last(file), wanted.suite), file->name);
+		if (wanted.new_tags && !wanted.searchable)
+			require_tags_to_change(file);
+		check(ue_keyset_next_key(&key->buffer, file->keys, wanted.suite,
+								 (wanted.searchable ? UE_NEXT_SEARCH : 0) |
+									 (wanted.new_tags ? UE_NEXT_NEW_TAGS : 0)),
+			  file->name);
 		check(ue_keyset_load(&key->keys, ue_view(key->buffer)), NULL);
 		if (wanted.staged)
 			append_line(&content, staging_mark(ue_keyset_at(key->keys, 0)));
@@ -140,6 +147,7 @@ keyfile_add_epoch(keyfile *file, new_epoch wanted)
 		path_sync(file->path);
 	text_free(&content);
 	memory_free(target);
+	return chain_before;
 }
 
 /* With its line's ending, if it is a line of its own. */

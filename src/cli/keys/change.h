@@ -8,6 +8,8 @@ typedef struct new_epoch
 {
 	ue_suite suite;
 	bool staged;
+	bool searchable;
+	bool new_tags;
 	/* Unless always is set, nothing is added if another command has gone past this key meanwhile.
 	 */
 	const ue_key_name *after;
@@ -21,8 +23,9 @@ void keyfile_check_archive(const keyfile *file, const char *archive);
 void warn_if_weaker(ue_suite from, ue_suite to);
 
 /* Each of these leaves file->keys as the file now has them. */
-void keyfile_create(keyfile *file, ue_suite suite);
-void keyfile_add_epoch(keyfile *file, new_epoch wanted);
+void keyfile_create(keyfile *file, ue_suite suite, bool searchable);
+/* Returns the length of the longest chain that the file had before. */
+size_t keyfile_add_epoch(keyfile *file, new_epoch wanted);
 /* Moves the keys before the current one, and strays of its epoch.  Returns how many. */
 size_t keyfile_archive(keyfile *file, const ue_key_name *current, const char *archive);
 

@@ -4,6 +4,7 @@
 
 #include "csv/doubts.h"
 #include "io/encoding.h"
+#include "keys/tagging.h"
 #include "migration.h"
 
 #define BATCH_BYTES ((size_t) 8 << 20)
@@ -18,6 +19,22 @@ open_into(handles *into, const migration *m, ue_bytes ciphertext, ue_bytes conte
 }
 
 static const char *
+why_not_found(const migration *m, ue_bytes ciphertext, ue_bytes plaintext)
+{
+	handles *tags = handles_new();
+	ue_tag_info stored;
+	ue_result result = ue_inspect_tag(&stored, ciphertext);
+	bool is_found = false;
+
+	if (result == UE_OK)
+		result = ue_tags(&tags->buffer, m->keyset, string_bytes(m->label), plaintext);
+	for (size_t at = 0; at < tags->buffer.size; at += UE_TAG_BYTES)
+		is_found = is_found || memcmp(tags->buffer.data + at, stored.tag, UE_TAG_BYTES) == 0;
+	memory_free(tags);
+	return result != UE_OK || is_found ? failure_of(result) : "its tag is wrong";
+}
+
+static const char *
 why_not_equal(const migration *m, ue_bytes ciphertext, ue_bytes context, ue_bytes plaintext)
 {
 	const char *problem = open_into(m->reopened, m, ciphertext, context);
@@ -26,7 +43,7 @@ why_not_equal(const migration *m, ue_bytes ciphertext, ue_bytes context, ue_byte
 		(m->reopened->buffer.size != plaintext.size ||
 		 CRYPTO_memcmp(m->reopened->buffer.data, plaintext.data, plaintext.size) != 0))
 		return "it decrypts to another value";
-	return problem;
+	return problem == NULL && m->label != NULL ? why_not_found(m, ciphertext, plaintext) : problem;
 }
 
 static const char *
@@ -49,8 +66,8 @@ convert_value(ue_bytes *result, ue_bytes value, ue_bytes context, void *argument
 	if (is_ciphertext_already(value))
 		return "the value is a ciphertext already";
 	ue_buffer_free(&m->converted->buffer);
-	problem =
-		failure_of(ue_encrypt(&m->converted->buffer, m->keys->encryptor, value, context, m->mode));
+	problem = failure_of(encrypt_with_label(&m->converted->buffer, m->keys->encryptor, m->keyset,
+											m->label, value, context, m->mode));
 	*result = ue_view(m->converted->buffer);
 	return problem == NULL && m->checks_each_value ? why_not_equal(m, *result, context, value)
 												   : problem;
@@ -134,7 +151,10 @@ refuse_rows(const migration *m, int64_t count, const char *predicament, const ch
 int64_t
 survey_values(const migration *m, bool has_begun)
 {
-	size_t limit = m->mode == UE_MODE_FULL ? UE_MAX_FULL_BYTES : UE_MAX_ENVELOPE_BYTES;
+	bool is_folded = m->label != NULL && strchr(m->label, ':') != NULL;
+	size_t limit = is_folded                 ? UE_MAX_FOLDED_BYTES
+				   : m->mode == UE_MODE_FULL ? UE_MAX_FULL_BYTES
+											 : UE_MAX_ENVELOPE_BYTES;
 	const rows *counts = database_read(
 		m->fill.table.db,
 		COMMAND(format_text(
@@ -153,10 +173,20 @@ survey_values(const migration *m, bool has_begun)
 	refuse_rows(m, row_number(counts, 0, 1), "in rows whose context is NULL",
 				"fill the context column, or choose another");
 	refuse_rows(m, row_number(counts, 0, 2), format_text("over the limit of %zu bytes", limit),
-				m->mode == UE_MODE_FULL ? "shorten those, or give --envelope" : "shorten those");
+				is_folded                 ? "shorten those, or give a label without :casefold"
+				: m->mode == UE_MODE_FULL ? "shorten those, or give --envelope"
+										  : "shorten those");
 	refuse_rows(m, row_number(counts, 0, 3), "encrypted already",
 				"if all are, ALTER the column's type to ue_ciphertext instead");
 	return row_number(counts, 0, 0);
+}
+
+const char *
+lacks_label(const migration *m, const char *quoted)
+{
+	return format_text(
+		"%1$s IS NOT NULL AND @.ue_tag_label(%1$s::@.ue_ciphertext) IS DISTINCT FROM %2$s", quoted,
+		quoted_literal(m->fill.table.db, m->label));
 }
 
 /* Dies if the column has values and none is the keyring's.  Otherwise it tries one of those. */

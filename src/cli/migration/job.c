@@ -92,11 +92,12 @@ describe_job(const migration *m, const char *keyring)
 							  ? format_text("a context with digest %s", digest_of(m->fixed_context))
 							  : "no context";
 
-	return format_text(DESCRIPTION_START "%s: keyring %s, %s, %s.", m->given->command->name,
+	return format_text(DESCRIPTION_START "%s: keyring %s, %s, %s%s.", m->given->command->name,
 					   keyring, context,
 					   m->way == TO_PLAINTEXT        ? format_text("type %s", m->copy_type)
 					   : m->mode == UE_MODE_ENVELOPE ? "envelopes"
-													 : "full mode");
+													 : "full mode",
+					   m->label != NULL ? format_text(", label %s", m->label) : "");
 }
 
 const char *
@@ -160,6 +161,7 @@ name_columns(migration *m)
 	m->witness = name_with(m, "ue_old_");
 	m->context_witness = name_with(m, "ue_context_");
 	m->not_null = name_with(m, "ue_not_null_");
+	m->label_pin = name_with(m, "ue_label_");
 	m->copy_type = m->copy_type_qualified =
 		format_text("%s.ue_ciphertext", m->fill.table.db->schema);
 	m->plain_is_bytea = m->source.is_bytea;

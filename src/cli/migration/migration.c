@@ -5,6 +5,7 @@
 #include "db/obstacles.h"
 #include "db/publication.h"
 #include "io/output.h"
+#include "keys/tagging.h"
 #include "migration.h"
 
 /* Later passes pick up the rows that were locked or moved during the one before. */
@@ -73,11 +74,18 @@ conclude(migration *m, const char *when)
 	const table *t = &m->fill.table;
 
 	if (!has_option(m->given, OPT_DRY_RUN))
+	{
 		restore_not_null(m);
+		validate_label_pin(m);
+	}
 	note("%s: column %s of %s is %s %s.", t->db->label, m->source.quoted, t->name,
 		 m->way == TO_CIPHERTEXT ? "encrypted" : "plain", when);
 	if (m->way == TO_CIPHERTEXT)
 		say_where_plaintext_lies(t);
+	if (m->label != NULL)
+		note("Lookups need an index, which can be UNIQUE:\n      CREATE INDEX ON %s "
+			 "(%s.ue_tag(%s));",
+			 t->name, t->db->schema, m->source.quoted);
 	return EXIT_SUCCESS;
 }
 
@@ -122,6 +130,22 @@ finish(migration *m)
 	return conclude(m, "now");
 }
 
+static void
+check_search(const migration *m, const keyfile *file, const char *key_id)
+{
+	const table *t = &m->fill.table;
+
+	database_require_search(t->db);
+	require_label(file, m->label);
+	require_searchable(file, keyfile_find(file, key_id));
+	if (m->source.is_ciphertext && count_rows(t, lacks_label(m, m->source.quoted)) > 0)
+		die("%s: column %s of %s is encrypted already, but not with that label\nhint: run: %s",
+			t->db->label, m->source.quoted, t->name,
+			command_line(m->given, "reencrypt",
+						 TAKES_KEY | TAKES(OPT_TABLE) | TAKES(OPT_COLUMN) | TAKES(OPT_DATABASE) |
+							 TAKES(OPT_LABEL)));
+}
+
 static int
 convert_column(migration *m, const keyfile *file, const char *job)
 {
@@ -133,6 +157,8 @@ convert_column(migration *m, const keyfile *file, const char *job)
 		die("%s: column %s is an array of ciphertexts, which this command does not take",
 			t->db->label, m->source.quoted);
 	choose_context(m);
+	if (m->label != NULL)
+		check_search(m, file, published.key_id);
 	if (m->way == TO_PLAINTEXT)
 		choose_plain_type(m);
 
@@ -184,6 +210,7 @@ migrate_column(const options *given, direction way)
 
 	migration m = {.given = given,
 				   .way = way,
+				   .label = given->value[OPT_LABEL],
 				   .fixed_context = option_context(given),
 				   .mode = has_option(given, OPT_ENVELOPE) ? UE_MODE_ENVELOPE : UE_MODE_FULL};
 	keyfile file = has_option(given, OPT_ABANDON) ? (keyfile){0} : keyfile_load(given);

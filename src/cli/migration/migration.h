@@ -42,13 +42,16 @@ typedef struct migration
 	own_name copy;
 	own_name witness;
 	own_name context_witness;
-	own_name not_null;               /* a constraint */
+	/* Two constraints. */
+	own_name not_null;
+	own_name label_pin;
 	const char *copy_type;           /* with its modifier, for a reading */
 	const char *copy_type_qualified; /* without, for any search path */
 	bool plain_is_bytea;
 	/* The options that the copy depends on.  It is the copy's comment. */
 	const char *description;
 	ue_mode mode;
+	const char *label; /* NULL without --search */
 	const ue_keyset *keyset;
 	handles *keys;
 	handles *converted;
@@ -73,6 +76,8 @@ void prepare_conversion(migration *m, const keyfile *file, const char *key_id);
 /* Dies if any value could not be converted, as far as SQL can tell.  Returns how many are pending.
  */
 int64_t survey_values(const migration *m, bool has_begun);
+/* SQL that is true unless the column's value has the job's label, or is NULL. */
+const char *lacks_label(const migration *m, const char *quoted);
 /* For a column of ciphertexts.  NULL if the key file and the context open it. */
 const char *why_first_value_fails(const migration *m, const keyfile *file, const char *keyring);
 /* Dies unless every copy matches its witness.  Returns how many there are. */
@@ -84,5 +89,6 @@ void drop_copy(migration *m);
 void index_pending_rows(const migration *m);
 void swap_columns(migration *m);
 void restore_not_null(migration *m);
+void validate_label_pin(const migration *m);
 
 #endif

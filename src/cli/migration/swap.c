@@ -91,6 +91,18 @@ has_own_copy(const migration *m)
 	return copy.name != NULL;
 }
 
+/* The domain ue_searchable would have the table rewritten, and would not pin the label. */
+static const char *
+adding_label_pin(const migration *m)
+{
+	if (m->label == NULL)
+		return "";
+	return format_text("ALTER TABLE %1$s ADD CONSTRAINT %2$s CHECK (%3$s IS NULL OR "
+					   "@.ue_tag_label(%3$s) IS NOT DISTINCT FROM %4$s) NOT VALID; ",
+					   m->fill.table.name, m->label_pin.quoted, m->copy.quoted,
+					   quoted_literal(m->fill.table.db, m->label));
+}
+
 static bool
 add_columns(migration *m)
 {
@@ -108,13 +120,13 @@ add_columns(migration *m)
 					 TEXT(t->oid), TEXT(m->copy.name), TEXT(m->description)));
 
 	return try_ddl(m,
-				   format_text("ALTER TABLE %s ADD %s %s, ADD %s %s%s; %s", t->name, m->copy.quoted,
-							   m->copy_type, m->witness.quoted, m->source.base_type,
+				   format_text("ALTER TABLE %s ADD %s %s, ADD %s %s%s; %s%s", t->name,
+							   m->copy.quoted, m->copy_type, m->witness.quoted, m->source.base_type,
 							   m->context.name != NULL
 								   ? format_text(", ADD %s %s", m->context_witness.quoted,
 												 m->context.base_type)
 								   : "",
-							   row_text(comments, 0, 0)));
+							   adding_label_pin(m), row_text(comments, 0, 0)));
 }
 
 void
@@ -322,4 +334,19 @@ restore_not_null(migration *m)
 		with_table_locked(
 			m, NULL, replace_stand_ins,
 			"restore NOT NULL, though the columns are swapped and a CHECK does its work");
+}
+
+/* It has held since the copy was added, so this only records that. */
+void
+validate_label_pin(const migration *m)
+{
+	const table *t = &m->fill.table;
+
+	if (database_read(t->db,
+					  QUERY("SELECT FROM pg_constraint WHERE conrelid = $1::oid AND conname = "
+							"$2::text AND NOT convalidated",
+							TEXT(t->oid), TEXT(m->label_pin.name)))
+			->count > 0)
+		database_do(t->db, COMMAND(format_text("ALTER TABLE %s VALIDATE CONSTRAINT %s", t->name,
+											   m->label_pin.quoted)));
 }

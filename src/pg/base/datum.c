@@ -25,20 +25,41 @@ datum_size(Datum datum)
 	return toast_raw_datum_size(datum) - VARHDRSZ;
 }
 
-object_head
-datum_head(Datum datum)
+/* Returns how many bytes there were. */
+static size_t
+copy_start(uint8 *out, size_t wanted, Datum datum)
 {
 	struct varlena *value = (struct varlena *) DatumGetPointer(datum);
 	bool sliced = VARATT_IS_EXTERNAL(value) || VARATT_IS_COMPRESSED(value);
-	object_head head = {0};
 
 	if (sliced)
-		value = PG_DETOAST_DATUM_SLICE(datum, 0, UE_HEAD_BYTES);
-	head.size = Min(VARSIZE_ANY_EXHDR(value), UE_HEAD_BYTES);
-	memcpy(head.bytes, VARDATA_ANY(value), head.size);
+		value = PG_DETOAST_DATUM_SLICE(datum, 0, (int32) wanted);
+
+	size_t size = Min(VARSIZE_ANY_EXHDR(value), wanted);
+
+	memcpy(out, VARDATA_ANY(value), size);
 	if (sliced)
 		pfree(value);
+	return size;
+}
+
+object_head
+datum_head(Datum datum)
+{
+	object_head head = {0};
+
+	head.size = copy_start(head.bytes, sizeof head.bytes, datum);
 	return head;
+}
+
+ue_tag_info
+datum_tag(Datum ciphertext)
+{
+	uint8 head[UE_TAGGED_HEAD_BYTES];
+	ue_tag_info tag;
+
+	check(ue_inspect_tag(&tag, (ue_bytes){head, copy_start(head, sizeof head, ciphertext)}));
+	return tag;
 }
 
 ue_info

@@ -17,12 +17,19 @@ head_bytes(const object_head *head)
 	return (ue_bytes){head->bytes, head->size};
 }
 
+static inline bool
+is_tagged(ue_info ciphertext)
+{
+	return ciphertext.version > 1;
+}
+
 /* Detoasts if need be.  libue takes bytes at any alignment, so a short header costs no copy. */
 ue_bytes datum_bytes(Datum datum);
-/* These three fetch no more of a toasted value than they need. */
+/* These four fetch no more of a toasted value than they need. */
 size_t datum_size(Datum datum);
 object_head datum_head(Datum datum);
 ue_info datum_info(Datum datum, ue_kind kind);
+ue_tag_info datum_tag(Datum ciphertext);
 
 /* Where a value lies in TOAST, or 0.  Values at the same place are equal. */
 uint64 datum_toast_place(Datum datum);

@@ -23,6 +23,8 @@ static const struct
 		{ERRCODE_UE_BUDGET,
 		 "The value still decrypts. Encrypt it anew with its key, as \"ue rotate\" does."},
 	[UE_ERR_TOO_LARGE] = {ERRCODE_PROGRAM_LIMIT_EXCEEDED, NULL},
+	[UE_ERR_TAG] = {ERRCODE_UE_TAG, "The value still decrypts. Encrypt it anew, as \"ue rotate\" "
+									"does; or for a hand-over, use ue_untag() first."},
 };
 
 /* libue must unwind by itself to wipe its secrets, so the interrupt is served after it returns. */

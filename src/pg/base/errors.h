@@ -10,6 +10,7 @@
 #define ERRCODE_UE_WRONG_CONTEXT MAKE_SQLSTATE('U', 'E', '0', '0', '2')
 #define ERRCODE_UE_DAMAGED MAKE_SQLSTATE('U', 'E', '0', '0', '3')
 #define ERRCODE_UE_BUDGET MAKE_SQLSTATE('U', 'E', '0', '0', '4')
+#define ERRCODE_UE_TAG MAKE_SQLSTATE('U', 'E', '0', '0', '5')
 
 /* The failed statement may spell out a key, a token or a plaintext: keep it out of the log. */
 #define errhidesecrets() (errhidestmt(true), errhidecontext(true))

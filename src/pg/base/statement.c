@@ -25,7 +25,7 @@ typedef struct slot
 	statement_keys keys;
 	void *binary;
 	size_t binary_size;
-	ue_buffer public_key;
+	struct varlena *public_key;
 	/* For a public key or a token: */
 	cache_entry *pinned;
 	ue_encryptor *encryptor;
@@ -52,7 +52,8 @@ discard(slot *s)
 	ue_decryptor_free(s->keys.decryptor);
 	ue_keyset_free(s->keys.set);
 	OPENSSL_clear_free(s->binary, s->binary_size);
-	ue_buffer_free(&s->public_key);
+	if (s->public_key != NULL)
+		pfree(s->public_key);
 	ue_encryptor_free(s->encryptor);
 	ue_updater_free(s->updater);
 	if (s->pinned != NULL)
@@ -228,7 +229,7 @@ load_keys(slot *s, ue_bytes binary)
 	/* Without this copy the slot would only fail to be found again. */
 	s->binary = OPENSSL_memdup(binary.data, binary.size);
 	s->binary_size = s->binary == NULL ? 0 : binary.size;
-	charge(s, Min(ue_keyset_count(s->keys.set) * MATRIX_BYTES, DECRYPTOR_BYTES));
+	charge(s, 2 * binary.size + Min(ue_keyset_count(s->keys.set) * MATRIX_BYTES, DECRYPTOR_BYTES));
 	return ue_decryptor_new(&s->keys.decryptor, s->keys.set);
 }
 
@@ -285,19 +286,25 @@ keys_for(Datum secret_keys)
 	return &slot_for(secret_keys, UE_KIND_SECRET_KEY)->keys;
 }
 
-ue_bytes
+Datum
 public_key_for(Datum secret_keys)
 {
 	slot *s = slot_for(secret_keys, UE_KIND_SECRET_KEY);
 	const ue_secret_key *newest;
+	ue_buffer made;
 
-	if (s->public_key.data == NULL)
+	if (s->public_key == NULL)
 	{
 		check(ue_keyset_newest(&newest, s->keys.set));
-		check(ue_pubkey(&s->public_key, newest));
-		charge(s, s->public_key.size);
+		check(ue_pubkey(&made, newest));
+
+		MemoryContext caller = MemoryContextSwitchTo(TopMemoryContext);
+
+		s->public_key = (struct varlena *) DatumGetPointer(datum_from_buffer(&made));
+		MemoryContextSwitchTo(caller);
+		charge(s, VARSIZE(s->public_key));
 	}
-	return ue_view(s->public_key);
+	return PointerGetDatum(s->public_key);
 }
 
 ue_encryptor *

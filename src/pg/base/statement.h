@@ -40,7 +40,7 @@ void statement_give_back(size_t size);
 
 const statement_keys *keys_for(Datum secret_keys);
 /* The public key of the newest of them. */
-ue_bytes public_key_for(Datum secret_keys);
+Datum public_key_for(Datum secret_keys);
 ue_encryptor *encryptor_for(Datum public_key);
 statement_token token_for(Datum token);
 

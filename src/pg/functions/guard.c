@@ -43,7 +43,8 @@ note_if_new_key(const Node *node, key_search *s)
 {
 	const char *name = is_ours(node, s) ? get_func_name(((FuncExpr *) node)->funcid) : "";
 
-	if (strcmp(name, "ue_keygen") == 0 || strcmp(name, "ue_next_key") == 0)
+	if (strcmp(name, "ue_keygen") == 0 || strcmp(name, "ue_next_key") == 0 ||
+		strcmp(name, "ue_next_search_key") == 0)
 		s->calls = list_append_unique_int(s->calls, ((FuncExpr *) node)->location);
 }
 
@@ -241,7 +242,7 @@ uepg_guard_arguments(PG_FUNCTION_ARGS)
 	PG_RETURN_POINTER(NULL);
 }
 
-/* Catches the key that comes from the FROM list or a WITH query. */
+/* Catches the key that comes from the FROM list or a WITH query, too. */
 PG_FUNCTION_INFO_V1(uepg_guard_statement);
 
 Datum
@@ -250,6 +251,12 @@ uepg_guard_statement(PG_FUNCTION_ARGS)
 	const SupportRequestSimplify *request = (SupportRequestSimplify *) PG_GETARG_POINTER(0);
 	const PlannerInfo *root = IsA(request, SupportRequestSimplify) ? request->root : NULL;
 
+	/* A public key or a token has passed a guard of its own. */
+	if (IsA(request, SupportRequestSimplify) &&
+		exprType(linitial(request->fcall->args)) ==
+			extension_type(extension_schema(fcinfo), "ue_secret_key") &&
+		new_keys_in(linitial(request->fcall->args), extension_schema(fcinfo)) != NIL)
+		refuse(request->fcall);
 	while (root != NULL && root->parent_root != NULL)
 		root = root->parent_root;
 	if (root != NULL && root->parse != NULL && drops_new_key(root->parse, extension_schema(fcinfo)))

@@ -51,16 +51,32 @@ uepg_keygen(PG_FUNCTION_ARGS)
 	return datum_from_buffer(&key);
 }
 
+static Datum
+next_key(FunctionCallInfo fcinfo, unsigned flags)
+{
+	const statement_keys *keys = keys_argument(fcinfo, 0, "key");
+	ue_buffer key;
+
+	/* Two keys of the newest epoch are for the ue command to unite. */
+	(void) newest_of(keys);
+	check(ue_keyset_next_key(&key, keys->set, suite_argument(fcinfo, 1), flags));
+	return datum_from_buffer(&key);
+}
+
 PG_FUNCTION_INFO_V1(uepg_next_key);
 
 Datum
 uepg_next_key(PG_FUNCTION_ARGS)
 {
-	const ue_secret_key *current = newest_of(keys_argument(fcinfo, 0, "key"));
-	ue_buffer key;
+	return next_key(fcinfo, 0);
+}
 
-	check(ue_next_key(&key, current, suite_argument(fcinfo, 1)));
-	return datum_from_buffer(&key);
+PG_FUNCTION_INFO_V1(uepg_next_search_key);
+
+Datum
+uepg_next_search_key(PG_FUNCTION_ARGS)
+{
+	return next_key(fcinfo, UE_NEXT_SEARCH | UE_NEXT_NEW_TAGS);
 }
 
 PG_FUNCTION_INFO_V1(uepg_pubkey);
@@ -74,7 +90,7 @@ uepg_pubkey(PG_FUNCTION_ARGS)
 
 	if (memo_find(&result, fcinfo, arguments))
 		return result;
-	return memo_keep(fcinfo, arguments, datum_from_bytes(public_key_for(PG_GETARG_DATUM(0))));
+	return memo_keep(fcinfo, arguments, public_key_for(PG_GETARG_DATUM(0)));
 }
 
 PG_FUNCTION_INFO_V1(uepg_tokengen);

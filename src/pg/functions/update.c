@@ -55,8 +55,7 @@ check_header(bool *needed, const request *r, Datum ciphertext, const ue_token *t
 	ue_result result = ue_update_needed(needed, token, head_bytes(&head));
 
 	*needed = result == UE_OK && *needed;
-	return r->skips_others && (result == UE_ERR_WRONG_KEY || result == UE_ERR_BUDGET) ? UE_OK
-																					  : result;
+	return r->skips_others && token_does_not_apply(result) ? UE_OK : result;
 }
 
 static ue_result

@@ -34,6 +34,7 @@ count_value(Datum ciphertext, ue_bytes head, void *argument)
 	check(ue_inspect(&header, UE_KIND_CIPHERTEXT, head));
 
 	key_count fresh = {c->column, header.key, .updates_left = header.updates_left};
+	ue_result refusal = token != NULL ? ue_update_needed(&needed, token, head) : UE_OK;
 	bool known;
 	key_count *count = hash_search(c->keys, &fresh, HASH_ENTER, &known);
 
@@ -43,7 +44,8 @@ count_value(Datum ciphertext, ue_bytes head, void *argument)
 		count->first_block = ItemPointerGetBlockNumberNoCheck(&c->place);
 	}
 	count->n_values++;
-	count->n_spent += token != NULL && ue_update_needed(&needed, token, head) == UE_ERR_BUDGET;
+	count->n_spent += refusal == UE_ERR_BUDGET;
+	count->n_tags_refused += refusal == UE_ERR_TAG;
 	count->updates_left = Min(count->updates_left, header.updates_left);
 	count->end_block =
 		ItemPointerIsValid(&c->place) ? ItemPointerGetBlockNumber(&c->place) + 1 : MaxBlockNumber;

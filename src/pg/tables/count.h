@@ -21,7 +21,9 @@ typedef struct key_count
 	int column; /* an index into the table's encrypted columns */
 	ue_key_name key;
 	int64 n_values;
-	int64 n_spent;       /* those that the request's token has no budget for */
+	/* Those that the request's token has no budget for, and those whose tags it cannot carry. */
+	int64 n_spent;
+	int64 n_tags_refused;
 	uint32 updates_left; /* the least */
 	BlockNumber first_block;
 	BlockNumber end_block;

@@ -1,0 +1,46 @@
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "commands.h"
+#include "io/input.h"
+#include "io/output.h"
+#include "keys/tagging.h"
+
+static int
+run(const options *given)
+{
+	option_required(given, OPT_LABEL);
+
+	keyfile file = keyfile_load(given);
+	handles *tags = handles_new();
+	text term;
+
+	require_label(&file, given->value[OPT_LABEL]);
+	if (isatty(STDIN_FILENO))
+		note("Type the term, and end it with Ctrl-D twice.");
+	if (!read_at_most(&term, STDIN_FILENO, "standard input", UE_MAX_ENVELOPE_BYTES))
+		die("the term is over the limit of %zu bytes", UE_MAX_ENVELOPE_BYTES);
+	warn_of_final_line_break(text_bytes(term));
+	check(
+		ue_tags(&tags->buffer, file.keys, string_bytes(given->value[OPT_LABEL]), text_bytes(term)),
+		NULL);
+	for (size_t at = 0; at < tags->buffer.size; at += UE_TAG_BYTES)
+	{
+		output_string(at == 0 ? "{" : ",");
+		output_string(tag_text(tags->buffer.data + at));
+	}
+	output_string("}\n");
+	return EXIT_SUCCESS;
+}
+
+const command tag_command = {
+	"tag",
+	run,
+	TAKES_KEY | TAKES(OPT_LABEL),
+	NO_OPERAND,
+	"-k FILE --search LABEL",
+	"Write the tags that find a value, as an SQL array",
+	"All of standard input is the term. There is a tag for each chain among the keys, so that\n"
+	"WHERE ue_tag(column) = ANY (tags) finds its rows during a rotation too.",
+	"printf %s ada@example.com | ue tag -k pii.key --search users.email:casefold",
+};
