@@ -14,6 +14,8 @@ SELECT opcname, amvalidate(oid) FROM pg_opclass WHERE opcintype = 'ue_tag'::regt
 
 -- The type.
 SELECT ARRAY['ue-tag:000102030405060708090a0b0c0d0e0f'::ue_tag], ue_tag_send('ue-tag:000102030405060708090a0b0c0d0e0f');
+SELECT a = b AS eq, a <> b AS ne, a < b AS lt, a <= b AS le, a > b AS gt, a >= b AS ge
+FROM CAST('ue-tag:' || repeat('7', 32) AS ue_tag) a, unnest('{0,7,f}'::text[]) last, CAST('ue-tag:' || repeat('7', 31) || last AS ue_tag) b;
 SELECT failure(format('SELECT %L::ue_tag', input)) FROM unnest(ARRAY['ada@example.com', '', repeat('0', 32),
     'ue-tag:' || repeat('0', 31), 'ue-tag:' || repeat('0', 33), 'ue-tag:' || repeat('A', 32), 'ue-tag:' || repeat('0', 32) || ' ']) input;
 

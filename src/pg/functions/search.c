@@ -1,4 +1,4 @@
-/* The type ue_tag, and a value's tag.  A tag is stored and compared as a uuid is. */
+/* The type ue_tag, and a value's tag.  A tag is stored, sent and hashed as a uuid is. */
 #include "search.h"
 
 #include "catalog/pg_type.h"
@@ -49,6 +49,36 @@ uepg_tag_out(PG_FUNCTION_ARGS)
 	(void) hex_encode(PG_GETARG_POINTER(0), UE_TAG_BYTES, digits);
 	PG_RETURN_CSTRING(psprintf(UE_TAG_PREFIX "%s", digits));
 }
+
+/*
+ * What a lookup calls is defined here.  PostgreSQL finds a built-in function that is declared under
+ * another name by a linear search, which takes longer than the lookup itself.
+ */
+PG_FUNCTION_INFO_V1(uepg_tag_recv);
+
+Datum
+uepg_tag_recv(PG_FUNCTION_ARGS)
+{
+	return uuid_recv(fcinfo);
+}
+
+#define COMPARISON(name, verdict)                                                                  \
+	PG_FUNCTION_INFO_V1(name);                                                                     \
+	Datum name(PG_FUNCTION_ARGS)                                                                   \
+	{                                                                                              \
+		int order = memcmp(PG_GETARG_POINTER(0), PG_GETARG_POINTER(1), UE_TAG_BYTES);              \
+                                                                                                   \
+		return verdict;                                                                            \
+	}                                                                                              \
+	extern int no_such_variable
+
+COMPARISON(uepg_tag_eq, BoolGetDatum(order == 0));
+COMPARISON(uepg_tag_ne, BoolGetDatum(order != 0));
+COMPARISON(uepg_tag_lt, BoolGetDatum(order < 0));
+COMPARISON(uepg_tag_le, BoolGetDatum(order <= 0));
+COMPARISON(uepg_tag_gt, BoolGetDatum(order > 0));
+COMPARISON(uepg_tag_ge, BoolGetDatum(order >= 0));
+COMPARISON(uepg_tag_cmp, Int32GetDatum(order));
 
 Datum
 tag_array(ue_bytes tags, Oid tag_type)
