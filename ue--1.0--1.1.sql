@@ -203,6 +203,8 @@ CREATE DOMAIN ue_searchable AS ue_ciphertext
 
 CREATE FUNCTION ue_lookup(name text, tags ue_tag[], epochs int8range) RETURNS ue_tag[]
 	AS 'MODULE_PATHNAME', 'uepg_lookup' LANGUAGE c STABLE PARALLEL SAFE;
+CREATE FUNCTION ue_lookup(name text, tags ue_tag[], epochs int8range, key_ids text[]) RETURNS ue_tag[]
+	AS 'MODULE_PATHNAME', 'uepg_lookup' LANGUAGE c STABLE PARALLEL SAFE;
 
 CREATE FUNCTION ue_next_search_key(key ue_secret_key, suite text DEFAULT NULL) RETURNS ue_secret_key
 	AS 'MODULE_PATHNAME', 'uepg_next_search_key' LANGUAGE c

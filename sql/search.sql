@@ -61,6 +61,9 @@ SELECT format($$SELECT id FROM users WHERE ue_tag(email) = ANY (ue_lookup('peopl
 SELECT scan_of(:'lookup');
 SELECT failure(format('SELECT id FROM users WHERE ue_tag(email) = ANY (ue_lookup(%L, %L, %L))', name, :'tags', epochs))
 FROM (VALUES ('people', '[0,1)'), ('people', '[2,3]'), ('people', 'empty'), ('people', NULL), ('nobody', '[1,1]'), (NULL, '[1,1]')) v (name, epochs);
+-- The epochs alone do not tell another copy's key, or another keyring's, from the published one.
+SELECT failure(format($$SELECT ue_lookup('people', %L, '[1,1]', ARRAY[NULL, %L])$$, :'tags', ue_describe(key) ->> 'key_id'))
+FROM chain, keys, unnest(ARRAY[s1, twin, ue_next_key(stranger)]) key;
 CREATE ROLE regress_reader;
 GRANT SELECT ON users TO regress_reader;
 ALTER TABLE users ENABLE ROW LEVEL SECURITY;

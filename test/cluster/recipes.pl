@@ -56,6 +56,7 @@ my $keys = slurp_file('pii.key');
 run_next_block('Restoring an old backup');
 ok(slurp_file('pii.key') eq $keys && opened_by('pii.key', 'restored') eq $people, "the backup opens, and production's keys are untouched");
 
+my $after_leak = $recipes{'After a key leaks'}[0];
 write_file('leaked.key', $keys . slurp_file('pii-old.key'));
 run_next_block('After a key leaks');
 is(opened_by('leaked.key') . opened_by('pii.key'), $people, 'no key of the leaked file opens a value');
@@ -64,6 +65,7 @@ ue_ok($_) for 'next -k pii.key --search', 'rotate pii -k pii.key', 'reencrypt pi
 my $guess = ue_ok('tag -k pii.key --search ssn', '900-00-1007');
 my $matches = "SELECT count(*) FROM people WHERE ue_tag(ssn) = ANY ('$guess')";
 my $before = $node->safe_psql('postgres', $matches);
+$recipes{'After a key leaks'} = [ $after_leak =~ s/\n/ --new-tags\n/r ];
 run_next_block('After a key leaks');
 is($before . $node->safe_psql('postgres', $matches), '10', 'and none of them can test a guess');
 

@@ -77,6 +77,18 @@ all_found('a plain column becomes searchable', 'parts');
 like(failure("INSERT INTO parts VALUES (5, '@{[ ue_ok($_, 'x') ]}')"), qr/violates check constraint "ue_label_c"/, "and refuses $_")
   for 'encrypt -k pii.key', 'encrypt -k pii.key --search other';
 is(sql(q{SELECT bool_and(convalidated) FROM pg_constraint WHERE conname = 'ue_label_c'}), 't', 'the pin is valid');
+ue_fails([ $_, qw(pii -k pii.key --table parts --column c --search other) ], '', qr/pinned to another label.*DROP CONSTRAINT ue_label_c/s, "$_ names the pin")
+  for qw(encrypt-column reencrypt);
+like(ue('reencrypt pii -k pii.key --table people --column c --search other --dry-run')->{err}, qr/replaces another label in 60 rows/, 'relabelling is announced');
+
+# Types with a looser equality than their bytes', and the form of --search that is for CSV.
+sql(q{CREATE EXTENSION citext; CREATE TABLE loose (padded char(9), caseless citext, number numeric)});
+my $loose = 'encrypt-column pii -k pii.key --table loose --dry-run --column';
+ue_fails("$loose padded --search a", '', qr/pads its values/, 'char(n) is refused');
+ue_fails("$loose caseless --search a", '', qr/end the label in :casefold/, 'and citext, without folding');
+ue_ok("$loose caseless --search a:casefold");
+like(ue("$loose number --search a")->{err}, qr/exactly as PostgreSQL writes/, 'other types get a warning');
+ue_fails("$loose number --search number=a", '', qr/only with --csv/, 'COLUMN=LABEL is no label', 2);
 
 # Wrong tags, and labels that differ between partitions.
 sql('CREATE TABLE odd (c ue_ciphertext, n int) PARTITION BY LIST (n); CREATE TABLE odd1 PARTITION OF odd FOR VALUES IN (1); CREATE TABLE odd2 PARTITION OF odd DEFAULT');
@@ -94,6 +106,9 @@ $job = ue('verify -k pii.key');
 ok($job->{status} == 1 && $job->{out} =~ /odd1.*tag is wrong\n.*public.odd, column c: its values are mixed/, 'a wrong tag and a mixed column are reported');
 ue_ok([ qw(reencrypt pii -k pii.key --table odd --column c --search), $label ]);
 all_found('and mended');
+ue_ok('keygen -k tenant.key --search');
+sql("INSERT INTO odd VALUES ('@{[ sealed('x', 7, 'tenant.key') ]}', 1)");
+like(ue('verify -k pii.key')->{err}, qr/odd1 has 1 value of other keyrings/, 'another keyring among the tags is mentioned');
 sql('DROP TABLE odd');
 
 # Spent values, a change of suite, and a backup from before.

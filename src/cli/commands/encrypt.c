@@ -90,6 +90,8 @@ run(const options *given)
 
 	csv_check_options(given);
 	choose_key(&c, given);
+	if (has_option(given, OPT_LABEL) && !has_option(given, OPT_CSV))
+		check_lone_label(given);
 	handles_make_encryptor(c.keys);
 	if (has_option(given, OPT_CSV))
 		csv_transform(given, &(cell_transform){encrypt_value, &c, context, true}, STDIN_FILENO);

@@ -5,8 +5,8 @@
 #include "db/obstacles.h"
 #include "db/publication.h"
 #include "db/rewrite.h"
+#include "db/tagged_column.h"
 #include "io/output.h"
-#include "keys/tagging.h"
 
 #define PREFIX "ue-ciphertext:"
 #define BATCH_BYTES ((size_t) 8 << 20)
@@ -69,7 +69,12 @@ convert_cell(ue_bytes *result, ue_bytes cell, ue_bytes context, void *argument)
 		ue_result outcome = append_anew(job, (ue_bytes){value, (size_t) (rest - value)});
 
 		if (outcome != UE_OK)
-			return failure_of(outcome);
+			return outcome == UE_ERR_ARGUMENT || outcome == UE_ERR_TOO_LARGE
+					   ? format_text(
+							 "%s\nhint: change that value, and go on with --resume; or give a "
+							 "label without :casefold",
+							 ue_error_message())
+					   : failure_of(outcome);
 	}
 	text_append_string(&job->cell, rest);
 	*result = text_bytes(job->cell);
@@ -117,6 +122,18 @@ lacks_label(const reencryption *job, database *db)
 			   : format_text(
 					 "ue_value IS NOT NULL AND @.ue_tag_label(ue_value) IS DISTINCT FROM %s",
 					 quoted_literal(db, job->label));
+}
+
+static void
+warn_of_relabelling(const reencryption *job, const table *t, const column *c)
+{
+	int64_t count = count_rows(t, has_value(job, c,
+											format_text("@.ue_tag_label(ue_value) <> %s",
+														quoted_literal(t->db, job->label))));
+
+	if (count > 0)
+		warn_user("this replaces another label in %s, which lookups with that label then miss",
+				  counted(count, "row"));
 }
 
 /* A lookup would pass them by. */
@@ -191,11 +208,7 @@ run(const options *given)
 			"encrypt-column\" encrypts a plain column",
 			t->db->label, c.quoted, t->name);
 	if (job.label != NULL)
-	{
-		database_require_search(t->db);
-		require_label(&file, job.label);
-		require_searchable(&file, key);
-	}
+		check_tagging(t, &c, given, &file, key);
 	refuse_obstacles_to_rewriting(t, &c);
 	handles_make_encryptor(job.keys);
 	check(ue_decryptor_new(&job.keys->decryptor, file.keys), NULL);
@@ -227,6 +240,8 @@ run(const options *given)
 			"keyrings",
 			t->db->label, c.quoted, t->name, given->operand);
 	warn_of_triggers(t);
+	if (job.label != NULL)
+		warn_of_relabelling(&job, t, &c);
 	if (has_option(given, OPT_DRY_RUN))
 	{
 		report("Would encrypt %s of %s anew, under %s.\nNothing was changed.\n",

@@ -131,7 +131,7 @@ run(const options *given)
 
 	if (has_option(given, OPT_ARCHIVE))
 		archive(given, &file, all, current);
-	else
+	else if (keyfile_is_file(&file))
 		note(
 			"Backups still need the old keys. Run this with --archive FILE to move them out of %s.",
 			file.name);

@@ -176,7 +176,7 @@ summarize(const rotation *r)
 			 r->met_diverging_chain ? " or whose chain diverged" : "");
 	if (done)
 		note("None remain. Next: back up %s, and once all writers use epoch %u, run: %s",
-			 r->file.name, epoch,
+			 keyfile_is_file(&r->file) ? r->file.name : "the keys", epoch,
 			 command_line(r->given, "retire", TAKES_KEY | TAKES(OPT_DATABASE)));
 	else
 		note("The rotation is incomplete. Keep all keys, deal with the above, and then run: %s "

@@ -16,6 +16,7 @@ run(const options *given)
 	text term;
 
 	require_label(&file, given->value[OPT_LABEL]);
+	check_lone_label(given);
 	if (isatty(STDIN_FILENO))
 		note("Type the term, and end it with Ctrl-D twice.");
 	if (!read_at_most(&term, STDIN_FILENO, "standard input", UE_MAX_ENVELOPE_BYTES))

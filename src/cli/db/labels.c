@@ -28,26 +28,34 @@ topmost_table(database *db, const char *oid)
 }
 
 static column_labels *
-entry_for(label_counts *counts, const char *table, const char *column)
+find_entry(const label_counts *counts, const char *table, const char *column)
 {
 	for (size_t i = counts->count; i-- > 0;)
 		if (strcmp(counts->columns[i].column, column) == 0 &&
 			strcmp(counts->columns[i].table, table) == 0)
 			return &counts->columns[i];
+	return NULL;
+}
 
-	column_labels *added = ARRAY_ADD(counts->columns, counts->count);
+bool
+has_tags(const label_counts *counts, const char *table, const char *column)
+{
+	const column_labels *entry = find_entry(counts, table, column);
 
-	added->table = table;
-	added->column = format_text("%s", column);
-	return added;
+	return entry != NULL && (entry->label[0][0] != 0 || entry->label[1] != NULL);
 }
 
 void
 count_label(label_counts *counts, const char *table, const char *column, const char *label)
 {
-	column_labels *entry = entry_for(counts, table, column);
+	column_labels *entry = find_entry(counts, table, column);
 	size_t i = 0;
 
+	if (entry == NULL)
+	{
+		entry = ARRAY_ADD(counts->columns, counts->count);
+		*entry = (column_labels){.table = table, .column = format_text("%s", column)};
+	}
 	while (i < MAX_LABELS_LISTED && entry->label[i] != NULL && strcmp(entry->label[i], label) != 0)
 		i++;
 	if (i < MAX_LABELS_LISTED && entry->label[i] == NULL)

@@ -15,6 +15,7 @@ typedef struct label_counts
 const char *topmost_table(database *db, const char *oid);
 /* The label is empty for a value without a tag. */
 void count_label(label_counts *counts, const char *table, const char *column, const char *label);
+bool has_tags(const label_counts *counts, const char *table, const char *column);
 /* Reports each column that has several labels, or tags in only some values.  Returns how many. */
 int64_t report_mixed_columns(const label_counts *counts, const database *db);
 

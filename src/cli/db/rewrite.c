@@ -239,9 +239,13 @@ convert(const leaf_scan *scan, batch *b)
 static _Noreturn void
 die_at_batch(const leaf_scan *scan, const batch *b, const char *advice)
 {
-	note("hint: that was in %s, between ctid %s and %s, and --batch-size 1 tells the row; %s",
-		 scan->name, row_text(b->fetched, 0, FETCHED_PLACE_AS_TEXT),
-		 row_text(b->fetched, b->fetched->count - 1, FETCHED_PLACE_AS_TEXT), advice);
+	if (b->fetched->count == 1)
+		note("hint: that was in %s, at ctid %s; %s", scan->name,
+			 row_text(b->fetched, 0, FETCHED_PLACE_AS_TEXT), advice);
+	else
+		note("hint: that was in %s, between ctid %s and %s, and --batch-size 1 tells the row; %s",
+			 scan->name, row_text(b->fetched, 0, FETCHED_PLACE_AS_TEXT),
+			 row_text(b->fetched, b->fetched->count - 1, FETCHED_PLACE_AS_TEXT), advice);
 	leave(EXIT_INCOMPLETE);
 }
 

@@ -112,6 +112,22 @@ check_table(verification *v, database *db, const key_count *table, int64_t expec
 	}
 }
 
+/* With tenants that is as it should be, so it is no failure. */
+static void
+note_other_keyrings(const verification *v, const value_counts *s, const key_count *table)
+{
+	int64_t others = 0;
+
+	for (const key_count *t = s->at; t < s->at + s->count; t++)
+		if (t->keyring != NULL && !count_is_of(t, v->keyring) && strcmp(t->oid, table->oid) == 0 &&
+			has_tags(&v->labels, v->topmost, t->column))
+			others += t->n_values;
+	if (others > 0)
+		note("%s: beside the tags of keyring %s, %s has %s of other keyrings, which no lookup or "
+			 "unique index matches with those.",
+			 s->db->label, v->keyring, table->table, counted(others, "value"));
+}
+
 static void
 check_keyring(verification *v, const value_counts *s)
 {
@@ -130,6 +146,7 @@ check_keyring(verification *v, const value_counts *s)
 		if (in_table > 0 && (t + 1 == s->at + s->count || strcmp(t->oid, t[1].oid) != 0))
 		{
 			check_table(v, s->db, t, in_table);
+			note_other_keyrings(v, s, t);
 			in_table = 0;
 		}
 	}

@@ -1,4 +1,5 @@
 #include <stdio.h>
+#include <string.h>
 
 #include "tagging.h"
 
@@ -46,6 +47,20 @@ require_label(const keyfile *file, const char *label)
 		die_of_usage("--search: %s", ue_error_message());
 	check(result, NULL);
 	memory_free(tags);
+}
+
+void
+check_lone_label(const options *given)
+{
+	const char *label = given->value[OPT_LABEL];
+	const char *column = given->value[OPT_COLUMN];
+	size_t start = strcspn(label, "=");
+
+	if (label[start] == 0)
+		return;
+	if (column != NULL && strlen(column) == start && strncasecmp(label, column, start) == 0)
+		die_of_usage("--search takes COLUMN=LABEL only with --csv\nhint: give the label alone");
+	warn_user("all of --search is the label, the \"=\" too\nhint: COLUMN=LABEL is only for --csv");
 }
 
 void

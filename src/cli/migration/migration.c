@@ -4,8 +4,8 @@
 
 #include "db/obstacles.h"
 #include "db/publication.h"
+#include "db/tagged_column.h"
 #include "io/output.h"
-#include "keys/tagging.h"
 #include "migration.h"
 
 /* Later passes pick up the rows that were locked or moved during the one before. */
@@ -57,7 +57,7 @@ say_where_plaintext_lies(const table *t)
 											 "WHERE NOT relispartition OR oid = $1::oid",
 								   TEXT(t->oid)));
 
-	note("Its plaintext still lies in:\n"
+	note("Plaintext from before that may still lie in:\n"
 		 "  dead rows, and the dropped column's bytes in live ones. This locks the table "
 		 "meanwhile:\n"
 		 "      VACUUM (FULL, ANALYZE) %s;\n"
@@ -83,7 +83,8 @@ conclude(migration *m, const char *when)
 	if (m->way == TO_CIPHERTEXT)
 		say_where_plaintext_lies(t);
 	if (m->label != NULL)
-		note("Lookups need an index, which can be UNIQUE:\n      CREATE INDEX ON %s "
+		note("Lookups need an index, if there is none yet. It can be UNIQUE:\n      CREATE INDEX "
+			 "ON %s "
 			 "(%s.ue_tag(%s));",
 			 t->name, t->db->schema, m->source.quoted);
 	return EXIT_SUCCESS;
@@ -135,9 +136,7 @@ check_search(const migration *m, const keyfile *file, const char *key_id)
 {
 	const table *t = &m->fill.table;
 
-	database_require_search(t->db);
-	require_label(file, m->label);
-	require_searchable(file, keyfile_find(file, key_id));
+	check_tagging(t, &m->source, m->given, file, keyfile_find(file, key_id));
 	if (m->source.is_ciphertext && count_rows(t, lacks_label(m, m->source.quoted)) > 0)
 		die("%s: column %s of %s is encrypted already, but not with that label\nhint: run: %s",
 			t->db->label, m->source.quoted, t->name,

@@ -6,14 +6,35 @@
 #include "utils/rangetypes.h"
 #include "utils/snapmgr.h"
 
+#include "base/array.h"
 #include "base/extension.h"
 
 enum
 {
 	ARG_NAME,
 	ARG_TAGS,
-	ARG_EPOCHS
+	ARG_EPOCHS,
+	ARG_KEY_IDS
 };
+
+/* An epoch alone may be another keyring's, or have been added by two copies of the key file. */
+static bool
+client_holds(FunctionCallInfo fcinfo, const published_key *key)
+{
+	if (!range_contains_elem_internal(range_get_typcache(fcinfo, INT8RANGEOID),
+									  PG_GETARG_RANGE_P(ARG_EPOCHS), Int64GetDatum(key->epoch)))
+		return false;
+	if (PG_NARGS() <= ARG_KEY_IDS)
+		return true;
+	require_argument(fcinfo, ARG_KEY_IDS, "list of key ids");
+
+	unpacked_array ids = array_unpack(PG_GETARG_DATUM(ARG_KEY_IDS));
+
+	for (int i = ids.count; i-- > 0;)
+		if (strcmp(TextDatumGetCString(ids.values[i]), key->key_id) == 0)
+			return true;
+	return false;
+}
 
 PG_FUNCTION_INFO_V1(uepg_lookup);
 
@@ -28,12 +49,12 @@ uepg_lookup(PG_FUNCTION_ARGS)
 		require_current_key(extension_schema(fcinfo), text_to_cstring(PG_GETARG_TEXT_PP(ARG_NAME)),
 							ActiveSnapshotSet() ? GetActiveSnapshot() : GetTransactionSnapshot());
 
-	if (!range_contains_elem_internal(range_get_typcache(fcinfo, INT8RANGEOID),
-									  PG_GETARG_RANGE_P(ARG_EPOCHS), Int64GetDatum(current->epoch)))
+	if (!client_holds(fcinfo, current))
 		ereport(
 			ERROR, errcode(ERRCODE_UE_WRONG_KEY),
-			errmsg("the lookup could miss rows: \"%s\" is at epoch %lld, which the client lacks",
-				   current->name, (long long) current->epoch),
+			errmsg(
+				"the lookup could miss rows: \"%s\" is at epoch %lld, whose key the client lacks",
+				current->name, (long long) current->epoch),
 			errhint("Give the client the up-to-date key file, or for a restored backup the "
 					"archived keys too."),
 			errhidesecrets());

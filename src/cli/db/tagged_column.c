@@ -1,0 +1,71 @@
+#include <string.h>
+
+#include "connection.h"
+#include "keys/tagging.h"
+#include "tagged_column.h"
+
+static void
+refuse_other_pin(const table *t, const column *c, const char *label)
+{
+	const rows *pins = database_read(
+		t->db,
+		QUERY(
+			WITH_TREE
+			"SELECT format('ALTER TABLE %s DROP CONSTRAINT %I', rel, conname) FROM tree "
+			"JOIN pg_attribute ON attrelid = rel AND attname = $2::text "
+			"JOIN pg_constraint k ON conrelid = rel AND conkey = ARRAY[attnum] AND coninhcount = "
+			"0, "
+			"pg_get_constraintdef(k.oid) definition WHERE strpos(definition, 'ue_tag_label(') > 0 "
+			"AND strpos(replace(definition, chr(92), ''), "
+			"quote_literal(replace($3::text, chr(92), ''))) = 0",
+			TEXT(t->oid), TEXT(c->name), TEXT(label)));
+
+	if (pins->count > 0)
+		die("%s: column %s of %s is pinned to another label\nhint: check the label; to change it, "
+			"first run: %s",
+			t->db->label, c->quoted, t->name, row_text(pins, 0, 0));
+}
+
+/* Its lookups would go on running, and find less than they did. */
+static void
+warn_of_looser_equality(const table *t, const column *c, const char *label)
+{
+	const rows *kind = database_read(
+		t->db, QUERY("SELECT typname, NOT collisdeterministic FROM pg_type t, pg_attribute "
+					 "LEFT JOIN pg_collation l ON l.oid = attcollation WHERE t.oid = "
+					 "$3::regtype AND attrelid = $1::oid AND attname = $2::text",
+					 TEXT(t->oid), TEXT(c->name), TEXT(c->base_type)));
+	const char *type = row_text(kind, 0, 0);
+
+	if (strcmp(type, "citext") == 0 || row_flag(kind, 0, 1))
+	{
+		if (strchr(label, ':') == NULL)
+			die("%s: column %s takes different spellings for equal, and its tags would not\nhint: "
+				"end "
+				"the label in :casefold, or first ALTER the column to plain text",
+				t->db->label, c->quoted);
+	}
+	else if (strcmp(type, "bpchar") == 0)
+		die("%s: column %s pads its values with spaces, which a lookup would have to match\nhint: "
+			"first ALTER the column to text, which drops them",
+			t->db->label, c->quoted);
+	else if (strcmp(type, "text") != 0 && strcmp(type, "varchar") != 0 && !c->is_bytea)
+		warn_user("a lookup must spell its term exactly as PostgreSQL writes a value of type %s",
+				  c->base_type);
+}
+
+void
+check_tagging(const table *t, const column *c, const options *given, const keyfile *file,
+			  const ue_secret_key *key)
+{
+	const char *label = given->value[OPT_LABEL];
+
+	database_require_search(t->db);
+	require_label(file, label);
+	check_lone_label(given);
+	require_searchable(file, key);
+	if (c->is_ciphertext || c->is_ciphertext_array)
+		refuse_other_pin(t, c, label);
+	else
+		warn_of_looser_equality(t, c, label);
+}
