@@ -2,6 +2,7 @@
 #include "decrypt.h"
 #include "block.h"
 #include "keyset.h"
+#include "sharing.h"
 
 /* A table of tenants has a key for each.  This holds a hundred whole matrices at ue128. */
 #define KEPT_BYTES ((size_t) 64 << 20)
@@ -11,6 +12,7 @@ struct ue_decryptor
 	const ue_keyset *keys;
 	size_t count;
 	size_t kept_bytes;
+	atomic_bool in_use;
 	/* For each key, in the set's order, as many columns of S as have been needed. */
 	secret_matrix kept[];
 };
@@ -25,6 +27,7 @@ ue_decryptor_new(ue_decryptor **decryptor, const ue_keyset *keys)
 		return OUT_OF_MEMORY();
 	(*decryptor)->keys = keys;
 	(*decryptor)->count = count;
+	keyset_borrow(keys);
 	return UE_OK;
 }
 
@@ -39,8 +42,11 @@ forget(ue_decryptor *decryptor, secret_matrix *s)
 void
 ue_decryptor_free(ue_decryptor *decryptor)
 {
-	for (size_t i = 0; decryptor != NULL && i < decryptor->count; i++)
+	if (decryptor == NULL)
+		return;
+	for (size_t i = 0; i < decryptor->count; i++)
 		release(decryptor->kept[i].entries);
+	ue_keyset_free((ue_keyset *) decryptor->keys);
 	release(decryptor);
 }
 
@@ -98,14 +104,13 @@ decryptor_keys(const ue_decryptor *decryptor)
 	return decryptor->keys;
 }
 
-ue_result
-decrypt_frame(frame *f, ue_decryptor *decryptor, ue_bytes ciphertext)
+static ue_result
+decrypt_blocks(frame *f, ue_decryptor *decryptor, ue_bytes ciphertext)
 {
 	const uint8_t *stored = ciphertext.data;
 	const secret_matrix *s = NULL;
 	ue_info value;
 
-	*f = (frame){0};
 	TRY(inspect_whole(&value, UE_KIND_CIPHERTEXT, ciphertext));
 	TRY(matrix_for(&s, decryptor, &value));
 	f->mode = value.mode;
@@ -120,6 +125,15 @@ decrypt_frame(frame *f, ue_decryptor *decryptor, ue_bytes ciphertext)
 	}
 	memcpy(f->bytes.data + payload_size(&value), stored + ciphertext.size - tail_size(&value),
 		   tail_size(&value));
+	return UE_OK;
+}
+
+ue_result
+decrypt_frame(frame *f, ue_decryptor *decryptor, ue_bytes ciphertext)
+{
+	*f = (frame){0};
+	TRY(start_using(&decryptor->in_use, "decryptor"));
+	TRY(stop_using(&decryptor->in_use, decrypt_blocks(f, decryptor, ciphertext)));
 	return frame_open(f);
 }
 

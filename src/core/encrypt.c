@@ -5,6 +5,7 @@
 struct ue_encryptor
 {
 	zero_pool pool;
+	atomic_bool in_use;
 };
 
 ue_result
@@ -14,14 +15,17 @@ ue_encryptor_new(ue_encryptor **encryptor, const ue_public_key *key)
 	if (*encryptor == NULL)
 		return OUT_OF_MEMORY();
 	(*encryptor)->pool.key = key;
+	borrow(&key->borrowers);
 	return UE_OK;
 }
 
 void
 ue_encryptor_free(ue_encryptor *encryptor)
 {
-	if (encryptor != NULL)
-		zero_pool_release(&encryptor->pool);
+	if (encryptor == NULL)
+		return;
+	zero_pool_release(&encryptor->pool);
+	ue_public_key_free((ue_public_key *) encryptor->pool.key);
 	release(encryptor);
 }
 
@@ -67,8 +71,13 @@ encrypt_frame(ue_buffer *ciphertext, ue_encryptor *encryptor, frame *f)
 	memcpy(tail, f->bytes.data + payload_size(&value), tail_size(&value));
 	/* An envelope's sealed body is ciphertext. */
 	DECLASSIFY(tail, tail_size(&value));
-	return buffer_keep_if_ok(
-		ciphertext, encrypt_blocks(ciphertext->data, &encryptor->pool, &value, f->bytes.data));
+
+	ue_result result = start_using(&encryptor->in_use, "encryptor");
+
+	if (result == UE_OK)
+		result = stop_using(&encryptor->in_use, encrypt_blocks(ciphertext->data, &encryptor->pool,
+															   &value, f->bytes.data));
+	return buffer_keep_if_ok(ciphertext, result);
 }
 
 ue_result

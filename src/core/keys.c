@@ -212,7 +212,8 @@ ue_public_key_memory(const ue_public_key *key)
 void
 ue_public_key_free(ue_public_key *key)
 {
-	if (key != NULL)
-		matrix_release(&key->a_b);
+	if (key == NULL || !is_last_to_let_go(&key->borrowers))
+		return;
+	matrix_release(&key->a_b);
 	release(key);
 }

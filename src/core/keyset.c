@@ -3,10 +3,12 @@
 
 #include "format.h"
 #include "keyset.h"
+#include "sharing.h"
 
 struct ue_keyset
 {
 	size_t count;
+	borrowers borrowers;
 	uint8_t *binary;
 	ue_secret_key keys[];
 };
@@ -121,10 +123,17 @@ ue_keyset_parse(ue_keyset **keys, ue_bytes text)
 }
 
 void
+keyset_borrow(const ue_keyset *keys)
+{
+	borrow(&keys->borrowers);
+}
+
+void
 ue_keyset_free(ue_keyset *keys)
 {
-	if (keys != NULL)
-		release(keys->binary);
+	if (keys == NULL || !is_last_to_let_go(&keys->borrowers))
+		return;
+	release(keys->binary);
 	release(keys);
 }
 

@@ -1,8 +1,8 @@
 #include <openssl/core_names.h>
 #include <openssl/err.h>
 #include <openssl/evp.h>
-#include <openssl/rand.h>
 #include <stdatomic.h>
+#include <unistd.h>
 
 #include "kernel/kernel.h"
 #include "symmetric.h"
@@ -89,10 +89,13 @@ squeeze(EVP_MD_CTX *hash, uint8_t *out, size_t size)
 	return openssl_result(EVP_DigestFinalXOF(hash, out, size) == 1, "finish a hash");
 }
 
+/* OpenSSL's generator takes a lock that a fork may copy, and knows a fork only by the process id.
+ */
 ue_result
 random_secret(uint8_t *out, size_t size)
 {
-	TRY(openssl_result(RAND_priv_bytes(out, (int) size) == 1, "generate random bytes"));
+	if (getentropy(out, size) != 0)
+		return FAIL(UE_ERR_OPENSSL, "the operating system could not generate random bytes");
 	CLASSIFY(out, size);
 	return UE_OK;
 }
@@ -135,19 +138,34 @@ derive(uint8_t out[SEED_BYTES], const char *label, suite_pair suites, parts inpu
 	return result;
 }
 
+static EVP_MAC_CTX *
+new_hmac(void)
+{
+	static const uint8_t no_key[SEED_BYTES];
+	const OSSL_PARAM hash[] = {OSSL_PARAM_utf8_string(OSSL_MAC_PARAM_DIGEST, "SHA256", 6),
+							   OSSL_PARAM_END};
+	EVP_MAC *algorithm = EVP_MAC_fetch(NULL, "HMAC", NULL);
+	EVP_MAC_CTX *hmac = algorithm == NULL ? NULL : EVP_MAC_CTX_new(algorithm);
+
+	EVP_MAC_free(algorithm);
+	if (hmac != NULL && EVP_MAC_init(hmac, no_key, sizeof no_key, hash) == 1)
+		return hmac;
+	EVP_MAC_CTX_free(hmac);
+	return NULL;
+}
+
+/* Naming the hash is a fetch too, so each is a copy of one that is kept. */
 ue_result
 hmac_open(EVP_MAC_CTX **hmac)
 {
-	static EVP_MAC *_Atomic kept;
-	EVP_MAC *none = NULL;
-	EVP_MAC *fetched = kept == NULL ? EVP_MAC_fetch(NULL, "HMAC", NULL) : NULL;
-	const OSSL_PARAM hash[] = {OSSL_PARAM_utf8_string(OSSL_MAC_PARAM_DIGEST, "SHA256", 6),
-							   OSSL_PARAM_END};
+	static EVP_MAC_CTX *_Atomic kept;
+	EVP_MAC_CTX *none = NULL;
+	EVP_MAC_CTX *made = kept == NULL ? new_hmac() : NULL;
 
-	if (fetched != NULL && !atomic_compare_exchange_strong(&kept, &none, fetched))
-		EVP_MAC_free(fetched);
-	*hmac = kept == NULL ? NULL : EVP_MAC_CTX_new(kept);
-	return openssl_result(*hmac != NULL && EVP_MAC_CTX_set_params(*hmac, hash) == 1, "start HMAC");
+	if (made != NULL && !atomic_compare_exchange_strong(&kept, &none, made))
+		EVP_MAC_CTX_free(made);
+	*hmac = kept == NULL ? NULL : EVP_MAC_CTX_dup(kept);
+	return openssl_result(*hmac != NULL, "start HMAC");
 }
 
 void

@@ -1,4 +1,4 @@
-/* Randomness, hashes, HMAC, seed expansion and AES-GCM: all that the core asks of OpenSSL. */
+/* Randomness from the system, and from OpenSSL hashes, HMAC, seed expansion and AES-GCM. */
 #ifndef UE_SYMMETRIC_H
 #define UE_SYMMETRIC_H
 

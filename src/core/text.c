@@ -268,7 +268,7 @@ write_text(ue_buffer *text, ue_bytes object)
 	TRY(ue_inspect(&info, UE_KIND_ANY, object));
 	if (info.kind == UE_KIND_SECRET_KEY)
 		return write_key_lines(text, object);
-	TRY(inspect_whole(&info, info.kind, object));
+	TRY(ue_validate(info.kind, object));
 	TRY(buffer_allocate(text, strlen(prefixes[info.kind]) + base64_length(object.size)));
 
 	uint8_t *digits = (uint8_t *) stpcpy((char *) text->data, prefixes[info.kind]);

@@ -277,11 +277,10 @@ ue_token_memory(const ue_token *token)
 void
 ue_token_free(ue_token *token)
 {
-	if (token != NULL)
-	{
-		matrix_release(&token->switching);
-		matrix_release(&token->new_key.a_b);
-		release((void *) token->steps.links);
-	}
+	if (token == NULL || !is_last_to_let_go(&token->borrowers))
+		return;
+	matrix_release(&token->switching);
+	matrix_release(&token->new_key.a_b);
+	release((void *) token->steps.links);
 	release(token);
 }

@@ -13,6 +13,7 @@ struct ue_token
 	matrix switching;
 	bool refuses_tags;
 	chain steps; /* it owns the links */
+	borrowers borrowers;
 };
 
 #endif

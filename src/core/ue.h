@@ -8,8 +8,8 @@
  * failure its outputs are empty.  The library never exits or prints.
  *
  * Threads.  A ue_keyset, ue_public_key or ue_token never changes, so threads may share it.  A
- * ue_encryptor, ue_decryptor or ue_updater serves one thread at a time, and borrows the object that
- * it was made from, which must outlive it.  All of them stay safe to use after fork().
+ * ue_encryptor, ue_decryptor or ue_updater serves one thread at a time, and fails a second with
+ * UE_ERR_ARGUMENT.  It keeps the object that it was made from alive.  All stay safe after fork().
  *
  * Memory.  Every *_free function wipes what is secret, and accepts NULL.
  */
@@ -53,7 +53,7 @@ typedef enum ue_result
 {
 	UE_OK = 0,
 	UE_ERR_MEMORY = 1,
-	UE_ERR_OPENSSL = 2, /* the random generator or a cipher failed */
+	UE_ERR_OPENSSL = 2, /* a cipher, or the system's random generator, failed */
 	UE_ERR_CANCELLED = 3,
 	UE_ERR_ARGUMENT = 4, /* an unknown suite, a short seed, keys in the wrong order */
 	UE_ERR_FORMAT = 5,   /* not the kind of object that was asked for */

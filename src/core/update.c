@@ -19,6 +19,7 @@ typedef struct queued_block
 struct ue_updater
 {
 	const ue_token *token;
+	atomic_bool in_use;
 	zero_pool pool;
 	queued_block queue[BATCH_ROWS];
 	size_t queued;
@@ -44,6 +45,7 @@ ue_updater_new(ue_updater **updater, const ue_token *token)
 	if (*updater == NULL)
 		return OUT_OF_MEMORY();
 	(*updater)->token = token;
+	borrow(&token->borrowers);
 	(*updater)->pool.key = &token->new_key;
 	return UE_OK;
 }
@@ -56,6 +58,7 @@ ue_updater_free(ue_updater *updater)
 		zero_pool_release(&updater->pool);
 		release(updater->sums);
 		release(updater->digits);
+		ue_token_free((ue_token *) updater->token);
 	}
 	release(updater);
 }
@@ -258,6 +261,7 @@ update_all(ue_buffer *updated, ue_updater *updater, const ue_bytes *ciphertexts,
 	if (seeded != NULL && seeded->seed.size < UE_MIN_SEED_BYTES)
 		return FAIL(UE_ERR_ARGUMENT, "the seed has %zu bytes, and needs at least %d",
 					seeded->seed.size, UE_MIN_SEED_BYTES);
+	TRY(start_using(&updater->in_use, "updater"));
 	for (size_t i = 0; i < count && result == UE_OK; i++)
 		result = enqueue(&updated[i], updater, &ciphertexts[i], seeded);
 	if (result == UE_OK)
@@ -269,7 +273,7 @@ update_all(ue_buffer *updated, ue_updater *updater, const ue_bytes *ciphertexts,
 		for (size_t i = 0; i < count; i++)
 			ue_buffer_free(&updated[i]);
 	}
-	return result;
+	return stop_using(&updater->in_use, result);
 }
 
 ue_result

@@ -1,28 +1,4 @@
-#include <pthread.h>
-#include <stdatomic.h>
-#include <unistd.h>
-
 #include "zero.h"
-
-/* A process id alone could come round again in a descendant, so forks are counted too. */
-static atomic_uint forks;
-static atomic_bool counting_forks;
-
-static void
-count_fork(void)
-{
-	forks++;
-}
-
-/* Two threads may both register the handler, which does no harm. */
-static ue_result
-start_counting_forks(void)
-{
-	if (!counting_forks && pthread_atfork(NULL, NULL, count_fork) != 0)
-		return OUT_OF_MEMORY();
-	counting_forks = true;
-	return UE_OK;
-}
 
 static void
 widen(uint32_t *restrict out, const int8_t *restrict errors, size_t count)
@@ -116,12 +92,9 @@ static ue_result
 refill(zero_pool *pool, size_t columns, size_t upcoming)
 {
 	pool->unused = 0;
-	TRY(start_counting_forks());
 	TRY(grow(pool, upcoming));
 	/* Never narrower, so that values of mixed lengths do not throw batches away. */
 	pool->columns = max_size(pool->columns, columns);
-	pool->process = getpid();
-	pool->forks = forks;
 	TRY(zero_random(pool->masks, pool->capacity, pool->columns, pool->key));
 	pool->unused = pool->capacity;
 	return UE_OK;
@@ -130,8 +103,13 @@ refill(zero_pool *pool, size_t columns, size_t upcoming)
 ue_result
 zero_take(wide_block **mask, zero_pool *pool, size_t columns, size_t upcoming)
 {
-	if (pool->unused == 0 || pool->columns < columns || pool->forks != forks ||
-		pool->process != getpid())
+	process_identity now;
+
+	TRY(identify_process(&now));
+	if (now.generation != pool->process.generation || now.id != pool->process.id)
+		pool->unused = 0;
+	pool->process = now;
+	if (pool->unused == 0 || pool->columns < columns)
 		TRY(refill(pool, columns, upcoming));
 	*mask = &pool->masks[--pool->unused];
 	return UE_OK;

@@ -5,8 +5,6 @@
 #ifndef UE_ZERO_H
 #define UE_ZERO_H
 
-#include <sys/types.h>
-
 #include "keys.h"
 
 /* A block before rounding: n coefficients of c1, then those of c2.  Only the low 24 bits count. */
@@ -41,8 +39,7 @@ typedef struct zero_pool
 	size_t unused;
 	size_t columns;
 	/* The process that the unused masks belong to. */
-	pid_t process;
-	unsigned forks;
+	process_identity process;
 } zero_pool;
 
 /*

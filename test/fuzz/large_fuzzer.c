@@ -59,8 +59,7 @@ LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 	allocation_limit += length == valid.size ? (size_t) 2 << 20 : 0;
 	load((ue_bytes){object, length});
 	if ((data[0] & AS_TEXT) != 0 && ue_to_text(&form, (ue_bytes){object, length}) == UE_OK)
-		REQUIRE(ue_from_text(&back, UE_KIND_ANY, ue_view(form)) ==
-				ue_validate(UE_KIND_ANY, (ue_bytes){object, length}));
+		REQUIRE(ue_from_text(&back, UE_KIND_ANY, ue_view(form)) == UE_OK);
 	ue_buffer_free(&form);
 	ue_buffer_free(&back);
 	free(object);

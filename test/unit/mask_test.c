@@ -1,7 +1,9 @@
 /* No mask is used twice.  Equal inputs under equal masks would start with equal words. */
 #include <pthread.h>
+#include <signal.h>
 #include <stdlib.h>
 #include <sys/mman.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -130,6 +132,38 @@ across_fork(void **state)
 	assert_all_distinct((size_t) 5 * 140);
 }
 
+static pid_t pretended_id;
+
+/* In place of the C library's.  The first process of every PID namespace has the same id. */
+pid_t
+getpid(void)
+{
+	return pretended_id != 0 ? pretended_id : (pid_t) syscall(SYS_getpid);
+}
+
+/* A bare clone() runs no handler of fork(). */
+static void
+across_a_clone_with_the_same_id(void **state)
+{
+	pretended_id = getpid();
+	use_masks(old_key.encryptor, rotation.updater, 70);
+	for (int child = 0; child < 2; child++)
+	{
+		pid_t process = (pid_t) syscall(SYS_clone, SIGCHLD, 0, 0, 0, 0);
+		int status;
+
+		if (process == 0)
+		{
+			use_masks(old_key.encryptor, rotation.updater, 70);
+			_exit(0);
+		}
+		assert_int_equal(waitpid(process, &status, 0), process);
+	}
+	use_masks(old_key.encryptor, rotation.updater, 70);
+	pretended_id = 0;
+	assert_all_distinct((size_t) 4 * 140);
+}
+
 static void *
 use_shared_keys(void *unused)
 {
@@ -188,13 +222,14 @@ after_an_error_in_mid_batch(void **state)
 	assert_all_distinct(20 * COUNT_OF(many));
 }
 
-/* These use OpenSSL's real generator, since that is what they test. */
+/* These use the system's real generator, since that is what they test. */
 int
 main(void)
 {
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test_setup_teardown(across_rows_and_blocks, set_up, tear_down),
 		cmocka_unit_test_setup_teardown(across_fork, set_up, tear_down),
+		cmocka_unit_test_setup_teardown(across_a_clone_with_the_same_id, set_up, tear_down),
 		cmocka_unit_test_setup_teardown(across_threads, set_up, tear_down),
 		cmocka_unit_test_setup_teardown(after_an_error_in_mid_batch, set_up, tear_down),
 	};

@@ -1,10 +1,12 @@
-#define OPENSSL_SUPPRESS_DEPRECATED
-#include <openssl/rand.h>
+#include <errno.h>
+#include <sys/random.h>
+#include <unistd.h>
 
 #include "support.h"
 
 long random_calls_left = -1;
 static uint64_t random_state;
+static bool is_seeded;
 
 /* SplitMix64. */
 static uint8_t
@@ -17,26 +19,28 @@ next_byte(uint64_t *state)
 	return (uint8_t) (z >> 56);
 }
 
-static int
-seeded_bytes(unsigned char *out, int size)
+/* In place of the C library's. */
+int
+getentropy(void *buffer, size_t length)
 {
+	if (!is_seeded)
+		return getrandom(buffer, length, 0) == (ssize_t) length ? 0 : -1;
+	errno = EIO;
 	if (random_calls_left == 0)
-		return 0;
+		return -1;
 	random_calls_left -= random_calls_left > 0;
-	for (int i = 0; i < size; i++)
-		out[i] = next_byte(&random_state);
-	return 1;
+	for (size_t i = 0; i < length; i++)
+		((uint8_t *) buffer)[i] = next_byte(&random_state);
+	return 0;
 }
 
 int
 seed_randomness(void **state)
 {
-	static const RAND_METHOD method = {.bytes = seeded_bytes};
-
-	(void) state;
+	is_seeded = true;
 	random_state = 1;
 	random_calls_left = -1;
-	return RAND_set_rand_method(&method) == 1 ? 0 : -1;
+	return 0;
 }
 
 party

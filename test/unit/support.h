@@ -24,7 +24,7 @@
 #define STRING(literal) ((ue_bytes){literal, sizeof(literal) - 1})
 #define NO_CONTEXT ((ue_bytes){0})
 
-/* Replaces OpenSSL's generator, so that each run is the same.  Use it as a test's setup. */
+/* Replaces the system's generator, so that each run is the same.  Use it as a test's setup. */
 int seed_randomness(void **state);
 /* The generator fails after this many more calls; -1 for never. */
 extern long random_calls_left;

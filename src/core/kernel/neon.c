@@ -25,17 +25,27 @@ has_dot_product(void)
 	return (getauxval(AT_HWCAP) & HWCAP_ASIMDDP) != 0;
 }
 
+/* Older compilers offer the intrinsic only when the whole file may use the extension. */
+#ifdef __clang__
+#define WITH_DOT_PRODUCT __attribute__((target("dotprod")))
+#define ALLOW_DOT_PRODUCT ""
+#else
+#define WITH_DOT_PRODUCT
+#define ALLOW_DOT_PRODUCT ".arch armv8.2-a+dotprod\n\t"
+#endif
+
+static inline WITH_DOT_PRODUCT int32x4_t
+native_dot(int32x4_t sum, int8x16_t a, int8x16_t b)
+{
+	__asm__(ALLOW_DOT_PRODUCT "sdot %0.4s, %1.16b, %2.16b" : "+w"(sum) : "w"(a), "w"(b));
+	return sum;
+}
+
 INLINED int32x4_t
 dot(int32x4_t sum, int8x16_t a, int8x16_t b, bool native)
 {
 	if (native)
-	{
-		/* Older compilers offer the intrinsic only when the whole file may use the extension. */
-		__asm__(".arch armv8.2-a+dotprod\n\tsdot %0.4s, %1.16b, %2.16b"
-				: "+w"(sum)
-				: "w"(a), "w"(b));
-		return sum;
-	}
+		return native_dot(sum, a, b);
 	return vaddq_s32(sum, vpaddq_s32(vpaddlq_s16(vmull_s8(vget_low_s8(a), vget_low_s8(b))),
 									 vpaddlq_s16(vmull_high_s8(a, b))));
 }
@@ -107,7 +117,7 @@ multiply_widening(const product *job, const tile *panel)
 	multiply(job, panel, false);
 }
 
-static void
+static WITH_DOT_PRODUCT void
 multiply_dot(const product *job, const tile *panel)
 {
 	multiply(job, panel, true);
