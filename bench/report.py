@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from chart import bar_chart
+from orm import WORKS
 from statements import SHAPES
 
 MODES = ["full", "envelope"]
@@ -168,6 +169,13 @@ def tagging(r: Results) -> str:
         for label, without, with_ in pairs])
 
 
+def orm(r: Results) -> str:
+    return table(["a request", "plain column", "searchable column", "ratio"], [
+        [label, duration(r[f"orm {work} plain"]), duration(r[f"orm {work} encrypted"]),
+         f"{r[f'orm {work} encrypted'] / r[f'orm {work} plain']:.2f}×"]
+        for work, label in WORKS.items()])
+
+
 def sizes(r: Results) -> str:
     return table(["mode", "plaintext bytes", "ciphertext", "on disk", "WAL to rotate", "`INSERT`",
                   "`ue_rotate`"], [
@@ -196,7 +204,7 @@ def fill_in(parts: dict[str, str], docs: Path) -> str:
 def write(r: Results, versions: str, docs: Path) -> str:
     parts = {part.__name__: part(r)
              for part in (headline, bounds, shapes, keyrings, others, paper, paper_ratios, kernels,
-                          growth, migration, lookups, tagging, sizes)}
+                          growth, migration, lookups, tagging, orm, sizes)}
     parts["machine"] = machine(versions)
     bars = [("CALL ue_rotate", r["ue rotate"], True), ("UPDATE … ue_update", r["ue update"], True),
             ("a 3 KB bytea, no cryptography", r["bytea update"], False),

@@ -10,6 +10,7 @@ from statistics import median
 
 import library
 import migration
+import orm
 import report
 import search
 import server
@@ -118,6 +119,14 @@ def tags(db: Server, scale: Scale, samples: Samples) -> None:
             samples[f"tags {name}"].append(search.rotate(db, keys, scale.rows, name))
 
 
+def through_the_orm(db: Server, scale: Scale, samples: Samples) -> None:
+    keys = orm.make_keys(db)
+    for _ in range(scale.rounds):
+        for column, chosen in ("plain", None), ("encrypted", keys):
+            for work, seconds in orm.measure(db, chosen, scale.rows // 10).items():
+                samples[f"orm {work} {column}"].append(seconds)
+
+
 def sizes(db: Server, scale: Scale, samples: Samples) -> None:
     for mode in report.MODES:
         scheme = replace(db.ue, encrypt=db.ue.encrypt.replace(
@@ -144,11 +153,11 @@ def in_the_library(db: Server, scale: Scale, samples: Samples) -> None:
             samples[f"{group} {name}"].append(seconds)
 
 
-PARTS = [against_pgcrypto, other_statements, many_keyrings, jobs, growth, live_column, tags, sizes,
-         in_the_library]
+PARTS = [against_pgcrypto, other_statements, many_keyrings, jobs, growth, live_column, tags,
+         through_the_orm, sizes, in_the_library]
 # The parts that can run by themselves, with the tables that each fills.
 ALONE = {"growth": [report.growth], "live_column": [report.migration], "sizes": [report.sizes],
-         "tags": [report.lookups, report.tagging]}
+         "tags": [report.lookups, report.tagging], "through_the_orm": [report.orm]}
 
 
 def main() -> None:

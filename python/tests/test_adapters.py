@@ -1,4 +1,5 @@
 """psycopg and SQLAlchemy, against a server that logs every statement."""
+import asyncio
 import itertools
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -9,7 +10,7 @@ import sqlalchemy as sa
 from sqlalchemy.orm import Session, declarative_base
 
 import ue
-from ue.psycopg import Encrypted, Stored, register
+from ue.psycopg import Encrypted, Stored, register, register_async
 from ue.sqlalchemy import EncryptedBytes, EncryptedJSON, EncryptedText
 
 TEXT, BYTES, JSON = "hush-hush Zoë", b"hush-hush\0\xff", {"hush-hush": [1, None, "é"]}
@@ -37,9 +38,31 @@ def test_psycopg(deployment, binary):
     assert deployment.log_holds("INSERT INTO t") and not deployment.log_holds("hush-hush")
 
 
+@pytest.mark.parametrize("binary", [True, False])
+def test_psycopg_searches_asynchronously(searchable, binary):
+    keys, label = searchable.keys(), "t.c:casefold"
+    searchable.sql("CREATE TABLE t (c ue_searchable, many ue_searchable[])")
+
+    async def main():
+        async with await psycopg.AsyncConnection.connect(searchable.conninfo) as connection:
+            with pytest.raises(TypeError, match="register_async"):
+                register(connection, keys)
+            await register_async(connection, keys, load=Stored.as_text)
+            value = Encrypted(TEXT, search=label)
+            await connection.execute("INSERT INTO t VALUES (%s, %s)", [value, [value]])
+            found = keys.lookup(TEXT.upper(), label)
+            for condition, parameters in [("ue_lookup(%s, %s, %s, %s)", found),
+                                          ("%s", [found.tags]), ("ARRAY[%s]", found.tags)]:
+                cursor = await connection.execute(
+                    f"SELECT c, many, ue_tag(c) FROM t WHERE ue_tag(c) = ANY ({condition})",
+                    parameters, binary=binary)
+                assert await cursor.fetchall() == [(TEXT, [TEXT], found.tags[0])]
+
+    asyncio.run(main())
+
+
 def mapped(deployment):
-    driver = "psycopg2" if sa.__version__.startswith("1.") else "psycopg"
-    engine = sa.create_engine(f"postgresql+{driver}:///{deployment.name}?host={deployment.server}")
+    engine = sa.create_engine(deployment.url())
     keys = ue.LiveKeyring("pii", deployment.key_file, engine.raw_connection)
 
     class Person(declarative_base()):

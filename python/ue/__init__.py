@@ -1,6 +1,6 @@
 """Client-side encryption for PostgreSQL's ue extension, over libue.
 
-The adapters are in ue.psycopg and ue.sqlalchemy.
+The adapters are in ue.psycopg, ue.sqlalchemy and ue.django.
 """
 from ._native import lib as _lib
 from .errors import (ArgumentError, BudgetError, DamagedError, Error, FormatError,
@@ -8,12 +8,13 @@ from .errors import (ArgumentError, BudgetError, DamagedError, Error, FormatErro
                      WrongContextError, WrongKeyError)
 from .keyring import Keyring
 from .live import LiveKeyring
-from .objects import Ciphertext, KeyName, PublicKey, Token
+from .objects import Ciphertext, KeyName, PublicKey, Tag, Token
+from .tenants import Tenants
 
 __version__: str = _lib.ue_version().decode()
 
 __all__ = [
     "ArgumentError", "BudgetError", "Ciphertext", "DamagedError", "Error", "FormatError",
-    "KeyName", "Keyring", "LiveKeyring", "NoCurrentKeyError", "PublicKey", "TagError", "Token",
-    "TooLargeError", "VersionError", "WrongContextError", "WrongKeyError",
+    "KeyName", "Keyring", "LiveKeyring", "NoCurrentKeyError", "PublicKey", "Tag", "TagError",
+    "Tenants", "Token", "TooLargeError", "VersionError", "WrongContextError", "WrongKeyError",
 ]

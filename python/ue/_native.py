@@ -3,14 +3,15 @@ from __future__ import annotations
 
 import ctypes
 import os
-import threading
 import weakref
 from ctypes import POINTER, byref, c_char_p, c_int, c_size_t, c_uint, c_uint8, c_uint32, c_void_p
-from typing import Any
+from typing import Any, Callable
 
 from . import errors
 
 SECRET_KEY, PUBLIC_KEY, TOKEN, CIPHERTEXT = 1, 2, 3, 4
+NEXT_SEARCH, NEXT_NEW_TAGS = 1, 2
+TAG_BYTES = 16
 
 _ERRORS: dict[int, type[Exception]] = {
     1: MemoryError,
@@ -48,11 +49,17 @@ class Info(ctypes.Structure):
                 ("variance", ctypes.c_uint64)]
 
 
+class TagInfo(ctypes.Structure):
+    _fields_ = [("label", ctypes.c_char * 256), ("tag", c_uint8 * TAG_BYTES)]
+
+
 def _load() -> ctypes.CDLL:
     try:
         library = ctypes.CDLL(os.environ.get("UE_LIBRARY", "libue.so.1"))
     except OSError as error:
         raise ImportError(f"{error}: install libue, or give its path in UE_LIBRARY") from None
+    if not hasattr(library, "ue_tags"):
+        raise ImportError("libue is older than this package: install libue 1.1 or later")
     for text in library.ue_error_message, library.ue_version, library.ue_suite_name:
         text.restype = c_char_p
     library.ue_keyset_count.restype = c_size_t
@@ -101,23 +108,45 @@ def suite_number(name: str | None) -> c_int:
     return number
 
 
-def _free(kind: str, pointer: c_void_p, borrowed: object) -> None:
-    getattr(lib, f"ue_{kind}_free")(pointer)
-
-
 class Handle:
-    """One of libue's objects.  What it was made from lives at least as long as it does."""
+    """One of libue's objects."""
 
     def __init__(self, kind: str, maker: str, source: Handle | Bytes) -> None:
         self._as_parameter_ = c_void_p()
         check(getattr(lib, f"ue_{kind}_{maker}")(byref(self._as_parameter_), source))
-        borrowed = source if isinstance(source, Handle) else None
         # Not at exit, when a daemon thread may still be using it.
-        weakref.finalize(self, _free, kind, self._as_parameter_, borrowed).atexit = False
+        weakref.finalize(self, getattr(lib, f"ue_{kind}_free"), self._as_parameter_).atexit = False
 
 
-class PerThread(threading.local):
-    """An encryptor, decryptor or updater serves one thread, so each thread gets its own."""
+class Pool:
+    """Encryptors, decryptors or updaters, each lent to one call at a time.
 
-    def __init__(self, kind: str, source: Handle) -> None:
-        self.handle = Handle(kind, "new", source)
+    It takes no lock, which a fork could copy while it is held.  Two threads may both load the
+    source, which does no harm.
+    """
+
+    def __init__(self, kind: str, load_source: Callable[[], Handle]) -> None:
+        self._kind = kind
+        self._load_source = load_source
+        self._source: Handle | None = None
+        self._idle: list[Handle] = []
+
+    def call(self, function: Any, output: Any, *arguments: Any) -> None:
+        """Calls a function that takes its output, a handle, and then the arguments."""
+        try:
+            handle = self._idle.pop()
+        except IndexError:
+            self._source = self._source or self._load_source()
+            handle = Handle(self._kind, "new", self._source)
+        try:
+            check(function(output, handle, *arguments))
+        finally:
+            self._idle.append(handle)
+
+    def produce(self, function: Any, *arguments: Any) -> bytes:
+        out = Buffer()
+        self.call(function, byref(out), *arguments)
+        return take(out)
+
+    def drop_idle(self) -> None:
+        self._idle.clear()

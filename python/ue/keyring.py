@@ -9,7 +9,7 @@ from typing import NoReturn
 from . import _native as native
 from ._native import lib
 from .errors import ArgumentError, TooLargeError
-from .objects import Ciphertext, KeyName, PublicKey, Token, as_bytes, key_name
+from .objects import Ciphertext, KeyName, PublicKey, Tag, Token, as_bytes, key_name
 
 MAX_FILE_BYTES = 32 << 20
 
@@ -21,7 +21,7 @@ def checked_path(path: str | os.PathLike[str]) -> str:
     return os.fspath(path)
 
 
-def _as_utf8(content: bytes) -> bytes:
+def as_utf8(content: bytes) -> bytes:
     """A PowerShell redirect saves UTF-16, and the ue command takes that too."""
     if content[:2] == b"\xff\xfe" or content[1:2] == b"\0":
         return content.decode("utf-16-le", "replace").encode()
@@ -30,33 +30,41 @@ def _as_utf8(content: bytes) -> bytes:
     return content
 
 
+def read_key_file(path: str | os.PathLike[str]) -> bytes:
+    with open(checked_path(path), "rb") as file:
+        content = file.read(MAX_FILE_BYTES + 1)
+    if len(content) > MAX_FILE_BYTES:
+        raise TooLargeError(f"a key file has at most {MAX_FILE_BYTES} bytes")
+    return content
+
+
 class Keyring:
     """The keys of a key file.  It never changes, and threads may share it."""
 
     def __init__(self, text: str | bytes) -> None:
-        self._set = native.Handle("keyset", "parse", native.view(_as_utf8(as_bytes(text))))
-        self._decryptor = native.PerThread("decryptor", self._set)
+        keyset = native.Handle("keyset", "parse", native.view(as_utf8(as_bytes(text))))
+        self._set = keyset
+        self._decryptors = native.Pool("decryptor", lambda: keyset)
         pointers = [c_void_p(lib.ue_keyset_at(self._set, c_size_t(i)))
                     for i in range(lib.ue_keyset_count(self._set))]
         self._secrets = {key_name(lib.ue_secret_key_name(p).contents): p for p in pointers}
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Keyring:
-        with open(checked_path(path), "rb") as file:
-            content = file.read(MAX_FILE_BYTES + 1)
-        if len(content) > MAX_FILE_BYTES:
-            raise TooLargeError(f"a key file has at most {MAX_FILE_BYTES} bytes")
-        return cls(content)
+        return cls(read_key_file(path))
 
     @classmethod
-    def generate(cls, suite: str | None = None) -> Keyring:
+    def generate(cls, suite: str | None = None, search: bool = False) -> Keyring:
         """Save its secret_text() before anything depends on it."""
-        return cls._from_binary(native.produce(lib.ue_keygen, native.suite_number(suite)))
+        make = lib.ue_keygen_searchable if search else lib.ue_keygen
+        return cls._from_binary(native.produce(make, native.suite_number(suite)))
 
-    def with_next_key(self, suite: str | None = None) -> Keyring:
+    def with_next_key(self, suite: str | None = None, search: bool = False,
+                      new_tags: bool = False) -> Keyring:
         """These keys and one more.  Save its secret_text() before anything depends on it."""
         self._secret(None)  # Two keys of the newest epoch are for the ue command to unite.
-        added = native.produce(lib.ue_keyset_next_key, self._set, native.suite_number(suite), 0)
+        flags = (native.NEXT_SEARCH if search else 0) | (native.NEXT_NEW_TAGS if new_tags else 0)
+        added = native.produce(lib.ue_keyset_next_key, self._set, native.suite_number(suite), flags)
         return self._from_binary(self._binary() + added)
 
     def secret_text(self) -> str:
@@ -91,8 +99,21 @@ class Keyring:
     def decrypt(self, value: Ciphertext, context: str | bytes = "") -> bytes:
         if not isinstance(value, Ciphertext):
             raise TypeError(f"expected a Ciphertext, not {type(value).__name__}")
-        return native.produce(lib.ue_decrypt, self._decryptor.handle, native.view(bytes(value)),
-                              native.view(as_bytes(context)))
+        return self._decryptors.produce(lib.ue_decrypt, native.view(bytes(value)),
+                                        native.view(as_bytes(context)))
+
+    def encrypt_searchable(self, key: PublicKey, value: str | bytes, label: str,
+                           context: str | bytes = "", envelope: bool = False) -> Ciphertext:
+        """As key.encrypt(), with a tag.  The key is one of these."""
+        return Ciphertext(key._encryptors.produce(
+            lib.ue_encrypt_searchable, self._set, native.view(as_bytes(label)),
+            native.view(as_bytes(value)), native.view(as_bytes(context)), int(bool(envelope))))
+
+    def tags(self, term: str | bytes, label: str) -> list[Tag]:
+        """One for each chain among the keys."""
+        tags = native.produce(lib.ue_tags, self._set, native.view(as_bytes(label)),
+                              native.view(as_bytes(term)))
+        return [Tag(tags[at:at + native.TAG_BYTES]) for at in range(0, len(tags), native.TAG_BYTES)]
 
     def __repr__(self) -> str:
         last = self.keys[-1]

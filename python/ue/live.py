@@ -1,126 +1,170 @@
 """Keys for a running application, which follow a rotation."""
 from __future__ import annotations
 
-import contextlib
+import itertools
 import os
-import threading
-import time
-from typing import Any, Callable
+import weakref
+from collections.abc import Iterable
+from typing import Any, Callable, NamedTuple
 
-from .errors import NoCurrentKeyError
-from .keyring import Keyring, checked_path
-from .objects import Ciphertext, KeyName, PublicKey
+from ._keyfile import Held, KeyFile
+from ._published import Published
+from ._recent import Recent
+from .errors import ArgumentError, NoCurrentKeyError, WrongKeyError
+from .keyring import Keyring
+from .objects import Ciphertext, KeyName, PublicKey, Tag
 
-# While the file has a key that is not yet published, the server is asked this often.
+# While the file has a key that is not yet published, the server is asked this often at most.
 RECHECK_SECONDS = 0.1
 
-_FIND_SCHEMA = """
-    SELECT pg_catalog.quote_ident(nspname) FROM pg_catalog.pg_extension, pg_catalog.pg_namespace n
-    WHERE n.oid OPERATOR(pg_catalog.=) extnamespace AND extname OPERATOR(pg_catalog.=) 'ue'"""
+
+def _shrink(reference: weakref.ref[LiveKeyring]) -> None:
+    keys = reference()
+    if keys is not None and keys._file.held.keyring is not None:
+        keys._file.held.keyring._decryptors.drop_idle()
 
 
-def _connector(conninfo: str) -> Callable[[], Any]:
-    import psycopg
+# At ue128 a public key takes 9 MB, and a decryptor up to 0.6 MB for each epoch that it has read.
+_public_keys: Recent[PublicKey] = Recent(16)
+_readers: Recent[weakref.ref[LiveKeyring]] = Recent(128, _shrink)
+_serials = itertools.count()
+# For reading by the value, where a column has a function in place of one keyring.
+_by_keyring: dict[str, weakref.WeakValueDictionary[int, LiveKeyring]] = {}
 
-    return lambda: psycopg.connect(conninfo)
+
+def holders_of(keyring: str) -> list[LiveKeyring]:
+    references = _by_keyring[keyring].valuerefs() if keyring in _by_keyring else []
+    return [keys for keys in (reference() for reference in references) if keys is not None]
+
+
+class Lookup(NamedTuple):
+    """The arguments of ue_lookup()."""
+
+    name: str
+    tags: list[Tag]
+    epochs: str
+    key_ids: list[str]
 
 
 class LiveKeyring:
-    """Encrypts under the newest key that is both published as `name` and in `key_file`.
+    """Encrypts under the newest key in `key_file` that writers may use, and follows the file.
 
-    `database` is a connection string for psycopg, or a function that opens a DB-API connection.
-    The server only chooses among the file's keys, and only forwards: never before `min_epoch`, or
-    before an epoch that this object has written under or read.
+    `key_file` may be wrapped, or be a public key; None takes it from the environment.  `database`
+    is a connection string, or a function that opens a DB-API connection.  With one, a key must be
+    published as `name`; without, it must not be staged.  The server only chooses among the file's
+    keys, and only forwards: never before `min_epoch`, or an epoch written under or read.
     """
 
-    def __init__(self, name: str, key_file: str | os.PathLike[str],
-                 database: str | Callable[[], Any], min_epoch: int = 0) -> None:
+    def __init__(self, name: str, key_file: str | os.PathLike[str] | None = None,
+                 database: str | Callable[[], Any] | None = None, min_epoch: int = 0,
+                 *, unwrap: str | None = None) -> None:
         self._name = name
-        self._connect = _connector(database) if isinstance(database, str) else database
-        self._floor = min_epoch
-        self._locks: dict[int, threading.RLock] = {}
-        self._path = os.path.abspath(checked_path(key_file))
-        self._version: tuple[int, ...] = ()
-        self._keyring: Keyring
-        self._current: PublicKey | None = None
-        self._asked_at = 0.0
-        self._reload_if_changed()
+        self._file = KeyFile(key_file, unwrap)
+        self._published = None if database is None else Published(name, database)
+        # Sets, so that no thread's addition is lost to another's.
+        self._floors = {min_epoch}
+        self._in_use: set[KeyName] = set()
+        self._serial = next(_serials)
+        self._last_held: Held | None = None
+        self._last_key: KeyName | None = None
+        self._held()
 
-    def encrypt(self, value: str | bytes, context: str | bytes = "",
-                envelope: bool = False) -> Ciphertext:
-        return self.current_key().encrypt(value, context, envelope)
+    def encrypt(self, value: str | bytes, context: str | bytes = "", envelope: bool = False,
+                search: str | None = None) -> Ciphertext:
+        """`search` is the label for a tag."""
+        held = self._held()
+        key = self._public_key(held)
+        if search is None:
+            return key.encrypt(value, context, envelope)
+        return self._secrets(held, "tag").encrypt_searchable(key, value, search, context, envelope)
 
     def decrypt(self, value: Ciphertext, context: str | bytes = "") -> bytes:
         key = value.key
-        with self._lock():
-            if key not in self._keyring.keys:
-                self._reload_if_changed()
-            keyring = self._keyring
-        plaintext = keyring.decrypt(value, context)
-        self._see(key)
+        held = self._file.held if key in self._file.held.keys else self._held()
+        plaintext = self._secrets(held, "decrypt").decrypt(value, context)
+        _readers.get(self._serial, lambda: weakref.ref(self))
+        if key not in self._in_use:
+            self._note_in_use(key, held)
         return plaintext
 
+    def lookup(self, terms: str | bytes | Iterable[str | bytes], label: str) -> Lookup:
+        """What finds a term, or any of several."""
+        held = self._held()
+        keyring = self._secrets(held, "look up")
+        listed = [terms] if isinstance(terms, (str, bytes)) else terms
+        tags = [tag for term in listed for tag in keyring.tags(term, label)]
+        return Lookup(self._name, tags, f"[{held.keys[0].epoch},{held.keys[-1].epoch}]",
+                      [key.id for key in held.keys])
+
     def current_key(self) -> PublicKey:
-        with self._lock():
-            self._reload_if_changed()
-            if self._current is None or self._may_be_outdated(self._current.key):
-                previous, self._current = self._current, None
-                key = self._choose()
-                unchanged = previous is not None and previous.key == key
-                self._current = previous if unchanged else self._keyring.public_key(key)
-                self._asked_at = time.monotonic()
-                self._see(key)
-            assert self._current is not None
-            return self._current
+        return self._public_key(self._held())
 
     def __repr__(self) -> str:
         return f"<ue.LiveKeyring {self._name!r}>"
 
-    def _lock(self) -> threading.RLock:
-        """One for each process: a fork may copy a lock that is held."""
-        return self._locks.setdefault(os.getpid(), threading.RLock())
+    def _held(self) -> Held:
+        held = self._file.current()
+        if held is not self._last_held:
+            for keyring in {key.keyring for key in held.keys}:
+                _by_keyring.setdefault(keyring, weakref.WeakValueDictionary())[self._serial] = self
+            if self._published is not None:
+                self._published.ask_again_soon()
+            self._last_held = held
+        return held
 
-    def _see(self, key: KeyName) -> None:
-        with self._lock():
-            self._floor = max(self._floor, key.epoch)
+    def _secrets(self, held: Held, action: str) -> Keyring:
+        if held.keyring is None:
+            error = WrongKeyError if action == "decrypt" else ArgumentError
+            raise error(f"{self._file.name} is a public key, which cannot {action}")
+        return held.keyring
 
-    def _reload_if_changed(self) -> None:
-        status = os.stat(self._path)
-        version = (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-        if version != self._version:
-            self._keyring, self._version = Keyring.load(self._path), version
-            self._current = None
+    def _note_in_use(self, key: KeyName, held: Held) -> None:
+        """A value under a key that is not staged shows that writers have moved on to it."""
+        is_published = self._published is not None and key.id in self._published.ids
+        if key not in held.staged or is_published:
+            self._in_use.add(key)
+            self._floors.add(key.epoch)
+        elif self._published is not None:
+            self._published.ask_again_soon()
 
-    def _may_be_outdated(self, key: KeyName) -> bool:
-        """With no later key in the file, no answer from the server could change the choice."""
-        if key.epoch < self._floor:
-            return True
-        return (self._keyring.keys[-1].epoch > key.epoch
-                and time.monotonic() - self._asked_at > RECHECK_SECONDS)
+    def _public_key(self, held: Held) -> PublicKey:
+        key = self._last_key = self._choose(held)
+        self._floors.add(key.epoch)
+        return _public_keys.get(key.id, lambda: self._file.public_key(held, key))
 
-    def _published_ids(self) -> set[str]:
-        with contextlib.closing(self._connect()) as connection:
-            cursor = connection.cursor()
-            cursor.execute(_FIND_SCHEMA)
-            schema = cursor.fetchone()
-            if schema is None:
-                raise NoCurrentKeyError("the database does not have the extension ue")
-            cursor.execute(f"SELECT key_id FROM {schema[0].replace('%', '%%')}.ue_keys"
-                           " WHERE name OPERATOR(pg_catalog.=) %s", (self._name,))
-            return {row[0] for row in cursor.fetchall()}
+    def _newest_allowed(self, held: Held) -> KeyName | None:
+        ids = None if self._published is None else self._published.ids
+        allowed = [key for key in held.keys
+                   if (key not in held.staged if ids is None else
+                       key.id in ids or key in self._in_use)]
+        newest = [key for key in allowed if key.epoch == allowed[-1].epoch]
+        if len(newest) > 1:
+            newest = [key for key in newest if key.id in (ids or ())] or [
+                key for key in newest if key == self._last_key]
+            if not newest:
+                raise NoCurrentKeyError(f"{self._file.name} has two keys of epoch"
+                                        f" {allowed[-1].epoch}: unite them with \"ue rotate\"")
+        return newest[0] if newest else None
 
-    def _choose(self) -> KeyName:
-        published = self._published_ids()
-        vouched = [key for key in self._keyring.keys if key.id in published]
-        if not vouched:
-            raise NoCurrentKeyError(f"no key in {self._path} is published as {self._name!r}")
-        if len({key.keyring for key in self._keyring.keys}) > 1:
-            raise NoCurrentKeyError(f"{self._path} holds several keyrings, and the server must not"
-                                    " choose among them: give each keyring its own file")
-        key = vouched[-1]
-        if key.epoch < self._floor:
+    def _choose(self, held: Held) -> KeyName:
+        if held.keys[0].keyring != held.keys[-1].keyring:
+            raise NoCurrentKeyError(f"{self._file.name} holds several keyrings, and the server must"
+                                    " not choose among them: give each keyring its own file")
+        # Before the choice, or another thread could raise it past a choice that was right.
+        floor, last = max(self._floors.copy()), held.keys[-1]
+        key = self._newest_allowed(held)
+        if self._published is not None and (key is None or key.epoch < floor):
+            self._published.ask(last.id)
+            key = self._newest_allowed(held)
+        elif self._published is not None and key is not None and key.epoch < last.epoch:
+            self._published.refresh(last.id, RECHECK_SECONDS)
+            key = self._newest_allowed(held)
+        which = "not staged" if self._published is None else f"published as {self._name!r}"
+        if key is None:
+            raise NoCurrentKeyError(f"{self._file.name} has no key that is {which}")
+        if key.epoch < floor:
             raise NoCurrentKeyError(
-                f"the newest key that is published as {self._name!r} and in {self._path} has epoch"
-                f" {key.epoch}, but writing needs epoch {self._floor} or later: publish that"
-                " key, or bring the key file up to date")
+                f"the newest key in {self._file.name} that is {which} has epoch {key.epoch}, but"
+                f" writing needs epoch {floor} or later: publish that key, or bring the key file"
+                " up to date")
         return key

@@ -1,14 +1,14 @@
-"""Ciphertexts, public keys and tokens.  Each is made from its binary or its text form."""
+"""Ciphertexts, public keys, tokens and tags.  Each is made from its binary or its text form."""
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
-from ctypes import c_size_t
+from ctypes import byref, c_size_t
 from dataclasses import dataclass
-from functools import cached_property
 
 from . import _native as native
 from ._native import lib
-from .errors import ArgumentError
+from .errors import ArgumentError, FormatError
 
 
 def as_bytes(data: str | bytes) -> bytes:
@@ -37,6 +37,16 @@ class KeyName:
 def key_name(name: native.Name) -> KeyName:
     return KeyName(bytes(name.keyring).hex(), name.epoch, bytes(name.id).hex(),
                    lib.ue_suite_name(name.suite).decode())
+
+
+class Tag(str):
+    """A search tag.  It is its own text form, so that any driver can pass it."""
+
+    def __new__(cls, data: str | bytes) -> Tag:
+        text = data if isinstance(data, str) else f"ue-tag:{data.hex()}"
+        if re.fullmatch("ue-tag:[0-9a-f]{32}", text) is None:
+            raise FormatError("this is not a ue tag")
+        return super().__new__(cls, text)
 
 
 class _Object:
@@ -81,45 +91,61 @@ class Ciphertext(_Object):
     def updates_left(self) -> int:
         return int(self._info.updates_left)
 
+    @property
+    def label(self) -> str | None:
+        return str(self._tag_info().label.decode()) or None
+
+    @property
+    def tag(self) -> Tag | None:
+        info = self._tag_info()
+        return Tag(bytes(info.tag)) if info.label else None
+
+    def _tag_info(self) -> native.TagInfo:
+        info = native.TagInfo()
+        native.check(lib.ue_inspect_tag(byref(info), native.view(self._data)))
+        return info
+
+
+def _pool(kind: str, source_kind: str, binary: bytes) -> native.Pool:
+    return native.Pool(kind, lambda: native.Handle(source_kind, "load", native.view(binary)))
+
 
 class PublicKey(_Object):
     _kind = native.PUBLIC_KEY
 
-    @cached_property
-    def _encryptor(self) -> native.PerThread:
-        loaded = native.Handle("public_key", "load", native.view(self._data))
-        return native.PerThread("encryptor", loaded)
+    def __init__(self, data: str | bytes) -> None:
+        super().__init__(data)
+        self._encryptors = _pool("encryptor", "public_key", self._data)
 
     def encrypt(self, value: str | bytes, context: str | bytes = "",
                 envelope: bool = False) -> Ciphertext:
         """Text is sealed as UTF-8.  Decrypting needs the same context."""
-        return Ciphertext(native.produce(
-            lib.ue_encrypt, self._encryptor.handle, native.view(as_bytes(value)),
-            native.view(as_bytes(context)), int(bool(envelope))))
+        return Ciphertext(self._encryptors.produce(
+            lib.ue_encrypt, native.view(as_bytes(value)), native.view(as_bytes(context)),
+            int(bool(envelope))))
 
 
 class Token(_Object):
     _kind = native.TOKEN
 
+    def __init__(self, data: str | bytes) -> None:
+        super().__init__(data)
+        self._updaters = _pool("updater", "token", self._data)
+
     @property
     def old_key(self) -> KeyName:
         return key_name(self._info.old_key)
 
-    @cached_property
-    def _updater(self) -> native.PerThread:
-        return native.PerThread("updater", native.Handle("token", "load", native.view(self._data)))
-
     def update(self, value: Ciphertext, seed: bytes | None = None) -> Ciphertext:
         if seed is None:
             return self.update_many([value])[0]
-        return Ciphertext(native.produce(lib.ue_update_seeded, self._updater.handle,
-                                         native.view(bytes(value)), native.view(as_bytes(seed))))
+        return Ciphertext(self._updaters.produce(lib.ue_update_seeded, native.view(bytes(value)),
+                                                 native.view(as_bytes(seed))))
 
     def update_many(self, values: Iterable[Ciphertext]) -> list[Ciphertext]:
         """Several times faster for each value."""
         views = [native.view(bytes(value)) for value in values]
         updated = (native.Buffer * len(views))()
-        native.check(lib.ue_update_many(updated, self._updater.handle,
-                                        (native.Bytes * len(views))(*views),
-                                        c_size_t(len(views))))
+        self._updaters.call(lib.ue_update_many, updated, (native.Bytes * len(views))(*views),
+                            c_size_t(len(views)))
         return [Ciphertext(native.take(buffer)) for buffer in updated]

@@ -71,12 +71,21 @@ exports_only_its_header() {
 	[ -z "$(nm -D -u -j "$lib/libue.so" | grep -E '^(_?exit|abort|puts|perror|(__)?f?printf|fwrite|write)(_chk)?@' || true)" ]
 }
 
-with_pip() {
-	python3 -m pip install -q --no-index --no-build-isolation --target "$scratch/site" "$scratch/clone/python"
+build_python_packages() {
+	cp -R "$scratch/clone/python" "$scratch/python"
 	cd /
-	[ -e "$scratch/site/ue/py.typed" ]
-	[ -d "$scratch/site/ue-$version.dist-info" ]
-	PYTHONPATH=$scratch/site python3 -c 'import ue; k = ue.Keyring.generate(); assert k.decrypt(k.public_key().encrypt("x")) == b"x"'
+	python3 -m build --no-isolation --outdir "$scratch/dist" "$scratch/python"
+}
+
+with_pip() {
+	local site
+	site=$(mktemp -d -p "$scratch")
+	cd /
+	python3 -m pip install -q --no-index --no-build-isolation --target "$site" "$1"
+	[ -e "$site/ue/py.typed" ]
+	[ -d "$site/ue-$version.dist-info" ]
+	PYTHONPATH=$site python3 -c 'import ue.django, ue.psycopg, ue.sqlalchemy
+k = ue.Keyring.generate(); assert k.decrypt(k.public_key().encrypt("x")) == b"x"'
 }
 
 check 'making a repository' make_repository
@@ -89,5 +98,8 @@ else
 fi
 check 'the client alone' client_without_server_headers
 check 'libue exports its header, and cannot exit or print' exports_only_its_header
-check 'the Python package' with_pip
+check 'building the Python package outside the checkout' build_python_packages
+check 'its wheel' with_pip "$scratch/dist/ue-$version-py3-none-any.whl"
+check 'its source package' with_pip "$scratch/dist/ue-$version.tar.gz"
+check 'its git URL' with_pip "git+file://$scratch/origin#subdirectory=python"
 done_testing

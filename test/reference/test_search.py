@@ -35,12 +35,12 @@ def theirs(name):
 
 
 def tags(keys, label, value):
-    return native.produce(lib.ue_tags, keys._set, view(label), view(value))
+    return bytes.fromhex("".join(tag[-32:] for tag in keys.tags(value, label)))
 
 
 def verdict(keys, ciphertext):
     found = c_int()
-    native.check(lib.ue_verify_tag(byref(found), keys._decryptor.handle, view(ciphertext)))
+    keys._decryptors.call(lib.ue_verify_tag, byref(found), view(ciphertext))
     return found.value
 
 
@@ -91,8 +91,7 @@ def test_both_open_the_frozen_values_and_each_others():
         value, context = bytes.fromhex(frozen["plaintext_hex"]), frozen["context"].encode()
         label, mode = frozen["label"].encode(), int(frozen["envelope"])
         made = [ref.from_text(frozen["ciphertext"]),
-                native.produce(lib.ue_encrypt_searchable, public._encryptor.handle, keys._set,
-                               view(label), view(value), view(context), mode),
+                bytes(keys.encrypt_searchable(public, value, label, context, mode)),
                 search.encrypt(key, their_public, label, value, context, mode)]
         for ciphertext in made:
             assert ciphertext[:67 + len(label)] == made[0][:67 + len(label)]
@@ -104,7 +103,8 @@ def test_both_open_the_frozen_values_and_each_others():
 
 @pytest.mark.parametrize("frozen", VECTORS["tokens"], ids=lambda frozen: frozen["why"])
 def test_tokens_and_updates_agree(frozen):
-    keys, old, new = ours(frozen["from"], frozen["to"]), theirs(frozen["from"]), theirs(frozen["to"])
+    keys = ours(frozen["from"], frozen["to"])
+    old, new = theirs(frozen["from"]), theirs(frozen["to"])
     token, made = keys.token(), search.compact_token(old, new)
     assert digest(token) == digest(made) == frozen["sha256"]
     assert (made[3], made[62]) == (frozen["version"], frozen["type"])

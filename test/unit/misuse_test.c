@@ -50,8 +50,11 @@ typedef ue_result (*handle_call)(void);
 static ue_result
 encrypt_one(void)
 {
+	/* Longer than the masks that are computed ahead. */
+	static const uint8_t value[10000];
 	ue_buffer out;
-	ue_result result = ue_encrypt(&out, old_key.encryptor, STRING("x"), NO_CONTEXT, UE_MODE_FULL);
+	ue_result result = ue_encrypt(&out, old_key.encryptor, (ue_bytes){value, sizeof value},
+								  NO_CONTEXT, UE_MODE_FULL);
 
 	ue_buffer_free(&out);
 	return result;
@@ -76,7 +79,6 @@ verify_one(void)
 typedef struct intrusion
 {
 	handle_call call;
-	bool is_done;
 	ue_result result;
 } intrusion;
 
@@ -96,8 +98,8 @@ let_another_thread_in(void *argument)
 	intrusion *i = argument;
 	pthread_t thread;
 
-	if (!i->is_done && pthread_create(&thread, NULL, intrude, i) == 0)
-		i->is_done = pthread_join(thread, NULL) == 0;
+	if (i->result == UE_OK && pthread_create(&thread, NULL, intrude, i) == 0)
+		(void) pthread_join(thread, NULL);
 	return false;
 }
 
@@ -113,7 +115,6 @@ a_second_thread_is_refused(void **state)
 		ue_set_cancel_hook(let_another_thread_in, &i);
 		assert_ok(calls[n]());
 		ue_set_cancel_hook(NULL, NULL);
-		assert_true(i.is_done);
 		assert_int_equal(i.result, UE_ERR_ARGUMENT);
 		assert_ok(calls[n]());
 	}

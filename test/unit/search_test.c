@@ -50,7 +50,7 @@ assert_opens(const party *p, ue_buffer ciphertext)
 	ue_buffer value;
 
 	assert_ok(ue_decrypt(&value, p->decryptor, ue_view(ciphertext), STRING("7")));
-	assert_string_equal(value.data, VALUE.data);
+	assert_string_equal((const char *) value.data, VALUE.data);
 	ue_buffer_free(&value);
 }
 

@@ -1,0 +1,70 @@
+import os
+import re
+import subprocess
+
+import psycopg
+import pytest
+import sqlalchemy
+
+import ue
+
+
+def run(*command):
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+
+
+def without_noise(text):
+    """Any short word turns up in megabytes of base64 or hex."""
+    return re.sub(r"[A-Za-z0-9+/]{100,}", "", text)
+
+
+class Deployment:
+    """A database with the key "pii" published from a key file."""
+
+    def __init__(self, server, folder, *key_options, schema="public"):
+        self.server, self.key_file = server, folder / "pii.key"
+        self.log_start = os.path.getsize(f"{server}/log")
+        self.name = folder.name.lower()
+        self.conninfo = f"host={server} dbname={self.name}"
+        run("createdb", "-h", server, self.name)
+        self.sql(f'CREATE SCHEMA IF NOT EXISTS "{schema}"; CREATE EXTENSION ue SCHEMA "{schema}"')
+        run("ue", "keygen", "-k", self.key_file, *key_options)
+        self.command("publish")
+
+    def command(self, name, *options):
+        run("ue", name, "pii", "-k", self.key_file, "-d", self.conninfo, *options)
+
+    def add_epoch(self, *options):
+        run("ue", "next", "-k", self.key_file, *options)
+
+    def url(self, driver=None):
+        driver = driver or ("psycopg2" if sqlalchemy.__version__.startswith("1.") else "psycopg")
+        return f"postgresql+{driver}:///{self.name}?host={self.server}"
+
+    def keys(self, **options):
+        return ue.LiveKeyring("pii", self.key_file, self.conninfo, **options)
+
+    def sql(self, statement):
+        with psycopg.connect(self.conninfo) as connection:
+            cursor = connection.execute(statement)
+            return cursor.fetchall() if cursor.description else None
+
+    def log_holds(self, secret):
+        with open(f"{self.server}/log") as log:
+            log.seek(self.log_start)
+            text = without_noise(log.read())
+        return secret in text or secret.encode().hex() in text
+
+
+def raises_quietly(action, error=ue.Error):
+    """Returns the text of the error, which holds no plaintext, nor does any that led to it."""
+    with pytest.raises(Exception) as raised:
+        action()
+    chain, link = [], raised.value
+    while link is not None:
+        chain.append(link)
+        link = link.__cause__ or link.__context__
+    assert any(isinstance(link, error) for link in chain), chain
+    assert "hush" not in without_noise("".join(f"{link} {link!r}" for link in chain)).lower()
+    return str(raised.value)

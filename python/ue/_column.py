@@ -1,0 +1,136 @@
+"""What an encrypted column does, whichever framework declares it."""
+from __future__ import annotations
+
+import hashlib
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from ._forms import Form
+from .errors import ArgumentError, Error
+from .objects import Ciphertext
+from .tenants import Keys, for_reading, for_writing
+
+
+def qualified(schema: str | None, name: str) -> str:
+    return name if schema is None else '"' + schema.replace('"', '""') + f'".{name}'
+
+
+def index_name(table: str, column: str) -> str:
+    """Django allows 30 characters."""
+    digest = hashlib.sha256(f"{table}\0{column}".encode()).hexdigest()[:8]
+    return f"ue_tag_{re.sub('[^a-z0-9_]', '', column.lower())[:14]}_{digest}"
+
+
+def _array_literal(elements: Iterable[str]) -> str:
+    return "{" + ",".join('"' + re.sub(r'(["\\])', r"\\\1", text) + '"' for text in elements) + "}"
+
+
+def refusal(where: str, use: str) -> ArgumentError:
+    return ArgumentError(f"{where} is encrypted, so the database cannot {use}")
+
+
+@dataclass(frozen=True)
+class OfRow:
+    """A value, with the text of its row's id."""
+
+    value: Any = field(repr=False)
+    row: str
+
+
+@dataclass(frozen=True)
+class Column:
+    form: Form
+    keys: Keys | None  # None in a migration
+    context: str = ""
+    envelope: bool = False
+    schema: str | None = None
+    search: str | None = None
+    context_column: str | None = None
+    where: str = "the column"
+
+    def __post_init__(self) -> None:
+        if self.keys is not None and not (callable(self.keys) or hasattr(self.keys, "lookup")):
+            raise TypeError(f"expected a LiveKeyring or a function, not {type(self.keys).__name__}")
+        if self.context and self.context_column is not None:
+            raise ArgumentError("give context or context_column, not both")
+        if self.search is None:
+            return
+        if not (isinstance(self.search, str) and 0 < len(self.search) < 256
+                and re.fullmatch("[ -9;-~]*(:casefold)?", self.search)):
+            raise ArgumentError('search takes a label, such as "users.email:casefold": 1 to 255'
+                                " printable ASCII characters, with no other colon")
+        if self.form.why_unsearchable is not None:
+            raise ArgumentError(f"this type cannot be searched, since {self.form.why_unsearchable}")
+
+    @property
+    def sql_type(self) -> str:
+        return qualified(self.schema, "ue_ciphertext" if self.search is None else "ue_searchable")
+
+    def takes_values_of(self, other: Column) -> bool:
+        """Whether the other's ciphertexts would open here, and be found."""
+        return (self.form.name == other.form.name and self.context == other.context
+                and self.context_column == other.context_column and self.search == other.search
+                and self.keys is other.keys)
+
+    def seal(self, value: Any) -> str:
+        with self._naming_errors():
+            context = self.context
+            if isinstance(value, OfRow):
+                value, context = value.value, value.row
+            elif self.context_column is not None:
+                raise self.unknown_row()
+            return for_writing(self._keys()).encrypt(self.form.encode(value), context,
+                                                     self.envelope, self.search).to_text()
+
+    def open(self, stored: str) -> Any:
+        """For a value that is bound to its row, a space and the row's id follow the ciphertext."""
+        with self._naming_errors():
+            text, space, row = stored.partition(" ")
+            if self.context_column is not None and not space:
+                raise ArgumentError("it is bound to its row, and was read without the row's id")
+            value = Ciphertext(text)
+            context = self.context if self.context_column is None else row
+            return self.form.decode(for_reading(self._keys(), value).decrypt(value, context))
+
+    def unknown_row(self) -> ArgumentError:
+        return ArgumentError(f"it is bound to its row, so {self.context_column} must be known: set"
+                             " it before an insert, and update one row at a time, by that column")
+
+    def require_label(self) -> str:
+        if self.search is None:
+            raise refusal(self.where, "compare it: give it a label, with search=")
+        return self.search
+
+    def lookup_argument(self, terms: Iterable[Any]) -> str:
+        """One parameter, so that the tags and the list of keys come from one reading."""
+        label = self.require_label()
+        with self._naming_errors():
+            encoded = [self.form.encode(term) for term in terms if term is not None]
+            found = for_writing(self._keys()).lookup(encoded, label)
+        return _array_literal([found.name, "{" + ",".join(found.tags) + "}", found.epochs,
+                               "{" + ",".join(found.key_ids) + "}"])
+
+    def lookup_sql(self, column: str, argument: str, percent: str = "%%") -> str:
+        """As a subquery, ue_lookup runs once, and postgres_fdw can ship the rest."""
+        ue = qualified(self.schema, "").replace("%", percent)
+        equals = "=" if self.schema is None else f"OPERATOR({ue}=)"
+        return (f"({ue}ue_tag({column}) {equals} ANY (CAST((SELECT {ue}ue_lookup(ue_a[1],"
+                f" CAST(ue_a[2] AS {ue}ue_tag[]), CAST(ue_a[3] AS int8range),"
+                f" CAST(ue_a[4] AS text[])) FROM (SELECT CAST(CAST({argument} AS text) AS text[]))"
+                f" AS ue_arguments (ue_a)) AS {ue}ue_tag[])))")
+
+    def _keys(self) -> Keys:
+        if self.keys is None:
+            raise ArgumentError("it has no keys here")
+        return self.keys
+
+    @contextmanager
+    def _naming_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except (Error, TypeError) as error:
+            error.args = (f"{self.where}: {error}",)
+            raise

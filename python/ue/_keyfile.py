@@ -1,0 +1,110 @@
+"""Where an application's keys come from, by the ue command's rules, and when they have changed."""
+from __future__ import annotations
+
+import logging
+import os
+import subprocess
+import time
+from dataclasses import dataclass
+
+from .errors import ArgumentError, Error, FormatError, NoCurrentKeyError
+from .keyring import Keyring, as_utf8, checked_path, read_key_file
+from .objects import KeyName, PublicKey
+
+RETRY_SECONDS = 1.0
+UNWRAP_SECONDS = 60
+
+log = logging.getLogger("ue")
+
+
+class _UnwrapFailed(Error):
+    pass
+
+
+@dataclass(frozen=True)
+class Held:
+    """What a key file held at one moment."""
+
+    keys: tuple[KeyName, ...]
+    keyring: Keyring | None  # None if the file is a public key
+    staged: frozenset[KeyName] = frozenset()
+    version: tuple[int, ...] = ()
+
+
+def _is_clear(content: bytes) -> bool:
+    return any(prefix in as_utf8(content) for prefix in (b"UE-SECRET-KEY:", b"ue-public-key:"))
+
+
+def _public_key_in(content: bytes) -> PublicKey:
+    return PublicKey(as_utf8(content).decode(errors="replace"))
+
+
+class KeyFile:
+    def __init__(self, path: str | os.PathLike[str] | None, unwrap: str | None) -> None:
+        variable = os.environ.get("UE_KEY") or None
+        if path is None:
+            path = os.environ.get("UE_KEY_FILE") or None
+            if (path is None) == (variable is None):
+                raise ArgumentError("give a key file, or set one of UE_KEY_FILE and UE_KEY")
+        self._path = None if path is None else os.path.abspath(checked_path(path))
+        self.name = self._path or "UE_KEY"
+        self._unwrap = os.environ.get("UE_UNWRAP") if unwrap is None else unwrap
+        self._retry_at = 0.0
+        self.held = self._load()
+
+    def __repr__(self) -> str:
+        return f"<key file {self.name}>"
+
+    def current(self) -> Held:
+        """A file that is gone or unreadable is an error, since that is how keys are withdrawn."""
+        if self._version() == self.held.version or time.monotonic() < self._retry_at:
+            return self.held
+        try:
+            held = self.held = self._load()
+        except _UnwrapFailed as error:
+            log.warning("%s; going on with the keys from before", error)
+            self._retry_at = time.monotonic() + RETRY_SECONDS
+            held = self.held
+        return held
+
+    def public_key(self, held: Held, key: KeyName) -> PublicKey:
+        if held.keyring is not None:
+            return held.keyring.public_key(key)
+        public = _public_key_in(self._read())
+        if public.key.keyring != key.keyring or public.key.epoch < key.epoch:
+            raise NoCurrentKeyError(f"{self.name} was replaced while it was read")
+        return public
+
+    def _version(self) -> tuple[int, ...]:
+        if self._path is None:
+            return ()
+        status = os.stat(self._path)
+        return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+    def _read(self) -> bytes:
+        content = (os.fsencode(os.environ.get("UE_KEY", "")) if self._path is None
+                   else read_key_file(self._path))
+        if not content or _is_clear(content):
+            return content
+        if not self._unwrap:
+            raise FormatError(f"{self.name} holds no ue key: if it is wrapped, name the command"
+                              " that opens it in UE_UNWRAP")
+        try:
+            ran = subprocess.run(self._unwrap, shell=True, input=content, stdout=subprocess.PIPE,
+                                 timeout=UNWRAP_SECONDS)
+            if ran.returncode == 0:
+                return ran.stdout
+            failure = f"exited with {ran.returncode}"
+        except subprocess.TimeoutExpired:
+            failure = "took too long"
+        # Raised out here, since the command may spell out a password.
+        raise _UnwrapFailed(f"could not unwrap {self.name}: the command {failure}")
+
+    def _load(self) -> Held:
+        version = self._version()
+        content = as_utf8(self._read())
+        if b"UE-SECRET-KEY:" not in content and b"ue-public-key:" in content:
+            return Held((_public_key_in(content).key,), None, version=version)
+        keyring = Keyring(content)
+        staged = [key for key in keyring.keys if f"# staged: {key.id}".encode() in content]
+        return Held(keyring.keys, keyring, frozenset(staged), version)

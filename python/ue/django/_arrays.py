@@ -1,0 +1,70 @@
+"""An ArrayField of encrypted values.  Django's own would not parse them, nor guard them."""
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+from django.contrib.postgres.fields import ArrayField
+from django.db.models import lookups
+from django.db.models.signals import class_prepared
+
+from .._column import refusal
+from ..errors import ArgumentError
+from ._guard import EncryptedCol, check_assigned, column_of
+
+
+class _EncryptedArrayField(ArrayField):
+    def deconstruct(self) -> tuple[str, str, Any, dict[str, Any]]:
+        name, _, arguments, options = super().deconstruct()
+        return name, "django.contrib.postgres.fields.ArrayField", arguments, options
+
+    def get_col(self, alias: str, output_field: Any = None) -> EncryptedCol:
+        return EncryptedCol(alias, self, output_field or self)
+
+    def get_lookup(self, name: str) -> Any:
+        return lookups.IsNull if name == "isnull" else _OnlyNone if name == "exact" else None
+
+    def get_transform(self, name: str) -> Any:
+        raise refusal(str(self), f"apply {name!r} to it")
+
+    def pre_save(self, instance: Any, add: bool) -> Any:
+        value = super().pre_save(instance, add)
+        if add:
+            self._check_assigned(value)
+        return value
+
+    def get_placeholder(self, value: Any, compiler: Any, connection: Any) -> Any:
+        self._check_assigned(value)
+        return super().get_placeholder(value, compiler, connection)
+
+    def _check_assigned(self, value: Any) -> None:
+        column = column_of(self)
+        assert column is not None
+        check_assigned(value, column)
+
+
+class _OnlyNone(lookups.Exact):
+    def get_prep_lookup(self) -> None:
+        if self.rhs is not None:
+            raise refusal(str(self.lhs.output_field), "compare it")
+
+
+def _adopt_arrays(sender: Any, **options: Any) -> None:
+    for field in sender._meta.local_fields:
+        column = column_of(field)
+        if column is None or not isinstance(field, ArrayField):
+            continue
+        if column.search is not None or column.context_column is not None:
+            raise ArgumentError(f"{field}: an array takes neither search nor context_column")
+        if not isinstance(field, _EncryptedArrayField):
+            if type(field) is not ArrayField:
+                raise ArgumentError(f"{field}: only ArrayField itself can hold encrypted values")
+            field.__class__ = _EncryptedArrayField
+        item = field
+        while hasattr(item, "base_field"):
+            item = item.base_field
+        item._column = dataclasses.replace(column, where=str(field))
+
+
+def install() -> None:
+    class_prepared.connect(_adopt_arrays)

@@ -1,0 +1,167 @@
+"""Refusing a query that would mean nothing, or would send a plaintext, before it is sent.
+
+An encrypted field may appear only where this file says so.  Raw SQL cannot be checked.
+"""
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from django.core.exceptions import FieldError
+from django.db import models
+from django.db.models import expressions, functions, lookups
+
+from .._column import Column, refusal
+from ..errors import ArgumentError
+
+
+def column_of(field: Any) -> Column | None:
+    """What a field encrypts by, through arrays; None for any other field."""
+    if hasattr(field, "base_field"):
+        return column_of(field.base_field)
+    return getattr(field, "_column", None)
+
+
+class EncryptedCol(expressions.Col):
+    """Django has no hook for a whole query, but every query that uses the field compiles this."""
+
+    def as_sql(self, compiler: Any, connection: Any) -> Any:
+        if not getattr(compiler, "_ue_is_checked", False):
+            compiler._ue_is_checked = True
+            _check_query(compiler.query)
+        return super().as_sql(compiler, connection)
+
+    def select_format(self, compiler: Any, sql: str, params: Any) -> tuple[str, Any]:
+        if hasattr(self.target, "base_field"):
+            return f"CAST({sql} AS text[])", params
+        if self.target.context_column is None:
+            return sql, params
+        row_id, _ = compiler.compile(self.target.model._meta.pk.get_col(self.alias))
+        return f"(CAST({sql} AS text) || ' ' || CAST({row_id} AS text))", params
+
+
+def _sealed(node: Any) -> Column | None:
+    if isinstance(node, expressions.Col):
+        return column_of(node.target)
+    if isinstance(node, (expressions.Ref, functions.Cast, expressions.ExpressionWrapper)):
+        return _sealed(node.get_source_expressions()[0])
+    try:
+        return column_of(getattr(node, "output_field", None))
+    except FieldError:
+        return None
+
+
+def _first_sealed(nodes: Iterable[Any]) -> Column | None:
+    return next(filter(None, map(_sealed, nodes)), None)
+
+
+def _operands(node: Any) -> list[Any]:
+    if hasattr(node, "children"):
+        return list(node.children)
+    if isinstance(node, lookups.Lookup) and isinstance(node.rhs, (list, tuple, set)):
+        return [node.lhs, *node.rhs]
+    sources: list[Any] = getattr(node, "get_source_expressions", list)()
+    return [source for source in sources if source is not None]
+
+
+def _is_ours(node: Any) -> bool:
+    function = getattr(node, "extra", {}).get("function", getattr(node, "function", None))
+    return isinstance(node, models.Func) and str(function).rpartition(".")[2].startswith("ue_")
+
+
+def choices_of(node: Any) -> list[Any] | None:
+    """What a CASE or a COALESCE can give."""
+    if isinstance(node, models.Case):
+        return [*node.cases, node.default]
+    if isinstance(node, models.When):
+        return [node.result]
+    if isinstance(node, (functions.Coalesce, functions.Cast)):
+        return _operands(node)
+    return None
+
+
+def _fits(node: Any, column: Column) -> bool:
+    """Whether the expression is encrypted as the field's values are, or will be on its way."""
+    if _is_ours(node) or isinstance(node, expressions.RawSQL):
+        return True
+    if isinstance(node, models.Value) and node.value is None:
+        return True
+    choices = choices_of(node)
+    if choices is not None:
+        return all(_fits(choice, column) for choice in choices)
+    if not isinstance(node, (models.Value, expressions.Col, models.Subquery)):
+        return False
+    source = _sealed(node)
+    return source is not None and column.takes_values_of(source) and (
+        column.context_column is None or not isinstance(node, models.Subquery))
+
+
+def check_assigned(value: Any, column: Column) -> None:
+    if hasattr(value, "resolve_expression") and not _fits(value, column):
+        raise ArgumentError(f"{column.where} is encrypted, so it takes a Python value, or a field"
+                            " that is encrypted in the same way, and no other expression")
+
+
+def _may_take(parent: Any, column: Column) -> bool:
+    if isinstance(parent, (expressions.Ref, models.Subquery, lookups.IsNull)) or _is_ours(parent):
+        return True
+    if getattr(parent, "is_by_tag", False):
+        return not isinstance(parent.lhs, functions.Cast)
+    if choices_of(parent) is not None:
+        return _fits(parent, column)
+    return isinstance(parent, models.Count) and not parent.distinct
+
+
+def _check_expression(node: Any) -> None:
+    operands = _operands(node)
+    column = _first_sealed(operands)
+    if column is not None and not _may_take(node, column):
+        raise refusal(column.where, "sort it, compare it or compute with it")
+    for operand in operands:
+        _check_expression(operand)
+
+
+def _resolved(query: Any, terms: Iterable[Any]) -> Iterator[Any]:
+    for term in terms:
+        if hasattr(term, "resolve_expression"):
+            yield term.resolve_expression(query.clone(), allow_joins=True)
+        elif isinstance(term, str) and term.lstrip("-") in query.annotations:
+            yield query.annotations[term.lstrip("-")]
+        elif isinstance(term, str):
+            try:
+                field = query.names_to_path(term.lstrip("-").split("__"), query.get_meta())[1]
+            except FieldError:
+                continue
+            yield expressions.Col("", field)
+
+
+def _check_grouped(nodes: Iterable[Any], use: str) -> None:
+    """Beside its row's key, a ciphertext changes nothing."""
+    inner = [node.source if isinstance(node, expressions.Ref) else node for node in nodes]
+    keyed = {node.alias for node in inner
+             if isinstance(node, expressions.Col) and node.target.primary_key}
+    loose = _first_sealed(node for node in inner if getattr(node, "alias", "") not in keyed)
+    if loose is not None:
+        raise refusal(loose.where, use)
+
+
+def _check_query(query: Any) -> None:
+    ordering = query.order_by or (query.model and query.default_ordering
+                                  and query.get_meta().ordering) or ()
+    ordered = list(_resolved(query, [*ordering, *query.distinct_fields]))
+    column = _first_sealed(ordered)
+    if column is not None:
+        raise refusal(column.where, "sort by it")
+    assigned = getattr(query, "values", None) or []
+    for node in query.where, *query.annotations.values(), *ordered, *(v for _, _, v in assigned):
+        _check_expression(node)
+    for field, _, value in assigned:
+        source = _sealed(value) if hasattr(value, "resolve_expression") else None
+        if source is not None and column_of(field) is None:
+            raise refusal(source.where, "decrypt it into another field")
+    if query.default_cols:
+        return
+    if query.group_by is not None and query.group_by is not True:
+        _check_grouped(query.group_by, "group by it")
+    if query.distinct and not query.distinct_fields:
+        _check_grouped([*query.select, *query.annotation_select.values()], "tell its duplicates")

@@ -1,0 +1,19 @@
+"""SQLAlchemy column types.  Importing them also sets up the checks, and Alembic if it is there."""
+import importlib
+import importlib.util
+
+from . import _guard, _rows, _schema
+from ._types import (EncryptedBoolean, EncryptedBytes, EncryptedDate, EncryptedDateTime,
+                     EncryptedDecimal, EncryptedInteger, EncryptedJSON, EncryptedText,
+                     EncryptedTime, EncryptedUUID)
+
+__all__ = [
+    "EncryptedBoolean", "EncryptedBytes", "EncryptedDate", "EncryptedDateTime", "EncryptedDecimal",
+    "EncryptedInteger", "EncryptedJSON", "EncryptedText", "EncryptedTime", "EncryptedUUID",
+]
+
+_schema.install()
+_rows.install()
+_guard.install()
+if importlib.util.find_spec("alembic") is not None:
+    importlib.import_module("._alembic", __name__).install()

@@ -1,0 +1,121 @@
+"""Alembic's autogenerate: no keys in migrations, tag indexes, and hands off the extension's own."""
+from __future__ import annotations
+
+import re
+from typing import Any, Callable
+
+import sqlalchemy as sa
+from alembic.autogenerate import comparators
+from alembic.operations import ops
+
+from ._types import EncryptedArray, EncryptedBytes, Reflected, column_of
+
+_OWN_TABLES = sa.text("""
+    SELECT relname FROM pg_class c JOIN pg_depend ON (classid, objid) = (c.tableoid, c.oid)
+    JOIN pg_extension e ON (refclassid, refobjid) = (e.tableoid, e.oid) AND extname = 'ue'""")
+_TAG_INDEXES = sa.text("""
+    SELECT i.relname, indisunique, pg_get_indexdef(indexrelid) FROM pg_index
+    JOIN pg_class i ON i.oid = indexrelid JOIN pg_class t ON t.oid = indrelid
+    JOIN pg_namespace n ON n.oid = t.relnamespace
+    WHERE t.relname = :name AND nspname = coalesce(:schema, current_schema())
+        AND strpos(pg_get_indexdef(indexrelid), 'ue_tag(') > 0""")
+# Of fences, pinned labels, and a running ue encrypt-column.
+_OWN_NAMES = re.compile("ue_(fence|label|not_null|pending|new|old|context)_")
+
+
+def _renderer(users_own: Callable[[str, Any, Any], Any] | None) -> Callable[[str, Any, Any], Any]:
+    def render(kind: str, item: Any, context: Any) -> Any:
+        rendered = users_own(kind, item, context) if users_own is not None else False
+        if rendered is not False or kind != "type":
+            return rendered
+        if isinstance(item, EncryptedArray):
+            return f"sa.ARRAY({render(kind, item.item_type, context)})"
+        if not isinstance(item, EncryptedBytes):
+            return False
+        context.imports.add("import ue.sqlalchemy")
+        return f"ue.sqlalchemy.{item!r}"
+
+    return render
+
+
+def _is_on_tags(index: Any) -> bool:
+    return any(getattr(part, "name", None) == "ue_tag" for part in index.expressions)
+
+
+def _is_needless_change_of_type(operation: Any) -> bool:
+    """ue_ciphertext takes tagged values too, and a change to the domain would rewrite the table."""
+    old, new = operation.existing_type, column_of(operation.modify_type)
+    return (new is not None and column_of(old) is not None
+            and (new.search is not None or not isinstance(old, Reflected) or old.search is None))
+
+
+def _is_wanted(operation: Any, tag_indexes: set[str]) -> bool:
+    if isinstance(operation, (ops.CreateIndexOp, ops.DropIndexOp)):
+        name = operation.index_name
+        return name not in tag_indexes and not _OWN_NAMES.match(str(name))
+    if isinstance(operation, ops.DropColumnOp):
+        return not _OWN_NAMES.match(operation.column_name)
+    if isinstance(operation, ops.DropConstraintOp):
+        return not _OWN_NAMES.match(str(operation.constraint_name))
+    if isinstance(operation, ops.AlterColumnOp) and _is_needless_change_of_type(operation):
+        operation.modify_type = None
+        return bool(operation.has_changes())
+    return True
+
+
+class _DropTagIndex(ops.DropIndexOp):
+    def __init__(self, name: str, table: Any, unique: bool, definition: str) -> None:
+        super().__init__(name, table.name, schema=table.schema)
+        parts = definition.partition(" USING btree (")[2].removesuffix(")").replace(":", r"\:")
+        self._creation = ops.CreateIndexOp(name, table.name, [sa.text(parts)], schema=table.schema,
+                                           unique=unique)
+
+    def reverse(self) -> Any:
+        return self._creation
+
+
+def _compare_tag_indexes(connection: Any, table: Any) -> tuple[set[str], list[Any], list[Any]]:
+    """By name and uniqueness.  Alembic skips an index on an expression, or compares its text."""
+    wanted = {index.name: index for index in table.indexes if _is_on_tags(index)}
+    found = connection.execute(_TAG_INDEXES, {"name": table.name, "schema": table.schema}).all()
+    present = {(name, unique) for name, unique, _ in found}
+    drops = []
+    for name, unique, definition in found:
+        if (bool(wanted[name].unique) != unique if name in wanted else name.startswith("ue_tag_")):
+            drops.append(_DropTagIndex(name, table, unique, definition))
+    creations = [ops.CreateIndexOp.from_index(index) for name, index in sorted(wanted.items())
+                 if (name, bool(index.unique)) not in present]
+    return {*wanted, *(name for name, _ in present)}, drops, creations
+
+
+def _revise(context: Any, upgrade: Any, schemas: Any) -> None:
+    if context.dialect.name != "postgresql":
+        return
+    context.opts["render_item"] = _renderer(context.opts.get("render_item"))
+    own_tables = set(context.connection.execute(_OWN_TABLES).scalars())
+    upgrade.ops[:] = [operation for operation in upgrade.ops
+                      if getattr(operation, "table_name", None) not in own_tables]
+    for table in context.sorted_tables:
+        if not context.run_object_filters(table, table.name, "table", False, None):
+            continue
+        changes = next((operation for operation in upgrade.ops
+                        if isinstance(operation, ops.ModifyTableOps)
+                        and (operation.table_name, operation.schema) == (table.name, table.schema)),
+                       None)
+        if changes is None:
+            changes = ops.ModifyTableOps(table.name, [], schema=table.schema)
+            upgrade.ops.append(changes)
+        names, drops, creations = _compare_tag_indexes(context.connection, table)
+        changes.ops[:] = drops + [op for op in changes.ops if _is_wanted(op, names)] + creations
+        if changes.is_empty():
+            upgrade.ops.remove(changes)
+
+
+def install() -> None:
+    """It must come after Alembic's own comparison.  Older versions go by the order alone."""
+    try:
+        from alembic.util import DispatchPriority
+    except ImportError:
+        comparators.dispatch_for("schema")(_revise)
+    else:
+        comparators.dispatch_for("schema", priority=DispatchPriority.LAST)(_revise)

@@ -1,0 +1,233 @@
+"""The column types.  They pass the text form, which suits every driver."""
+from __future__ import annotations
+
+import copy
+import dataclasses
+from typing import Any, Callable
+
+import sqlalchemy as sa
+from sqlalchemy.dialects import postgresql
+from sqlalchemy.sql import operators
+from sqlalchemy.sql.elements import BindParameter, ColumnElement, Label, Null
+from sqlalchemy.sql.lambdas import PyWrapper
+
+from .. import _forms
+from .._column import Column, qualified, refusal
+from ..errors import ArgumentError
+from ..objects import Ciphertext
+from ..tenants import Keys
+from ._lookup import lookup, tag_of
+
+_EQUALITY = operators.eq, operators.ne
+_MEMBERSHIP = operators.in_op, operators.not_in_op
+
+
+def _with_row_id(expression: Any, column: Column) -> Any:
+    """The ciphertext, a space, and the id from the same row."""
+    while isinstance(expression, Label):
+        expression = expression.element
+    origins = [c.table.c[column.context_column] for c in expression.base_columns
+               if isinstance(c, sa.Column)]
+    table = getattr(expression, "table", None)
+    row_id = table.corresponding_column(origins[0]) if origins and table is not None else None
+    if row_id is None:
+        raise ArgumentError(f"{column.where} is bound to its row, so it can only be selected as it"
+                            f" is, from something that has {column.context_column} too")
+    return sa.cast(expression, sa.Text) + sa.literal_column("' '") + sa.cast(row_id, sa.Text)
+
+
+class EncryptedBytes(sa.types.UserDefinedType):
+    """None is NULL.  `context` holds for the whole column; `context_column` is the row's id."""
+
+    cache_ok = True
+    _form = _forms.BYTES
+
+    class comparator_factory(sa.types.UserDefinedType.Comparator):
+        @property
+        def tag(self) -> Any:
+            """For an index over several columns, or a join."""
+            self.type._column.require_label()
+            return tag_of(self.expr, self.type.schema)
+
+        def operate(self, op: Any, *others: Any, **options: Any) -> Any:
+            other = others[0] if others else None
+            if type(other) is PyWrapper:  # A variable in a lambda statement.
+                other = sa.type_coerce(other, sa.types.NullType()).typed_expression
+            elif hasattr(other, "__clause_element__"):
+                other = other.__clause_element__()
+            is_null = other is None or isinstance(other, Null)
+            if op in (*_EQUALITY, operators.is_, operators.is_not) and is_null:
+                return super().operate(op, None)
+            is_term = isinstance(other, BindParameter) or not hasattr(other, "_compiler_dispatch")
+            if op in (*_EQUALITY, *_MEMBERSHIP) and is_term:
+                found = lookup(self.expr, self.type._column, other, op in _MEMBERSHIP)
+                return found if op in (operators.eq, operators.in_op) else ~found
+            # That is how SQLAlchemy finds a column in a dictionary.  In a statement it is refused.
+            if op in _EQUALITY and isinstance(other, ColumnElement):
+                return super().operate(op, other)
+            return self.reverse_operate(op, other)
+
+        def reverse_operate(self, op: Any, other: Any, **options: Any) -> Any:
+            raise refusal(self.type._column.where, "sort it, match it or compute with it")
+
+    def __init__(self, keys: Keys | None = None, context: str = "", envelope: bool = False,
+                 schema: str | None = None, search: str | None = None,
+                 context_column: str | None = None) -> None:
+        self.keys = keys
+        self.context = context
+        self.envelope = envelope
+        self.schema = schema
+        self.search = search
+        self.context_column = context_column
+        self._column = Column(self._form, keys, context, envelope, schema, search, context_column)
+        register_for_reflection(schema)
+
+    def __repr__(self) -> str:
+        """Alembic writes this into migrations, so it has no keys."""
+        names = "context", "envelope", "schema", "search", "context_column", "scale"
+        given = [f"{name}={getattr(self, name)!r}" for name in names
+                 if getattr(self, name, None) or name == "scale" and hasattr(self, name)]
+        public = next(c for c in type(self).__mro__
+                      if c.__module__ == __name__ and c.__name__.startswith("Encrypted"))
+        return f"{public.__name__}({', '.join(given)})"
+
+    @property
+    def python_type(self) -> type:
+        return self._form.takes[0]
+
+    def adapt(self, cls: Any, **options: Any) -> Any:
+        return copy.copy(self) if cls is type(self) else super().adapt(cls, **options)
+
+    def named(self, where: str) -> EncryptedBytes:
+        """A copy whose errors say which column they are about."""
+        named = copy.copy(self)
+        named._column = dataclasses.replace(self._column, where=where)
+        return named
+
+    def get_col_spec(self, **options: Any) -> str:
+        return self._column.sql_type
+
+    def bind_processor(self, dialect: Any) -> Callable[[Any], str | None]:
+        return lambda value: None if value is None else self._column.seal(value)
+
+    def literal_processor(self, dialect: Any) -> Callable[[Any], str]:
+        seal = self.bind_processor(dialect)
+        return lambda value: "NULL" if value is None else f"'{seal(value)}'"
+
+    def result_processor(self, dialect: Any, coltype: Any) -> Callable[[str | None], Any]:
+        return lambda stored: None if stored is None else self._column.open(stored)
+
+    def column_expression(self, expression: Any) -> Any:
+        if self.context_column is None:
+            return expression
+        return sa.type_coerce(_with_row_id(expression, self._column), self)
+
+
+class EncryptedText(EncryptedBytes):
+    cache_ok = True
+    _form = _forms.TEXT
+
+
+class EncryptedJSON(EncryptedBytes):
+    cache_ok = True
+    hashable = False
+    _form = _forms.JSON
+
+
+class EncryptedInteger(EncryptedBytes):
+    cache_ok = True
+    _form = _forms.INTEGER
+
+
+class EncryptedDecimal(EncryptedBytes):
+    """With a `scale`, it rounds to so many places."""
+
+    cache_ok = True
+
+    def __init__(self, *arguments: Any, scale: int | None = None, **options: Any) -> None:
+        self.scale = scale
+        self._form = _forms.decimals(scale)
+        super().__init__(*arguments, **options)
+
+    @property
+    def _static_cache_key(self) -> Any:
+        """SQLAlchemy's own leaves out keyword-only arguments."""
+        return type(self), self.keys, repr(self)
+
+
+class EncryptedBoolean(EncryptedBytes):
+    cache_ok = True
+    _form = _forms.BOOLEAN
+
+
+class EncryptedDate(EncryptedBytes):
+    cache_ok = True
+    _form = _forms.DATE
+
+
+class EncryptedTime(EncryptedBytes):
+    cache_ok = True
+    _form = _forms.TIME
+
+
+class EncryptedDateTime(EncryptedBytes):
+    cache_ok = True
+    _form = _forms.DATETIME
+
+
+class EncryptedUUID(EncryptedBytes):
+    cache_ok = True
+    _form = _forms.UUID
+
+
+class Reflected(EncryptedBytes):
+    """A column of which only the type is known.  It takes and gives ciphertexts' text forms."""
+
+    cache_ok = True
+
+    def bind_processor(self, dialect: Any) -> Callable[[Any], str | None]:
+        def check(value: Any) -> str | None:
+            if value is None:
+                return None
+            return (value if isinstance(value, Ciphertext) else Ciphertext(value)).to_text()
+
+        return check
+
+    def result_processor(self, dialect: Any, coltype: Any) -> Callable[[str | None], Any]:
+        return lambda stored: stored
+
+
+def register_for_reflection(schema: str | None) -> None:
+    """Off the search path, PostgreSQL gives a type's name with its schema."""
+    for name in "ue_ciphertext", "ue_searchable":
+        for spelling in name, f"{schema}.{name}", qualified(schema, name):
+            postgresql.base.ischema_names.setdefault(spelling, Reflected)
+
+
+class EncryptedArray(sa.types.TypeDecorator):
+    """What ARRAY() of an encrypted type becomes.  Drivers do not know that it is an array."""
+
+    impl = postgresql.ARRAY
+    cache_ok = True
+
+    def __init__(self, item_type: EncryptedBytes, as_tuple: bool = False,
+                 dimensions: int | None = None) -> None:
+        super().__init__(item_type, as_tuple=as_tuple, dimensions=dimensions)
+        self.item_type = item_type
+        self.as_tuple = as_tuple
+        self.dimensions = dimensions
+
+    def coerce_compared_value(self, op: Any, value: Any) -> Any:
+        return sa.Integer() if op is operators.getitem else self
+
+    def column_expression(self, expression: Any) -> Any:
+        return sa.type_coerce(sa.cast(expression, postgresql.ARRAY(sa.Text)), self)
+
+
+def column_of(type_: Any) -> Column | None:
+    """What a type encrypts by, through decorators and arrays; None for any other type."""
+    if isinstance(type_, EncryptedBytes):
+        return type_._column
+    if isinstance(type_, sa.types.TypeDecorator):
+        return column_of(type_.impl)
+    return column_of(type_.item_type) if isinstance(type_, sa.ARRAY) else None
