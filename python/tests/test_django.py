@@ -145,7 +145,7 @@ def test_searching(site):
 def test_what_cannot_work_is_refused_before_it_is_sent():
     queries = [
         lambda: people.filter(ssn="hush"), lambda: people.filter(ssn__in=["hush"]),
-        lambda: people.filter(email__gt="hush"), lambda: people.filter(email__iexact="hush"),
+        lambda: people.filter(email__gt="hush"), lambda: people.filter(ssn__iexact="hush"),
         lambda: people.filter(email__contains="hush"), lambda: people.filter(email=F("name")),
         lambda: people.filter(name=F("ssn")), lambda: people.filter(phones=["hush"]),
         lambda: people.filter(phones__contains=["hush"]),
@@ -242,3 +242,33 @@ def test_what_cannot_be_declared():
 
     assert [error.id for error in Wrong.check()] == ["ue.E001"] * 3
     assert Person.check() + Note.check() + Facts.check() == []
+
+
+def test_a_ciphertext_never_passes_for_a_value():
+    text = models.TextField()
+    own = people.filter(id=OuterRef("id")).values("ssn")
+    queries = [
+        lambda: people.update(phones="hush"), lambda: people.create(phones="hush"),
+        lambda: people.update(phones=[F("name")]), lambda: people.update(name=Subquery(own)),
+        lambda: people.update(name=own[:1]), lambda: people.filter(name__in=own).values("id"),
+        lambda: people.values_list(Subquery(own, output_field=text)),
+        lambda: people.alias(x=Subquery(own, output_field=text)).filter(x="hush").values("id"),
+        lambda: people.values("id").order_by(Subquery(own)),
+        lambda: people.values_list(Cast("ssn", text)),
+        lambda: people.values_list(Coalesce("ssn", "ssn", output_field=text)),
+    ]
+    for number, query in enumerate(queries):
+        print(number)
+        raises_quietly(lambda: list(query()))
+    assert people.values_list(Subquery(own)).get(id=2) == ("hush 2",)
+    assert people.filter(models.Exists(own)).count() == 3
+
+
+def test_what_a_form_may_be_given():
+    assert people.get(email__iexact="HUSH2@x.org").id == 2
+    for field, value in ((Person._meta.get_field("email"), "hush\u0378@x.org"),
+                         (EncryptedTextField(search="a:casefold"), "hush" * 300),
+                         (EncryptedTextField(choices=[("a", "a")]), "hush")):
+        with pytest.raises(ValidationError) as raised:
+            field.validate(value, None)
+        assert "hush" not in str(raised.value)

@@ -3,12 +3,18 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 ALEMBIC_MODELS = """
 import sqlalchemy as sa
 import ue
 from ue.sqlalchemy import EncryptedDecimal, EncryptedText
 
 keys, metadata = ue.LiveKeyring("pii", "pii.key"), sa.MetaData()
+
+class Word(sa.types.TypeDecorator):
+    impl, cache_ok = EncryptedText(keys, context="w"), True
+
 people = sa.Table(
     "people", metadata, sa.Column("id", sa.Integer, primary_key=True),
     sa.Column("team", sa.Integer),
@@ -93,6 +99,19 @@ def test_alembic(searchable, tmp_path):
     searchable.command(*convert, "--finish")
     script = migrate("swapped", 'sa.Column("code", EncryptedText(keys, search="code"))')
     assert "create_index" in script and "alter_column" not in script
+    searchable.sql("ALTER TABLE people DROP CONSTRAINT ue_label_code")
+    searchable.sql("INSERT INTO people (id, code) VALUES"
+                   f" (1, '{searchable.keys().encrypt('hush', search='code').to_text()}')")
+    relabelled = """sa.Column("code", EncryptedText(keys, search="it's 5%:casefold"))"""
+    with pytest.raises(AssertionError, match="DETAIL.*another label"):
+        migrate("relabelled", relabelled)
+    searchable.command("reencrypt", "--table=people", "--column=code", "--search=it's 5%:casefold")
+    alembic("upgrade", "head")
+    assert "op." not in migrate("settled", relabelled)
+    word = 'sa.Column("word", Word)'
+    assert "EncryptedText(context='w')" in migrate("decorated", f"{relabelled}, {word}")
+    with pytest.raises(AssertionError, match="HINT.*ue decrypt-column"):
+        migrate("plain", 'sa.Column("code", sa.Text)')
 
 
 def test_django(searchable, tmp_path):
@@ -118,6 +137,14 @@ DATABASES = {{"default": {{"ENGINE": "django.db.backends.postgresql", "NAME": "{
     assert tag_indexes(searchable) == [("email", True), ("ssn", False), ("ssn", True)]
     assert python(tmp_path, "-m", "django", "shell", "-v0", "-c", "from app.models import Person;"
                   " print(Person.objects.get(ssn='hush').ssn)") == "hush\n"
+    for field, hint in (('EncryptedTextField(keys, search="5%")', "ue reencrypt"),
+                        ('EncryptedTextField(keys, search="ssn", context="c")', "new field"),
+                        ("models.TextField()", "ue decrypt-column")):
+        before = set(tmp_path.glob("app/migrations/*.py"))
+        with pytest.raises(AssertionError, match=f"HINT.*{hint}"):
+            migrate(f"    ssn = {field}")
+        for added in set(tmp_path.glob("app/migrations/*.py")) - before:
+            added.unlink()
     migrate()
     with open(tmp_path / "site_.py", "a") as settings:
         settings.write("\nimport ue\nUE_KEYS = ue.LiveKeyring('pii', 'pii.key')")

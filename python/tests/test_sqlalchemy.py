@@ -13,6 +13,7 @@ from sqlalchemy import func, select, update
 from sqlalchemy.dialects import postgresql
 from sqlalchemy.dialects.postgresql import insert
 from sqlalchemy.ext.asyncio import AsyncSession, create_async_engine
+from sqlalchemy.ext.mutable import MutableDict
 from sqlalchemy.orm import Session, aliased, declarative_base, joinedload, relationship
 
 import ue
@@ -321,3 +322,64 @@ def test_tenants(searchable, tmp_path):
         (tmp_path / "a.key").unlink()
         raises_quietly(session.query(Person.ssn).filter_by(name="a").all, ue.WrongKeyError)
         assert session.query(Person.ssn).filter_by(name="b").all() == [("hush b",)]
+
+
+class Cents(sa.types.TypeDecorator):
+    impl, cache_ok = encrypted.EncryptedInteger, True
+
+    def process_bind_param(self, value, dialect):
+        return value and value * 100
+
+    def process_result_value(self, value, dialect):
+        return value and value // 100
+
+
+def test_types_that_are_built_on_ours(app, searchable):
+    keys, Base = searchable.keys(), declarative_base()
+    tracked = MutableDict.as_mutable(encrypted.EncryptedJSON(keys))
+
+    class Order(Base):
+        __tablename__ = "orders"
+        id = sa.Column(sa.Integer, primary_key=True)
+        first, second = sa.Column(tracked), sa.Column(tracked)
+        price = sa.Column(Cents(keys, search="price"))
+        prices = sa.Column(sa.ARRAY(Cents(keys)))
+        pay = sa.Column(encrypted.EncryptedDecimal(keys, scale=2, search="pay"))
+        state = sa.Column(EncryptedText(keys, context_column="id"), default="hush new",
+                          onupdate=lambda: "hush changed")
+
+    Base.metadata.create_all(app.engine)
+    order = Order(id=1, first={}, second={}, price=5, prices=[1, 2], pay=1)
+    app.session.add(order)
+    app.session.commit()
+    assert order.state == "hush new"
+    order.first["a"] = order.second["a"] = 1
+    app.session.commit()
+    assert (order.first, order.second, order.prices) == ({"a": 1}, {"a": 1}, [1, 2])
+    assert order.state == "hush changed"
+    for condition, ids in ((Order.price == 5, [1]), (Order.price.in_([5]), [1]),
+                           (Order.price == 500, []), (Order.pay == Decimal("1.000"), [1]),
+                           (Order.pay == Decimal("1.004"), [])):
+        assert app.all(select(Order.id).where(condition)) == ids
+    raises_quietly(lambda: app.session.execute(insert(Order).values(id=2, first=sa.JSON.NULL)))
+
+
+def test_a_parameter_has_one_meaning(app):
+    table, given = app.Person.__table__, sa.bindparam("given")
+    for statement in (select(table.c.id).where((table.c.email == given) | (table.c.name == given)),
+                      update(table).values(email=given, ssn=given),
+                      update(table).values(ssn=given).where(table.c.email == given)):
+        raises_quietly(lambda: app.session.execute(statement, {"given": "hush1@x"}))
+    twice = select(table.c.id).where((table.c.email == given) & (table.c.email == given))
+    assert app.session.execute(twice, {"given": "hush1@x"}).scalars().all() == [1]
+
+
+def test_encryption_cannot_hide_from_the_checks(app, searchable):
+    sealed = EncryptedText(searchable.keys(), search="email:casefold")
+    table = sa.Table("people", sa.MetaData(),
+                     sa.Column("email", sa.Text().with_variant(sealed, "postgresql")))
+    for statement in table.select().where(table.c.email == "hush1@x"), insert(table):
+        assert "variant" in raises_quietly(lambda: app.session.execute(statement))
+    for option in "default", "onupdate":
+        raises_quietly(lambda: sa.Table("t", sa.MetaData(),
+                                        sa.Column("c", sealed, **{option: sa.literal("hush")})))

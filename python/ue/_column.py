@@ -18,9 +18,9 @@ def qualified(schema: str | None, name: str) -> str:
     return name if schema is None else '"' + schema.replace('"', '""') + f'".{name}'
 
 
-def index_name(table: str, column: str) -> str:
-    """Django allows 30 characters."""
-    digest = hashlib.sha256(f"{table}\0{column}".encode()).hexdigest()[:8]
+def index_name(table: str, column: str, label: str) -> str:
+    """Django allows 30 characters.  The label is in it so that Alembic sees it change."""
+    digest = hashlib.sha256(f"{table}\0{column}\0{label}".encode()).hexdigest()[:8]
     return f"ue_tag_{re.sub('[^a-z0-9_]', '', column.lower())[:14]}_{digest}"
 
 
@@ -108,7 +108,8 @@ class Column:
         """One parameter, so that the tags and the list of keys come from one reading."""
         label = self.require_label()
         with self._naming_errors():
-            encoded = [self.form.encode(term) for term in terms if term is not None]
+            encoded = [self.form.encode(term) for term in terms
+                       if term is not None and self.form.can_hold(term)]
             found = for_writing(self._keys()).lookup(encoded, label)
         return _array_literal([found.name, "{" + ",".join(found.tags) + "}", found.epochs,
                                "{" + ",".join(found.key_ids) + "}"])

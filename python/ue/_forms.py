@@ -31,6 +31,7 @@ class Form:
     but_not: tuple[type, ...] = ()
     # Why equal values could have different forms, and so different tags.
     why_unsearchable: str | None = None
+    scale: int | None = None
 
     def encode(self, value: Any) -> bytes:
         if not isinstance(value, self.takes) or isinstance(value, self.but_not):
@@ -42,6 +43,10 @@ class Form:
         except (ArithmeticError, ValueError):
             pass
         raise ArgumentError(f"the value is out of range for {self.name}")
+
+    def can_hold(self, value: Any) -> bool:
+        """No stored value equals one that would be rounded."""
+        return self.scale is None or value != value or self.decode(self.encode(value)) == value
 
     def decode(self, plaintext: bytes) -> Any:
         try:
@@ -112,7 +117,8 @@ def decimals(scale: int | None) -> Form:
         return f"{number.copy_abs() if number.is_zero() else number:f}"
 
     return Form("Decimal", (decimal.Decimal, int), write, _read_decimal, (bool,),
-                "1.0 and 1.00 are written differently: give a scale" if scale is None else None)
+                "1.0 and 1.00 are written differently: give a scale" if scale is None else None,
+                scale)
 
 
 BYTES = Form("bytes", (bytes, bytearray, memoryview), bytes, bytes)

@@ -1,5 +1,5 @@
 """Django model fields."""
-from ._arrays import install as _install
+from . import _arrays, _guard, _migrations
 from ._fields import (EncryptedBinaryField, EncryptedBooleanField, EncryptedCharField,
                       EncryptedDateField, EncryptedDateTimeField, EncryptedDecimalField,
                       EncryptedEmailField, EncryptedIntegerField, EncryptedJSONField,
@@ -13,4 +13,6 @@ __all__ = [
     "EncryptedUUIDField", "TagIndex", "UniqueTags",
 ]
 
-_install()
+_arrays.install()
+_guard.install()
+_migrations.install()

@@ -13,6 +13,14 @@ from ..errors import ArgumentError
 from ._guard import EncryptedCol, check_assigned, column_of
 
 
+def _is_shaped_as(field: Any, value: Any) -> bool:
+    """Django would send anything else as it is, or encrypt an expression's name."""
+    if value is None or not hasattr(field, "base_field"):
+        return not hasattr(value, "resolve_expression")
+    return isinstance(value, (list, tuple)) and all(
+        _is_shaped_as(field.base_field, item) for item in value)
+
+
 class _EncryptedArrayField(ArrayField):
     def deconstruct(self) -> tuple[str, str, Any, dict[str, Any]]:
         name, _, arguments, options = super().deconstruct()
@@ -32,6 +40,11 @@ class _EncryptedArrayField(ArrayField):
         if add:
             self._check_assigned(value)
         return value
+
+    def get_db_prep_value(self, value: Any, connection: Any, prepared: bool = False) -> Any:
+        if not hasattr(value, "as_sql") and not _is_shaped_as(self, value):
+            raise ArgumentError(f"{self} is encrypted, so it takes a list of Python values")
+        return super().get_db_prep_value(value, connection, prepared)
 
     def get_placeholder(self, value: Any, compiler: Any, connection: Any) -> Any:
         self._check_assigned(value)

@@ -14,7 +14,7 @@ from django.utils import timezone
 
 from .. import _forms
 from .._column import Column, OfRow, index_name, refusal
-from ..errors import ArgumentError
+from ..errors import ArgumentError, TooLargeError
 from ..tenants import Keys
 from ._guard import EncryptedCol, check_assigned, column_of
 from ._indexes import TagIndex, UniqueTags
@@ -33,6 +33,7 @@ class EncryptedField(models.Field):
     """`keys` defaults to settings.UE_KEYS.  `context_column` names the primary key."""
 
     _form = _forms.TEXT
+    default_error_messages = {"invalid_choice": "The value is not a valid choice."}
 
     def __init__(self, keys: Keys | None = None, *, context: str = "", envelope: bool = False,
                  schema: str | None = None, search: str | None = None,
@@ -62,7 +63,8 @@ class EncryptedField(models.Field):
         if self._column.search is None or cls._meta.abstract or _is_in_migration(cls):
             return
         kind, make = ("constraints", UniqueTags) if self._is_unique else ("indexes", TagIndex)
-        index = make(fields=[name], name=index_name(cls._meta.db_table, self.column))
+        index = make(fields=[name],
+                     name=index_name(cls._meta.db_table, self.column, self._column.search))
         cls._meta.original_attrs[kind] = [*getattr(cls._meta, kind), index]
         setattr(cls._meta, kind, cls._meta.original_attrs[kind])
 
@@ -76,6 +78,10 @@ class EncryptedField(models.Field):
             problems.append("cannot be in an ordinary index: use ue.django.UniqueTags or TagIndex")
         if self.name in [str(name).lstrip("-") for name in meta.ordering]:
             problems.append("cannot be in Meta.ordering")
+        if any(self.name == getattr(part, "name", None) for field in meta.local_fields
+               if getattr(field, "generated", False)
+               for part in models.Func(field.expression).flatten()):
+            problems.append("cannot be the source of a GeneratedField")
         if self.context_column not in (None, "pk", meta.pk.name, meta.pk.column):
             problems.append("needs the primary key as its context_column")
         return [*super().check(**options), *(
@@ -102,6 +108,8 @@ class EncryptedField(models.Field):
         return sql, params
 
     def get_lookup(self, name: str) -> Any:
+        if name == "iexact" and str(self._column.search).endswith(":casefold"):
+            return Exact
         return {"exact": Exact, "in": In, "isnull": lookups.IsNull}.get(name)
 
     def get_transform(self, name: str) -> Any:
@@ -114,6 +122,16 @@ class EncryptedField(models.Field):
         except (ValidationError, TypeError, ValueError):
             pass
         raise ValidationError(f"The value is not valid for {self._column.where}.", code="invalid")
+
+    def validate(self, value: Any, instance: Any) -> None:
+        super().validate(value, instance)
+        if str(self._column.search).endswith(":casefold"):
+            column = self._column_with_keys()
+            try:
+                column.lookup_argument([self.get_prep_value(value)])
+            except (ArgumentError, TooLargeError):
+                raise ValidationError("The value is too long, or has an unknown character.",
+                                      code="invalid") from None
 
     def get_prep_value(self, value: Any) -> Any:
         return self.to_python(models.Field.get_prep_value(self, value))

@@ -10,6 +10,7 @@ from typing import Any
 from django.core.exceptions import FieldError
 from django.db import models
 from django.db.models import expressions, functions, lookups
+from django.db.models.sql import Query
 
 from .._column import Column, refusal
 from ..errors import ArgumentError
@@ -26,9 +27,7 @@ class EncryptedCol(expressions.Col):
     """Django has no hook for a whole query, but every query that uses the field compiles this."""
 
     def as_sql(self, compiler: Any, connection: Any) -> Any:
-        if not getattr(compiler, "_ue_is_checked", False):
-            compiler._ue_is_checked = True
-            _check_query(compiler.query)
+        _check_once(compiler)
         return super().as_sql(compiler, connection)
 
     def select_format(self, compiler: Any, sql: str, params: Any) -> tuple[str, Any]:
@@ -40,15 +39,21 @@ class EncryptedCol(expressions.Col):
         return f"(CAST({sql} AS text) || ' ' || CAST({row_id} AS text))", params
 
 
+def _output_of(node: Any) -> Column | None:
+    try:
+        return column_of(getattr(node, "output_field", None))
+    except FieldError:
+        return None
+
+
 def _sealed(node: Any) -> Column | None:
     if isinstance(node, expressions.Col):
         return column_of(node.target)
     if isinstance(node, (expressions.Ref, functions.Cast, expressions.ExpressionWrapper)):
         return _sealed(node.get_source_expressions()[0])
-    try:
-        return column_of(getattr(node, "output_field", None))
-    except FieldError:
-        return None
+    if isinstance(node, models.Subquery) and not isinstance(node, models.Exists):
+        return _sealed(node.query)
+    return _output_of(node)
 
 
 def _first_sealed(nodes: Iterable[Any]) -> Column | None:
@@ -103,12 +108,15 @@ def check_assigned(value: Any, column: Column) -> None:
 
 
 def _may_take(parent: Any, column: Column) -> bool:
-    if isinstance(parent, (expressions.Ref, models.Subquery, lookups.IsNull)) or _is_ours(parent):
+    if isinstance(parent, (expressions.Ref, models.Exists, lookups.IsNull)) or _is_ours(parent):
         return True
     if getattr(parent, "is_by_tag", False):
         return not isinstance(parent.lhs, functions.Cast)
-    if choices_of(parent) is not None:
-        return _fits(parent, column)
+    if isinstance(parent, models.Subquery) or choices_of(parent) is not None:
+        # Under another output_field, the ciphertext would pass for the value.
+        given = _output_of(parent)
+        return (given is not None and given.takes_values_of(column)
+                and (isinstance(parent, models.Subquery) or _fits(parent, column)))
     return isinstance(parent, models.Count) and not parent.distinct
 
 
@@ -165,3 +173,20 @@ def _check_query(query: Any) -> None:
         _check_grouped(query.group_by, "group by it")
     if query.distinct and not query.distinct_fields:
         _check_grouped([*query.select, *query.annotation_select.values()], "tell its duplicates")
+
+
+def _check_once(compiler: Any) -> None:
+    if not getattr(compiler, "_ue_is_checked", False):
+        compiler._ue_is_checked = True
+        _check_query(compiler.query)
+
+
+def _compile_subquery(node: Any, compiler: Any, connection: Any, **options: Any) -> Any:
+    """Its columns go to another compiler, so the outer query may have no EncryptedCol."""
+    if _sealed(node) is not None:
+        _check_once(compiler)
+    return node.as_sql(compiler, connection, **options)
+
+
+def install() -> None:
+    models.Subquery.as_postgresql = Query.as_postgresql = _compile_subquery

@@ -2,13 +2,18 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 from typing import Any, Callable
 
 import sqlalchemy as sa
 from alembic.autogenerate import comparators
+from alembic.ddl.base import ColumnType
+from alembic.ddl.postgresql import PostgresqlColumnType
 from alembic.operations import ops
 
-from ._types import EncryptedArray, EncryptedBytes, Reflected, column_of
+from .._column import Column, index_name
+from .._migrating import check_kind, check_label
+from ._types import Reflected, column_of
 
 _OWN_TABLES = sa.text("""
     SELECT relname FROM pg_class c JOIN pg_depend ON (classid, objid) = (c.tableoid, c.oid)
@@ -28,10 +33,12 @@ def _renderer(users_own: Callable[[str, Any, Any], Any] | None) -> Callable[[str
         rendered = users_own(kind, item, context) if users_own is not None else False
         if rendered is not False or kind != "type":
             return rendered
-        if isinstance(item, EncryptedArray):
-            return f"sa.ARRAY({render(kind, item.item_type, context)})"
-        if not isinstance(item, EncryptedBytes):
+        if column_of(item) is None:
             return False
+        if isinstance(item, sa.ARRAY):
+            return f"sa.ARRAY({render(kind, item.item_type, context)})"
+        if isinstance(item, sa.types.TypeDecorator):
+            return render(kind, item.impl, context)
         context.imports.add("import ue.sqlalchemy")
         return f"ue.sqlalchemy.{item!r}"
 
@@ -66,12 +73,52 @@ def _is_wanted(operation: Any, tag_indexes: set[str]) -> bool:
 class _DropTagIndex(ops.DropIndexOp):
     def __init__(self, name: str, table: Any, unique: bool, definition: str) -> None:
         super().__init__(name, table.name, schema=table.schema)
-        parts = definition.partition(" USING btree (")[2].removesuffix(")").replace(":", r"\:")
-        self._creation = ops.CreateIndexOp(name, table.name, [sa.text(parts)], schema=table.schema,
-                                           unique=unique)
+        parts = definition.partition(" USING btree (")[2].removesuffix(")")
+        self._creation = ops.CreateIndexOp(name, table.name, [sa.text(_as_text(parts))],
+                                           schema=table.schema, unique=unique)
 
     def reverse(self) -> Any:
         return self._creation
+
+
+def _quoted(schema: str | None, table: str, column: str) -> tuple[str, str]:
+    *path, name = ('"' + part.replace('"', '""') + '"' for part in (schema, table, column) if part)
+    return ".".join(path), name
+
+
+def _as_text(sql: str) -> str:
+    return sql.replace(":", r"\:")
+
+
+class _CheckLabel(ops.ExecuteSQLOp):
+    def __init__(self, column: Any, sealed: Column) -> None:
+        self.table_name = column.table.name
+        super().__init__(_as_text(check_label(
+            *_quoted(column.table.schema, self.table_name, column.name), sealed)))
+
+    def reverse(self) -> Any:
+        return ops.ModifyTableOps(self.table_name, [])
+
+    def to_diff_tuple(self) -> tuple[str, str]:
+        return "execute", self.sqltext
+
+
+def _label_checks(table: Any, creations: list[Any], changes: list[Any]) -> Iterator[Any]:
+    """A column's own index is new when its label is."""
+    new_indexes = {creation.index_name for creation in creations}
+    new_columns = {change.column.name for change in changes if isinstance(change, ops.AddColumnOp)}
+    for column in table.c:
+        sealed = column_of(column.type)
+        if (sealed is not None and column.name not in new_columns
+                and index_name(table.name, column.name, str(sealed.search)) in new_indexes):
+            yield _CheckLabel(column, sealed)
+
+
+def _before_execute(connection: Any, statement: Any, *parameters: Any) -> None:
+    if (isinstance(statement, (ColumnType, PostgresqlColumnType))
+            and connection.dialect.name == "postgresql"):
+        names = _quoted(statement.schema, statement.table_name, statement.column_name)
+        connection.execute(sa.text(_as_text(check_kind(*names, column_of(statement.type_)))))
 
 
 def _compare_tag_indexes(connection: Any, table: Any) -> tuple[set[str], list[Any], list[Any]]:
@@ -95,6 +142,8 @@ def _revise(context: Any, upgrade: Any, schemas: Any) -> None:
     own_tables = set(context.connection.execute(_OWN_TABLES).scalars())
     upgrade.ops[:] = [operation for operation in upgrade.ops
                       if getattr(operation, "table_name", None) not in own_tables]
+    new_tables = {(operation.table_name, operation.schema) for operation in upgrade.ops
+                  if isinstance(operation, ops.CreateTableOp)}
     for table in context.sorted_tables:
         if not context.run_object_filters(table, table.name, "table", False, None):
             continue
@@ -107,12 +156,15 @@ def _revise(context: Any, upgrade: Any, schemas: Any) -> None:
             upgrade.ops.append(changes)
         names, drops, creations = _compare_tag_indexes(context.connection, table)
         changes.ops[:] = drops + [op for op in changes.ops if _is_wanted(op, names)] + creations
+        if (table.name, table.schema) not in new_tables:
+            upgrade.ops.extend(_label_checks(table, creations, changes.ops))
         if changes.is_empty():
             upgrade.ops.remove(changes)
 
 
 def install() -> None:
     """It must come after Alembic's own comparison.  Older versions go by the order alone."""
+    sa.event.listen(sa.engine.Engine, "before_execute", _before_execute)
     try:
         from alembic.util import DispatchPriority
     except ImportError:

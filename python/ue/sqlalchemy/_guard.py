@@ -15,7 +15,7 @@ from sqlalchemy.sql.functions import FunctionElement
 
 from .._column import Column, refusal
 from ..errors import ArgumentError
-from ._lookup import Lookup
+from ._lookup import Lookup, Terms
 from ._types import column_of
 
 # They leave a ciphertext what it is.
@@ -198,7 +198,29 @@ def _check_upsert(table: Any, clause: Any) -> list[Any]:
     return [*changes.values(), getattr(clause, "update_whereclause", None)]
 
 
-def _check(statement: Any) -> None:
+def _check_declared(columns: Iterable[Any], dialect: Any) -> None:
+    for column in columns:
+        if column_of(column.type) is None and column_of(column.type.dialect_impl(dialect)):
+            raise ArgumentError(f"{column} is encrypted only as a variant for this dialect, where"
+                                " it cannot be checked or searched: declare the encrypted type")
+
+
+def _check_parameters(compiled: Any) -> None:
+    """SQLAlchemy prepares a named parameter once, for one of the places where it stands."""
+    uses: dict[str, list[Any]] = {}
+    for parameter, name in compiled.bind_names.items():
+        uses.setdefault(name, []).append(parameter.type)
+    for name, (first, *others) in uses.items():
+        for other in others:
+            one, another = (type_.column if isinstance(type_, Terms) else column_of(type_)
+                            for type_ in (first, other))
+            if (one or another) and not (one and another and one.takes_values_of(another)
+                                         and type(first) is type(other)):
+                raise ArgumentError(f"the parameter {name} is encrypted, or turned into tags, for"
+                                    " one of its uses: give each its own bindparam()")
+
+
+def _check(statement: Any, dialect: Any) -> None:
     # What has been seen is kept, so that its id is not used again.
     waiting, seen = [statement], {}
     while waiting:
@@ -210,7 +232,10 @@ def _check(statement: Any) -> None:
         if isinstance(element, (selectable.Select, selectable.CompoundSelect)):
             _check_select(element)
         elif isinstance(element, ValuesBase):
+            _check_declared(element.table.c, dialect)
             operands += _check_write(element)
+        elif isinstance(element, elements.ColumnClause):
+            _check_declared([element], dialect)
         elif isinstance(element, elements.ColumnElement):
             _check_expression(element, operands)
         waiting += operands
@@ -222,11 +247,12 @@ def _before_cursor_execute(connection: Any, cursor: Any, sql: str, parameters: A
     if (compiled is None or context.isddl or connection.dialect.name != "postgresql"
             or getattr(compiled, "_ue_is_checked", False)):
         return
-    _check(compiled.statement)
+    _check_parameters(compiled)
+    _check(compiled.statement, connection.dialect)
     # What the ORM has made of it, with the orderings of relationships.
     made = getattr(compiled.compile_state, "statement", None)
     if made is not None and made is not compiled.statement:
-        _check(made)
+        _check(made, connection.dialect)
     compiled._ue_is_checked = True
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 from typing import Any, Callable
 
 import sqlalchemy as sa
+from sqlalchemy.dialects import postgresql
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.elements import BindParameter
 from sqlalchemy.sql.functions import Function, FunctionElement
@@ -36,17 +37,27 @@ class Terms(sa.types.UserDefinedType):
 
     cache_ok = True
 
-    def __init__(self, column: Column, several: bool) -> None:
+    def __init__(self, column: Column, several: bool, declared: Any) -> None:
         self.column = column
         self.several = several
+        self.declared = declared
 
     def listed(self, value: Any) -> list[Any]:
         if self.several and isinstance(value, (str, bytes)):
             raise ArgumentError("in_() takes a list of values")
         return list(value) if self.several else [value]
 
+    def argument(self, terms: list[Any], dialect: Any) -> str:
+        """A term goes through the column's decorators, as its values did."""
+        type_ = self.declared
+        while isinstance(type_, sa.types.TypeDecorator):
+            if type(type_).process_bind_param is not sa.types.TypeDecorator.process_bind_param:
+                terms = [type_.process_bind_param(term, dialect) for term in terms]
+            type_ = type_.impl
+        return self.column.lookup_argument(terms)
+
     def bind_processor(self, dialect: Any) -> Callable[[Any], str]:
-        return lambda value: self.column.lookup_argument(self.listed(value))
+        return lambda value: self.argument(self.listed(value), dialect)
 
     def literal_processor(self, dialect: Any) -> Callable[[Any], str]:
         process, quote = self.bind_processor(dialect), sa.Text().literal_processor(dialect)
@@ -62,7 +73,7 @@ class Lookup(FunctionElement):
 
 def lookup(expression: Any, column: Column, other: Any, several: bool) -> Lookup:
     column.require_label()
-    terms = Terms(column, several)
+    terms = Terms(column, several, expression.type)
     if isinstance(other, BindParameter):
         parameter = sa.type_coerce(other, terms).typed_expression
         parameter.expanding = False
@@ -81,13 +92,12 @@ def _compile(element: Lookup, compiler: Any, **options: Any) -> str:
 def _evaluate(evaluator: Any, element: Lookup) -> Callable[[Any], bool | None]:
     """Whether an object in the session is among the rows of an UPDATE or DELETE."""
     expression, parameter = element.clauses
-    value_of, column = evaluator.process(expression), parameter.type.column
-    wanted = {column.lookup_argument([term])
-              for term in parameter.type.listed(parameter.effective_value)}
+    value_of, terms, dialect = evaluator.process(expression), parameter.type, postgresql.dialect()
+    wanted = {terms.argument([term], dialect) for term in terms.listed(parameter.effective_value)}
 
     def matches(instance: Any) -> bool | None:
         value = value_of(instance)
-        return None if value is None else column.lookup_argument([value]) in wanted
+        return None if value is None else terms.argument([value], dialect) in wanted
 
     return matches
 

@@ -65,6 +65,9 @@ def _bind_row(statement: Any, bound: list[Any], row: Row, inline: dict[str, Any]
                                     " it must be set anew whenever that is")
         elif not sets_id and getattr(id_column.default, "is_callable", False):
             row_id = row[id_column.key] = id_column.default.arg(None)
+        default = column.onupdate if isinstance(statement, Update) else column.default
+        if default is not None and name not in row and column.key not in inline:
+            value = default.arg(None) if default.is_callable else default.arg
         if value is not None and row_id is not None and not hasattr(value, "_compiler_dispatch"):
             row[name] = OfRow(value, text_of_id(id_column)(row_id))
     return row

@@ -32,11 +32,12 @@ def _before_column(column: Any, table: Any) -> None:
     where = f"{table.name}.{column.name}"
     if isinstance(column.type, EncryptedBytes):
         column.type = column.type.named(where)
-    elif isinstance(column.type, sa.ARRAY) and isinstance(column.type.item_type, EncryptedBytes):
-        array = column.type
-        if array.item_type.search or array.item_type.context_column:
+    elif isinstance(column.type, sa.ARRAY):
+        array, item = column.type, column.type.item_type
+        if item.search or item.context_column:
             raise ArgumentError(f"{where}: an array takes neither search nor context_column")
-        column.type = EncryptedArray(array.item_type.named(where), array.as_tuple, array.dimensions)
+        named = item.named(where) if isinstance(item, EncryptedBytes) else item
+        column.type = EncryptedArray(named, array.as_tuple, array.dimensions)
     elif getattr(column_of(column.type), "context_column", None):
         raise ArgumentError(f"{where}: context_column does not work under a TypeDecorator")
     sealed = column_of(column.type)
@@ -46,6 +47,8 @@ def _before_column(column: Any, table: Any) -> None:
         raise refusal(where, "use it as a key")
     if isinstance(getattr(column.server_default, "arg", None), str):
         raise refusal(where, "keep a default for it: give default= in place of server_default=")
+    if any(getattr(made, "is_clause_element", False) for made in (column.default, column.onupdate)):
+        raise refusal(where, "compute a default for it: give a Python value or function")
     if (column.unique or column.index) and sealed.search is None:
         raise refusal(where, "index it: give it a label, with search=")
     column.info["ue_unique"] = bool(column.unique or column.info.get("ue_unique"))
@@ -57,7 +60,7 @@ def _after_column(column: Any, table: Any) -> None:
     sealed = column_of(column.type)
     if sealed is None or sealed.keys is None or not isinstance(table, sa.Table):
         return
-    name = index_name(table.name, column.name)
+    name = index_name(table.name, column.name, str(sealed.search))
     if sealed.search is not None and all(index.name != name for index in table.indexes):
         sa.Index(name, tag_of(column, sealed.schema), unique=column.info["ue_unique"],
                  _column_flag=True)

@@ -8,6 +8,7 @@ from typing import Any, Callable
 import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql
 from sqlalchemy.sql import operators
+from sqlalchemy.sql.base import SchemaEventTarget
 from sqlalchemy.sql.elements import BindParameter, ColumnElement, Label, Null
 from sqlalchemy.sql.lambdas import PyWrapper
 
@@ -36,7 +37,8 @@ def _with_row_id(expression: Any, column: Column) -> Any:
     return sa.cast(expression, sa.Text) + sa.literal_column("' '") + sa.cast(row_id, sa.Text)
 
 
-class EncryptedBytes(sa.types.UserDefinedType):
+# As a SchemaEventTarget, it is still known to sqlalchemy.ext.mutable once named() has copied it.
+class EncryptedBytes(SchemaEventTarget, sa.types.UserDefinedType):
     """None is NULL.  `context` holds for the whole column; `context_column` is the row's id."""
 
     cache_ok = True
@@ -108,7 +110,12 @@ class EncryptedBytes(sa.types.UserDefinedType):
         return self._column.sql_type
 
     def bind_processor(self, dialect: Any) -> Callable[[Any], str | None]:
-        return lambda value: None if value is None else self._column.seal(value)
+        def seal(value: Any) -> str | None:
+            if getattr(value, "value", value) is sa.JSON.NULL:  # It is an int.
+                raise ArgumentError(f"{self._column.where} takes None in place of JSON.NULL")
+            return None if value is None else self._column.seal(value)
+
+        return seal
 
     def literal_processor(self, dialect: Any) -> Callable[[Any], str]:
         seal = self.bind_processor(dialect)
@@ -210,7 +217,7 @@ class EncryptedArray(sa.types.TypeDecorator):
     impl = postgresql.ARRAY
     cache_ok = True
 
-    def __init__(self, item_type: EncryptedBytes, as_tuple: bool = False,
+    def __init__(self, item_type: Any, as_tuple: bool = False,
                  dimensions: int | None = None) -> None:
         super().__init__(item_type, as_tuple=as_tuple, dimensions=dimensions)
         self.item_type = item_type
