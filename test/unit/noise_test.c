@@ -75,6 +75,21 @@ assert_refused_and_readable(const party *holder, ue_buffer value, const link_bet
 	assert_noise_as_budgeted(holder, value);
 }
 
+/* Without the public key, which would take as long again. */
+static party
+reader_after(const party *previous)
+{
+	party p = {0};
+	ue_buffer key;
+
+	assert_ok(ue_next_key(&key, previous->secret, UE_SUITE_DEFAULT));
+	assert_ok(ue_keyset_load(&p.keys, ue_view(key)));
+	assert_ok(ue_keyset_newest(&p.secret, p.keys));
+	assert_ok(ue_decryptor_new(&p.decryptor, p.keys));
+	ue_buffer_free(&key);
+	return p;
+}
+
 static void
 a_value_lives_through_1006_rotations_and_no_more(void **state)
 {
@@ -83,7 +98,7 @@ a_value_lives_through_1006_rotations_and_no_more(void **state)
 
 	for (uint32_t done = 0; done <= 1006; done++)
 	{
-		party next = party_new(&holder, UE_SUITE_DEFAULT);
+		party next = reader_after(&holder);
 		link_between l = link_new(&holder, &next, UE_TOKEN_COMPACT);
 
 		assert_int_equal(info_of(value).updates_left, 1006 - done);
