@@ -7,8 +7,8 @@ DATA = $(wildcard ue--*.sql)
 OBJS = $(patsubst %.c,%.o,$(wildcard src/pg/*.c src/pg/*/*.c))
 REGRESS = setup $(filter-out setup,$(sort $(basename $(notdir $(wildcard sql/*.sql)))))
 REGRESS_OPTS = --encoding=UTF8 --no-locale
-PG_CPPFLAGS = -Isrc/core -Isrc/pg
-SHLIB_LINK = build/libue.o -Wl,--version-script=src/pg/exports.map -lcrypto -lutf8proc -pthread
+PG_CPPFLAGS = -Isrc/core -Isrc/pg -I$(includedir)
+SHLIB_LINK = build/libue.o -Wl,--version-script=src/pg/exports.map $(libpq) -lcrypto -lutf8proc -pthread
 EXTRA_CLEAN = build
 
 # Inlining a call into the matrix product gains nothing, so no bitcode is built.

@@ -217,3 +217,16 @@ CREATE FUNCTION ue_encrypt_searchable(
 CREATE FUNCTION ue_tags(key ue_secret_key, term text, label text) RETURNS ue_tag[]
 	AS 'MODULE_PATHNAME', 'uepg_tags' LANGUAGE c
 	STABLE PARALLEL SAFE COST 100;
+
+-- For a Citus coordinator, and for the ue command on a coordinator whose shards it has visited.
+
+CREATE PROCEDURE ue_rotate_shards(
+	token ue_token, shards regclass[], batch_size integer, max_rate double precision,
+	part integer, parts integer, seed bytea
+) AS 'MODULE_PATHNAME', 'uepg_rotate_shards' LANGUAGE c;
+CREATE FUNCTION ue_status_without(part integer, parts integer, foreign_tables regclass[]) RETURNS TABLE (
+	relation regclass, attribute name, keyring text, epoch bigint, key_id text,
+	n_values bigint, updates_left integer, fenced boolean
+) AS 'MODULE_PATHNAME', 'uepg_status_without' LANGUAGE c STABLE;
+CREATE PROCEDURE ue_retire_without(name text, foreign_tables regclass[])
+	AS 'MODULE_PATHNAME', 'uepg_retire_without' LANGUAGE c;

@@ -17,6 +17,7 @@
 
 #include "base/execute.h"
 #include "base/extension.h"
+#include "catalog/worker_keys.h"
 
 #define MAX_NAME_BYTES 200
 
@@ -156,6 +157,7 @@ uepg_publish(PG_FUNCTION_ARGS)
 						 TEXT_PARAMETER(ue_suite_name(key.suite)),
 						 TEXT_PARAMETER(owner),
 						 {extension_type(schema, "ue_public_key"), PG_GETARG_DATUM(1)}}});
+	copy_key_to_workers_at_commit(schema, name);
 	PopActiveSnapshot();
 	PG_RETURN_VOID();
 }

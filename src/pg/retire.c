@@ -7,7 +7,10 @@
  */
 #include "tables/fencing.h"
 
+#include "access/table.h"
+#include "access/tableam.h"
 #include "miscadmin.h"
+#include "storage/bufmgr.h"
 #include "storage/lmgr.h"
 
 #include "base/execute.h"
@@ -25,6 +28,7 @@ typedef struct retirement
 	fencing job;
 	const char *name;
 	bool trust_foreign;
+	chosen_tables counted;
 	/* The name's current key. */
 	ue_key_name key;
 	ue_key_label label;
@@ -98,6 +102,19 @@ check_column(retirement *r, const table_count *count, int column)
 	return of_keyring;
 }
 
+/* No query sees them and no rotation reaches them, but the old key opens them. */
+static bool
+has_leftover_rows(const encrypted_table *shell)
+{
+	Relation opened = try_table_open(shell->oid, AccessShareLock);
+	bool has_blocks = opened != NULL && RelationGetNumberOfBlocks(opened) > 0 &&
+					  opened->rd_tableam->scan_set_tidrange != NULL;
+
+	if (opened != NULL)
+		table_close(opened, AccessShareLock);
+	return has_blocks;
+}
+
 static void
 check_table(retirement *r, const table_count *count)
 {
@@ -113,6 +130,12 @@ check_table(retirement *r, const table_count *count)
 	}
 	for (int i = 0; i < list_length(table->columns); i++)
 		of_keyring += check_column(r, count, i);
+	if (table->is_sharded && has_leftover_rows(table))
+		fencing_add_problem(
+			&r->job,
+			psprintf("Table %s still has its rows from before it was distributed. Remove them "
+					 "with truncate_local_data_after_distributing_table().",
+					 table->name));
 	if (table->kind != RELKIND_RELATION || is_fully_fenced(&r->job, table))
 		return;
 	/* A table that is in use for the keyring has writers who may still have an old key. */
@@ -134,7 +157,7 @@ look_for_old_values(void *argument)
 
 	/* It holds no lock while it waits, and asks for none that anyone queues behind. */
 	transaction_wait_at_most(RETIRE_LOCK_SECONDS * 1000);
-	foreach (cell, count_values(&(count_request){r->job.schema, ALL_TABLES, .skips = needs_no_count,
+	foreach (cell, count_values(&(count_request){r->job.schema, r->counted, .skips = needs_no_count,
 												 .argument = r}))
 		check_table(r, lfirst(cell));
 	foreach (cell, defaults_excluded_by(r->job.schema, &r->job.wanted))
@@ -294,7 +317,7 @@ read_key_and_tables(void *argument)
 /* Two calls for one keyring would take each other's new fences for leftovers. */
 static void
 run_alone(FunctionCallInfo fcinfo, const char *procedure, void (*work)(retirement *),
-		  bool trust_foreign)
+		  bool trust_foreign, chosen_tables counted)
 {
 	retirement *r = palloc0(sizeof *r);
 	uint64 lock;
@@ -303,6 +326,7 @@ run_alone(FunctionCallInfo fcinfo, const char *procedure, void (*work)(retiremen
 	r->name = text_to_cstring(PG_GETARG_TEXT_PP(0));
 	r->job.schema = extension_schema(fcinfo);
 	r->trust_foreign = trust_foreign;
+	r->counted = counted;
 	procedure_begin(fcinfo, procedure);
 	r->job.memory = CurrentMemoryContext;
 	transaction_run(read_key_and_tables, r);
@@ -327,7 +351,16 @@ PG_FUNCTION_INFO_V1(uepg_retire);
 Datum
 uepg_retire(PG_FUNCTION_ARGS)
 {
-	run_alone(fcinfo, "ue_retire", retire, !PG_ARGISNULL(1) && PG_GETARG_BOOL(1));
+	run_alone(fcinfo, "ue_retire", retire, !PG_ARGISNULL(1) && PG_GETARG_BOOL(1), ALL_TABLES);
+	PG_RETURN_VOID();
+}
+
+PG_FUNCTION_INFO_V1(uepg_retire_without);
+
+Datum
+uepg_retire_without(PG_FUNCTION_ARGS)
+{
+	run_alone(fcinfo, "ue_retire", retire, true, all_tables_but_argument(fcinfo, 1));
 	PG_RETURN_VOID();
 }
 
@@ -336,6 +369,6 @@ PG_FUNCTION_INFO_V1(uepg_unretire);
 Datum
 uepg_unretire(PG_FUNCTION_ARGS)
 {
-	run_alone(fcinfo, "ue_unretire", unretire, false);
+	run_alone(fcinfo, "ue_unretire", unretire, false, ALL_TABLES);
 	PG_RETURN_VOID();
 }

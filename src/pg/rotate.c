@@ -21,7 +21,9 @@ enum
 	ARG_TABLES,
 	ARG_BATCH_SIZE,
 	ARG_MAX_RATE,
-	ARG_PART
+	ARG_PART,
+	ARG_PARTS,
+	ARG_SEED
 };
 
 /* Between them lie pauses that double, for other transactions to finish: 3.1 s in all. */
@@ -37,7 +39,9 @@ typedef struct due_sweep
 typedef struct call
 {
 	rotation rotation;
-	List *due; /* in count_memory */
+	/* In count_memory: what is to be swept here, and the OIDs of tables in shards. */
+	List *due;
+	List *due_in_shards;
 	int64 remaining;
 } call;
 
@@ -57,7 +61,9 @@ can_be_rotated(Datum ciphertext, ue_bytes head, void *argument)
 static Datum
 rotate_value(FunctionCallInfo fcinfo, Datum value, bool is_array, void *argument)
 {
-	return update_where_possible(fcinfo, ((rotation *) argument)->token, value, is_array);
+	const rotation *r = argument;
+
+	return update_where_possible(fcinfo, r->token, r->seed, value, is_array);
 }
 
 static void
@@ -80,14 +86,21 @@ start(void *argument)
 	progress_start(&r->sweeper.progress, &r->expanded->info);
 	MemoryContextSwitchTo(r->count_memory);
 	foreach (cell, tables)
-		if (((encrypted_table *) lfirst(cell))->kind == RELKIND_RELATION)
-			add_due(c, ((encrypted_table *) lfirst(cell))->oid, 0, MaxBlockNumber);
+	{
+		const encrypted_table *table = lfirst(cell);
+
+		if (table->is_sharded)
+			c->due_in_shards = lappend_oid(c->due_in_shards, table->oid);
+		else if (table->kind == RELKIND_RELATION)
+			add_due(c, table->oid, 0, MaxBlockNumber);
+	}
 }
 
 static void
 sweep_due_tables(call *c, bool patient)
 {
 	rotation *r = &c->rotation;
+	running_shards *shards = start_on_shards(r, c->due_in_shards);
 	ListCell *cell;
 
 	foreach (cell, c->due)
@@ -95,8 +108,10 @@ sweep_due_tables(call *c, bool patient)
 		const due_sweep *due = lfirst(cell);
 		table_sweep *sweep = hash_search(r->sweeps, &due->relation, HASH_ENTER, NULL);
 
-		sweep->result = sweep_table(&r->sweeper, due->relation, due->range, patient);
+		*sweep = (table_sweep){due->relation,
+							   sweep_table(&r->sweeper, due->relation, due->range, patient)};
 	}
+	wait_for_shards(shards);
 }
 
 static void
@@ -128,7 +143,14 @@ add_if_worth_sweeping(call *c, const table_count *count)
 
 	if (swept.error != NULL)
 		return;
-	if (count->unknown != NULL && (count->worth_retrying || swept.met_locks))
+	/* Each node has had rounds of its own. */
+	if (count->table->is_sharded)
+	{
+		if ((pending > 0 || count->worth_retrying) &&
+			has_unswept_shards(&c->rotation, count->table->oid))
+			c->due_in_shards = lappend_oid(c->due_in_shards, count->table->oid);
+	}
+	else if (count->unknown != NULL && (count->worth_retrying || swept.met_locks))
 		add_due(c, count->table->oid, 0, MaxBlockNumber);
 	else if (pending > 0 && !stalled)
 		add_due(c, count->table->oid, first, end);
@@ -144,9 +166,10 @@ count_remaining(void *argument)
 
 	MemoryContextReset(r->count_memory);
 	MemoryContextSwitchTo(r->count_memory);
-	c->due = NIL;
+	c->due = c->due_in_shards = NIL;
 	r->counts =
-		count_values(&(count_request){r->sweeper.schema, r->chosen, .token = r->expanded->token});
+		count_values(&(count_request){r->sweeper.schema, r->chosen, .token = r->expanded->token,
+									  .token_info = &r->expanded->info});
 	foreach (cell, r->counts)
 		add_if_worth_sweeping(c, lfirst(cell));
 }
@@ -169,7 +192,8 @@ static void
 rotate(call *c)
 {
 	transaction_run(start, c);
-	for (int round = 0; round < MAX_ROUNDS && (round == 0 || c->due != NIL); round++)
+	for (int round = 0;
+		 round < MAX_ROUNDS && (round == 0 || c->due != NIL || c->due_in_shards != NIL); round++)
 	{
 		if (round > 1)
 			pause_for(FIRST_PAUSE_SECONDS * (1 << (round - 2)));
@@ -206,10 +230,11 @@ read_arguments(rotation *r, FunctionCallInfo fcinfo)
 }
 
 static Datum
-result_row(FunctionCallInfo fcinfo, int64 rotated, int64 remaining)
+result_row(FunctionCallInfo fcinfo, const call *c)
 {
-	Datum values[] = {Int64GetDatum(rotated), Int64GetDatum(remaining)};
-	bool nulls[] = {false, remaining < 0};
+	Datum values[] = {Int64GetDatum(c->rotation.sweeper.progress.rotated),
+					  Int64GetDatum(c->remaining)};
+	bool nulls[] = {false, c->remaining < 0};
 	TupleDesc columns;
 
 	if (get_call_result_type(fcinfo, NULL, &columns) != TYPEFUNC_COMPOSITE)
@@ -217,8 +242,8 @@ result_row(FunctionCallInfo fcinfo, int64 rotated, int64 remaining)
 	return HeapTupleGetDatum(heap_form_tuple(BlessTupleDesc(columns), values, nulls));
 }
 
-static Datum
-call_for_share(FunctionCallInfo fcinfo, row_share share)
+static const call *
+run_call(FunctionCallInfo fcinfo, row_share share, bool is_for_coordinator)
 {
 	call *c = palloc0(sizeof *c);
 	rotation *r = &c->rotation;
@@ -226,6 +251,9 @@ call_for_share(FunctionCallInfo fcinfo, row_share share)
 	procedure_begin(fcinfo, "ue_rotate");
 	read_arguments(r, fcinfo);
 	r->share = share;
+	r->sweeper.tells_coordinator = is_for_coordinator;
+	if (is_for_coordinator && !PG_ARGISNULL(ARG_SEED))
+		r->seed = datum_bytes(PG_GETARG_DATUM(ARG_SEED));
 	r->sweeps = hash_create("ue sweeps", 16,
 							&(HASHCTL){.keysize = sizeof(Oid),
 									   .entrysize = sizeof(table_sweep),
@@ -248,7 +276,7 @@ call_for_share(FunctionCallInfo fcinfo, row_share share)
 	}
 	PG_END_TRY();
 	procedure_end();
-	return result_row(fcinfo, r->sweeper.progress.rotated, c->remaining);
+	return c;
 }
 
 PG_FUNCTION_INFO_V1(uepg_rotate);
@@ -256,7 +284,7 @@ PG_FUNCTION_INFO_V1(uepg_rotate);
 Datum
 uepg_rotate(PG_FUNCTION_ARGS)
 {
-	return call_for_share(fcinfo, (row_share){0});
+	return result_row(fcinfo, run_call(fcinfo, (row_share){0}, false));
 }
 
 PG_FUNCTION_INFO_V1(uepg_rotate_part);
@@ -264,5 +292,16 @@ PG_FUNCTION_INFO_V1(uepg_rotate_part);
 Datum
 uepg_rotate_part(PG_FUNCTION_ARGS)
 {
-	return call_for_share(fcinfo, row_share_argument(fcinfo, ARG_PART));
+	return result_row(fcinfo, run_call(fcinfo, row_share_argument(fcinfo, ARG_PART), false));
+}
+
+PG_FUNCTION_INFO_V1(uepg_rotate_shards);
+
+Datum
+uepg_rotate_shards(PG_FUNCTION_ARGS)
+{
+	(void) run_call(fcinfo,
+					PG_ARGISNULL(ARG_PART) ? (row_share){0} : row_share_argument(fcinfo, ARG_PART),
+					true);
+	PG_RETURN_VOID();
 }

@@ -34,6 +34,8 @@ why_still_pending(const encrypted_table *table, const sweep_result *swept)
 			? "Another role's table is updated with restrictions: let its owner call ue_rotate."
 			: "Mend that, and call ue_rotate again.";
 
+	if (table->is_sharded)
+		return "See any warnings from its nodes above, and call ue_rotate again.";
 	if (swept->error != NULL)
 		return psprintf("Updating the table failed: %s %s", swept->error, remedy);
 	if (swept->n_failed_rows > 0)

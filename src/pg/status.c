@@ -113,7 +113,8 @@ static void
 explain_unknown(const table_count *count, row_share share)
 {
 	/* The command would take an ordinary table without a count for one that is merely closed. */
-	bool fails = share.parts > 0 && count->worth_retrying && !count->met_error;
+	bool fails = share.parts > 0 &&
+				 (count->table->is_sharded || (count->worth_retrying && !count->met_error));
 
 	ereport(fails ? ERROR : WARNING,
 			errcode(fails ? ERRCODE_T_R_SERIALIZATION_FAILURE : ERRCODE_WARNING),
@@ -156,4 +157,12 @@ Datum
 uepg_status_part(PG_FUNCTION_ARGS)
 {
 	return put_status(fcinfo, ALL_TABLES, row_share_argument(fcinfo, 0));
+}
+
+PG_FUNCTION_INFO_V1(uepg_status_without);
+
+Datum
+uepg_status_without(PG_FUNCTION_ARGS)
+{
+	return put_status(fcinfo, all_tables_but_argument(fcinfo, 2), row_share_argument(fcinfo, 0));
 }

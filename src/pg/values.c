@@ -7,12 +7,14 @@
 #include "access/xact.h"
 #include "funcapi.h"
 #include "miscadmin.h"
+#include "utils/fmgroids.h"
 #include "utils/lsyscache.h"
 
 #include "base/array.h"
 #include "base/execute.h"
 #include "base/extension.h"
 #include "tables/access.h"
+#include "tables/shards.h"
 
 enum
 {
@@ -68,21 +70,38 @@ snapshot_for(const encrypted_table *table)
 typedef struct listing
 {
 	ReturnSetInfo *output;
+	const encrypted_table *table;
 	List *readable_columns;
 	const encrypted_row *row;
 	int column;
 } listing;
 
 static void
+put_fields(const listing *l, const ItemPointerData *place, const char *column, Datum ciphertext)
+{
+	Datum values[] = {PointerGetDatum(place), DirectFunctionCall1(namein, CStringGetDatum(column)),
+					  ciphertext};
+	bool nulls[] = {!ItemPointerIsValid(place), false, false};
+
+	tuplestore_putvalues(l->output->setResult, l->output->setDesc, values, nulls);
+}
+
+static void
 put_value(Datum ciphertext, ue_bytes head, void *argument)
 {
 	const listing *l = argument;
-	const char *name = column_at(l->row->table, l->column)->name;
-	Datum values[] = {PointerGetDatum(&l->row->place),
-					  DirectFunctionCall1(namein, CStringGetDatum(name)), ciphertext};
-	bool nulls[] = {!ItemPointerIsValid(&l->row->place), false, false};
 
-	tuplestore_putvalues(l->output->setResult, l->output->setDesc, values, nulls);
+	put_fields(l, &l->row->place, column_at(l->table, l->column)->name, ciphertext);
+}
+
+static void
+put_if_readable(const ItemPointerData *place, const char *column, Datum ciphertext, void *argument)
+{
+	const listing *l = argument;
+
+	for (int i = 0; i < list_length(l->readable_columns); i++)
+		if (strcmp(column_at(l->table, list_nth_int(l->readable_columns, i))->name, column) == 0)
+			put_fields(l, place, column, ciphertext);
 }
 
 static bool
@@ -105,7 +124,7 @@ Datum
 uepg_values(PG_FUNCTION_ARGS)
 {
 	const encrypted_table *table = lock_argument(fcinfo, AccessShareLock);
-	listing l = {(ReturnSetInfo *) fcinfo->resultinfo};
+	listing l = {(ReturnSetInfo *) fcinfo->resultinfo, table};
 
 	for (int i = 0; i < list_length(table->columns); i++)
 		if (caller_may_read(table, column_at(table, i)))
@@ -120,10 +139,16 @@ uepg_values(PG_FUNCTION_ARGS)
 	if (read_obstacle(table) != NULL)
 		ereport(ERROR, errcode(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE),
 				errmsg("cannot read %s", table->name), errdetail("%s", read_obstacle(table)));
+	InitMaterializedSRF(fcinfo, 0);
+	if (table->is_sharded)
+	{
+		read_shard_values(table, PG_GETARG_INT64(ARG_FIRST_BLOCK), PG_GETARG_INT64(ARG_END_BLOCK),
+						  put_if_readable, &l);
+		return (Datum) 0;
+	}
 
 	Snapshot snapshot = snapshot_for(table);
 
-	InitMaterializedSRF(fcinfo, 0);
 	read_rows(table, blocks_argument(fcinfo), snapshot, put_row, &l);
 	UnregisterSnapshot(snapshot);
 	return (Datum) 0;
@@ -229,6 +254,11 @@ uepg_replace_spent(PG_FUNCTION_ARGS)
 		aclcheck_error(ACLCHECK_NOT_OWNER, OBJECT_TABLE,
 					   relation_name(PG_GETARG_OID(ARG_RELATION)));
 	request.table = lock_argument(fcinfo, RowExclusiveLock);
+	if (request.table->is_sharded)
+		PG_RETURN_INT64(replace_in_shard(
+			request.table, PG_GETARG_INT64(ARG_FIRST_BLOCK), PG_GETARG_INT64(ARG_END_BLOCK),
+			OidOutputFunctionCall(F_ARRAY_OUT, PG_GETARG_DATUM(ARG_SPENT)),
+			OidOutputFunctionCall(F_ARRAY_OUT, PG_GETARG_DATUM(ARG_FRESH))));
 	while (is_rewritable(request.table) &&
 		   ItemPointerCompare(&request.range.first, &request.range.end) < 0)
 	{

@@ -47,6 +47,8 @@ for my $statement (
 ue_ok([ qw(rotate pii -k pii.key), @on_all ]);
 my $job = start([ qw(ue rotate pii -k pii.key --batch-size 20 --max-rate 100), @on_all ]);
 wait_for($shards[0], "count(*) = 1 FROM ue_progress WHERE state = 'running' AND rotated > 0");
+wait_for($shards[1], "count(*) = 1 FROM ue_progress WHERE state = 'running' AND rotated > 0");
+is($shards[0]->safe_psql('postgres', "SELECT count(*) FROM ue_progress WHERE state = 'running'"), 1, 'the shards are swept at the same time');
 $shards[0]->stop('immediate');
 like(finish($job)->{err}, qr/broke off.*incomplete/s, 'a shard goes down half-way');
 is($job->{status} . epochs($shards[1]), '12', 'the command fails, and has done the other shard');
@@ -61,9 +63,27 @@ ue_fails([ qw(retire pii -k pii.key), @on_all ], '', qr/cannot prove/, 'so retir
 is(ue([ qw(rotate pii -k pii.key), @on_all ])->{status} . epochs($coordinator), '02', 'the same command resumes the same rotation');
 ue_fails('retire pii -k pii.key', '', qr/foreign table.*add a -d/s, 'the coordinator alone proves nothing');
 my $stale = ue_ok('encrypt -k pii.key', 'x');
+$coordinator->safe_psql('postgres', "ALTER SERVER shard$_ OPTIONS (ADD service 'missing')") for 0, 1;
 ue_ok([ qw(rotate pii -k pii.key), @on_all ]);
-is(ue([ qw(retire pii -k pii.key --archive old.key), @on_all ])->{status}, 0, 'with one -d each, it retires');
+is(ue([ qw(retire pii -k pii.key --archive old.key), @on_all ])->{status}, 0, 'with one -d each it retires, and pulls nothing through the coordinator');
+$coordinator->safe_psql('postgres', "ALTER SERVER shard$_ OPTIONS (DROP service)") for 0, 1;
 like(($coordinator->psql('postgres', "INSERT INTO people VALUES (0, '$stale')"))[2], qr/ue_fence/, "a shard's fence stops a stale writer");
 all_intact($coordinator, 600, 'every value is intact');
+
+$shards[0]->safe_psql('postgres', "CREATE TABLE as_text AS SELECT '$stale'::text AS c");
+$coordinator->safe_psql('postgres', 'CREATE FOREIGN TABLE as_text (c ue_ciphertext) SERVER shard0');
+like(ue_ok([ 'status', @on_all ]), qr/as_text +c .* 1 /, 'what a shard does not count is still counted through the coordinator');
+$coordinator->safe_psql('postgres', 'DROP FOREIGN TABLE as_text');
+
+# The second shard is counted while the first waits for a lock.
+my $locker = session($shards[0]->connstr('postgres'));
+$locker->('BEGIN; LOCK people0');
+$job = start([ qw(ue verify -k pii.key), @on_shards ]);
+wait_for($shards[0], "count(*) = 1 FROM pg_stat_activity WHERE wait_event_type = 'Lock'");
+wait_for($shards[1], "count(*) = 1 FROM pg_stat_activity WHERE query ~ 'ue_status_part' AND state = 'idle in transaction'");
+$shards[0]->safe_psql('postgres', "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE wait_event_type = 'Lock'");
+my $on_second = $shards[1]->safe_psql('postgres', 'SELECT count(*) FROM people1');
+ok(finish($job)->{status} == 1 && $job->{err} =~ /Checked $on_second values: 0 failed, and others could not/, 'verify finishes the other shard');
+$locker->(undef);
 
 done_testing();

@@ -1,48 +1,19 @@
 #include <stdlib.h>
 
 #include "commands.h"
+#include "db/foreign.h"
 #include "db/verify.h"
 #include "keys/change.h"
-
-/* Whether a foreign table is stored in one of the databases that this command retires. */
-static bool
-is_among(const value_counts *coordinator, const key_count *table, database_list all)
-{
-	const rows *server = database_run(
-		coordinator->db,
-		QUERY("SELECT (SELECT option_value FROM pg_catalog.pg_options_to_table(srvoptions) WHERE "
-			  "option_name == wanted) "
-			  "FROM pg_catalog.pg_foreign_table JOIN pg_catalog.pg_foreign_server s ON s.oid == "
-			  "ftserver, "
-			  "pg_catalog.unnest('{host, port, dbname}'::pg_catalog.text[]) WITH ORDINALITY w "
-			  "(wanted, position) "
-			  "WHERE ftrelid == $1::pg_catalog.oid ORDER BY w.position",
-			  TEXT(table->oid)));
-
-	for (size_t i = 0; i < all.count && server->count == 3; i++)
-	{
-		const PGconn *shard = all.at[i]->connection;
-		const char *host = row_text(server, 0, 0) != NULL ? row_text(server, 0, 0)
-														  : PQhost(coordinator->db->connection);
-		const char *port = row_text(server, 1, 0) != NULL ? row_text(server, 1, 0) : "5432";
-		const char *name = row_text(server, 2, 0);
-
-		if (name != NULL && strcmp(host, PQhost(shard)) == 0 && strcmp(port, PQport(shard)) == 0 &&
-			strcmp(name, PQdb(shard)) == 0)
-			return true;
-	}
-	return false;
-}
 
 /* Returns whether there are any.  It dies unless all of them are retired where they are stored. */
 static bool
 check_foreign_tables(const value_counts *s, database_list all)
 {
-	bool any = false;
+	bool any = s->db->stored_elsewhere != NULL;
 
 	for (const key_count *t = s->at; t < s->at + s->count; t++)
 	{
-		if (t->kind == 'f' && !is_among(s, t, all))
+		if (t->kind == 'f' && foreign_table_home(s->db, t->oid, all) == NULL)
 			die("%s: %s is a foreign table, and can be fenced only where it is stored\nhint: add a "
 				"-d with the host, port and dbname of its foreign server",
 				s->db->label, t->table);
@@ -72,19 +43,44 @@ require_same_publication(database *db, const options *given, const keyfile *file
 }
 
 static void
-retire_in(database *db, const options *given, bool trust_foreign)
+send_call(database *db, const char *name, bool has_foreign)
 {
-	const char *name = given->operand;
-	int warnings = db->warnings;
+	if (db->stored_elsewhere != NULL)
+		database_send(db, QUERY("CALL @.ue_retire_without($1::pg_catalog.text, "
+								"$2::pg_catalog.regclass[])",
+								TEXT(name), TEXT(db->stored_elsewhere)));
+	else
+		database_send(db, QUERY("CALL @.ue_retire($1::pg_catalog.text, $2::pg_catalog.bool)",
+								TEXT(name), TEXT(has_foreign ? "t" : "f")));
+}
 
-	if (database_try(db, QUERY("CALL @.ue_retire($1::pg_catalog.text, $2::pg_catalog.bool)",
-							   TEXT(name), TEXT(trust_foreign ? "t" : "f"))) == NULL)
+/* In those with foreign tables, or in those without; all at the same time. */
+static void
+retire_in(database_list all, const options *given, const bool *has_foreign, bool coordinators)
+{
+	bool failed = false;
+
+	for (size_t i = 0; i < all.count; i++)
+		if (has_foreign[i] == coordinators)
+			send_call(all.at[i], given->operand, coordinators);
+	for (size_t i = 0; i < all.count; i++)
+	{
+		int warnings = all.at[i]->warnings;
+
+		if (has_foreign[i] != coordinators)
+			continue;
+		if (database_result(all.at[i]) == NULL)
+			failed = true;
+		else
+			note("%s: no value is under an earlier key of \"%s\"%s.", all.at[i]->label,
+				 given->operand,
+				 all.at[i]->warnings == warnings ? ", and none can be written" : "");
+	}
+	if (failed)
 	{
 		note("hint: values under earlier keys are rotated by: %s", rotation_to_finish(given));
 		leave(EXIT_INCOMPLETE);
 	}
-	note("%s: no value is under an earlier key of \"%s\"%s.", db->label, name,
-		 db->warnings == warnings ? ", and none can be written" : "");
 }
 
 static void
@@ -112,20 +108,21 @@ run(const options *given)
 	publication published = {0};
 
 	for (size_t i = 0; i < all.count; i++)
-	{
-		value_counts s;
-
 		published = require_same_publication(all.at[i], given, &file, &published);
-		if (!count_values(&s, all.at[i]))
-			return EXIT_INCOMPLETE;
-		check_key_file(&file, given->operand, &published, &s);
-		has_foreign[i] = check_foreign_tables(&s, all);
+	find_tables_stored_elsewhere(all);
+
+	const value_counts *counts = count_values_in(all);
+
+	if (!all_are_counted(counts, all.count))
+		return EXIT_INCOMPLETE;
+	for (size_t i = 0; i < all.count; i++)
+	{
+		check_key_file(&file, given->operand, &published, &counts[i]);
+		has_foreign[i] = check_foreign_tables(&counts[i], all);
 	}
 	/* The shards first: a coordinator relies on their fences. */
-	for (int coordinators = 0; coordinators <= 1; coordinators++)
-		for (size_t i = 0; i < all.count; i++)
-			if (has_foreign[i] == coordinators)
-				retire_in(all.at[i], given, has_foreign[i]);
+	retire_in(all, given, has_foreign, false);
+	retire_in(all, given, has_foreign, true);
 
 	const ue_key_name *current = ue_secret_key_name(keyfile_find(&file, published.key_id));
 

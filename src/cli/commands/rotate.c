@@ -46,15 +46,15 @@ typedef struct tried_token
 } tried_token;
 
 static ue_bytes
-token_from(const rotation *r, tried_token *last, const ue_secret_key *source)
+token_from(rotation *r, tried_token *last, const ue_secret_key *source)
 {
 	if (last->source != source)
 	{
 		ue_buffer_free(&last->made->buffer);
 		check(ue_tokengen(&last->made->buffer, source, r->target_key), r->file.name);
-		for (size_t i = 0; i < r->n_databases; i++)
-			if (!r->databases[i].failed)
-				probe_token(r, r->databases[i].found.db, source, ue_view(last->made->buffer));
+		for (rotated_database *s = r->databases; s < r->databases + r->n_databases; s++)
+			s->failed =
+				s->failed || !probe_token(r, s->found.db, source, ue_view(last->made->buffer));
 		last->source = source;
 	}
 	return ue_view(last->made->buffer);
@@ -85,6 +85,8 @@ publish_target(rotation *r, tried_token *token)
 			(void) token_from(r, token, ue_keyset_at(r->file.keys, i));
 	for (rotated_database *s = r->databases; s < r->databases + r->n_databases; s++)
 	{
+		if (s->failed)
+			leave(EXIT_INCOMPLETE);
 		if (has_published_target(r, s))
 			continue;
 		publish(s->found.db, r->name, ue_view(key->buffer));
@@ -105,18 +107,20 @@ run_pass(rotation *r, tried_token *token)
 	{
 		const ue_secret_key *source = ue_keyset_at(r->file.keys, k);
 		ue_key_label label = ue_label(ue_secret_key_name(source));
+		bool is_in_use = false;
 
 		for (rotated_database *s = r->databases; s < r->databases + r->n_databases; s++)
 		{
 			if (values_behind(r, s, label.id) == 0)
 				continue;
 			reencrypt_spent(r, s, source);
-			sweep_database(r, s, label.id, token_from(r, token, source));
+			is_in_use = true;
 		}
+		if (is_in_use)
+			sweep_databases(r, label.id, token_from(r, token, source));
 	}
 	pause_until(not_before);
-	for (rotated_database *s = r->databases; s < r->databases + r->n_databases; s++)
-		s->failed = s->failed || !count_values_together(&s->found, s->connections);
+	(void) count_again(r);
 }
 
 static const char *

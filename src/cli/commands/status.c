@@ -3,6 +3,7 @@
 
 #include "commands.h"
 #include "db/counts.h"
+#include "db/foreign.h"
 #include "io/output.h"
 
 #define N_FIELDS 9
@@ -93,7 +94,10 @@ put_table(const value_counts *s)
 		for (size_t f = 0; f < N_FIELDS; f++)
 			if (characters(lines[i].field[f]) > widths[f])
 				widths[f] = characters(lines[i].field[f]);
-	report("%s:%s\n", s->db->label, s->count > 0 ? "" : " no encrypted columns");
+	report("%s:%s\n", s->db->label,
+		   s->count > 0                      ? ""
+		   : s->db->stored_elsewhere != NULL ? " no encrypted columns of its own"
+											 : " no encrypted columns");
 	for (size_t i = 0; i <= s->count && s->count > 0; i++)
 		for (size_t f = 0; f < N_FIELDS; f++)
 			report("%*s%s%s",
@@ -105,20 +109,23 @@ static int
 run(const options *given)
 {
 	database_list all = databases_connect(given);
-	value_counts *all_counts = memory_new(all.count * sizeof *all_counts);
+
+	find_tables_stored_elsewhere(all);
+
+	const value_counts *all_counts = count_values_in(all);
 	bool as_json = has_option(given, OPT_JSON);
-	bool complete = true;
+	bool complete = all_are_counted(all_counts, all.count);
 	bool first = true;
 
-	for (size_t i = 0; i < all.count; i++)
-		if (!count_values(&all_counts[i], all.at[i]))
-			return EXIT_INCOMPLETE;
+	/* A list that lacks a database would read as whole. */
+	if (as_json && !complete)
+		return EXIT_INCOMPLETE;
 	report("%s", as_json ? "[" : "");
 	for (const value_counts *s = all_counts; s < all_counts + all.count; s++)
 	{
 		if (as_json)
 			put_json(s, &first);
-		else
+		else if (!s->failed)
 			put_table(s);
 		for (size_t i = 0; i < s->count; i++)
 			complete = complete && !count_is_unknown(&s->at[i], true);

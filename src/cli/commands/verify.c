@@ -1,13 +1,18 @@
 #include <stdlib.h>
 
 #include "commands.h"
+#include "db/foreign.h"
 #include "db/verify.h"
 
 static int
 run(const options *given)
 {
 	keyfile file = keyfile_load(given);
-	verdict found = verify_databases(databases_connect(given), &file);
+	database_list all = databases_connect(given);
+
+	find_tables_stored_elsewhere(all);
+
+	verdict found = verify_databases(all, &file);
 
 	return found.all_decrypt && found.tags_are_sound ? EXIT_SUCCESS : EXIT_INCOMPLETE;
 }

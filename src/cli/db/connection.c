@@ -31,7 +31,8 @@ find_extension(database *db)
 {
 	const rows *found = database_run(
 		db,
-		COMMAND("SELECT pg_catalog.quote_ident(nspname), extversion, pg_catalog.pg_backend_pid() "
+		COMMAND("SELECT pg_catalog.quote_ident(nspname), extversion, pg_catalog.pg_backend_pid(), "
+				"pg_catalog.to_regclass('pg_catalog.pg_dist_partition') IS NOT NULL "
 				"FROM pg_catalog.pg_extension JOIN pg_catalog.pg_namespace n ON n.oid == "
 				"extnamespace WHERE extname == 'ue'"));
 
@@ -46,43 +47,53 @@ find_extension(database *db)
 			db->label, row_text(found, 0, 1), ue_version());
 	db->schema = row_text(found, 0, 0);
 	db->at_1_0 = strcmp(row_text(found, 0, 1), "1.0") == 0;
+	db->has_citus = row_flag(found, 0, 3);
 	db->pooled = row_number(found, 0, 2) != PQbackendPID(db->connection);
 }
 
 /* A sweep may take hours, with other connections idle, and should stop soon after we do. */
-static void
+static bool
 prepare_session(database *db)
 {
-	database_do(
-		db,
-		COMMAND("SELECT pg_catalog.set_config(name, CASE WHEN name == 'client_min_messages' THEN "
-				"'warning' WHEN name == 'client_connection_check_interval' THEN '100' ELSE '0' "
-				"END, false) FROM pg_catalog.pg_settings WHERE name == ANY ('{statement_timeout, "
-				"idle_session_timeout, idle_in_transaction_session_timeout, transaction_timeout, "
-				"client_min_messages, client_connection_check_interval}')"));
+	static const char sql[] =
+		"SELECT pg_catalog.set_config(name, CASE WHEN name == 'client_min_messages' THEN "
+		"'warning' WHEN name == 'client_connection_check_interval' THEN '100' ELSE '0' "
+		"END, false) FROM pg_catalog.pg_settings WHERE name == ANY ('{statement_timeout, "
+		"idle_session_timeout, idle_in_transaction_session_timeout, transaction_timeout, "
+		"client_min_messages, client_connection_check_interval}')";
+
+	return database_try(db, COMMAND(sql)) != NULL;
+}
+
+/* It cannot fence a table, and a key that is published there reaches no other node. */
+static void
+refuse_citus_worker(database *db)
+{
+	const rows *group =
+		database_run(db, COMMAND("SELECT groupid FROM pg_catalog.pg_dist_local_group"));
+
+	if (row_number(group, 0, 0) != 0)
+		die("%s: this is a worker of a Citus cluster\nhint: give the coordinator alone", db->label);
 }
 
 static database *
-connect_to(const char *conninfo, bool is_optional)
+connect_to(const char *conninfo)
 {
 	database *db = memory_with_release(sizeof *db, disconnect);
 
 	db->conninfo = conninfo;
 	db->connection = open_connection(conninfo);
 	db->label = "could not connect";
-	if (PQstatus(db->connection) != CONNECTION_OK && !is_optional)
-		die("%s", database_message(db, NULL));
 	if (PQstatus(db->connection) != CONNECTION_OK)
-	{
-		memory_free(db);
-		return NULL;
-	}
+		die("%s", database_message(db, NULL));
 	db->label = format_text("%s on %s:%s", PQdb(db->connection), PQhost(db->connection),
 							PQport(db->connection));
 	PQsetNoticeReceiver(db->connection, show_notice, db);
 	find_extension(db);
-	if (!db->pooled)
-		prepare_session(db);
+	if (db->has_citus)
+		refuse_citus_worker(db);
+	if (!db->pooled && !prepare_session(db))
+		leave(EXIT_INCOMPLETE);
 	return db;
 }
 
@@ -126,7 +137,7 @@ databases_connect(const options *given)
 	for (size_t i = 0; i < given->n_databases; i++)
 		check_conninfo(given->databases[i]);
 	for (size_t i = 0; i < all.count; i++)
-		all.at[i] = connect_to(given->n_databases > 0 ? given->databases[i] : NULL, false);
+		all.at[i] = connect_to(given->n_databases > 0 ? given->databases[i] : NULL);
 	return all;
 }
 
@@ -139,10 +150,19 @@ database_connect(const options *given)
 	return databases_connect(given).at[0];
 }
 
+/* It asks nothing that could fail, since a server that is going down must not end the command. */
 database *
 database_connect_again(const database *first)
 {
-	return connect_to(first->conninfo, true);
+	database *db = memory_with_release(sizeof *db, disconnect);
+
+	*db = *first;
+	db->connection = open_connection(first->conninfo);
+	PQsetNoticeReceiver(db->connection, show_notice, db);
+	if (PQstatus(db->connection) == CONNECTION_OK && (db->pooled || prepare_session(db)))
+		return db;
+	memory_free(db);
+	return NULL;
 }
 
 bool

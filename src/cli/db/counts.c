@@ -1,20 +1,34 @@
 #include "counts.h"
 
+/* The join is outer, so that a table which the catalog hides cannot drop out of the count. */
 static void
 send_count(database *db, size_t part, size_t parts)
 {
-	database_send(db, QUERY("SELECT c.oid, pg_catalog.format('%I.%I', nspname, relname), "
-							"pg_catalog.quote_ident(attribute), relkind, "
-							"pg_catalog.pg_has_role(relowner, 'USAGE'), s.keyring, s.key_id, "
-							"(SELECT name FROM @.ue_keys k WHERE k.keyring == s.keyring LIMIT 1), "
-							"s.epoch, n_values, updates_left, fenced, "
-							"relkind == 'f' OR relpersistence == 't' "
-							"OR (relpersistence == 'u' AND pg_catalog.pg_is_in_recovery()) "
-							"FROM @.ue_status_part($1::pg_catalog.int4, $2::pg_catalog.int4) s "
-							"JOIN pg_catalog.pg_class c ON c.oid == s.relation::pg_catalog.oid "
-							"JOIN pg_catalog.pg_namespace n ON n.oid == relnamespace "
-							"ORDER BY 2, 3, s.keyring, s.epoch, s.key_id",
-							TEXT(format_text("%zu", part)), TEXT(format_text("%zu", parts))));
+	database_send(
+		db,
+		QUERY(
+			format_text(
+				"SELECT c.oid, pg_catalog.quote_ident(nspname) OPERATOR(pg_catalog.||) '.' "
+				"OPERATOR(pg_catalog.||) pg_catalog.quote_ident(relname), "
+				"pg_catalog.quote_ident(attribute), relkind, "
+				"pg_catalog.pg_has_role(relowner, 'USAGE'), s.keyring, s.key_id, "
+				"(SELECT name FROM @.ue_keys k WHERE k.keyring == s.keyring LIMIT 1), "
+				"s.epoch, n_values, updates_left, fenced, relkind == 'f' OR relpersistence == 't' "
+				"OR (relpersistence == 'u' AND pg_catalog.pg_is_in_recovery()), %s "
+				"FROM @.%s s "
+				"LEFT JOIN pg_catalog.pg_class c ON c.oid == s.relation::pg_catalog.oid "
+				"LEFT JOIN pg_catalog.pg_namespace n ON n.oid == relnamespace "
+				"ORDER BY 2, 3, s.keyring, s.epoch, s.key_id",
+				db->has_citus
+					? "relkind == 'r' AND EXISTS (SELECT FROM pg_catalog.pg_dist_partition "
+					  "WHERE logicalrelid::pg_catalog.oid == c.oid)"
+					: "false",
+				db->stored_elsewhere != NULL
+					? format_text("ue_status_without($1::pg_catalog.int4, $2::pg_catalog.int4, "
+								  "'%s'::pg_catalog.regclass[])",
+								  db->stored_elsewhere)
+					: "ue_status_part($1::pg_catalog.int4, $2::pg_catalog.int4)"),
+			TEXT(format_text("%zu", part)), TEXT(format_text("%zu", parts))));
 }
 
 static key_count
@@ -34,6 +48,7 @@ count_in(const rows *r, int i)
 		.updates_left = row_number(r, i, 10),
 		.fenced = row_flag(r, i, 11),
 		.unreadable = row_flag(r, i, 12),
+		.is_sharded = row_flag(r, i, 13),
 	};
 }
 
@@ -65,32 +80,6 @@ add_count(value_counts *s, size_t from_other_parts, key_count added)
 }
 
 static bool
-collect_parts(value_counts *s, database_list connections)
-{
-	bool failed = false;
-
-	*s = (value_counts){connections.at[0], NULL, 0};
-	for (size_t part = 0; part < connections.count; part++)
-		send_count(connections.at[part], part, connections.count);
-	for (size_t part = 0; part < connections.count; part++)
-	{
-		size_t from_other_parts = s->count;
-		const rows *r = database_result(connections.at[part]);
-
-		failed = failed || r == NULL;
-		for (int i = 0; r != NULL && i < r->count; i++)
-			add_count(s, from_other_parts, count_in(r, i));
-	}
-	return !failed;
-}
-
-bool
-count_values(value_counts *s, database *db)
-{
-	return collect_parts(s, (database_list){&db, 1});
-}
-
-static bool
 run_on_all(database_list connections, const char *sql)
 {
 	for (size_t i = 0; i < connections.count; i++)
@@ -99,21 +88,96 @@ run_on_all(database_list connections, const char *sql)
 	return true;
 }
 
-bool
-count_values_together(value_counts *s, database_list connections)
+/* A pooler may have fewer server connections than open transactions would need. */
+static database_list
+parts_among(database_list connections)
 {
-	/* A pooler may have fewer server connections than open transactions would need. */
-	if (connections.count == 1 || connections.at[0]->pooled)
-		return count_values(s, connections.at[0]);
-	if (!run_on_all(connections, "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"))
+	return (database_list){connections.at, connections.at[0]->pooled ? 1 : connections.count};
+}
+
+static bool
+share_snapshot(database_list parts)
+{
+	if (!run_on_all(parts, "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"))
 		return false;
 
-	const rows *snapshot =
-		database_try(connections.at[0],
-					 COMMAND("SELECT pg_catalog.quote_literal(pg_catalog.pg_export_snapshot())"));
+	const rows *snapshot = database_try(
+		parts.at[0], COMMAND("SELECT pg_catalog.quote_literal(pg_catalog.pg_export_snapshot())"));
 
 	return snapshot != NULL &&
-		   run_on_all((database_list){connections.at + 1, connections.count - 1},
-					  format_text("SET TRANSACTION SNAPSHOT %s", row_text(snapshot, 0, 0))) &&
-		   collect_parts(s, connections) && run_on_all(connections, "COMMIT");
+		   run_on_all((database_list){parts.at + 1, parts.count - 1},
+					  format_text("SET TRANSACTION SNAPSHOT %s", row_text(snapshot, 0, 0)));
+}
+
+static bool
+start_counting(database_list parts)
+{
+	if (parts.count > 1 && !share_snapshot(parts))
+		return false;
+	for (size_t part = 0; part < parts.count; part++)
+		send_count(parts.at[part], part, parts.count);
+	return true;
+}
+
+static bool
+add_part(value_counts *s, const rows *r)
+{
+	size_t from_other_parts = s->count;
+
+	for (int i = 0; r != NULL && i < r->count; i++)
+	{
+		if (row_text(r, i, 0) == NULL)
+		{
+			complain("%s: a table was made or dropped while it was counted, or pg_class hides "
+					 "it\nhint: run this again",
+					 s->db->label);
+			return false;
+		}
+		add_count(s, from_other_parts, count_in(r, i));
+	}
+	return r != NULL;
+}
+
+static bool
+finish_counting(value_counts *s, database_list parts)
+{
+	bool complete = true;
+
+	for (size_t part = 0; part < parts.count; part++)
+		complete = add_part(s, database_result(parts.at[part])) && complete;
+	return complete && (parts.count == 1 || run_on_all(parts, "COMMIT"));
+}
+
+bool
+all_are_counted(const value_counts *counts, size_t n)
+{
+	for (size_t i = 0; i < n; i++)
+		if (counts[i].failed)
+			return false;
+	return true;
+}
+
+bool
+count_values(value_counts *counts, const database_list *connections, size_t n)
+{
+	for (size_t i = 0; i < n; i++)
+		counts[i] = (value_counts){.db = connections[i].at[0],
+								   .failed = counts[i].failed ||
+											 !start_counting(parts_among(connections[i]))};
+	for (size_t i = 0; i < n; i++)
+		if (!counts[i].failed && !finish_counting(&counts[i], parts_among(connections[i])))
+			counts[i] = (value_counts){.db = counts[i].db, .failed = true};
+	return all_are_counted(counts, n);
+}
+
+value_counts *
+count_values_in(database_list all)
+{
+	value_counts *counts = memory_new(all.count * sizeof *counts);
+	database_list *each = memory_new(all.count * sizeof *each);
+
+	for (size_t i = 0; i < all.count; i++)
+		each[i] = (database_list){&all.at[i], 1};
+	(void) count_values(counts, each, all.count);
+	return counts;
 }

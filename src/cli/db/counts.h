@@ -14,6 +14,7 @@ typedef struct key_count
 	const char *column;
 	char kind; /* pg_class.relkind */
 	bool owned;
+	bool is_sharded; /* by Citus */
 	/* NULL in a row that names no key. */
 	const char *keyring;
 	const char *key_id;
@@ -31,12 +32,17 @@ typedef struct value_counts
 	database *db;
 	key_count *at;
 	size_t count;
+	bool failed; /* then nothing is known */
 } value_counts;
 
-/* Returns false, after saying why, if the database does not answer. */
-bool count_values(value_counts *s, database *db);
-/* The same, shared among several connections to one database. */
-bool count_values_together(value_counts *s, database_list connections);
+/*
+ * Counts in n databases at the same time, each shared among its connections.  One that fails says
+ * why, and is passed over from then on.  Returns whether none has.
+ */
+bool count_values(value_counts *counts, const database_list *connections, size_t n);
+/* With one connection each. */
+value_counts *count_values_in(database_list all);
+bool all_are_counted(const value_counts *counts, size_t n);
 
 static inline bool
 count_is_of(const key_count *t, const char *keyring)

@@ -11,7 +11,8 @@ typedef struct label_counts
 	size_t count;
 } label_counts;
 
-/* The table through which an application sees this one: its topmost ancestor, or itself. */
+/* The table through which an application sees this one: its topmost ancestor, or itself.  NULL on
+ * an error. */
 const char *topmost_table(database *db, const char *oid);
 /* The label is empty for a value without a tag. */
 void count_label(label_counts *counts, const char *table, const char *column, const char *label);

@@ -77,19 +77,31 @@ refuse_any(const table *t, const column *c, query q)
 	memory_free(found);
 }
 
+/* Rows are fetched and stored by their place, which means nothing across shards. */
+static const char *
+of_citus(const table *t)
+{
+	return t->db->has_citus
+			   ? "UNION SELECT format('Citus keeps the rows of %s; undistribute_table() "
+				 "brings them back', rel) FROM tree "
+				 "JOIN pg_dist_partition ON logicalrelid = rel"
+			   : "";
+}
+
 void
 refuse_obstacles_to_rewriting(const table *t, const column *c)
 {
 	refuse_any(t, c,
-			   QUERY(format_text(WITH_COLUMNS "%s ORDER BY 1", to_rewriting), TEXT(t->oid),
-					 TEXT(c->name)));
+			   QUERY(format_text(WITH_COLUMNS "%s %s ORDER BY 1", to_rewriting, of_citus(t)),
+					 TEXT(t->oid), TEXT(c->name)));
 }
 
 void
 refuse_obstacles_to_swapping(const table *t, const column *c, const char *ours)
 {
 	refuse_any(t, c,
-			   QUERY(format_text(WITH_COLUMNS "%s %s ORDER BY 1", to_rewriting, to_swapping),
+			   QUERY(format_text(WITH_COLUMNS "%s %s %s ORDER BY 1", to_rewriting, to_swapping,
+								 of_citus(t)),
 					 TEXT(t->oid), TEXT(c->name), TEXT(ours)));
 }
 

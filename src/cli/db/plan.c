@@ -1,6 +1,7 @@
 /* What ue rotate checks and decides before it changes anything. */
 #include <inttypes.h>
 
+#include "foreign.h"
 #include "io/output.h"
 #include "keys/change.h"
 #include "keys/tagging.h"
@@ -159,7 +160,8 @@ refuse_strange_databases(const rotation *r)
 		any_knows = any_knows || knows_keyring(r, &r->databases[i]);
 	for (const rotated_database *s = r->databases; s < r->databases + r->n_databases; s++)
 	{
-		bool may_be_empty_shard = any_knows && s->found.count > 0;
+		bool may_be_empty_shard =
+			any_knows && (s->found.count > 0 || s->found.db->stored_elsewhere != NULL);
 
 		if (!knows_keyring(r, s) && !may_be_empty_shard)
 			die("%s has neither the name \"%s\" nor a value of the keyring\nhint: check -d; if the "
@@ -170,6 +172,28 @@ refuse_strange_databases(const rotation *r)
 }
 
 bool
+count_again(rotation *r)
+{
+	value_counts *counts = memory_new(r->n_databases * sizeof *counts);
+	database_list *connections = memory_new(r->n_databases * sizeof *connections);
+
+	for (size_t i = 0; i < r->n_databases; i++)
+	{
+		counts[i].failed = r->databases[i].failed;
+		connections[i] = r->databases[i].connections;
+	}
+
+	bool complete = count_values(counts, connections, r->n_databases);
+
+	for (size_t i = 0; i < r->n_databases; i++)
+	{
+		r->databases[i].found = counts[i];
+		r->databases[i].failed = counts[i].failed;
+	}
+	return complete;
+}
+
+bool
 plan_rotation(rotation *r)
 {
 	ue_suite suite = option_suite(r->given);
@@ -177,13 +201,14 @@ plan_rotation(rotation *r)
 
 	r->n_databases = all.count;
 	r->databases = memory_new(all.count * sizeof *r->databases);
+	find_tables_stored_elsewhere(all);
 	for (size_t i = 0; i < all.count; i++)
 	{
 		r->databases[i].published = publication_of_name(all.at[i], r->name);
 		r->databases[i].connections = connect_jobs(all.at[i], r->jobs);
-		if (!count_values_together(&r->databases[i].found, r->databases[i].connections))
-			leave(EXIT_INCOMPLETE);
 	}
+	if (!count_again(r))
+		leave(EXIT_INCOMPLETE);
 	/* Read again after the databases: a key reaches the file before it reaches them. */
 	if (keyfile_is_file(&r->file))
 		r->file = keyfile_load(r->given);

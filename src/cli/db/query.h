@@ -17,6 +17,9 @@ typedef struct database
 	const char *label;  /* for messages; it holds no password */
 	const char *schema; /* the extension's, quoted */
 	bool at_1_0;        /* the extension's SQL has not been updated */
+	bool has_citus;
+	/* An array literal of the foreign tables that another -d stores, or NULL if there are none. */
+	const char *stored_elsewhere;
 	/* Behind a pooler, a session's settings would reach other clients and miss us. */
 	bool pooled;
 	bool quiet; /* whether to drop the server's warnings */

@@ -54,9 +54,13 @@ void aim_at_last_key(rotation *r);
 const char *why_chain_is_unfit(const rotation *r);
 void show_plan(const rotation *r, bool adds_epoch);
 
-/* sweep.c */
-void probe_token(const rotation *r, database *db, const ue_secret_key *source, ue_bytes token);
-void sweep_database(rotation *r, rotated_database *s, const char *source_id, ue_bytes token);
+/* In all databases that have not failed, at the same time.  Returns whether none has. */
+bool count_again(rotation *r);
+
+/* sweep.c.  The first returns false if the database does not answer. */
+bool probe_token(const rotation *r, database *db, const ue_secret_key *source, ue_bytes token);
+/* All that have values under that key, at the same time. */
+void sweep_databases(rotation *r, const char *source_id, ue_bytes token);
 
 /* spent.c: the values under source that the token would refuse, for their budget or their tags. */
 void reencrypt_spent(rotation *r, rotated_database *s, const ue_secret_key *source);

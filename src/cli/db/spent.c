@@ -2,8 +2,8 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
+#include "extents.h"
 #include "rotation.h"
-#include "verify.h"
 
 #define MAX_BLOCKS_AT_ONCE 4096
 #define MAX_REPEATS 1000
@@ -14,11 +14,12 @@ typedef struct reencryption
 	rotation *r;
 	database *db;
 	const key_count *table;
+	const extent *extent;
 	const char *source_id;
 	const char *threshold;
 	bool takes_tagged;
 	handles *keys;
-	/* In the table at hand. */
+	/* In the extent at hand. */
 	int64_t failures;
 	text failed_places;
 } reencryption;
@@ -53,7 +54,7 @@ make_fresh(const reencryption *job, handles *line, const rows *spent, int row)
 	if (result != UE_OK)
 		complain("%s: stopped encrypting anew at ctid %s of %s: %s\nhint: %s that value, and run "
 				 "this again",
-				 job->db->label, row_text(spent, row, 0), job->table->table, ue_error_message(),
+				 job->db->label, row_text(spent, row, 0), job->extent->name, ue_error_message(),
 				 result == UE_ERR_TAG ? "find out who wrote it; then write anew or delete"
 									  : "restore or delete");
 	memory_free(fresh);
@@ -62,17 +63,17 @@ make_fresh(const reencryption *job, handles *line, const rows *spent, int row)
 }
 
 static int64_t
-block_of(const rows *spent, int row)
+block_of(const reencryption *job, const rows *spent, int row)
 {
-	return strtoll((const char *) row_bytes(spent, row, 0).data + 1, NULL, 10);
+	return job->extent->first + strtoll((const char *) row_bytes(spent, row, 0).data + 1, NULL, 10);
 }
 
 /* The server replaces a value only where it still finds that very one.  -1 if it failed. */
 static int64_t
 try_storing(const reencryption *job, replacements all, int first, int count, bool quietly)
 {
-	char *first_block = format_text("%" PRId64, block_of(all.spent, first));
-	char *end_block = format_text("%" PRId64, block_of(all.spent, first + count - 1) + 1);
+	char *first_block = format_text("%" PRId64, block_of(job, all.spent, first));
+	char *end_block = format_text("%" PRId64, block_of(job, all.spent, first + count - 1) + 1);
 	text old = {0};
 	text fresh = {0};
 
@@ -113,7 +114,7 @@ store_one(reencryption *job, replacements all, int row)
 	if (replaced < 0 && is_named)
 	{
 		complain("%s: could not store ctid %s of %s anew", job->db->label, place,
-				 job->table->table);
+				 job->extent->name);
 		text_append_string(&job->failed_places, place);
 		job->failures++;
 	}
@@ -171,13 +172,13 @@ fetch_spent(const reencryption *job, int64_t first, int64_t end)
 
 /* The window of blocks widens over stretches with nothing spent, and narrows where there is. */
 static void
-reencrypt_table(reencryption *job)
+reencrypt_extent(reencryption *job)
 {
-	int64_t blocks = table_blocks(job->db, job->table);
 	int64_t window = 1;
 	int64_t repeats = 0;
 
-	for (int64_t first = 0; first < blocks && !job->r->reencryption_stopped;)
+	for (int64_t first = job->extent->first;
+		 first < job->extent->end && !job->r->reencryption_stopped;)
 	{
 		rows *spent = fetch_spent(job, first, first + window);
 
@@ -185,7 +186,8 @@ reencrypt_table(reencryption *job)
 			return;
 
 		int64_t replaced = spent->count > 0 ? replace(job, spent) : 0;
-		int64_t last = spent->count > 0 ? block_of(spent, spent->count - 1) : first + window - 1;
+		int64_t last =
+			spent->count > 0 ? block_of(job, spent, spent->count - 1) : first + window - 1;
 
 		/* The other tables can still be done, and the summary counts what is left here. */
 		if (replaced < 0)
@@ -227,10 +229,17 @@ reencrypt_spent(rotation *r, rotated_database *s, const ue_secret_key *source)
 			check(ue_decryptor_new(&job.keys->decryptor, r->file.keys), NULL);
 		}
 		job.table = t;
-		job.failures = 0;
-		text_clear(&job.failed_places);
 		r->met_diverging_chain = r->met_diverging_chain || job.takes_tagged;
-		reencrypt_table(&job);
+
+		extent_list extents = extents_of(job.db, t);
+
+		for (size_t i = 0; i < extents.count; i++)
+		{
+			job.extent = &extents.at[i];
+			job.failures = 0;
+			text_clear(&job.failed_places);
+			reencrypt_extent(&job);
+		}
 	}
 	memory_free(job.keys);
 }

@@ -1,20 +1,22 @@
-/* Trying a token on the server, and running CALL ue_rotate in several connections. */
-#include <errno.h>
-#include <poll.h>
-
+/* Trying a token on the server, and running CALL ue_rotate in several databases and connections. */
 #include "keys/tagging.h"
 #include "rotation.h"
+#include "waiting.h"
 
-#define POLL_MILLISECONDS 100
-
-typedef struct worker
+/* One database's sweep. */
+typedef struct sweep
 {
-	database *db;
-	bool busy;
-} worker;
+	rotated_database *in;
+	bool *busy; /* for each connection */
+	int64_t rotated;
+	/* For the meter.  The job is done without a monitor just as well. */
+	database *monitor;
+	const char *since;
+	int64_t reported;
+} sweep;
 
 /* Server and client must agree on this very token before it touches a real value. */
-void
+bool
 probe_token(const rotation *r, database *db, const ue_secret_key *source, ue_bytes token)
 {
 	static const char probe[] = "This is a probe. It fills more than one block, so that every "
@@ -34,10 +36,12 @@ probe_token(const rotation *r, database *db, const ue_secret_key *source, ue_byt
 	check(ue_keyset_load(&back->keys, ue_secret_key_bytes(r->target_key)), NULL);
 	check(ue_decryptor_new(&back->decryptor, back->keys), NULL);
 
-	rows *updated = database_run(
+	rows *updated = database_try(
 		db, flagged(BINARY_RESULT, QUERY("SELECT @.ue_update($1::@.ue_token, $2::@.ue_ciphertext)",
 										 token, ue_view(sent->buffer))));
 
+	if (updated == NULL)
+		return false;
 	if (ue_decrypt(&back->buffer, back->decryptor, row_bytes(updated, 0, 0), (ue_bytes){0}) !=
 			UE_OK ||
 		back->buffer.size != value.size || memcmp(back->buffer.data, probe, value.size) != 0 ||
@@ -50,6 +54,7 @@ probe_token(const rotation *r, database *db, const ue_secret_key *source, ue_byt
 	memory_free(back);
 	memory_free(sent);
 	memory_free(old);
+	return true;
 }
 
 /* As an array literal, or empty if there are none. */
@@ -71,61 +76,73 @@ tables_to_sweep(const rotated_database *s, const char *source_id)
 	return oids;
 }
 
-/* Returns whether the connection still serves. */
-static bool
-show_progress(rotation *r, database *monitor, const char *since, const char *source_id,
-			  int64_t rotated_before)
+static void
+ask_for_progress(sweep *s, const char *source_id)
 {
 	rows *sum = database_try(
-		monitor,
+		s->monitor,
 		flagged(MAY_FAIL, QUERY("SELECT COALESCE(pg_catalog.sum(rotated), 0) FROM @.ue_progress "
 								"WHERE old_key_id == $1::pg_catalog.text AND started_at "
 								"OPERATOR(pg_catalog.>=) $2::pg_catalog.timestamptz",
-								TEXT(source_id), TEXT(since))));
+								TEXT(source_id), TEXT(s->since))));
 
-	if (sum == NULL)
-		return false;
-	meter_show(&r->progress, rotated_before + row_number(sum, 0, 0));
+	s->reported = sum != NULL ? row_number(sum, 0, 0) : s->reported;
 	memory_free(sum);
-	return true;
 }
 
 static void
-collect_result(rotation *r, rotated_database *s, worker *w)
+show_progress(rotation *r, sweep *sweeps, size_t count, const char *source_id)
 {
-	bool failed = false;
+	int64_t done = r->rotated + r->reencrypted;
 
-	while (w->busy && (!PQconsumeInput(w->db->connection) || !PQisBusy(w->db->connection)))
+	for (sweep *s = sweeps; s < sweeps + count; s++)
 	{
-		rows *result = database_receive(w->db, &failed);
-
-		w->busy = result != NULL;
-		r->rotated += result != NULL && result->count == 1 ? row_number(result, 0, 0) : 0;
-		memory_free(result);
+		if (s->monitor != NULL && !s->in->failed)
+			ask_for_progress(s, source_id);
+		done += s->reported;
 	}
-	s->failed = s->failed || failed;
+	meter_show(&r->progress, done);
 }
 
-/* Returns how many are still at work. */
-static size_t
-wait_for_workers(rotation *r, rotated_database *s, worker *workers)
+/* Returns whether the connection is still busy. */
+static bool
+collect_result(sweep *s, size_t part)
 {
-	struct pollfd *sockets = memory_new(s->connections.count * sizeof *sockets);
-	size_t busy = 0;
+	database *db = s->in->connections.at[part];
 
-	for (size_t i = 0; i < s->connections.count; i++)
+	while (s->busy[part] && (!PQconsumeInput(db->connection) || !PQisBusy(db->connection)))
 	{
-		collect_result(r, s, &workers[i]);
-		if (workers[i].busy)
-			sockets[busy++] = (struct pollfd){PQsocket(workers[i].db->connection), POLLIN, 0};
+		bool failed = false;
+		rows *result = database_receive(db, &failed);
+
+		s->busy[part] = result != NULL;
+		s->rotated += result != NULL && result->count == 1 ? row_number(result, 0, 0) : 0;
+		s->in->failed = s->in->failed || failed;
+		memory_free(result);
 	}
-	/* The others give up on rows that the last one holds, so only its warnings are true. */
-	for (size_t i = 0; i < s->connections.count; i++)
-		workers[i].db->quiet = busy > 1;
-	if (busy > 0 && poll(sockets, busy, POLL_MILLISECONDS) < 0 && errno != EINTR)
-		die("could not wait for the server: %s", strerror(errno));
-	memory_free(sockets);
-	return busy;
+	return s->busy[part];
+}
+
+/* Returns whether any is still at work. */
+static bool
+wait_for_sweeps(sweep *sweeps, size_t count)
+{
+	database_list busy = {0};
+
+	for (sweep *s = sweeps; s < sweeps + count; s++)
+	{
+		size_t before = busy.count;
+
+		for (size_t part = 0; part < s->in->connections.count; part++)
+			if (collect_result(s, part))
+				*ARRAY_ADD(busy.at, busy.count) = s->in->connections.at[part];
+		/* The others give up on rows that the last one holds, so only its warnings are true. */
+		for (size_t part = 0; part < s->in->connections.count; part++)
+			s->in->connections.at[part]->quiet = busy.count - before > 1;
+	}
+	wait_for_any(busy.at, busy.count);
+	memory_free(busy.at);
+	return busy.count > 0;
 }
 
 static void
@@ -147,35 +164,49 @@ send_call(const rotation *r, const rotated_database *s, size_t part, ue_bytes to
 		QUERY(sql, token, TEXT(tables), TEXT(format_text("%u", r->batch_size)), TEXT(rate)));
 }
 
-void
-sweep_database(rotation *r, rotated_database *s, const char *source_id, ue_bytes token)
+/* Returns false if there is nothing to sweep, or the database has failed. */
+static bool
+start_sweep(const rotation *r, sweep *s, const char *source_id, ue_bytes token)
 {
-	text tables = tables_to_sweep(s, source_id);
-	database *first = s->found.db;
-	const rows *now =
-		tables.size > 0
-			? database_try(first,
-						   COMMAND("SELECT pg_catalog.to_json(pg_catalog.clock_timestamp())"))
-			: NULL;
+	text tables = s->in->failed ? (text){0} : tables_to_sweep(s->in, source_id);
 
-	s->failed = s->failed || (tables.size > 0 && now == NULL);
-	if (now == NULL)
-		return;
+	if (tables.size == 0)
+		return false;
 
-	worker *workers = memory_new(s->connections.count * sizeof *workers);
-	int64_t rotated_before = r->rotated + r->reencrypted;
-	/* The job is done without it just as well. */
-	database *monitor = database_connect_again(first);
-	bool shows_progress = monitor != NULL;
+	const rows *now = database_try(
+		s->in->found.db, COMMAND("SELECT pg_catalog.to_json(pg_catalog.clock_timestamp())"));
 
-	for (size_t i = 0; i < s->connections.count; i++)
+	s->in->failed = now == NULL;
+	if (s->in->failed)
+		return false;
+	s->since = row_text(now, 0, 0);
+	s->monitor = database_connect_again(s->in->found.db);
+	s->busy = memory_new(s->in->connections.count * sizeof *s->busy);
+	for (size_t part = 0; part < s->in->connections.count; part++)
 	{
-		workers[i] = (worker){s->connections.at[i], true};
-		send_call(r, s, i, token, tables.data);
+		send_call(r, s->in, part, token, tables.data);
+		s->busy[part] = true;
 	}
-	while (wait_for_workers(r, s, workers) > 0)
-		if (shows_progress && meter_is_due(&r->progress) && !s->failed)
-			shows_progress =
-				show_progress(r, monitor, row_text(now, 0, 0), source_id, rotated_before);
-	memory_free(monitor);
+	return true;
+}
+
+void
+sweep_databases(rotation *r, const char *source_id, ue_bytes token)
+{
+	sweep *sweeps = memory_new(r->n_databases * sizeof *sweeps);
+	size_t count = 0;
+
+	for (size_t i = 0; i < r->n_databases; i++)
+	{
+		sweeps[count].in = &r->databases[i];
+		count += start_sweep(r, &sweeps[count], source_id, token);
+	}
+	while (wait_for_sweeps(sweeps, count))
+		if (meter_is_due(&r->progress))
+			show_progress(r, sweeps, count, source_id);
+	for (const sweep *s = sweeps; s < sweeps + count; s++)
+	{
+		r->rotated += s->rotated;
+		memory_free(s->monitor);
+	}
 }

@@ -12,7 +12,4 @@ typedef struct verdict
 
 verdict verify_databases(database_list all, const keyfile *file);
 
-/* The number of blocks in the table, or 1 for a foreign table, which is read whole. */
-int64_t table_blocks(database *db, const key_count *table);
-
 #endif

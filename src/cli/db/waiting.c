@@ -4,6 +4,7 @@
 
 #include "waiting.h"
 
+#define MOMENT_MILLISECONDS 100
 #define FIRST_LOOK_SECONDS 1
 #define LONGEST_PAUSE_SECONDS 32
 
@@ -60,4 +61,16 @@ wait_for_result(const database *db)
 		else if ((ready < 0 && errno != EINTR) || !PQconsumeInput(db->connection))
 			return;
 	}
+}
+
+void
+wait_for_any(database *const *busy, size_t count)
+{
+	struct pollfd *sockets = memory_new(count * sizeof *sockets);
+
+	for (size_t i = 0; i < count; i++)
+		sockets[i] = (struct pollfd){PQsocket(busy[i]->connection), POLLIN, 0};
+	if (count > 0 && poll(sockets, count, MOMENT_MILLISECONDS) < 0 && errno != EINTR)
+		die("could not wait for the server: %s", strerror(errno));
+	memory_free(sockets);
 }

@@ -8,5 +8,7 @@
 PGconn *open_connection(const char *conninfo);
 /* Returns once PQgetResult() will not block. */
 void wait_for_result(const database *db);
+/* Until one of them has input, or a moment has passed. */
+void wait_for_any(database *const *busy, size_t count);
 
 #endif

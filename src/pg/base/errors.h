@@ -11,6 +11,8 @@
 #define ERRCODE_UE_DAMAGED MAKE_SQLSTATE('U', 'E', '0', '0', '3')
 #define ERRCODE_UE_BUDGET MAKE_SQLSTATE('U', 'E', '0', '0', '4')
 #define ERRCODE_UE_TAG MAKE_SQLSTATE('U', 'E', '0', '0', '5')
+/* Of a notice from a worker to its coordinator, and not of an error. */
+#define ERRCODE_UE_PROGRESS MAKE_SQLSTATE('0', '0', 'U', 'E', '1')
 
 /* The failed statement may spell out a key, a token or a plaintext: keep it out of the log. */
 #define errhidesecrets() (errhidestmt(true), errhidecontext(true))

@@ -210,10 +210,12 @@ update_value(FunctionCallInfo fcinfo, const request *r, Datum given)
 }
 
 Datum
-update_where_possible(FunctionCallInfo fcinfo, Datum token, Datum value, bool is_array)
+update_where_possible(FunctionCallInfo fcinfo, Datum token, ue_bytes seed, Datum value,
+					  bool is_array)
 {
-	return update_value(fcinfo, &(request){token, .of_array = is_array, .skips_others = true},
-						value);
+	return update_value(
+		fcinfo, &(request){token, seed.size > 0, seed, .of_array = is_array, .skips_others = true},
+		value);
 }
 
 static Datum

@@ -5,6 +5,7 @@
 #include "access/xlog.h"
 #include "catalog/pg_inherits.h"
 #include "rewrite/rewriteDefine.h"
+#include "storage/lmgr.h"
 #include "utils/builtins.h"
 #include "utils/lsyscache.h"
 #include "utils/snapmgr.h"
@@ -12,6 +13,7 @@
 #include "base/array.h"
 #include "base/catalog_scan.h"
 #include "base/extension.h"
+#include "catalog/citus.h"
 
 const char *
 relation_name(Oid relation)
@@ -112,6 +114,7 @@ describe(Oid schema, Oid relation, Snapshot snapshot)
 		table->kind != RELKIND_MATVIEW && table->kind != RELKIND_FOREIGN_TABLE)
 		return NULL;
 	table->name = relation_name(relation);
+	table->is_sharded = table->kind == RELKIND_RELATION && citus_holds_rows_of(relation, snapshot);
 	table->schema = schema;
 	table->ciphertext_type = extension_type(schema, "ue_ciphertext");
 	table->columns = columns_of(table, snapshot);
@@ -126,8 +129,12 @@ is_under(const encrypted_table *table, Oid relation)
 }
 
 static bool
-is_chosen(const encrypted_table *table, chosen_tables chosen)
+is_chosen(const encrypted_table *table, chosen_tables chosen, const List *shards)
 {
+	if (list_member_oid(shards, table->oid))
+		return list_member_oid(chosen.oids, table->oid);
+	if (table->kind == RELKIND_FOREIGN_TABLE && list_member_oid(chosen.left_out, table->oid))
+		return false;
 	for (int i = 0; i < list_length(chosen.oids); i++)
 		if (is_under(table, list_nth_oid(chosen.oids, i)))
 			return true;
@@ -143,12 +150,13 @@ list_encrypted_tables(Oid schema, chosen_tables chosen, Snapshot snapshot)
 	snapshot = RegisterSnapshot(snapshot);
 
 	List *relations = relations_with_ciphertext(schema, snapshot);
+	List *shards = citus_local_shards();
 
 	foreach (cell, relations)
 	{
 		encrypted_table *table = describe(schema, lfirst_oid(cell), snapshot);
 
-		if (table != NULL && is_chosen(table, chosen))
+		if (table != NULL && is_chosen(table, chosen, shards))
 			tables = lappend(tables, table);
 	}
 	UnregisterSnapshot(snapshot);
@@ -164,6 +172,19 @@ any_is_under(const List *tables, Oid relation)
 	return false;
 }
 
+static List *
+oids_in(const unpacked_array *array)
+{
+	List *oids = NIL;
+
+	if (array->count < array->slots)
+		ereport(ERROR, errcode(ERRCODE_NULL_VALUE_NOT_ALLOWED),
+				errmsg("the list of tables must not contain nulls"), errhidesecrets());
+	for (int i = 0; i < array->count; i++)
+		oids = lappend_oid(oids, DatumGetObjectId(array->values[i]));
+	return oids;
+}
+
 chosen_tables
 chosen_tables_argument(FunctionCallInfo fcinfo, int argument)
 {
@@ -171,22 +192,26 @@ chosen_tables_argument(FunctionCallInfo fcinfo, int argument)
 		return ALL_TABLES;
 
 	unpacked_array array = array_unpack(PG_GETARG_DATUM(argument));
-	List *tables = list_encrypted_tables(extension_schema(fcinfo), ALL_TABLES, GetLatestSnapshot());
-	chosen_tables chosen = {0};
+	chosen_tables chosen = {.oids = oids_in(&array)};
+	List *tables = list_encrypted_tables(extension_schema(fcinfo), chosen, GetLatestSnapshot());
 
-	if (array.count < array.slots)
-		ereport(ERROR, errcode(ERRCODE_NULL_VALUE_NOT_ALLOWED),
-				errmsg("the list of tables must not contain nulls"), errhidesecrets());
-	for (int i = 0; i < array.count; i++)
-	{
-		chosen.oids = lappend_oid(chosen.oids, DatumGetObjectId(array.values[i]));
-		if (!any_is_under(tables, llast_oid(chosen.oids)))
+	for (int i = 0; i < list_length(chosen.oids); i++)
+		if (!any_is_under(tables, list_nth_oid(chosen.oids, i)))
 			ereport(ERROR, errcode(ERRCODE_WRONG_OBJECT_TYPE),
 					errmsg("%s is not a table with a ue_ciphertext column",
-						   relation_name(llast_oid(chosen.oids))),
+						   relation_name(list_nth_oid(chosen.oids, i))),
 					errhidesecrets());
-	}
 	return chosen;
+}
+
+chosen_tables
+all_tables_but_argument(FunctionCallInfo fcinfo, int argument)
+{
+	require_argument(fcinfo, argument, "list of tables");
+
+	unpacked_array array = array_unpack(PG_GETARG_DATUM(argument));
+
+	return (chosen_tables){.all = true, .left_out = oids_in(&array)};
 }
 
 static bool
@@ -207,6 +232,9 @@ add_locked_facts(encrypted_table *table, Relation relation)
 		table->unreadable = "It is a temporary table of another session.";
 	else if (RecoveryInProgress() && !RelationIsPermanent(relation))
 		table->unreadable = "It is unlogged, and this server is a standby.";
+	else if (table->is_sharded && CheckRelationLockedByMe(relation, RowExclusiveLock, true))
+		table->unreadable = "This transaction has written to it, which its shards do not show yet.";
+	table->has_children = relation->rd_rel->relhassubclass;
 	table->has_tid_ranges =
 		relation->rd_tableam != NULL && relation->rd_tableam->scan_set_tidrange != NULL;
 	table->has_triggers = triggers != NULL;

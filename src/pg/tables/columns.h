@@ -29,6 +29,7 @@ typedef struct encrypted_table
 	Oid owner;
 	Oid filenode;
 	int32 estimated_blocks;
+	bool is_sharded; /* Citus keeps its rows, and this is an empty shell */
 	List *ancestors; /* OIDs, the nearest first */
 	List *columns;
 	Oid schema; /* the extension's */
@@ -36,6 +37,7 @@ typedef struct encrypted_table
 	/* These are set only under a lock. */
 	const char *unreadable; /* why this session cannot read the rows, as a sentence; or NULL */
 	bool is_populated;
+	bool has_children;
 	bool has_tid_ranges;
 	bool has_triggers;
 	bool has_update_statement_trigger;
@@ -48,17 +50,21 @@ column_at(const encrypted_table *table, int index)
 	return list_nth(table->columns, index);
 }
 
-/* Some tables with their descendants, or all. */
+/* Some tables with their descendants, or all.  A shard of Citus's is among them only by name. */
 typedef struct chosen_tables
 {
 	bool all;
 	List *oids;
+	List *left_out; /* foreign tables that the caller deals with where they are stored */
 } chosen_tables;
 
-#define ALL_TABLES ((chosen_tables){true, NIL})
+#define ALL_TABLES ((chosen_tables){.all = true})
 
 /* From a regclass[] that may be NULL.  Refuses a table that has no encrypted column under it. */
 chosen_tables chosen_tables_argument(FunctionCallInfo fcinfo, int argument);
+
+/* All tables but the foreign ones in this regclass[]. */
+chosen_tables all_tables_but_argument(FunctionCallInfo fcinfo, int argument);
 
 /* In the order of their OIDs, as the snapshot shows the catalogs. */
 List *list_encrypted_tables(Oid schema, chosen_tables chosen, Snapshot snapshot);

@@ -7,6 +7,7 @@
 #include "base/execute.h"
 #include "base/transaction.h"
 #include "catalog/owners.h"
+#include "shards.h"
 
 #define MAX_SNAPSHOTS 3
 
@@ -33,22 +34,22 @@ count_value(Datum ciphertext, ue_bytes head, void *argument)
 
 	check(ue_inspect(&header, UE_KIND_CIPHERTEXT, head));
 
-	key_count fresh = {c->column, header.key, .updates_left = header.updates_left};
+	key_count fresh = {c->column, header.key, .updates_left = header.updates_left,
+					   .first_block = MaxBlockNumber};
 	ue_result refusal = token != NULL ? ue_update_needed(&needed, token, head) : UE_OK;
+	bool has_place = ItemPointerIsValid(&c->place);
+	BlockNumber block = ItemPointerGetBlockNumberNoCheck(&c->place);
 	bool known;
 	key_count *count = hash_search(c->keys, &fresh, HASH_ENTER, &known);
 
 	if (!known)
-	{
 		*count = fresh;
-		count->first_block = ItemPointerGetBlockNumberNoCheck(&c->place);
-	}
 	count->n_values++;
 	count->n_spent += refusal == UE_ERR_BUDGET;
 	count->n_tags_refused += refusal == UE_ERR_TAG;
 	count->updates_left = Min(count->updates_left, header.updates_left);
-	count->end_block =
-		ItemPointerIsValid(&c->place) ? ItemPointerGetBlockNumber(&c->place) + 1 : MaxBlockNumber;
+	count->first_block = Min(count->first_block, has_place ? block : 0);
+	count->end_block = Max(count->end_block, has_place ? block + 1 : MaxBlockNumber);
 }
 
 static bool
@@ -61,6 +62,31 @@ count_row(const encrypted_row *row, void *argument)
 		visit_cell(row, c->column, count_value, c);
 	ItemPointerSetInvalid(&c->place);
 	return true;
+}
+
+/* ue_status() does not give a key's suite.  Only comparing it with the token's keys needs that. */
+static void
+add_shard_count(const shard_count *found, void *argument)
+{
+	counter *c = argument;
+	key_count fresh = {found->column, found->key, .updates_left = found->updates_left};
+	bool known;
+
+	for (int i = 0; c->request->token != NULL && i < 2; i++)
+	{
+		const ue_key_name *key =
+			i == 0 ? &c->request->token_info->old_key : &c->request->token_info->key;
+
+		if (memcmp(key->id, fresh.key.id, UE_KEY_ID_BYTES) == 0)
+			fresh.key.suite = key->suite;
+	}
+
+	key_count *count = hash_search(c->keys, &fresh, HASH_ENTER, &known);
+
+	if (!known)
+		*count = fresh;
+	count->n_values += found->n_values;
+	count->updates_left = Min(count->updates_left, found->updates_left);
 }
 
 static int
@@ -84,12 +110,16 @@ count_rows(counter *c)
 	HASHCTL layout = {.keysize = offsetof(key_count, key) + sizeof(ue_key_name),
 					  .entrysize = sizeof(key_count),
 					  .hcxt = CurrentMemoryContext};
+	row_range all_rows = rows_in_blocks(0, MaxBlockNumber, c->request->share);
 	HASH_SEQ_STATUS entries;
 	const key_count *entry;
 
 	c->keys = hash_create("ue count", 16, &layout, HASH_ELEM | HASH_BLOBS | HASH_CONTEXT);
-	read_rows(c->count->table, rows_in_blocks(0, MaxBlockNumber, c->request->share), c->snapshot,
-			  count_row, c);
+	all_rows.in_any_order = true;
+	if (!c->count->table->is_sharded)
+		read_rows(c->count->table, all_rows, c->snapshot, count_row, c);
+	else if (c->request->share.part == 0)
+		c->outdated = !count_in_shards(c->count->table, add_shard_count, c);
 	hash_seq_init(&entries, c->keys);
 	while ((entry = hash_seq_search(&entries)) != NULL)
 		if (!bms_is_member(entry->column, c->count->closed_columns) ||
@@ -125,6 +155,9 @@ lock_and_count(void *argument)
 		(c->owned_keyrings != NIL ||
 		 bms_num_members(count->closed_columns) < list_length(table->columns)))
 		count_rows(c);
+	if (c->outdated)
+		*count = (table_count){table, .unknown = "A shard of it was moved meanwhile.",
+							   .worth_retrying = true};
 }
 
 static void
@@ -139,7 +172,8 @@ count_table(counter *c, table_count *count)
 	if (error == NULL)
 		return;
 	if (error_is_final(error) ||
-		(c->request->throws && count->table->kind != RELKIND_FOREIGN_TABLE))
+		(c->request->throws && count->table->kind != RELKIND_FOREIGN_TABLE &&
+		 !count->table->is_sharded))
 		ReThrowError(error);
 	*count = (table_count){count->table, .unknown = error_summary(error), .met_error = true,
 						   .worth_retrying = error_is_transient(error)};

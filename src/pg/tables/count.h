@@ -6,7 +6,7 @@
  * Each is locked only while it is read, so the snapshot is older than the lock, and a table may
  * have been made, dropped or rewritten in between.  Then the count starts over under a new
  * snapshot. Where the isolation level forbids that, or it keeps happening, that table's count is
- * unknown.
+ * unknown.  Citus has no snapshot that spans its nodes, so each of those counts under its own.
  */
 #ifndef UEPG_COUNT_H
 #define UEPG_COUNT_H
@@ -48,7 +48,9 @@ typedef struct count_request
 	Oid schema;
 	chosen_tables chosen;
 	row_share share;
-	const ue_token *token; /* may be NULL */
+	/* Both may be NULL. */
+	const ue_token *token;
+	const ue_info *token_info;
 	/* Whether an error in a table of this database is thrown, or leaves its count unknown. */
 	bool throws;
 	/* May be NULL. */

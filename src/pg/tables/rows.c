@@ -124,6 +124,7 @@ read_rows(const encrypted_table *table, row_range range, Snapshot snapshot, row_
 	/* A columnar table refuses any query that mentions ctid. */
 	bool has_places =
 		table->has_tid_ranges || (table->kind != RELKIND_FOREIGN_TABLE && !spans_table(range));
+	bool is_whole = range.in_any_order && spans_table(range);
 	toast_reader toast = {CurrentMemoryContext};
 	reading r = {{table, .toast = &toast}, range.share, visit, argument};
 	StringInfoData sql;
@@ -134,8 +135,11 @@ read_rows(const encrypted_table *table, row_range range, Snapshot snapshot, row_
 	appendStringInfoString(&sql, has_places ? "SELECT ctid" : "SELECT NULL::tid");
 	for (int i = 0; i < list_length(table->columns); i++)
 		appendStringInfo(&sql, ", %s", quote_identifier(column_at(table, i)->name));
-	appendStringInfo(&sql, " FROM ONLY %s", table->name);
-	if (has_places)
+	/* An extension that keeps rows elsewhere may take ONLY, or a range of places, to leave them
+	 * out. */
+	appendStringInfo(&sql, " FROM %s %s", table->has_children || !is_whole ? "ONLY" : "",
+					 table->name);
+	if (has_places && !is_whole)
 		appendStringInfo(&sql, " WHERE ctid >= $1 AND ctid < $2%s",
 						 table->has_tid_ranges ? "" : " ORDER BY ctid");
 	execute_as(table->owner, &(sql_query){sql.data,

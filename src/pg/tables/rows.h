@@ -24,6 +24,7 @@ typedef struct row_range
 	ItemPointerData first;
 	ItemPointerData end;
 	row_share share;
+	bool in_any_order;
 } row_range;
 
 row_range rows_in_blocks(BlockNumber first, BlockNumber end, row_share share);
@@ -44,8 +45,8 @@ typedef struct encrypted_row
 typedef bool (*row_visitor)(const encrypted_row *row, void *argument);
 
 /*
- * In the order of their places.  The table is locked, has no read_obstacle(), and the snapshot can
- * read it.  A foreign table is read whole, by part 0.
+ * In the order of their places, unless the range lets that go.  The table is locked, has no
+ * read_obstacle(), and the snapshot can read it.  A foreign table is read whole, by part 0.
  */
 void read_rows(const encrypted_table *table, row_range range, Snapshot snapshot, row_visitor visit,
 			   void *argument);

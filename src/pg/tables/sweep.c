@@ -53,7 +53,7 @@ run_batch(void *argument)
 			? lock_encrypted_table(s->owner->schema, s->relation, RowExclusiveLock)
 			: NULL;
 
-	if (table == NULL || !is_rewritable(table))
+	if (table == NULL || table->is_sharded || !is_rewritable(table))
 	{
 		s->batch.next = s->range.end;
 		return;
@@ -88,6 +88,9 @@ note_success(sweep *s)
 	int passed = s->batch.rows_chosen - s->batch.rows_reached;
 
 	s->owner->progress.rotated += s->batch.values_rewritten;
+	if (s->owner->tells_coordinator && s->batch.values_rewritten > 0)
+		ereport(NOTICE, errcode(ERRCODE_UE_PROGRESS),
+				errmsg_internal(INT64_FORMAT, s->owner->progress.rotated), errhidesecrets());
 	s->result.values_tried += s->batch.values_tried;
 	s->result.met_locks = s->result.met_locks || passed > 0;
 	s->waits_in_vain = 0;

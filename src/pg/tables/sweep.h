@@ -22,6 +22,7 @@ typedef struct sweeper
 	double max_rate; /* rows a second; 0 for no limit */
 	TimestampTz next_batch_at;
 	progress progress;
+	bool tells_coordinator; /* of its progress, in a notice for each batch */
 } sweeper;
 
 typedef struct failed_row

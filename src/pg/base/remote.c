@@ -1,0 +1,285 @@
+#include "remote.h"
+
+#include <poll.h>
+
+#include "mb/pg_wchar.h"
+#include "miscadmin.h"
+#include "storage/fd.h"
+#include "utils/timestamp.h"
+
+/* How soon a cancel is noticed, should its signal come just before the wait. */
+#define POLL_MILLISECONDS 100
+
+static const char session_options[] =
+	"-c log_parameter_max_length=0 -c log_parameter_max_length_on_error=0 "
+	"-c auto_explain.log_parameter_max_length=0 -c statement_timeout=0 "
+	"-c client_connection_check_interval=100 -c client_min_messages=notice "
+	"-c default_transaction_isolation=read\\ committed -c citus.enable_manual_changes_to_shards=on";
+
+static void
+disconnect(void *argument)
+{
+	remote *r = argument;
+
+	PQclear(r->result);
+	PQfinish(r->connection);
+	ReleaseExternalFD();
+}
+
+static char *
+field_of(const remote *r, const PGresult *result, int field)
+{
+	const char *text = PQresultErrorField(result, field);
+
+	return text != NULL ? MemoryContextStrdup(r->memory, text) : NULL;
+}
+
+static int
+sqlstate_of(const PGresult *result)
+{
+	const char *code = PQresultErrorField(result, PG_DIAG_SQLSTATE);
+
+	return code != NULL && strlen(code) == 5
+			   ? MAKE_SQLSTATE(code[0], code[1], code[2], code[3], code[4])
+			   : ERRCODE_CONNECTION_FAILURE;
+}
+
+typedef struct warning
+{
+	const char *message;
+	const char *detail;
+	const char *hint;
+} warning;
+
+/* It is called from within libpq, so it raises nothing itself. */
+static void
+receive_notice(void *argument, const PGresult *notice)
+{
+	remote *r = argument;
+	const char *severity = PQresultErrorField(notice, PG_DIAG_SEVERITY_NONLOCALIZED);
+
+	if (sqlstate_of(notice) == ERRCODE_UE_PROGRESS)
+		r->progress = strtoi64(PQresultErrorField(notice, PG_DIAG_MESSAGE_PRIMARY), NULL, 10);
+	if (severity == NULL || strcmp(severity, "WARNING") != 0)
+		return;
+
+	MemoryContext caller = MemoryContextSwitchTo(r->memory);
+	warning *kept = palloc(sizeof *kept);
+
+	*kept = (warning){field_of(r, notice, PG_DIAG_MESSAGE_PRIMARY),
+					  field_of(r, notice, PG_DIAG_MESSAGE_DETAIL),
+					  field_of(r, notice, PG_DIAG_MESSAGE_HINT)};
+	r->warnings = lappend(r->warnings, kept);
+	MemoryContextSwitchTo(caller);
+}
+
+static void
+pass_warnings_on(remote *r)
+{
+	for (; r->warnings != NIL; r->warnings = list_delete_first(r->warnings))
+	{
+		const warning *w = linitial(r->warnings);
+
+		ereport(WARNING, errmsg("on %s: %s", r->server, w->message),
+				w->detail != NULL ? errdetail("%s", w->detail) : 0,
+				w->hint != NULL ? errhint("%s", w->hint) : 0, errhidesecrets());
+	}
+}
+
+static void
+fail(remote *r, const char *message, int sqlstate)
+{
+	MemoryContext caller = MemoryContextSwitchTo(r->memory);
+
+	if (r->error == NULL)
+	{
+		r->error = psprintf("on %s: %.*s", r->server, (int) strcspn(message, "\n"), message);
+		r->sqlstate = sqlstate;
+	}
+	MemoryContextSwitchTo(caller);
+}
+
+static void
+fail_for_connection(remote *r)
+{
+	fail(r, PQerrorMessage(r->connection), ERRCODE_CONNECTION_FAILURE);
+	r->is_busy = false;
+}
+
+remote *
+remote_start(const char *server, const char *conninfo, int connect_timeout_ms,
+			 remote_statement statement)
+{
+	const char *keywords[] = {"dbname", "options", "client_encoding", "application_name", NULL};
+	const char *values[] = {conninfo, session_options, GetDatabaseEncodingName(), "ue", NULL};
+	remote *r = palloc(sizeof *r);
+
+	*r = (remote){.server = server,
+				  .statement = statement,
+				  .memory = CurrentMemoryContext,
+				  .on_reset = {disconnect, r},
+				  .connect_by = TimestampTzPlusMilliseconds(GetCurrentTimestamp(),
+															(int64) connect_timeout_ms),
+				  .awaited = POLLOUT,
+				  .is_busy = true};
+	if (!AcquireExternalFD())
+		ereport(ERROR, errcode(ERRCODE_INSUFFICIENT_RESOURCES),
+				errmsg("there are too many connections to other servers"),
+				errhint("Raise max_files_per_process."), errhidesecrets());
+	MemoryContextRegisterResetCallback(r->memory, &r->on_reset);
+	r->connection = PQconnectStartParams(keywords, values, true);
+	if (PQstatus(r->connection) == CONNECTION_BAD)
+		fail_for_connection(r);
+	else
+		(void) PQsetNoticeReceiver(r->connection, receive_notice, r);
+	return r;
+}
+
+void
+remote_continue(remote *r, remote_statement statement)
+{
+	const char *values[MAX_REMOTE_PARAMETERS];
+	int sizes[MAX_REMOTE_PARAMETERS];
+	int is_binary[MAX_REMOTE_PARAMETERS];
+
+	for (int i = 0; i < statement.n_parameters; i++)
+	{
+		values[i] = statement.parameters[i].data;
+		sizes[i] = (int) statement.parameters[i].size;
+		is_binary[i] = sizes[i] > 0;
+	}
+	r->statement = statement;
+	r->awaited = POLLIN | POLLOUT;
+	r->is_busy = true;
+	if (PQsetnonblocking(r->connection, true) != 0 ||
+		!PQsendQueryParams(r->connection, statement.sql, statement.n_parameters, NULL, values,
+						   sizes, is_binary, statement.binary_rows) ||
+		!PQsetSingleRowMode(r->connection))
+		fail_for_connection(r);
+}
+
+static void
+go_on_connecting(remote *r)
+{
+	PostgresPollingStatusType status = PQconnectPoll(r->connection);
+
+	r->awaited = status == PGRES_POLLING_READING ? POLLIN : POLLOUT;
+	r->is_connected = status == PGRES_POLLING_OK;
+	if (status == PGRES_POLLING_FAILED)
+		fail_for_connection(r);
+	else if (r->is_connected)
+		remote_continue(r, r->statement);
+}
+
+static void
+take_results(remote *r)
+{
+	while (r->is_busy && !PQisBusy(r->connection))
+	{
+		PQclear(r->result);
+		r->result = PQgetResult(r->connection);
+		r->is_busy = r->result != NULL;
+		if (!r->is_busy)
+			break;
+
+		const char *message = PQresultErrorField(r->result, PG_DIAG_MESSAGE_PRIMARY);
+
+		if (PQresultStatus(r->result) == PGRES_FATAL_ERROR)
+			fail(r, message != NULL ? message : PQerrorMessage(r->connection),
+				 sqlstate_of(r->result));
+		else if (PQresultStatus(r->result) == PGRES_SINGLE_TUPLE && r->statement.receive != NULL)
+			r->statement.receive(r->result, r->statement.argument);
+	}
+}
+
+static void
+exchange(remote *r)
+{
+	int unsent = PQconsumeInput(r->connection) ? PQflush(r->connection) : -1;
+
+	r->awaited = unsent > 0 ? POLLIN | POLLOUT : POLLIN;
+	take_results(r);
+	if (unsent < 0 && r->is_busy)
+		fail_for_connection(r);
+}
+
+static bool
+advance_once(const List *remotes, long milliseconds)
+{
+	struct pollfd *sockets = palloc0(list_length(remotes) * sizeof *sockets);
+	bool any_busy = false;
+
+	for (int i = 0; i < list_length(remotes); i++)
+	{
+		const remote *r = list_nth(remotes, i);
+
+		sockets[i] = (struct pollfd){r->is_busy ? PQsocket(r->connection) : -1, r->awaited, 0};
+		any_busy = any_busy || r->is_busy;
+	}
+	if (any_busy)
+		(void) poll(sockets, list_length(remotes), (int) Min(milliseconds, POLL_MILLISECONDS));
+	CHECK_FOR_INTERRUPTS();
+	any_busy = false;
+	for (int i = 0; i < list_length(remotes); i++)
+	{
+		remote *r = list_nth(remotes, i);
+
+		if (sockets[i].revents != 0)
+			(r->is_connected ? exchange : go_on_connecting)(r);
+		else if (r->is_busy && !r->is_connected && GetCurrentTimestamp() > r->connect_by)
+		{
+			fail(r, "connecting took too long", ERRCODE_CONNECTION_FAILURE);
+			r->is_busy = false;
+		}
+		pass_warnings_on(r);
+		any_busy = any_busy || r->is_busy;
+	}
+	pfree(sockets);
+	return any_busy;
+}
+
+bool
+remotes_advance(const List *remotes, int milliseconds)
+{
+	TimestampTz until = TimestampTzPlusMilliseconds(GetCurrentTimestamp(), (int64) milliseconds);
+
+	while (advance_once(remotes, TimestampDifferenceMilliseconds(GetCurrentTimestamp(), until)))
+		if (GetCurrentTimestamp() >= until)
+			return true;
+	return false;
+}
+
+void
+remotes_send(const List *remotes)
+{
+	for (int i = 0; i < list_length(remotes); i++)
+	{
+		const remote *r = list_nth(remotes, i);
+
+		while (r->is_busy && (!r->is_connected || r->awaited != POLLIN))
+			(void) advance_once(remotes, POLL_MILLISECONDS);
+	}
+}
+
+/* A cancel or a full disk there is no reason to stop all work here. */
+static int
+sqlstate_here(const remote *r)
+{
+	return r->sqlstate == ERRCODE_LOCK_NOT_AVAILABLE || r->sqlstate == ERRCODE_UE_DAMAGED
+			   ? r->sqlstate
+			   : ERRCODE_CONNECTION_EXCEPTION;
+}
+
+void
+remotes_finish(const List *remotes)
+{
+	while (advance_once(remotes, POLL_MILLISECONDS))
+		continue;
+	for (int i = 0; i < list_length(remotes); i++)
+	{
+		const remote *r = list_nth(remotes, i);
+
+		if (r->error != NULL)
+			ereport(ERROR, errcode(sqlstate_here(r)), errmsg("%s", r->error), errhidesecrets());
+	}
+}

@@ -1,0 +1,62 @@
+/*
+ * Statements on other servers, all at the same time.  Each has a connection of its own, on which it
+ * commits by itself, and which is closed when the memory that it was made in is reset.  Closing it
+ * stops the statement.  Parameters are bound, and the other server is told not to log them.
+ */
+#ifndef UEPG_REMOTE_H
+#define UEPG_REMOTE_H
+
+#include "errors.h"
+
+#include "libpq-fe.h"
+#include "nodes/pg_list.h"
+
+#define MAX_REMOTE_PARAMETERS 8
+
+/* A binary parameter has a size.  A text one has none, and may be NULL. */
+#define AS_TEXT(string) ((ue_bytes){(string), 0})
+
+typedef struct remote_statement
+{
+	const char *sql;
+	ue_bytes parameters[MAX_REMOTE_PARAMETERS];
+	int n_parameters;
+	bool binary_rows;
+	/* Gets each row as a result of its own; may be NULL. */
+	void (*receive)(const PGresult *row, void *argument);
+	void *argument;
+} remote_statement;
+
+typedef struct remote
+{
+	const char *server; /* for messages */
+	/* The number in the last notice of progress. */
+	int64 progress;
+	/* NULL, or what it failed with. */
+	const char *error;
+	int sqlstate;
+	/* The rest is remote.c's. */
+	remote_statement statement;
+	MemoryContext memory;
+	MemoryContextCallback on_reset;
+	PGconn *connection;
+	PGresult *result;
+	List *warnings;
+	int64 connect_by;
+	short awaited;
+	bool is_connected;
+	bool is_busy;
+} remote;
+
+remote *remote_start(const char *server, const char *conninfo, int connect_timeout_ms,
+					 remote_statement statement);
+/* A further statement, once the one before has succeeded. */
+void remote_continue(remote *r, remote_statement statement);
+/* Works for at most so long, and passes warnings on.  Returns whether any is still busy. */
+bool remotes_advance(const List *remotes, int milliseconds);
+/* Until each has its statement, and can do without us. */
+void remotes_send(const List *remotes);
+/* Waits for all, and throws the first error. */
+void remotes_finish(const List *remotes);
+
+#endif

@@ -1,0 +1,39 @@
+/*
+ * What Citus's catalogs say: which tables are shells, where their shards lie, and how to reach a
+ * node.  Nothing here links against Citus.
+ */
+#ifndef UEPG_CITUS_H
+#define UEPG_CITUS_H
+
+#include "base/remote.h"
+
+#include "utils/snapshot.h"
+
+/* One copy of one shard.  Moving it makes a new one, with another id. */
+typedef struct placement
+{
+	int64 id;
+	int64 shard;
+	int node;
+	const char *name; /* quoted and qualified */
+	bool is_replicated;
+	bool is_first; /* of its shard */
+} placement;
+
+/* Whether the table's rows are in shards.  Reference tables and Citus's local ones are such too. */
+bool citus_holds_rows_of(Oid relation, Snapshot snapshot);
+/* The OIDs of the shards that are stored in this database. */
+List *citus_local_shards(void);
+/* As of now, by shard.  It throws if a shard has none. */
+List *citus_placements(Oid relation);
+bool same_placements(const List *a, const List *b);
+/* The ids of the other active nodes, if this is a coordinator. */
+List *citus_workers(void);
+
+/*
+ * As the role that owns Citus, with Citus's own settings for connections, as it does for its
+ * metadata.  So the caller decides who may ask.
+ */
+remote *citus_start(int node, remote_statement statement);
+
+#endif

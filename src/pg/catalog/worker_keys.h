@@ -1,0 +1,14 @@
+/*
+ * Published keys on Citus's workers, where ue_current_key() and ue_lookup() run in a query that is
+ * pushed down.  A worker never has a key that the coordinator has not committed: writers would use
+ * it, and whoever saw the publishing fail might not keep it.
+ */
+#ifndef UEPG_WORKER_KEYS_H
+#define UEPG_WORKER_KEYS_H
+
+#include "keys.h"
+
+/* When this transaction commits, each worker gets the name's current key, or the commit fails. */
+void copy_key_to_workers_at_commit(Oid schema, const char *name);
+
+#endif

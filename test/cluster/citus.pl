@@ -1,0 +1,142 @@
+# A Citus cluster with two workers, through its coordinator alone.
+use strict;
+use warnings;
+
+use PostgreSQL::Test::Cluster;
+use PostgreSQL::Test::Utils;
+use Test::More;
+use UeTest qw(:all);
+
+plan(skip_all => 'Citus is not installed') if !-e capture([qw(pg_config --pkglibdir)])->{out} =~ s{\n}{/citus.so}r;
+
+my ($coordinator, @workers) = map {
+	new_node($_, "shared_preload_libraries = 'citus'", 'max_connections = 100', 'log_statement = all', 'max_worker_processes = 16',
+		"citus.local_hostname = '$ENV{PGHOST}'", "citus.node_conninfo = 'sslmode=prefer'", 'citus.shard_count = 4', 'ssl = off')
+} qw(coordinator worker1 worker2);
+
+sub sql
+{
+	my ($statement) = @_;
+	return $coordinator->safe_psql('postgres', $statement);
+}
+
+sub failure
+{
+	my ($statement, $node) = @_;
+	return (($node // $coordinator)->psql('postgres', $statement))[2];
+}
+
+sub status
+{
+	return sql(q{SELECT string_agg(format('%s:%s:%s', relation, epoch, n_values), ' ' ORDER BY relation::text, epoch) FROM ue_status()});
+}
+
+sub all_at
+{
+	my ($epoch, $name) = @_;
+	local $Test::Builder::Level = $Test::Builder::Level + 1;
+	return is(status() . ' ' . sql('SELECT DISTINCT ue_epoch(c) FROM people'),
+		join(q{ }, map({ s/:/:$epoch:/r } qw(early:10 late:10 local:10 managed:10 people:400 plans:20)), $epoch), $name);
+}
+
+sub move_a_shard
+{
+	my ($mode) = @_;
+	sql(qq{SELECT citus_move_shard_placement(shardid, p.nodename, p.nodeport, n.nodename, n.nodeport, '$mode')
+		FROM (SELECT * FROM pg_dist_shard JOIN pg_dist_shard_placement USING (shardid) WHERE logicalrelid = 'people'::regclass
+			ORDER BY shardid DESC LIMIT 1) p JOIN pg_dist_node n ON groupid <> 0 AND n.nodeport <> p.nodeport});
+	return;
+}
+
+sub slow_rotation
+{
+	my $job = start([qw(ue rotate pii -k pii.key --batch-size 10 --max-rate 200)]);
+	wait_for($_, "count(*) > 0 FROM ue_progress WHERE state = 'running' AND rotated > 0 AND relation ~ 'people'") for @workers;
+	return $job;
+}
+
+$_->safe_psql('postgres', 'DROP EXTENSION ue; CREATE EXTENSION citus') for $coordinator, @workers;
+sql(join '', "SELECT citus_set_coordinator_host('@{[ $coordinator->host ]}', @{[ $coordinator->port ]});",
+	map { "SELECT citus_add_node('@{[ $_->host ]}', @{[ $_->port ]});" } @workers);
+sql('CREATE EXTENSION ue; CREATE ROLE app LOGIN; GRANT ALL ON SCHEMA public TO app; GRANT EXECUTE ON FUNCTION ue_publish TO app');
+local $ENV{PGUSER} = 'app';
+ue_ok($_) for 'keygen -k pii.key --search', 'publish pii -k pii.key';
+sql(q{
+	CREATE TABLE people (id int PRIMARY KEY, c ue_searchable);
+	CREATE INDEX ON people (ue_tag(c));
+	CREATE TABLE plans (id int PRIMARY KEY, c ue_ciphertext[]);
+	CREATE TABLE managed (id int, c ue_ciphertext);
+	CREATE TABLE local (id int, c ue_ciphertext);
+	CREATE TABLE events (id int, c ue_ciphertext) PARTITION BY RANGE (id);
+	CREATE TABLE early PARTITION OF events FOR VALUES FROM (1) TO (11);
+	CREATE TABLE late PARTITION OF events DEFAULT;
+	INSERT INTO managed SELECT i, ue_encrypt(ue_current_key('pii'), 'x') FROM generate_series(1, 10) i;
+	SELECT create_distributed_table('people', 'id'), create_distributed_table('events', 'id', colocate_with => 'none');
+	SELECT create_reference_table('plans');
+	SELECT citus_add_local_table_to_metadata('managed');
+	INSERT INTO local TABLE managed;
+	INSERT INTO plans SELECT id, ARRAY[c, c] FROM local});
+write_file('people.csv', ue_ok('encrypt -k pii.key --csv c --context-column id --search c=a', join '', "id,c\n", map { "$_,secret $_\n" } 1 .. 400));
+sql(q{\copy people FROM people.csv CSV HEADER
+	INSERT INTO events SELECT id, ue_encrypt(ue_current_key('pii'), 'x') FROM people WHERE id <= 20});
+all_at(0, 'every kind of table is counted once, and ue_current_key works on the workers');
+
+like(ue('rotate pii -k pii.key -j 2 --new-tags')->{err}, qr/Rotated 460 values.*None remain/s, 'the coordinator rotates the cluster');
+all_at(1, 'all of it');
+is(sql(q{SELECT count(DISTINCT result) FROM run_command_on_placements('plans', 'SELECT md5(array_agg(c::text ORDER BY id)::text) FROM %s')}),
+	1, "a reference table's copies stay the same");
+like(ue('verify -k pii.key')->{err}, qr/Checked 500 values: 0 failed/, 'verify reads every copy');
+my $tags = ue_ok('tag -k pii.key --search a', 'secret 7');
+is(sql("SELECT id FROM people WHERE ue_tag(c) = ANY ($_)"), 7, 'a lookup finds its row')
+  for "'$tags'", "ue_lookup('pii', '$tags', '[0,1]')", "(SELECT ue_lookup('pii', '$tags', '[0,1]'))::ue_tag[]";
+like(failure("SELECT id FROM people WHERE ue_tag(c) = ANY (ue_lookup('pii', '$tags', '[0,0]'))"), qr/could miss rows/, 'or fails');
+unlike(join('', map { slurp_file($_->logfile) } @workers), qr/ue-token:|xf57503/, "no worker's log has the token");
+
+my $stale = sql('SELECT c FROM people WHERE id = 1');
+ue_ok($_) for 'next -k pii.key', 'pubkey -k pii.key -o next.pub', 'token -k pii.key -o token';
+sql("\\set key `cat next.pub`\nBEGIN; SELECT ue_publish('pii', :'key'); ROLLBACK; BEGIN; SAVEPOINT s; SELECT ue_publish('pii', :'key'); ROLLBACK TO s; COMMIT");
+is($workers[0]->safe_psql('postgres', 'SELECT max(epoch) FROM ue_keys'), 1, 'a key that is rolled back reaches no worker');
+ue_ok('publish pii -k pii.key');
+is(sql("\\set token `cat token`\nCALL ue_rotate(:'token')"), '460|0', 'CALL ue_rotate does the same');
+ue_ok('retire pii -k pii.key');
+move_a_shard('force_logical');
+is(scalar(grep { failure("UPDATE people SET c = '$stale' WHERE id = $_") =~ /ue_fence/ } 1 .. 12), 12, 'fences reach the shards, and move with one');
+like(failure("INSERT INTO $_ VALUES (99, '$stale')"), qr/ue_fence/, "and $_") for qw(events managed);
+is(sql('SELECT bool_and(fenced) FROM ue_status()'), 't', 'as the status says');
+
+my $job = slow_rotation();
+move_a_shard('block_writes');
+is(finish($job)->{status}, 0, 'a shard moves in mid-sweep') or diag($job->{err});
+all_at(3, 'and is rotated where it now is');
+
+$job = slow_rotation();
+$workers[0]->stop('immediate');
+ok(finish($job)->{status} == 1 && $job->{err} =~ /broke off.*incomplete/s, 'a worker goes down half-way');
+is($workers[1]->safe_psql('postgres', 'SELECT DISTINCT state FROM ue_progress WHERE epoch = 4'), 'swept', 'the other finishes');
+like(status(), qr/local:4:10 .*people::( |$)/, 'its tables count as unknown');
+is(ue($_)->{status}, 1, "ue $_ fails meanwhile") for 'status', map { "$_ -k pii.key" } 'rotate pii', 'retire pii', 'verify', 'publish pii';
+like(failure("CALL ue_retire('pii')"), qr/people could not be read/, 'as does ue_retire');
+$workers[0]->start;
+ue_fails('retire pii -k pii.key', '', qr/cannot prove/, 'it comes back half rotated');
+ue_ok('rotate pii -k pii.key');
+all_at(4, 'and the same command finishes the job');
+
+my ($spent) = slurp_file("$source/sql/setup.sql") =~ /(CREATE FUNCTION spent.*?END \$\$;)/s;
+sql($spent);
+my $worn = sql('SELECT spent(c) FROM (SELECT c FROM people WHERE id = 7 OFFSET 0) p');
+sql("UPDATE people SET c = '$worn' WHERE id = 7; UPDATE plans SET c[1] = '$worn' WHERE id = 1");
+like(ue('rotate pii -k pii.key')->{err}, qr/Encrypted 2 values anew.*None remain/s, 'spent values are encrypted anew');
+all_at(5, 'in every copy');
+
+like(failure('BEGIN; DELETE FROM people; SELECT FROM ue_status(); ROLLBACK'), qr/This transaction has written/, "a transaction's own writes make the count unknown");
+ue_fails('reencrypt pii -k pii.key --table people --column c', '', qr/Citus keeps the rows/, 'reencrypt refuses');
+sql(q{CREATE TABLE moved AS TABLE local; SELECT create_distributed_table('moved', 'id')});
+ue_fails('retire pii -k pii.key', '', qr/truncate_local_data/, 'rows that were left behind on the coordinator are named');
+sql(q{SELECT truncate_local_data_after_distributing_table('moved')});
+ue_fails([ 'status', '-d', $workers[0]->connstr('postgres') ], '', qr/coordinator alone/, 'a worker is refused');
+ue_ok('retire pii -k pii.key --archive old.key');
+sql(q{CALL ue_unretire('pii')});
+is(sql("INSERT INTO people VALUES (0, '$stale'); DELETE FROM people WHERE id = 0 RETURNING id"), 0, 'fences can be lifted');
+all_intact($coordinator, 400, 'every value is intact');
+
+done_testing();
