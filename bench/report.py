@@ -10,6 +10,7 @@ from chart import bar_chart
 from orm import WORKS
 from statements import SHAPES
 
+SHARDS = {"40,000": [4], "40,000 and 10,000": [4, 1], "40,000 and 40,000": [4, 4], "80,000": [8]}
 MODES = ["full", "envelope"]
 SIZES = [10, 1000, 100_000, 1 << 20]
 LEVELS = {"ue128": "Frodo-640", "ue192": "Frodo-976", "ue256": "Frodo-1344"}
@@ -142,6 +143,13 @@ def growth(r: Results) -> str:
         for name, label in (("UPDATE", "`UPDATE`"), ("CALL", "`CALL ue_rotate`"))])
 
 
+def shards(r: Results) -> str:
+    first = r[f"shards {next(iter(SHARDS))}"]
+    return table(["values in each database", "`ue rotate`", "against the first"], [
+        [name, duration(r[f"shards {name}"]), f"{r[f'shards {name}'] / first:.2f}×"]
+        for name in SHARDS])
+
+
 def migration(r: Results) -> str:
     labels = {"load": r"`ue encrypt --csv` into `\copy`, 20,000 rows",
               "column": "`ue encrypt-column --finish`, 20,000 rows", "large column": "200,000 rows"}
@@ -204,7 +212,7 @@ def fill_in(parts: dict[str, str], docs: Path) -> str:
 def write(r: Results, versions: str, docs: Path) -> str:
     parts = {part.__name__: part(r)
              for part in (headline, bounds, shapes, keyrings, others, paper, paper_ratios, kernels,
-                          growth, migration, lookups, tagging, orm, sizes)}
+                          shards, growth, migration, lookups, tagging, orm, sizes)}
     parts["machine"] = machine(versions)
     bars = [("CALL ue_rotate", r["ue rotate"], True), ("UPDATE … ue_update", r["ue update"], True),
             ("a 3 KB bytea, no cryptography", r["bytea update"], False),

@@ -14,6 +14,7 @@ import orm
 import report
 import search
 import server
+import shards
 import statements
 from server import Server
 
@@ -85,6 +86,13 @@ def jobs(db: Server, scale: Scale, samples: Samples) -> None:
             samples[f"bytea jobs {count}"].append(db.divided_update(plain, count, rows))
 
 
+def databases(db: Server, scale: Scale, samples: Samples) -> None:
+    for _ in range(scale.long_rounds):
+        for name, shares in report.SHARDS.items():
+            samples[f"shards {name}"].append(
+                shards.rotate(db, [share * scale.rows // 2 for share in shares]))
+
+
 def growth(db: Server, scale: Scale, samples: Samples) -> None:
     for size, rows in ("small", scale.rows), ("large", 10 * scale.rows):
         for name in "UPDATE", "CALL":
@@ -153,11 +161,12 @@ def in_the_library(db: Server, scale: Scale, samples: Samples) -> None:
             samples[f"{group} {name}"].append(seconds)
 
 
-PARTS = [against_pgcrypto, other_statements, many_keyrings, jobs, growth, live_column, tags,
-         through_the_orm, sizes, in_the_library]
+PARTS = [against_pgcrypto, other_statements, many_keyrings, jobs, databases, growth, live_column,
+         tags, through_the_orm, sizes, in_the_library]
 # The parts that can run by themselves, with the tables that each fills.
 ALONE = {"growth": [report.growth], "live_column": [report.migration], "sizes": [report.sizes],
-         "tags": [report.lookups, report.tagging], "through_the_orm": [report.orm]}
+         "tags": [report.lookups, report.tagging], "through_the_orm": [report.orm],
+         "databases": [report.shards]}
 
 
 def main() -> None:
