@@ -17,6 +17,7 @@
 #include "base/extension.h"
 #include "base/transaction.h"
 #include "catalog/owners.h"
+#include "catalog/strays.h"
 #include "tables/count.h"
 #include "tables/defaults.h"
 
@@ -160,6 +161,8 @@ look_for_old_values(void *argument)
 	foreach (cell, count_values(&(count_request){r->job.schema, r->counted, .skips = needs_no_count,
 												 .argument = r}))
 		check_table(r, lfirst(cell));
+	foreach (cell, describe_stray_tables(r->job.schema))
+		fencing_add_problem(&r->job, lfirst(cell));
 	foreach (cell, defaults_excluded_by(r->job.schema, &r->job.wanted))
 		fencing_add_problem(&r->job,
 							psprintf("The default of %s is a value under an earlier or stray key. "

@@ -11,7 +11,8 @@ plan(skip_all => 'Citus is not installed') if !-e capture([qw(pg_config --pkglib
 
 my ($coordinator, @workers) = map {
 	new_node($_, "shared_preload_libraries = 'citus'", 'max_connections = 100', 'log_statement = all', 'max_worker_processes = 16',
-		"citus.local_hostname = '$ENV{PGHOST}'", "citus.node_conninfo = 'sslmode=prefer'", 'citus.shard_count = 4', 'ssl = off')
+		"citus.local_hostname = '$ENV{PGHOST}'", "citus.node_conninfo = 'sslmode=prefer'", 'citus.shard_count = 4', 'ssl = off',
+		'citus.defer_shard_delete_interval = -1')
 } qw(coordinator worker1 worker2);
 
 sub sql
@@ -58,7 +59,9 @@ sub slow_rotation
 $_->safe_psql('postgres', 'DROP EXTENSION ue; CREATE EXTENSION citus') for $coordinator, @workers;
 sql(join '', "SELECT citus_set_coordinator_host('@{[ $coordinator->host ]}', @{[ $coordinator->port ]});",
 	map { "SELECT citus_add_node('@{[ $_->host ]}', @{[ $_->port ]});" } @workers);
-sql('CREATE EXTENSION ue; CREATE ROLE app LOGIN; GRANT ALL ON SCHEMA public TO app; GRANT EXECUTE ON FUNCTION ue_publish TO app');
+sql('CREATE EXTENSION ue; CREATE ROLE app LOGIN; GRANT ALL ON SCHEMA public TO app; GRANT EXECUTE ON FUNCTION ue_publish TO app;
+	GRANT CREATE ON DATABASE postgres TO app');
+my $owner = sql('SELECT current_user');
 local $ENV{PGUSER} = 'app';
 ue_ok($_) for 'keygen -k pii.key --search', 'publish pii -k pii.key';
 sql(q{
@@ -100,6 +103,9 @@ ue_ok('publish pii -k pii.key');
 is(sql("\\set token `cat token`\nCALL ue_rotate(:'token')"), '460|0', 'CALL ue_rotate does the same');
 ue_ok('retire pii -k pii.key');
 move_a_shard('force_logical');
+ue_fails('retire pii -k pii.key', '', qr/public\.people_\d+ on node .* no shard/, 'the copy that a move leaves behind is named');
+sql('CALL citus_cleanup_orphaned_resources()');
+ue_ok('retire pii -k pii.key');
 is(scalar(grep { failure("UPDATE people SET c = '$stale' WHERE id = $_") =~ /ue_fence/ } 1 .. 12), 12, 'fences reach the shards, and move with one');
 like(failure("INSERT INTO $_ VALUES (99, '$stale')"), qr/ue_fence/, "and $_") for qw(events managed);
 is(sql('SELECT bool_and(fenced) FROM ue_status()'), 't', 'as the status says');
@@ -108,6 +114,7 @@ my $job = slow_rotation();
 move_a_shard('block_writes');
 is(finish($job)->{status}, 0, 'a shard moves in mid-sweep') or diag($job->{err});
 all_at(3, 'and is rotated where it now is');
+sql('CALL citus_cleanup_orphaned_resources()');
 
 $job = slow_rotation();
 $workers[0]->stop('immediate');
@@ -135,6 +142,10 @@ ue_fails('retire pii -k pii.key', '', qr/truncate_local_data/, 'rows that were l
 sql(q{SELECT truncate_local_data_after_distributing_table('moved')});
 ue_fails([ 'status', '-d', $workers[0]->connstr('postgres') ], '', qr/coordinator alone/, 'a worker is refused');
 ue_ok('retire pii -k pii.key --archive old.key');
+sql(q{CREATE SCHEMA "A b"; CREATE TABLE "A b".t (id int, c ue_ciphertext); SELECT create_distributed_table('"A b".t', 'id');
+	INSERT INTO "A b".t TABLE local});
+$_->safe_psql('postgres', 'ANALYZE', extra_params => [ '-U', $owner ]) for $coordinator, @workers;
+is(sql(q{SELECT n_values FROM ue_status('{"\"A b\".t"}')}), 10, 'shards are found in any schema');
 sql(q{CALL ue_unretire('pii')});
 is(sql("INSERT INTO people VALUES (0, '$stale'); DELETE FROM people WHERE id = 0 RETURNING id"), 0, 'fences can be lifted');
 all_intact($coordinator, 400, 'every value is intact');

@@ -10,12 +10,11 @@
 
 #define Anum_pg_dist_partition_logicalrelid 1
 
-/* shard_name() leaves the schema out if that is public. */
+/* shard_name() leaves the schema out if that is public.  A join could pair it with another's. */
 #define SHARD_NAME                                                                                 \
-	"CASE nspname WHEN 'public' THEN 'public.' ELSE '' END || shard_name(logicalrelid, shardid)"
-#define SHARDS                                                                                     \
-	"pg_dist_shard JOIN pg_class c ON c.oid = logicalrelid "                                       \
-	"JOIN pg_namespace n ON n.oid = relnamespace"
+	"(SELECT CASE nspname WHEN 'public' THEN 'public.' ELSE '' END FROM pg_class c "               \
+	"JOIN pg_namespace n ON n.oid = relnamespace WHERE c.oid = logicalrelid) "                     \
+	"|| shard_name(logicalrelid, shardid)"
 
 static Oid
 citus_catalog(const char *name)
@@ -87,7 +86,7 @@ citus_local_shards(void)
 	List *shards = NIL;
 	ListCell *cell;
 
-	foreach (cell, ask_citus("SELECT shard::text FROM " SHARDS ", CAST(to_regclass(" SHARD_NAME
+	foreach (cell, ask_citus("SELECT shard::text FROM pg_dist_shard, CAST(to_regclass(" SHARD_NAME
 							 ") AS oid) shard WHERE shard IS NOT NULL",
 							 0))
 		shards = lappend_oid(shards, (Oid) number_in(lfirst(cell), 0));
@@ -98,7 +97,7 @@ List *
 citus_placements(Oid relation)
 {
 	List *rows = ask_citus(
-		"SELECT placementid::text, shardid::text, nodeid::text, " SHARD_NAME " FROM " SHARDS
+		"SELECT placementid::text, shardid::text, nodeid::text, " SHARD_NAME " FROM pg_dist_shard"
 		" LEFT JOIN (pg_dist_placement JOIN pg_dist_node USING (groupid)) USING (shardid) "
 		"WHERE logicalrelid::oid = $1::oid AND noderole IS DISTINCT FROM 'secondary' "
 		"ORDER BY pg_dist_shard.shardid, pg_dist_placement.placementid",
@@ -134,18 +133,40 @@ same_placements(const List *a, const List *b)
 	return same;
 }
 
-List *
-citus_workers(void)
+static List *
+workers(bool with_disabled)
 {
 	List *nodes = NIL;
 	ListCell *cell;
 
-	foreach (cell, ask_citus("SELECT nodeid::text FROM pg_dist_node WHERE isactive AND noderole = "
-							 "'primary' AND groupid <> 0 "
+	foreach (cell, ask_citus("SELECT nodeid::text FROM pg_dist_node WHERE (isactive OR $1 <> 0) "
+							 "AND noderole = 'primary' AND groupid <> 0 "
 							 "AND (SELECT groupid FROM pg_dist_local_group) = 0",
-							 0))
+							 with_disabled))
 		nodes = lappend_int(nodes, (int) number_in(lfirst(cell), 0));
 	return nodes;
+}
+
+List *
+citus_workers(void)
+{
+	return workers(false);
+}
+
+List *
+citus_all_workers(void)
+{
+	return workers(true);
+}
+
+const char *
+citus_shard_ids_on(int node)
+{
+	char **row = linitial(ask_citus("SELECT ARRAY(SELECT shardid FROM pg_dist_placement "
+									"JOIN pg_dist_node USING (groupid) WHERE nodeid = $1)::text",
+									node));
+
+	return row[0];
 }
 
 static void

@@ -29,6 +29,10 @@ List *citus_placements(Oid relation);
 bool same_placements(const List *a, const List *b);
 /* The ids of the other active nodes, if this is a coordinator. */
 List *citus_workers(void);
+/* With those that are disabled. */
+List *citus_all_workers(void);
+/* As an array literal. */
+const char *citus_shard_ids_on(int node);
 
 /*
  * As the role that owns Citus, with Citus's own settings for connections, as it does for its
