@@ -127,7 +127,12 @@ collect_result(sweep *s, size_t part)
 static bool
 wait_for_sweeps(sweep *sweeps, size_t count)
 {
-	database_list busy = {0};
+	size_t connections = 0;
+
+	for (const sweep *s = sweeps; s < sweeps + count; s++)
+		connections += s->in->connections.count;
+
+	database_list busy = {memory_new(connections * sizeof(database *)), 0};
 
 	for (sweep *s = sweeps; s < sweeps + count; s++)
 	{
@@ -135,7 +140,7 @@ wait_for_sweeps(sweep *sweeps, size_t count)
 
 		for (size_t part = 0; part < s->in->connections.count; part++)
 			if (collect_result(s, part))
-				*ARRAY_ADD(busy.at, busy.count) = s->in->connections.at[part];
+				busy.at[busy.count++] = s->in->connections.at[part];
 		/* The others give up on rows that the last one holds, so only its warnings are true. */
 		for (size_t part = 0; part < s->in->connections.count; part++)
 			s->in->connections.at[part]->quiet = busy.count - before > 1;
