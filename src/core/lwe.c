@@ -47,7 +47,8 @@ sample_batch(uint8_t *out, workspace *work, const secret_matrix *s, generator *u
 				   .sums_stride = BATCH_ROWS,
 				   .left = s->entries,
 				   .left_stride = s->n,
-				   .rows = BLOCK_COLUMNS};
+				   .rows = BLOCK_COLUMNS,
+				   .is_small = true};
 
 	TRY(uniform_batch(work->uniform, uniform, first, s->n));
 	TRY(matrix_fill(&work->uniform_transposed, 0, 0,

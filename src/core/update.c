@@ -190,7 +190,8 @@ flush(ue_updater *updater, seeded_coins *seeded)
 				   .sums_stride = WIDE_STRIDE,
 				   .left = updater->digits,
 				   .left_stride = depth,
-				   .rows = count};
+				   .rows = count,
+				   .is_small = token->info.token_type == UE_TOKEN_PUBLIC};
 
 	TRY(matrix_multiply(job, &token->switching, n_new + columns));
 	for (size_t i = 0; i < count; i++)

@@ -18,7 +18,8 @@ zero_from_coins(wide_block *masks, size_t count, size_t columns, const ue_public
 				   .sums_stride = WIDE_STRIDE,
 				   .left = samples,
 				   .left_stride = stride,
-				   .rows = count};
+				   .rows = count,
+				   .is_small = true};
 	ue_result result = samples == NULL ? OUT_OF_MEMORY() : UE_OK;
 
 	for (uint32_t i = 0; i < count && result == UE_OK; i++)

@@ -10,6 +10,7 @@
 #define MAX_N 2048
 #define STRIDE 32
 #define RANDOM (-1)
+#define RANDOM_SMALL (-2)
 #define COUNT_OF(array) (sizeof(array) / sizeof((array)[0]))
 
 static uint64_t random_state = 1;
@@ -18,21 +19,39 @@ static uint32_t
 value_or_random(int64_t value)
 {
 	random_state = random_state * UINT64_C(6364136223846793005) + 1;
+	if (value == RANDOM_SMALL)
+		return (uint32_t) (random_state >> 32) % (2 * CHI_STEPS + 1) - CHI_STEPS;
 	return value == RANDOM ? (uint32_t) (random_state >> 32) : (uint32_t) value;
+}
+
+/* Operands have their exact sizes, so that AddressSanitizer sees any access beyond them. */
+static void *
+exactly(size_t size)
+{
+	void *memory;
+
+	if (posix_memalign(&memory, _Alignof(tile), size) != 0)
+		abort();
+	return memory;
 }
 
 static bool
 multiplies(const kernel *k, size_t rows, size_t depth, int64_t digit, int64_t coefficient)
 {
-	static tile panel[MAX_DEPTH / TILE_ROWS + PREFETCH_TILES];
-	static int8_t left[MAX_ROWS * MAX_DEPTH + 1];
-	uint32_t sums[(MAX_ROWS + 1) * STRIDE];
-	uint32_t expected[(MAX_ROWS + 1) * STRIDE];
+	size_t n_sums = (rows - 1) * STRIDE + TILE_COLUMNS;
+	tile *panel = exactly(depth / TILE_ROWS * sizeof *panel);
+	int8_t *left = exactly(1 + rows * depth);
+	uint32_t *sums = exactly(n_sums * sizeof *sums);
+	uint32_t expected[MAX_ROWS * STRIDE];
+	bool is_small = true;
 
-	for (size_t i = 0; i < COUNT_OF(sums); i++)
+	for (size_t i = 0; i < n_sums; i++)
 		sums[i] = expected[i] = value_or_random(RANDOM);
 	for (size_t i = 0; i < rows * depth; i++)
+	{
 		left[1 + i] = (int8_t) value_or_random(digit);
+		is_small = is_small && abs(left[1 + i]) <= CHI_STEPS;
+	}
 	for (size_t i = 0; i < depth; i++)
 	{
 		for (size_t j = 0; j < TILE_COLUMNS; j++)
@@ -47,8 +66,14 @@ multiplies(const kernel *k, size_t rows, size_t depth, int64_t digit, int64_t co
 					COEFFICIENT_MASK;
 		}
 	}
-	k->multiply(&(product){sums, STRIDE, left + 1, depth, rows, depth}, panel);
-	return memcmp(sums, expected, sizeof sums) == 0;
+	k->multiply(&(product){sums, STRIDE, left + 1, depth, rows, depth, is_small}, panel);
+
+	bool equal = memcmp(sums, expected, n_sums * sizeof *sums) == 0;
+
+	free(sums);
+	free(left);
+	free(panel);
+	return equal;
 }
 
 static bool
@@ -59,14 +84,16 @@ multiplies_every_shape(const kernel *k)
 
 	for (size_t rows = 1; rows <= MAX_ROWS; rows++)
 		for (size_t d = 0; d < COUNT_OF(depths); d++)
-			equal = equal && multiplies(k, rows, depths[d], RANDOM, RANDOM);
+			equal = equal && multiplies(k, rows, depths[d], RANDOM, RANDOM) &&
+					multiplies(k, rows, depths[d], RANDOM_SMALL, RANDOM);
 	return equal;
 }
 
 static bool
 multiplies_extremes(const kernel *k)
 {
-	static const int64_t digits[] = {0x80, 0x81, 0x7f, 0xff, RANDOM};
+	static const int64_t digits[] = {0x80, 0x81, 0x7f, 0xff,   0xf9,
+									 0xfa, 6,    7,    RANDOM, RANDOM_SMALL};
 	static const int64_t coefficients[] = {0xffffff, 0x800000, 0x808080, 0x7f7f7f,
 										   0x7f8000, 0x807fff, RANDOM};
 	bool equal = true;
@@ -101,8 +128,8 @@ samples_exactly_chi(const kernel *k)
 static bool
 projects(const kernel *k, size_t n, int64_t word, int64_t entry)
 {
-	static uint16_t vector[MAX_N];
-	static int8_t columns[64 * MAX_N];
+	uint16_t *vector = exactly(n * sizeof *vector);
+	int8_t *columns = exactly(64 * n);
 	uint16_t expected[64] = {0};
 	uint16_t out[64];
 
@@ -114,6 +141,8 @@ projects(const kernel *k, size_t n, int64_t word, int64_t entry)
 		expected[i / n] = (uint16_t) (expected[i / n] + vector[i % n] * columns[i]);
 	}
 	k->project(out, vector, columns, n, 64);
+	free(columns);
+	free(vector);
 	return memcmp(out, expected, sizeof out) == 0;
 }
 

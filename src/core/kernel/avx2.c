@@ -2,6 +2,8 @@
  * AVX2 has no byte product that is exact for all inputs, so a coefficient is split in two.  Its low
  * 16 bits, signed, go through vpmaddwd.  Its top byte matters only modulo 2^8, and goes through
  * vpmaddubsw as a magnitude of at most 128, which cannot saturate.
+ *
+ * Noise is too small to saturate it at all, so there each plane goes through vpmaddubsw as it is.
  */
 #include "kernel.h"
 
@@ -19,6 +21,10 @@
 #define HALF_COLUMNS (TILE_COLUMNS / 2)
 /* Tiles in a pass: split, and with the digits, they stay in the L1 cache. */
 #define PASS_TILES ((size_t) 64)
+
+/* With small digits, the tiles after which the lowest plane's sums leave their words. */
+#define SMALL_TILES ((size_t) 8)
+_Static_assert(SMALL_TILES * 2 * UINT8_MAX * CHI_STEPS <= INT16_MAX, "they would overflow");
 
 /* For each row and tile, its four digits: as bytes, and the even and the odd two as words. */
 typedef struct spread_digits
@@ -149,7 +155,7 @@ multiply_rows(const product *job, pass *p, size_t first, size_t rows, bool is_sp
 }
 
 TARGET static void
-multiply(const product *job, const tile *panel)
+multiply_any(const product *job, const tile *panel)
 {
 	pass p;
 
@@ -169,6 +175,118 @@ multiply(const product *job, const tile *panel)
 			multiply_rows(job, &p, row, 1, false);
 	}
 	explicit_bzero(&p.digits, sizeof p.digits);
+}
+
+/* With intrinsics, the compilers copy or spill the accumulators. */
+TARGET INLINED void
+add_products(__m256i *sums, __m256i unsigned_bytes, __m256i signed_bytes)
+{
+	__m256i products;
+
+	__asm__ volatile("vpmaddubsw %3, %2, %1; vpaddw %1, %0, %0"
+					 : "+x"(*sums), "=&x"(products)
+					 : "x"(unsigned_bytes), "x"(signed_bytes));
+}
+
+TARGET INLINED void
+add_pairs(uint32_t *out, __m256i words, int shift)
+{
+	__m256i sums = _mm256_slli_epi32(_mm256_madd_epi16(words, _mm256_set1_epi16(1)), shift);
+
+	store(out,
+		  _mm256_and_si256(_mm256_add_epi32(load(out), sums), _mm256_set1_epi32(COEFFICIENT_MASK)));
+}
+
+/* A row's sums of pairs of products, as words, for each plane and half of a tile. */
+typedef struct small_sums
+{
+	__m256i at[PLANES][2];
+} small_sums;
+
+TARGET INLINED void
+empty_lowest_plane(uint32_t *out, small_sums *sums)
+{
+	UNROLLED
+	for (size_t side = 0; side < 2; side++)
+	{
+		add_pairs(out + side * HALF_COLUMNS, sums->at[0][side], 0);
+		sums->at[0][side] = _mm256_setzero_si256();
+	}
+}
+
+/* They matter only modulo 2^16, so they may have wrapped. */
+TARGET INLINED void
+add_upper_planes(uint32_t *out, const small_sums *sums)
+{
+	UNROLLED
+	for (size_t side = 0; side < 2; side++)
+		add_pairs(out + side * HALF_COLUMNS,
+				  _mm256_add_epi16(sums->at[1][side], _mm256_slli_epi16(sums->at[2][side], 8)), 8);
+}
+
+/* Two rows' sums fill 12 of the 16 registers. */
+TARGET INLINED void
+multiply_small_rows(product job, const tile *panel, size_t tiles, bool is_first, bool has_second)
+{
+	small_sums first = {0}, second = {0};
+
+	for (size_t run = 0; run < tiles; run += SMALL_TILES)
+	{
+		for (size_t t = run; t < run + SMALL_TILES && is_first; t++)
+			for (size_t p = 0; p < PLANES; p++)
+				__builtin_prefetch(panel[t + PREFETCH_TILES].plane[p]);
+		for (size_t t = run; t < run + SMALL_TILES; t++)
+		{
+			const int8_t *left = job.left + t * TILE_ROWS;
+			__m256i digits = _mm256_broadcastd_epi32(_mm_loadu_si32(left));
+			__m256i next =
+				_mm256_broadcastd_epi32(_mm_loadu_si32(left + has_second * job.left_stride));
+
+			UNROLLED
+			for (size_t part = 0; part < 2 * PLANES; part++)
+			{
+				__m256i bytes = load(panel[t].plane[part / 2][part % 2 * HALF_COLUMNS]);
+
+				add_products(&first.at[part / 2][part % 2], bytes, digits);
+				if (has_second)
+					add_products(&second.at[part / 2][part % 2], bytes, next);
+			}
+		}
+		empty_lowest_plane(job.sums, &first);
+		if (has_second)
+			empty_lowest_plane(job.sums + job.sums_stride, &second);
+	}
+	add_upper_planes(job.sums, &first);
+	if (has_second)
+		add_upper_planes(job.sums + job.sums_stride, &second);
+}
+
+TARGET static void
+multiply_small(const product *job, const tile *panel)
+{
+	for (size_t done = 0; done < job->depth / TILE_ROWS; done += PASS_TILES)
+	{
+		size_t rest = job->depth / TILE_ROWS - done;
+		size_t tiles = rest < PASS_TILES ? rest : PASS_TILES;
+
+		for (size_t row = 0; row < job->rows; row += 2)
+		{
+			product part = *job;
+
+			part.sums += row * job->sums_stride;
+			part.left += row * job->left_stride + done * TILE_ROWS;
+			if (row + 1 < job->rows)
+				multiply_small_rows(part, panel + done, tiles, row == 0, true);
+			else
+				multiply_small_rows(part, panel + done, tiles, row == 0, false);
+		}
+	}
+}
+
+static void
+multiply(const product *job, const tile *panel)
+{
+	(job->is_small ? multiply_small : multiply_any)(job, panel);
 }
 
 TARGET INLINED __m256i

@@ -37,7 +37,8 @@ typedef struct product
 	const int8_t *left;
 	size_t left_stride;
 	size_t rows;
-	size_t depth; /* a multiple of 64 */
+	size_t depth;  /* a multiple of 64 */
+	bool is_small; /* no entry of left is larger than chi's, which a kernel may use */
 } product;
 
 /*
