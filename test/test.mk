@@ -19,7 +19,10 @@ $(TESTS): %: %.o $(BUILD)/test/unit/support.o $(CORE)
 $(BUILD)/test/unit/kernels: %: %.o $(filter-out %/select.o,$(filter $(BUILD)/src/core/kernel/%,$(CORE)))
 	$(LINK) -o $@ $^
 
-$(BUILD)/test/unit/constant_time $(BUILD)/bench/core: %: %.o $(CORE)
+$(BUILD)/test/unit/constant_time: %: %.o $(BUILD)/test/lib/watched_kernel.o $(CORE)
+	$(LINK) -Wl,--wrap=kernel_in_use -o $@ $^ $(CORE_LIBS)
+
+$(BUILD)/test/unit/overrun $(BUILD)/bench/core: %: %.o $(CORE)
 	$(LINK) -o $@ $^ $(CORE_LIBS)
 
 $(FUZZERS): %: %.o $(BUILD)/test/fuzz/support.o $(CLI_PARSERS) $(CORE)

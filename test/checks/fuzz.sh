@@ -29,7 +29,7 @@ fuzz() {
 		-artifact_prefix="$TESTLOGDIR/" "$1"
 }
 
-check 'building' make -s -f test/test.mk fuzzers BUILD="$build" CC=clang \
+check 'building' make -s -f test/sanitized.mk fuzzers BUILD="$build" CC=clang \
 	CFLAGS='-O2 -g -fsanitize=fuzzer-no-link,address,undefined -fno-sanitize-recover=all -fsanitize-coverage-ignorelist=test/fuzz/ignored.txt'
 cd "$scratch" || exit
 check 'making the corpora' make_corpora

@@ -13,7 +13,7 @@ sanitized() {
 	copy_checkout "$scratch/sanitized"
 	cd "$scratch/sanitized"
 	use_fresh_postgresql
-	make -s -f client.mk library CFLAGS="-O2 -g $flags"
+	make -s -f test/sanitized.mk library CFLAGS="-O2 -g $flags"
 	make -s -o client -o install-client install COPT="$flags"
 	nm ue.so | grep __asan_report >/dev/null
 	start_server

@@ -3,10 +3,20 @@
 # shellcheck source=test/lib/tap.sh
 . test/lib/tap.sh
 
-build=$scratch/build
-check 'building' make -s -f test/test.mk unit BUILD="$build" CC=clang \
-	CFLAGS='-O2 -g -fsanitize=address,undefined -fno-sanitize-recover=all'
-for program in kernels value_test update_test text_test search_test mask_test misuse_test failure_test; do
-	check "$program" "$build/test/unit/$program"
+flags=(CC=clang CFLAGS='-O2 -g -fsanitize=address,undefined -fno-sanitize-recover=all')
+programs=(value_test update_test text_test search_test mask_test misuse_test failure_test)
+unit=$scratch/build/test/unit
+
+catches_an_overrun() {
+	"$unit/overrun" 2>"$scratch/report" && false
+	grep heap-buffer-overflow "$scratch/report"
+}
+
+check 'building the kernels' make -s -f test/test.mk "$scratch/kernels/test/unit/kernels" BUILD="$scratch/kernels" "${flags[@]}"
+check kernels "$scratch/kernels/test/unit/kernels"
+check 'building the rest' make -s -f test/sanitized.mk "${programs[@]/#/$unit/}" "$unit/overrun" BUILD="$scratch/build" "${flags[@]}"
+check "a kernel's short operand is caught" catches_an_overrun
+for program in "${programs[@]}"; do
+	check "$program" "$unit/$program"
 done
 done_testing

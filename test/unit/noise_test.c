@@ -4,6 +4,7 @@
 #include "support.h"
 
 #include "block.h"
+#include "format.h"
 
 /* It fills 16 blocks: 8,192 terms, so that their variance is measured to 1.6%. */
 #define VALUE_BYTES (16 * BLOCK_PAYLOAD - SEED_BYTES - TAG_BYTES - 1)
@@ -75,45 +76,58 @@ assert_refused_and_readable(const party *holder, ue_buffer value, const link_bet
 	assert_noise_as_budgeted(holder, value);
 }
 
-/* Without the public key, which would take as long again. */
-static party
-reader_after(const party *previous)
-{
-	party p = {0};
-	ue_buffer key;
-
-	assert_ok(ue_next_key(&key, previous->secret, UE_SUITE_DEFAULT));
-	assert_ok(ue_keyset_load(&p.keys, ue_view(key)));
-	assert_ok(ue_keyset_newest(&p.secret, p.keys));
-	assert_ok(ue_decryptor_new(&p.decryptor, p.keys));
-	ue_buffer_free(&key);
-	return p;
-}
-
+/*
+ * Making 1,006 tokens would take minutes, so the value goes round a ring of them.  The last key has
+ * the first one's seed, and so its secret.  Errors that come again can only add up faster.
+ */
 static void
 a_value_lives_through_1006_rotations_and_no_more(void **state)
 {
-	party holder = party_new(NULL, UE_SUITE_DEFAULT);
-	ue_buffer value = encrypted_sample(&holder, VALUE_BYTES, NO_CONTEXT, UE_MODE_FULL);
+	enum
+	{
+		RING = 16
+	};
+
+	const ue_secret_key before = {.name = {.suite = UE_SUITE_128_AES, .epoch = UINT16_MAX - 8}};
+	party holders[RING + 1];
+	link_between links[RING];
+
+	for (size_t i = 0; i <= RING; i++)
+	{
+		if (i % RING == 0)
+			seed_randomness(state);
+		holders[i] =
+			party_new(i > 0 ? &holders[i - 1] : &(party){.secret = &before}, UE_SUITE_DEFAULT);
+		if (i > 0)
+			links[i - 1] = link_new(&holders[i - 1], &holders[i], UE_TOKEN_COMPACT);
+	}
+
+	ue_buffer value = encrypted_sample(&holders[0], VALUE_BYTES, NO_CONTEXT, UE_MODE_FULL);
 
 	for (uint32_t done = 0; done <= 1006; done++)
 	{
-		party next = reader_after(&holder);
-		link_between l = link_new(&holder, &next, UE_TOKEN_COMPACT);
+		ue_info info = info_of(value);
 
-		assert_int_equal(info_of(value).updates_left, 1006 - done);
+		if (done % RING == 0)
+		{
+			info.key = holders[0].secret->name;
+			write_ciphertext_header(value.data, &info);
+		}
+		assert_int_equal(info.updates_left, 1006 - done);
 		if (done % 100 == 0)
-			assert_noise_as_budgeted(&holder, value);
+			assert_noise_as_budgeted(&holders[done % RING], value);
 		if (done < 1006)
-			update_in_place(&value, &l);
+			update_in_place(&value, &links[done % RING]);
 		else
-			assert_refused_and_readable(&holder, value, &l);
-		link_free(&l);
-		party_free(&holder);
-		holder = next;
+			assert_refused_and_readable(&holders[done % RING], value, &links[done % RING]);
 	}
 	ue_buffer_free(&value);
-	party_free(&holder);
+	for (size_t i = 0; i <= RING; i++)
+	{
+		if (i > 0)
+			link_free(&links[i - 1]);
+		party_free(&holders[i]);
+	}
 }
 
 /* With unsigned digits, the same errors would add up each time round. */
