@@ -101,6 +101,17 @@ sandbox_add_release() {
 	"${git[@]}" archive $commit | tar -C "$UE_RELEASED" -xf -
 }
 
+# Fails if sandbox_add_release has left something that can be built.
+why_no_release() {
+	if [ ! -d "${UE_RELEASED:-}" ]; then
+		echo 'its sources come from git history, and there is none'
+	elif [ "$("${PG_CONFIG:-pg_config}" --version | grep -oE '[0-9]+' | sed -n 1p)" -ge 18 ]; then
+		echo 'it does not build on PostgreSQL 18'
+	else
+		false
+	fi
+}
+
 # Points Perl, Python and pkg-config at the sandbox's installation.
 sandbox_test_environment() {
 	local libdir pgxs

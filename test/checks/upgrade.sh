@@ -123,10 +123,8 @@ old_python_package() {
 	PYTHONPATH=$PWD/python pytest-3 -q -p no:cacheprovider python/tests
 }
 
-if [ ! -d "${UE_RELEASED:-}" ]; then
-	skip 'upgrading from 1.0' 'its sources come from git history, and there is none'
-elif [ "$("$PG_CONFIG" --version | grep -oE '[0-9]+' | head -1)" -ge 18 ]; then
-	skip 'upgrading from 1.0' 'it does not build on PostgreSQL 18'
+if obstacle=$(why_no_release); then
+	skip 'upgrading from 1.0' "$obstacle"
 else
 	current=$(scripts/version | cut -d. -f1-2)
 	use_fresh_postgresql
