@@ -40,7 +40,7 @@ like(ue_ok("$encrypt --dry-run --finish") . columns(), qr/would encrypt 50 value
 like(ue("$encrypt --context-column id")->{err}, qr/Encrypted 50 values.*lags by 0 rows.*--context-column id --finish/s, 'the first step');
 like(ue("$encrypt --context-column id")->{err}, qr/Encrypted 0 values/, 'is harmless a second time');
 ue_fails("$encrypt --finish", '', qr/other options.*context column id/, 'other options are refused');
-ue_ok("$encrypt --abandon") for 1, 2;
+like(ue("$encrypt --abandon")->{err} . ue("$encrypt --abandon")->{err}, qr/dropped the copy.*has no copy/s, '--abandon says what it did');
 is(columns() . sql('SELECT max(c) FROM t'), 'id csecret 9', '--abandon leaves the table as it was');
 
 ue_ok("$encrypt --context-column id");
@@ -53,7 +53,9 @@ like("$stopped->{status} $stopped->{err}", qr/^1 .*fails its check, so nothing i
 sql($stopped->{err} =~ /(UPDATE ONLY .*)/);
 like(ue("$encrypt --context-column id --finish")->{err}, qr/is encrypted now.*VACUUM \(FULL, ANALYZE\) public.t.*WAL/s, 'its hint mends that');
 is(columns() . opened(qw(--context-column id)), "id c$expected", 'every kind of write in between was noticed');
-like(ue("$encrypt $_")->{err}, qr/encrypted already/, "then, \"$_\" does nothing") for '', '--finish';
+like(join(' ', @{ ue("$encrypt --context-column id $_") }{qw(status err)}), qr/^0 .*encrypted already/, "then, \"$_\" does nothing") for '', '--finish';
+ue_fails("$encrypt $_", '', qr/encrypted already, but not with these options/, "and \"$_\" is not taken for done")
+  for '', '--context x --finish', '--context-column id --envelope';
 is(opened(qw(--context-column id)), $expected, 'and encrypts nothing twice');
 unlike(slurp_file($node->logfile), qr/secret \d|\b7365637265742/, 'no plaintext was sent');
 
@@ -64,6 +66,24 @@ ue_fails('encrypt-column two -k two.key --table t --column c', '', qr/not under 
 is(ue("$decrypt --context-column id --finish")->{status} . sql('COPY (TABLE t ORDER BY id) TO STDOUT CSV HEADER') . "\n", "0$expected", 'the way out, past a fence');
 
 ue_fails("$decrypt --type bytea", '', qr/plain already, but of type text/, 'nor is another type');
+
+my $bound = q{ue_encrypt(ue_current_key('pii'), 'x', c)};
+my %bindings = (
+	'a column' => "ALTER TABLE t ADD d ue_ciphertext; UPDATE t SET d = $bound",
+	'an array' => "ALTER TABLE t ADD d ue_ciphertext[]; UPDATE t SET d = ARRAY[NULL, $bound] WHERE id > 40",
+	"a child's column" => "CREATE TABLE u (d ue_ciphertext) INHERITS (t); INSERT INTO u SELECT *, $bound FROM t");
+for my $holder (sort keys %bindings)
+{
+	fresh_table($bindings{$holder});
+	ue_fails($encrypt, '', qr/is the context of column d/, "the context of $holder stays readable");
+}
+fresh_table();
+ue_ok($_) for $encrypt, 'encrypt-column pii -k pii.key --table t --column id --context-column c';
+ue_fails("$encrypt --finish", '', qr/is the context of column ue_new_id/, 'and so does that of a job that began later');
+fresh_table("$bindings{'a column'}; ALTER TABLE t ADD twin text; UPDATE t SET twin = c");
+is(ue("$encrypt --finish")->{status}, 0, 'unless another column has the same text');
+fresh_table("UPDATE t SET c = ''; $bindings{'a column'}");
+is(ue("$encrypt --finish")->{status}, 0, 'or it is empty, as no context is');
 
 fresh_table();
 ue_ok($encrypt);

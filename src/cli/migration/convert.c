@@ -202,6 +202,7 @@ why_first_value_fails(const migration *m, const keyfile *file, const char *keyri
 										   m->source.quoted, context_in(m, m->context.quoted),
 										   t->name, is_ours))));
 	handles *opened = handles_new();
+	ue_info header;
 
 	if (first->count == 0 && count_rows(t, format_text("%s IS NOT NULL", m->source.quoted)) > 0)
 		die("%s: column %s of %s is encrypted, but not under \"%s\"\nhint: \"ue status\" shows its "
@@ -209,6 +210,11 @@ why_first_value_fails(const migration *m, const keyfile *file, const char *keyri
 			t->db->label, m->source.quoted, t->name, m->given->operand);
 	if (first->count == 0)
 		return NULL;
+	if (m->way == TO_CIPHERTEXT &&
+		ue_inspect(&header, UE_KIND_CIPHERTEXT, row_bytes(first, 0, 0)) == UE_OK &&
+		header.mode != m->mode)
+		return format_text("its first value is %s\nhint: to change that, decrypt the column first",
+						   header.mode == UE_MODE_FULL ? "no envelope" : "an envelope");
 	check(ue_decryptor_new(&opened->decryptor, file->keys), NULL);
 	return failure_of(
 		ue_decrypt(&opened->buffer, opened->decryptor, row_bytes(first, 0, 0),

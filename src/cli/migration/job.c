@@ -158,8 +158,8 @@ name_columns(migration *m)
 {
 	m->source = find_source(m);
 	m->copy = name_with(m, "ue_new_");
-	m->witness = name_with(m, "ue_old_");
-	m->context_witness = name_with(m, "ue_context_");
+	m->witness = name_with(m, WITNESS_PREFIX);
+	m->context_witness = name_with(m, CONTEXT_WITNESS_PREFIX);
 	m->not_null = name_with(m, "ue_not_null_");
 	m->label_pin = name_with(m, "ue_label_");
 	m->copy_type = m->copy_type_qualified =

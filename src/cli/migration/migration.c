@@ -34,18 +34,19 @@ abandon(migration *m, const char *job)
 		die("%s: column %s of %s is %s, and no job is left to abandon", t->db->label,
 			m->source.quoted, t->name, m->way == TO_CIPHERTEXT ? "encrypted" : "plain");
 	m->description = job;
-	if (job != NULL && has_option(m->given, OPT_DRY_RUN))
+	if (job == NULL)
+		note("%s: column %s of %s has no copy.", t->db->label, m->source.quoted, t->name);
+	else if (has_option(m->given, OPT_DRY_RUN))
 		report("Would drop the copy of column %s of %s.\nNothing was changed.\n", m->source.quoted,
 			   t->name);
-	else if (job != NULL)
+	else
+	{
 		drop_copy(m);
-	if (job == NULL || !has_option(m->given, OPT_DRY_RUN))
-		note(
-			"%s: column %s of %s has no copy.%s", t->db->label, m->source.quoted, t->name,
-			job != NULL && m->way == TO_PLAINTEXT
-				? " The plaintexts written so far stay in the table's files until VACUUM FULL, and "
-				  "in WAL and backups."
-				: "");
+		note("%s: dropped the copy of column %s of %s.%s", t->db->label, m->source.quoted, t->name,
+			 m->way == TO_PLAINTEXT ? " The plaintexts written so far stay in the table's files "
+									  "until VACUUM FULL, and in WAL and backups."
+									: "");
+	}
 	return EXIT_SUCCESS;
 }
 
@@ -68,16 +69,22 @@ say_where_plaintext_lies(const table *t)
 		 row_text(tables, 0, 0));
 }
 
+/* These follow the swap, so a run that was stopped may have left them undone. */
+static void
+settle_constraints(migration *m)
+{
+	if (has_option(m->given, OPT_DRY_RUN))
+		return;
+	restore_not_null(m);
+	validate_label_pin(m);
+}
+
 static int
 conclude(migration *m, const char *when)
 {
 	const table *t = &m->fill.table;
 
-	if (!has_option(m->given, OPT_DRY_RUN))
-	{
-		restore_not_null(m);
-		validate_label_pin(m);
-	}
+	settle_constraints(m);
 	note("%s: column %s of %s is %s %s.", t->db->label, m->source.quoted, t->name,
 		 m->way == TO_CIPHERTEXT ? "encrypted" : "plain", when);
 	if (m->way == TO_CIPHERTEXT)
@@ -167,7 +174,11 @@ convert_column(migration *m, const keyfile *file, const char *job)
 	if (problem != NULL && m->way == TO_PLAINTEXT)
 		die("%s: column %s of %s: %s", t->db->label, m->source.quoted, t->name, problem);
 	if (problem != NULL)
-		warn_user("it was not encrypted with these options: %s", problem);
+	{
+		settle_constraints(m);
+		die("%s: column %s of %s is encrypted already, but not with these options: %s",
+			t->db->label, m->source.quoted, t->name, problem);
+	}
 	if (job == NULL && is_converted(m))
 		return conclude(m, "already");
 	m->description = describe_job(m, published.keyring);
@@ -177,6 +188,8 @@ convert_column(migration *m, const keyfile *file, const char *job)
 			t->db->label, job + strlen(DESCRIPTION_START), same_command(m, "--abandon"));
 	refuse_obstacles_to_swapping(t, &m->source, m->witness.name);
 	prepare_conversion(m, file, published.key_id);
+	if (m->way == TO_CIPHERTEXT)
+		refuse_if_context_of_others(m);
 
 	int64_t pending = survey_values(m, job != NULL);
 

@@ -61,6 +61,8 @@ typedef struct migration
 } migration;
 
 #define DESCRIPTION_START "A copy in the making, by ue "
+#define WITNESS_PREFIX "ue_old_"
+#define CONTEXT_WITNESS_PREFIX "ue_context_"
 
 /* job.c */
 void name_columns(migration *m);
@@ -78,10 +80,13 @@ void prepare_conversion(migration *m, const keyfile *file, const char *key_id);
 int64_t survey_values(const migration *m, bool has_begun);
 /* SQL that is true unless the column's value has the job's label, or is NULL. */
 const char *lacks_label(const migration *m, const char *quoted);
-/* For a column of ciphertexts.  NULL if the key file and the context open it. */
+/* For a column of ciphertexts.  NULL if the key file and the options fit it. */
 const char *why_first_value_fails(const migration *m, const keyfile *file, const char *keyring);
 /* Dies unless every copy matches its witness.  Returns how many there are. */
 int64_t check_copies(migration *m);
+
+/* bound.c, after prepare_conversion() */
+void refuse_if_context_of_others(const migration *m);
 
 /* swap.c: all that alters the table, each step in a short transaction. */
 void add_copy(migration *m);

@@ -1,0 +1,99 @@
+/*
+ * Whether other values have this column as their context.  No catalog says so, and no ciphertext
+ * does, so the only way to know is to try some.
+ */
+#include <string.h>
+
+#include "migration.h"
+
+#define SAMPLE_ROWS 100
+
+static bool
+is_witness(const column *c)
+{
+	return strncmp(c->name, WITNESS_PREFIX, strlen(WITNESS_PREFIX)) == 0 ||
+		   strncmp(c->name, CONTEXT_WITNESS_PREFIX, strlen(CONTEXT_WITNESS_PREFIX)) == 0;
+}
+
+static const char *
+a_value_of(const column *c)
+{
+	return c->is_ciphertext ? c->quoted
+							: format_text("(SELECT v FROM unnest(%s) v WHERE num_nulls(v) = 0 "
+										  "LIMIT 1)",
+										  c->quoted);
+}
+
+/* Only for comparing, so it is not converted: another column need not be valid UTF-8. */
+static const char *
+printed(const column *c)
+{
+	return format_text("format('%%s', %s) COLLATE \"C\"", c->quoted);
+}
+
+/* A row whose context is also among the other texts loses nothing. */
+static bool
+is_bound(const migration *m, const table *t, const column *holder, const char *other_texts)
+{
+	const char *sql = format_text(
+		"SELECT value, context FROM (SELECT %1$s::bytea, %2$s, %3$s IN (%4$s) FROM %5$s "
+		"WHERE num_nulls(%1$s, %6$s) = 0 LIMIT %7$d) sample (value, context, has_twin) "
+		"WHERE NOT has_twin",
+		a_value_of(holder), text_form_of(m->source.quoted), printed(&m->source), other_texts,
+		t->name, m->source.quoted, SAMPLE_ROWS);
+	rows *sample = database_read(t->db, flagged(BINARY_RESULT | HOLDS_PLAINTEXT, COMMAND(sql)));
+	handles *opened = handles_new();
+	bool opens = false;
+
+	for (int i = 0; i < sample->count && !opens; i++)
+		opens = ue_decrypt(&opened->buffer, m->keys->decryptor, row_bytes(sample, i, 0),
+						   row_bytes(sample, i, 1)) == UE_OK;
+	memory_free(opened);
+	memory_free(sample);
+	return opens;
+}
+
+static void
+refuse_in(const migration *m, const table *t)
+{
+	const rows *names =
+		database_read(t->db, QUERY("SELECT attname FROM pg_attribute WHERE attrelid = $1::oid "
+								   "AND attnum > 0 AND NOT attisdropped AND attname <> ALL "
+								   "(ARRAY[$2::text, $3::text]) ORDER BY attnum",
+								   TEXT(t->oid), TEXT(m->source.name), TEXT(m->copy.name)));
+	column *holders = NULL;
+	size_t n_holders = 0;
+	text other_texts = {0};
+
+	/* The empty context is none. */
+	text_append_string(&other_texts, "''");
+	for (int i = 0; i < names->count; i++)
+	{
+		column c = find_column(t, row_text(names, i, 0));
+
+		if (c.is_ciphertext || c.is_ciphertext_array)
+			*ARRAY_ADD(holders, n_holders) = c;
+		else if (c.name != NULL && !is_witness(&c))
+			text_append_string(&other_texts, format_text(", %s", printed(&c)));
+	}
+	for (size_t i = 0; i < n_holders; i++)
+		if (is_bound(m, t, &holders[i], other_texts.data))
+			die("%s: column %s of %s is the context of column %s, which nothing would open once it "
+				"is encrypted\nhint: decrypt that column, and encrypt it with another context; or "
+				"keep a plain copy of this one in the row",
+				t->db->label, m->source.quoted, t->name, holders[i].quoted);
+}
+
+void
+refuse_if_context_of_others(const migration *m)
+{
+	const table *t = &m->fill.table;
+	const rows *tables = database_read(
+		t->db, QUERY(WITH_TREE "SELECT oid, rel FROM tree WHERE oid = $1::oid OR EXISTS (SELECT "
+							   "FROM pg_attribute WHERE attrelid = rel AND attnum > 0 AND "
+							   "attislocal AND NOT attisdropped)",
+					 TEXT(t->oid)));
+
+	for (int i = 0; i < tables->count; i++)
+		refuse_in(m, &(table){t->db, row_text(tables, i, 0), row_text(tables, i, 1)});
+}
