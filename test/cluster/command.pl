@@ -35,7 +35,7 @@ my $rotate = 'rotate pii -k pii.key';
 ue_ok('keygen -k pii.key');
 copy('pii.key', 'epoch0.key');
 ue_fails("$rotate -d bare", '', qr/CREATE EXTENSION ue/, 'a database without the extension');
-ue_fails($rotate, '', qr/may not publish.*GRANT EXECUTE/s, 'a role that may not publish');
+ue_fails("$_ pii -k pii.key", '', qr/may not publish.*GRANT EXECUTE/s, "a role that may not publish cannot $_") for qw(publish rotate);
 as($admin, 'GRANT EXECUTE ON FUNCTION ue_publish TO alice, bob');
 load_people($node, 200);
 ue_ok('keygen -k other.key');
@@ -97,6 +97,7 @@ as($admin, 'ALTER ROLE alice SET log_statement = "all"');
 my $terminal = capture([ 'script', '-qec', "ue $rotate --max-rate 500", '/dev/null' ])->{out};
 like($terminal, qr/log may record the token/, 'it warns when it cannot keep the token out of the log');
 like($terminal, qr/\[[#.]+\] \d+ of 1202 values, \d+\/s, [\d:]+ left/, 'a terminal gets a progress bar');
+like(ue("$rotate --new -d user=$admin")->{err}, qr/After a leak.*envelopes.*ue reencrypt/s, '--new tells what a rotation does not renew');
 all_intact($node, 1200, 'every value is intact');
 
 done_testing();

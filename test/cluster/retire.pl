@@ -63,8 +63,11 @@ my $keys = slurp_file('pii.key');
 ue_fails("$retire --archive pii.key", '', qr/another file/, 'the archive is not the key file', 2);
 write_file('letter', 'Dear reader');
 ue_fails("$retire --archive letter", '', qr/not a ue secret key/, 'nor some other file');
+ue_ok($_) for 'keygen -k two.key', 'publish two -k two.key', 'keygen -k three.key';
+ue_fails("$retire --archive two.key", '', qr/has the current key of "two"/, "nor another keyring's key file");
 $writer->("INSERT INTO later SELECT set_byte(c::bytea, 2501, get_byte(c::bytea, 2501) # 128) FROM people LIMIT 1");
 like(ue("$retire --archive old.key")->{err}, qr/old keys stay/, 'a value that fails to decrypt keeps the keys in place');
+like(ue("$retire --archive three.key")->{err}, qr/three.key holds keys of another keyring/, 'a file that may be such a key file gets a warning');
 $writer->('TRUNCATE later');
 
 my @events = with_faults('FAULT_TRACE=1', "$retire --archive old.key")->{err} =~ /^event: (.*)/mg;
@@ -82,6 +85,14 @@ is(key_count('pii.key') . key_count('old.key'), '13', 'an archive grows over the
 is(join(' ', sort split q{ }, fences()), 'later:3:true people:3:true', 'and fences do not pile up');
 all_intact($node, 101, 'the remaining key opens everything');
 is(ue_ok('decrypt -k old.key --context 101', $stale), 'secret 101', 'and the archive opens old copies');
+
+$writer->("CREATE TABLE restored AS SELECT '$stale'::ue_ciphertext AS c");
+ue_fails($_, '', qr/-k <\(cat pii.key ARCHIVE\)/, "$_ says how to reach an archived key") for $retire, 'rotate pii -k pii.key';
+like(ue('verify -k pii.key')->{err}, qr/-k <\(cat pii.key ARCHIVE\)/, 'and so does verify');
+$writer->('DROP TABLE restored');
+unlike(ue($retire)->{err}, qr/warning/, 'retiring has no warning');
+ue_ok('next -k pii.key');
+like(ue($retire)->{err}, qr/warning: .*epoch 3 stays in use.*epoch 4/s, 'unless the rotation to the newest key has not begun');
 $writer->();
 
 done_testing();

@@ -21,6 +21,8 @@ run(const options *given)
 
 	check(ue_inspect(&info, UE_KIND_PUBLIC_KEY, key), NULL);
 	for (size_t i = 0; i < all.count; i++)
+		require_right_to_publish(all.at[i]);
+	for (size_t i = 0; i < all.count; i++)
 	{
 		publish(all.at[i], given->operand, key);
 		note("%s: \"%s\" is %s.", all.at[i]->label, given->operand, ue_label(&info.key).phrase);

@@ -83,6 +83,46 @@ retire_in(database_list all, const options *given, const bool *has_foreign, bool
 	}
 }
 
+/* Keyrings may share an archive, but a file with two of them encrypts and rotates under neither. */
+static void
+refuse_live_key_file(const keyfile *archive, database_list all, const char *our_keyring)
+{
+	bool has_ours = false;
+
+	if (archive->keys == NULL)
+		return;
+	for (size_t k = 0; k < ue_keyset_count(archive->keys); k++)
+	{
+		ue_key_label key = ue_label(ue_secret_key_name(ue_keyset_at(archive->keys, k)));
+		bool is_ours = strcmp(key.keyring, our_keyring) == 0;
+
+		has_ours = has_ours || is_ours;
+		for (size_t i = 0; i < all.count && !is_ours; i++)
+		{
+			publication theirs = publication_of_keyring(all.at[i], key.keyring);
+
+			if (theirs.name != NULL && strcmp(theirs.key_id, key.id) == 0)
+				die("%s: %s has the current key of \"%s\", so it is a key file in use\nhint: give "
+					"another file as --archive",
+					all.at[i]->label, archive->name, theirs.name);
+		}
+	}
+	if (!has_ours)
+		warn_user("%s holds keys of another keyring; with these added, it can only decrypt",
+				  archive->name);
+}
+
+static void
+warn_of_later_key(const options *given, const keyfile *file, const ue_key_name *current)
+{
+	uint32_t last = ue_secret_key_name(keyfile_last(file))->epoch;
+
+	if (last > current->epoch)
+		warn_user("epoch %u stays in use, since epoch %u of %s is not published\nhint: to go on "
+				  "to that, run: %s",
+				  current->epoch, last, file->name, rotation_to_finish(given));
+}
+
 static void
 archive(const options *given, keyfile *file, database_list all, const ue_key_name *current)
 {
@@ -99,16 +139,16 @@ static int
 run(const options *given)
 {
 	keyfile file = keyfile_load(given);
-
-	if (has_option(given, OPT_ARCHIVE))
-		keyfile_check_archive(&file, given->value[OPT_ARCHIVE]);
-
+	keyfile archived = has_option(given, OPT_ARCHIVE)
+						   ? keyfile_check_archive(&file, given->value[OPT_ARCHIVE])
+						   : (keyfile){0};
 	database_list all = databases_connect(given);
 	bool *has_foreign = memory_new(all.count * sizeof(bool));
 	publication published = {0};
 
 	for (size_t i = 0; i < all.count; i++)
 		published = require_same_publication(all.at[i], given, &file, &published);
+	refuse_live_key_file(&archived, all, published.keyring);
 	find_tables_stored_elsewhere(all);
 
 	const value_counts *counts = count_values_in(all);
@@ -133,6 +173,7 @@ run(const options *given)
 			"Backups still need the old keys. Run this with --archive FILE to move them out of %s.",
 			file.name);
 	keyfile_unstage(&file, current);
+	warn_of_later_key(given, &file, current);
 	return EXIT_SUCCESS;
 }
 

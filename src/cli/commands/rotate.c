@@ -149,14 +149,12 @@ report_database(const rotation *r, const rotated_database *s)
 						t->epoch <= ue_secret_key_name(r->target_key)->epoch;
 
 		if (count_is_unknown(t, s->published.owned))
-			complain("%s: could not look into column %s of %s", s->found.db->label, t->column,
-					 t->table);
+			complain_of_unknown(s->found.db, t);
 		else if (is_stray || is_behind(r, t))
 			complain("%s: column %s of %s still has %s of epoch %" PRId64 "\nhint: %s",
 					 s->found.db->label, t->column, t->table, counted(t->n_values, "value"),
 					 t->epoch,
-					 is_stray ? "their key is not in the key file; append the copy that has it"
-							  : advice_for(t));
+					 is_stray ? advice_for_missing_key(&r->file, t->epoch) : advice_for(t));
 		else
 			continue;
 		done = false;
@@ -232,6 +230,9 @@ run(const options *given)
 		warn_user(
 			"the tags stay, so a leaked key can still test guesses against them\nhint: after a "
 			"leak, rotate with --new --new-tags");
+	if (has_option(given, OPT_NEW))
+		note("After a leak, a column of envelopes needs \"ue reencrypt\" too: a rotation leaves an "
+			 "envelope its secret.");
 	if (adds_epoch)
 		add_epoch(&r);
 	else

@@ -24,6 +24,7 @@ const command verify_command = {
 	NO_OPERAND,
 	"-k FILE [-d DB]...",
 	"Check that every value of the keyring decrypts, and its tag",
-	"It lists the rows that fail, and no plaintext. Keep that list from untrusted writers.",
+	"It lists the rows that fail, and no plaintext. Keep that list from untrusted writers.\n"
+	"It knows no contexts, so a value that was copied to another row passes.",
 	"ue verify -k pii.key -d app",
 };

@@ -181,3 +181,12 @@ count_values_in(database_list all)
 	(void) count_values(counts, each, all.count);
 	return counts;
 }
+
+void
+complain_of_unknown(const database *db, const key_count *t)
+{
+	complain("%s: could not look into column %s of %s\nhint: %s", db->label, t->column, t->table,
+			 t->unreadable ? "see the warnings above"
+						   : "run this as the owner of the key's name, or as a role that may read "
+							 "all of the table");
+}

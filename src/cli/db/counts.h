@@ -57,4 +57,6 @@ count_is_unknown(const key_count *t, bool owns_keyring)
 	return t->n_values < 0 && (t->unreadable || !owns_keyring);
 }
 
+void complain_of_unknown(const database *db, const key_count *t);
+
 #endif

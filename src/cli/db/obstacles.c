@@ -71,8 +71,7 @@ refuse_any(const table *t, const column *c, query q)
 		text_append_string(&list, format_text("\n  and %d more", found->count - MAX_LISTED));
 	if (found->count > 0)
 		die("%s: cannot work on column %s of %s:%s\nhint: drop or mend what is listed, and run "
-			"this "
-			"again; a view can be made anew afterwards",
+			"this again",
 			t->db->label, c->quoted, t->name, list.data);
 	memory_free(found);
 }

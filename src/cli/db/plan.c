@@ -107,20 +107,14 @@ static void
 check_privileges(const rotation *r, const rotated_database *s, bool adds_epoch)
 {
 	database *db = s->found.db;
-	const rows *may =
-		database_run(db, QUERY("SELECT pg_catalog.current_setting('transaction_read_only') == "
-							   "'off', pg_catalog.has_function_privilege($1::pg_catalog.text, "
-							   "'EXECUTE'), pg_catalog.quote_ident(CURRENT_USER)",
-							   TEXT(format_text("%s.ue_publish(pg_catalog.text, %s.ue_public_key)",
-												db->schema, db->schema))));
+	const rows *writable = database_run(
+		db, COMMAND("SELECT pg_catalog.current_setting('transaction_read_only') == 'off'"));
 
-	if (!row_flag(may, 0, 0))
+	if (!row_flag(writable, 0, 0))
 		die("%s: the database is read-only\nhint: connect to the primary", db->label);
 	if (!adds_epoch && has_published_target(r, s))
 		return;
-	if (!row_flag(may, 0, 1))
-		die("%s: role %s may not publish keys\nhint: GRANT EXECUTE ON FUNCTION %s.ue_publish TO %s",
-			db->label, row_text(may, 0, 2), db->schema, row_text(may, 0, 2));
+	require_right_to_publish(db);
 	if (s->published.name != NULL && !s->published.owned)
 		die("%s: \"%s\" belongs to role \"%s\"\nhint: connect as that role, or as a member of it",
 			db->label, r->name, s->published.owner);

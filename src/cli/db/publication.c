@@ -40,20 +40,44 @@ publication_of_keyring(database *db, const char *keyring)
 }
 
 void
+require_right_to_publish(database *db)
+{
+	const rows *may = database_run(
+		db, QUERY("SELECT pg_catalog.has_function_privilege($1::pg_catalog.text, 'EXECUTE'), "
+				  "pg_catalog.quote_ident(CURRENT_USER)",
+				  TEXT(format_text("%s.ue_publish(pg_catalog.text, %s.ue_public_key)", db->schema,
+								   db->schema))));
+
+	if (!row_flag(may, 0, 0))
+		die("%s: role %s may not publish keys\nhint: GRANT EXECUTE ON FUNCTION %s.ue_publish TO %s",
+			db->label, row_text(may, 0, 1), db->schema, row_text(may, 0, 1));
+}
+
+void
 publish(database *db, const char *name, ue_bytes public_key)
 {
 	database_do(db, QUERY("SELECT @.ue_publish($1::pg_catalog.text, $2::@.ue_public_key)",
 						  TEXT(name), public_key));
 }
 
+/* Appending an archive for good would let a restored copy's rotation change the live key file. */
+const char *
+advice_for_missing_key(const keyfile *file, int64_t epoch)
+{
+	if (epoch >= ue_secret_key_name(keyfile_last(file))->epoch)
+		return "this copy of the key file is out of date, or two copies have each added an epoch; "
+			   "append the file that has the key to this one";
+	return format_text("if the key is archived, give both files, as in -k <(cat %s ARCHIVE); if "
+					   "another copy of the key file has it, append that to this one",
+					   keyfile_is_file(file) ? shell_word(file->path) : "FILE");
+}
+
 static _Noreturn void
 die_of_missing_key(const keyfile *file, const database *db, const char *user, const char *key_id,
 				   int64_t epoch)
 {
-	die("%s: %s key %s of epoch %lld, which is not in %s\n"
-		"hint: this copy of the key file is out of date, two copies have each added an epoch, or "
-		"the key is archived; append the file that has it to this one",
-		db->label, user, key_id, (long long) epoch, file->name);
+	die("%s: %s key %s of epoch %lld, which is not in %s\nhint: %s", db->label, user, key_id,
+		(long long) epoch, file->name, advice_for_missing_key(file, epoch));
 }
 
 void

@@ -18,8 +18,10 @@ typedef struct publication
 
 publication publication_of_name(database *db, const char *name);
 publication publication_of_keyring(database *db, const char *keyring);
+void require_right_to_publish(database *db);
 void publish(database *db, const char *name, ue_bytes public_key);
 
+const char *advice_for_missing_key(const keyfile *file, int64_t epoch);
 /* Dies unless the file has the published key, and each key of its keyring that is in use. */
 void check_key_file(const keyfile *file, const char *name, const publication *published,
 					const value_counts *s);

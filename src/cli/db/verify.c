@@ -65,7 +65,7 @@ add_tasks(verification *v, reader *r, const char *keyring)
 	{
 		if (count_is_unknown(t, published.owned))
 		{
-			complain("%s: could not look into column %s of %s", r->db->label, t->column, t->table);
+			complain_of_unknown(r->db, t);
 			v->complete = false;
 		}
 		in_table += count_is_of(t, keyring) ? t->n_values : 0;
@@ -261,6 +261,20 @@ summarize_tags(const verification *v)
 				  counted(v->unchecked_tags, "tag"));
 }
 
+static void
+explain_missing_key(const keyfile *file, const reader *readers, size_t count)
+{
+	for (const reader *r = readers; r < readers + count; r++)
+		for (const task *done = r->tasks; done < r->tasks + r->n_tasks; done++)
+			for (const key_count *t = r->counts->at; t < r->counts->at + r->counts->count; t++)
+				if (count_is_of(t, done->keyring) && keyfile_find(file, t->key_id) == NULL)
+				{
+					note("%s lacks key %s of epoch %" PRId64 ".\nhint: %s", file->name, t->key_id,
+						 t->epoch, advice_for_missing_key(file, t->epoch));
+					return;
+				}
+}
+
 verdict
 verify_databases(database_list all, const keyfile *file)
 {
@@ -288,6 +302,8 @@ verify_databases(database_list all, const keyfile *file)
 	}
 	note("Checked %s: %" PRId64 " failed%s.", counted(v.checked, "value"), v.failed,
 		 v.complete ? "" : ", and others could not be checked");
+	if (v.failed > 0)
+		explain_missing_key(file, readers, all.count);
 	if (v.checked == 0 && v.complete && !v.is_published)
 		die("the keyring in %s has neither a value nor a name here\nhint: check -d and the key "
 			"file",

@@ -242,7 +242,7 @@ archive_of(const keyfile *file, const char *path)
 	return (keyfile){.path = path, .name = path, .filters = file->filters};
 }
 
-void
+keyfile
 keyfile_check_archive(const keyfile *file, const char *archive)
 {
 	struct stat ours;
@@ -253,7 +253,7 @@ keyfile_check_archive(const keyfile *file, const char *archive)
 	keyfile_require_changeable(file, "archive the old keys");
 	keyfile_require_changeable(&other, "archive the old keys");
 	if (stat(archive, &theirs) != 0)
-		return;
+		return other;
 	if (stat(file->path, &ours) == 0 && ours.st_dev == theirs.st_dev &&
 		ours.st_ino == theirs.st_ino)
 		die_of_usage("the archive must be another file than the key file");
@@ -261,6 +261,7 @@ keyfile_check_archive(const keyfile *file, const char *archive)
 	text content = theirs.st_size > 0 ? keyfile_read(&other) : (text){0};
 
 	text_free(&content);
+	return other;
 }
 
 static void

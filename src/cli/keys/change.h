@@ -18,8 +18,8 @@ typedef struct new_epoch
 
 /* Dies, saying that it cannot do the action, if the file could not be changed. */
 void keyfile_require_changeable(const keyfile *file, const char *action);
-/* The same for keyfile_archive(). */
-void keyfile_check_archive(const keyfile *file, const char *archive);
+/* The same for keyfile_archive().  Returns the archive, whose keys are NULL if it has none yet. */
+keyfile keyfile_check_archive(const keyfile *file, const char *archive);
 void warn_if_weaker(ue_suite from, ue_suite to);
 
 /* Each of these leaves file->keys as the file now has them. */
