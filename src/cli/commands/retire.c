@@ -30,16 +30,21 @@ rotation_to_finish(const options *given)
 }
 
 static publication
-require_same_publication(database *db, const options *given, const keyfile *file,
-						 const publication *elsewhere)
+require_one_publication(database_list all, const options *given, const keyfile *file)
 {
-	publication published = require_publication(db, given, file);
+	publication first = require_publication(all.at[0], given, file);
 
-	if (elsewhere->name != NULL && strcmp(elsewhere->key_id, published.key_id) != 0)
-		die("%s: \"%s\" is at epoch %lld here, and at another key in the database before\nhint: "
-			"first run: %s",
-			db->label, given->operand, (long long) published.epoch, rotation_to_finish(given));
-	return published;
+	for (size_t i = 1; i < all.count; i++)
+	{
+		publication here = require_publication(all.at[i], given, file);
+
+		if (strcmp(first.key_id, here.key_id) != 0)
+			die("%s: \"%s\" is at epoch %lld here, and at another key in the database before\n"
+				"hint: first run: %s",
+				all.at[i]->label, given->operand, (long long) here.epoch,
+				rotation_to_finish(given));
+	}
+	return first;
 }
 
 static void
@@ -144,10 +149,8 @@ run(const options *given)
 						   : (keyfile){0};
 	database_list all = databases_connect(given);
 	bool *has_foreign = memory_new(all.count * sizeof(bool));
-	publication published = {0};
+	publication published = require_one_publication(all, given, &file);
 
-	for (size_t i = 0; i < all.count; i++)
-		published = require_same_publication(all.at[i], given, &file, &published);
 	refuse_live_key_file(&archived, all, published.keyring);
 	find_tables_stored_elsewhere(all);
 
