@@ -33,6 +33,7 @@ is(completions('ue rotate --d'), "--dbname --dry-run\n", 'completing an option')
 is(completions('ue keygen --suite ue256'), "ue256-aes ue256-shake\n", 'completing a suite');
 
 ue_ok('keygen -k k');
+ue_fails('encrypt -k missing', 'x' x 1_000_000, qr/missing/, 'a missing key is reported with the input unread');
 my %wrong = (
 	'' => qr/Usage/,
 	'frobnicate' => qr/unknown command/,

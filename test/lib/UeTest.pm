@@ -6,6 +6,7 @@ use warnings;
 
 use Cwd qw(getcwd);
 use Exporter qw(import);
+use File::Temp;
 use IPC::Run;
 use PostgreSQL::Test::Cluster;
 use PostgreSQL::Test::Utils;
@@ -28,12 +29,23 @@ sub enter_scratch
 INIT { enter_scratch(); }
 END { chdir $source; }
 
+# A command that refuses may exit with its input unread.  IPC::Run would die of the broken pipe, so cat writes.
+sub feed
+{
+	my ($job, $input) = @_;
+	$job->{input_file} = File::Temp->new;
+	write_file($job->{input_file}->filename, $input);
+	open my $pipe, '-|', 'cat', $job->{input_file}->filename or die "cat: $!";
+	$job->{pipe} = $pipe;
+	return $pipe;
+}
+
 sub start
 {
 	my ($command, $input) = @_;
-	my $job = { in => $input // '', out => '', err => '' };
-	$job->{harness} = IPC::Run::start($command, \$job->{in}, \$job->{out}, \$job->{err},
-		IPC::Run::timeout(300));
+	my $job = { in => '', out => '', err => '' };
+	$job->{harness} = IPC::Run::start($command, '<', defined $input ? feed($job, $input) : \$job->{in},
+		'>', \$job->{out}, '2>', \$job->{err}, IPC::Run::timeout(300));
 	return $job;
 }
 
