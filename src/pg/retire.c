@@ -16,6 +16,7 @@
 #include "base/execute.h"
 #include "base/extension.h"
 #include "base/transaction.h"
+#include "catalog/citus.h"
 #include "catalog/owners.h"
 #include "catalog/strays.h"
 #include "tables/count.h"
@@ -151,6 +152,19 @@ check_table(retirement *r, const table_count *count)
 }
 
 static void
+look_for_strays(retirement *r)
+{
+	chosen_tables orphans = {.oids = citus_local_orphans()};
+	ListCell *cell;
+
+	foreach (cell, list_encrypted_tables(r->job.schema, orphans, GetLatestSnapshot()))
+		fencing_add_problem(&r->job, describe_stray_table(((encrypted_table *) lfirst(cell))->name,
+														  "the coordinator"));
+	foreach (cell, describe_stray_tables(r->job.schema))
+		fencing_add_problem(&r->job, lfirst(cell));
+}
+
+static void
 look_for_old_values(void *argument)
 {
 	retirement *r = argument;
@@ -161,8 +175,7 @@ look_for_old_values(void *argument)
 	foreach (cell, count_values(&(count_request){r->job.schema, r->counted, .skips = needs_no_count,
 												 .argument = r}))
 		check_table(r, lfirst(cell));
-	foreach (cell, describe_stray_tables(r->job.schema))
-		fencing_add_problem(&r->job, lfirst(cell));
+	look_for_strays(r);
 	foreach (cell, defaults_excluded_by(r->job.schema, &r->job.wanted))
 		fencing_add_problem(&r->job,
 							psprintf("The default of %s is a value under an earlier or stray key. "

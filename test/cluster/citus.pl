@@ -106,6 +106,18 @@ move_a_shard('force_logical');
 ue_fails('retire pii -k pii.key', '', qr/public\.people_\d+ on node .* no shard/, 'the copy that a move leaves behind is named');
 sql('CALL citus_cleanup_orphaned_resources()');
 ue_ok('retire pii -k pii.key');
+for my $leg ([ 'groupid <> 0', 'groupid = 0' ], [ 'groupid = 0', 'groupid <> 0' ])
+{
+	local $ENV{PGUSER} = $owner;
+	sql(qq{SELECT citus_set_node_property(nodename, nodeport, 'shouldhaveshards', true) FROM pg_dist_node WHERE groupid = 0;
+		CALL citus_cleanup_orphaned_resources();
+		SELECT citus_move_shard_placement(shardid, f.nodeid, t.nodeid, 'block_writes')
+		FROM (SELECT * FROM pg_dist_shard JOIN pg_dist_placement USING (shardid) JOIN pg_dist_node USING (groupid)
+			WHERE logicalrelid = 'people'::regclass AND $leg->[0] ORDER BY shardid LIMIT 1) f,
+			(SELECT * FROM pg_dist_node WHERE $leg->[1] ORDER BY nodeid LIMIT 1) t});
+}
+ue_fails('retire pii -k pii.key', '', qr/public\.people_\d+ on the coordinator .* no shard/, 'also when that is on the coordinator');
+sql('CALL citus_cleanup_orphaned_resources()');
 is(scalar(grep { failure("UPDATE people SET c = '$stale' WHERE id = $_") =~ /ue_fence/ } 1 .. 12), 12, 'fences reach the shards, and move with one');
 like(failure("INSERT INTO $_ VALUES (99, '$stale')"), qr/ue_fence/, "and $_") for qw(events managed);
 is(sql('SELECT bool_and(fenced) FROM ue_status()'), 't', 'as the status says');

@@ -80,17 +80,33 @@ number_in(char *const *row, int column)
 	return strtoi64(row[column], NULL, 10);
 }
 
-List *
-citus_local_shards(void)
+static List *
+local_shards(bool only_orphans)
 {
 	List *shards = NIL;
 	ListCell *cell;
 
-	foreach (cell, ask_citus("SELECT shard::text FROM pg_dist_shard, CAST(to_regclass(" SHARD_NAME
-							 ") AS oid) shard WHERE shard IS NOT NULL",
-							 0))
+	foreach (
+		cell,
+		ask_citus(
+			"SELECT shard::text FROM pg_dist_shard, CAST(to_regclass(" SHARD_NAME
+			") AS oid) shard WHERE shard IS NOT NULL AND ($1 = 0 OR shardid NOT IN "
+			"(SELECT shardid FROM pg_dist_placement JOIN pg_dist_local_group USING (groupid)))",
+			only_orphans))
 		shards = lappend_oid(shards, (Oid) number_in(lfirst(cell), 0));
 	return shards;
+}
+
+List *
+citus_local_shards(void)
+{
+	return local_shards(false);
+}
+
+List *
+citus_local_orphans(void)
+{
+	return local_shards(true);
 }
 
 List *

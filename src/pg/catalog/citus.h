@@ -24,6 +24,8 @@ typedef struct placement
 bool citus_holds_rows_of(Oid relation, Snapshot snapshot);
 /* The OIDs of the shards that are stored in this database. */
 List *citus_local_shards(void);
+/* Those of them that have been moved away. */
+List *citus_local_orphans(void);
 /* As of now, by shard.  It throws if a shard has none. */
 List *citus_placements(Oid relation);
 bool same_placements(const List *a, const List *b);

@@ -22,16 +22,22 @@ typedef struct search
 	List **sentences;
 } search;
 
+char *
+describe_stray_table(const char *name, const char *server)
+{
+	return psprintf(
+		"Table %s on %s is no shard in use, so no rotation reaches it. Call "
+		"citus_cleanup_orphaned_resources(), and deal with the table there if it stays.",
+		name, server);
+}
+
 static void
 receive_stray(const PGresult *row, void *argument)
 {
 	const search *s = argument;
 
-	*s->sentences = lappend(
-		*s->sentences,
-		psprintf("Table %s on %s is no shard in use, so no rotation reaches it. Call "
-				 "citus_cleanup_orphaned_resources(), and deal with the table there if it stays.",
-				 PQgetvalue(row, 0, 0), s->worker->server));
+	*s->sentences =
+		lappend(*s->sentences, describe_stray_table(PQgetvalue(row, 0, 0), s->worker->server));
 }
 
 static void

@@ -1,5 +1,4 @@
-/* Tables on Citus's workers that hold ciphertexts, and that no table of the coordinator's leads to.
- */
+/* Tables on Citus's nodes that hold ciphertexts, and that no distributed table leads to. */
 #ifndef UEPG_STRAYS_H
 #define UEPG_STRAYS_H
 
@@ -7,7 +6,8 @@
 
 #include "nodes/pg_list.h"
 
-/* A sentence for each, and for each worker that could not be asked. */
+char *describe_stray_table(const char *name, const char *server);
+/* A sentence for each on a worker, and for each worker that could not be asked. */
 List *describe_stray_tables(Oid schema);
 
 #endif
