@@ -112,13 +112,16 @@ put_table(ReturnSetInfo *output, const table_count *count, const List *all_fence
 static void
 explain_unknown(const table_count *count, row_share share)
 {
-	/* The command would take an ordinary table without a count for one that is merely closed. */
-	bool fails = share.parts > 0 &&
-				 (count->table->is_sharded || (count->worth_retrying && !count->met_error));
+	const encrypted_table *table = count->table;
+	/* The command would take any other table without a count for one that is merely closed. */
+	bool is_evident =
+		table->kind == RELKIND_FOREIGN_TABLE || (table->unreadable != NULL && !table->is_sharded);
+	bool fails = share.parts > 0 && !is_evident;
+	int failure = count->worth_retrying ? ERRCODE_T_R_SERIALIZATION_FAILURE
+										: ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE;
 
-	ereport(fails ? ERROR : WARNING,
-			errcode(fails ? ERRCODE_T_R_SERIALIZATION_FAILURE : ERRCODE_WARNING),
-			errmsg("could not count the values in %s", count->table->name),
+	ereport(fails ? ERROR : WARNING, errcode(fails ? failure : ERRCODE_WARNING),
+			errmsg("could not count the values in %s", table->name),
 			count->met_error ? errdetail("Reading it failed: %s", count->unknown)
 							 : errdetail("%s", count->unknown),
 			count->worth_retrying ? errhint("Try again in a new transaction.") : 0);

@@ -13,6 +13,7 @@
 #include "base/array.h"
 #include "base/execute.h"
 #include "base/extension.h"
+#include "catalog/timescale.h"
 #include "tables/access.h"
 #include "tables/shards.h"
 
@@ -118,6 +119,13 @@ put_row(const encrypted_row *row, void *argument)
 	return true;
 }
 
+static void
+refuse_to_read(const encrypted_table *table, const char *obstacle)
+{
+	ereport(ERROR, errcode(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE),
+			errmsg("cannot read %s", table->name), errdetail("%s", obstacle));
+}
+
 PG_FUNCTION_INFO_V1(uepg_values);
 
 Datum
@@ -137,8 +145,7 @@ uepg_values(PG_FUNCTION_ARGS)
 							  "SECURITY, that is one with BYPASSRLS.")
 					: 0);
 	if (read_obstacle(table) != NULL)
-		ereport(ERROR, errcode(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE),
-				errmsg("cannot read %s", table->name), errdetail("%s", read_obstacle(table)));
+		refuse_to_read(table, read_obstacle(table));
 	InitMaterializedSRF(fcinfo, 0);
 	if (table->is_sharded)
 	{
@@ -149,6 +156,9 @@ uepg_values(PG_FUNCTION_ARGS)
 
 	Snapshot snapshot = snapshot_for(table);
 
+	if (table->ancestors != NIL &&
+		list_member_oid(timescale_compressed_chunks(snapshot), table->oid))
+		refuse_to_read(table, COMPRESSED_CHUNK);
 	read_rows(table, blocks_argument(fcinfo), snapshot, put_row, &l);
 	UnregisterSnapshot(snapshot);
 	return (Datum) 0;

@@ -59,8 +59,17 @@ send_call(database *db, const char *name, bool has_foreign)
 								TEXT(name), TEXT(has_foreign ? "t" : "f")));
 }
 
+static bool
+has_old_values(const value_counts *s, const publication *published)
+{
+	for (const key_count *t = s->at; t < s->at + s->count; t++)
+		if (count_is_of(t, published->keyring) && strcmp(t->key_id, published->key_id) != 0)
+			return true;
+	return false;
+}
+
 /* In those with foreign tables, or in those without; all at the same time. */
-static void
+static bool
 retire_in(database_list all, const options *given, const bool *has_foreign, bool coordinators)
 {
 	bool failed = false;
@@ -81,11 +90,7 @@ retire_in(database_list all, const options *given, const bool *has_foreign, bool
 				 given->operand,
 				 all.at[i]->warnings == warnings ? ", and none can be written" : "");
 	}
-	if (failed)
-	{
-		note("hint: values under earlier keys are rotated by: %s", rotation_to_finish(given));
-		leave(EXIT_INCOMPLETE);
-	}
+	return !failed;
 }
 
 /* Keyrings may share an archive, but a file with two of them encrypts and rotates under neither. */
@@ -155,6 +160,7 @@ run(const options *given)
 	find_tables_stored_elsewhere(all);
 
 	const value_counts *counts = count_values_in(all);
+	bool is_unfinished = false;
 
 	if (!all_are_counted(counts, all.count))
 		return EXIT_INCOMPLETE;
@@ -162,10 +168,15 @@ run(const options *given)
 	{
 		check_key_file(&file, given->operand, &published, &counts[i]);
 		has_foreign[i] = check_foreign_tables(&counts[i], all);
+		is_unfinished = is_unfinished || has_old_values(&counts[i], &published);
 	}
 	/* The shards first: a coordinator relies on their fences. */
-	retire_in(all, given, has_foreign, false);
-	retire_in(all, given, has_foreign, true);
+	if (!retire_in(all, given, has_foreign, false) || !retire_in(all, given, has_foreign, true))
+	{
+		if (is_unfinished)
+			note("hint: values under earlier keys are rotated by: %s", rotation_to_finish(given));
+		return EXIT_INCOMPLETE;
+	}
 
 	const ue_key_name *current = ue_secret_key_name(keyfile_find(&file, published.key_id));
 

@@ -32,7 +32,8 @@ find_extension(database *db)
 	const rows *found = database_run(
 		db,
 		COMMAND("SELECT pg_catalog.quote_ident(nspname), extversion, pg_catalog.pg_backend_pid(), "
-				"pg_catalog.to_regclass('pg_catalog.pg_dist_partition') IS NOT NULL "
+				"pg_catalog.to_regclass('pg_catalog.pg_dist_partition') IS NOT NULL, "
+				"EXISTS (SELECT FROM pg_catalog.pg_extension WHERE extname == 'timescaledb') "
 				"FROM pg_catalog.pg_extension JOIN pg_catalog.pg_namespace n ON n.oid == "
 				"extnamespace WHERE extname == 'ue'"));
 
@@ -48,6 +49,7 @@ find_extension(database *db)
 	db->schema = row_text(found, 0, 0);
 	db->at_1_0 = strcmp(row_text(found, 0, 1), "1.0") == 0;
 	db->has_citus = row_flag(found, 0, 3);
+	db->has_timescale = row_flag(found, 0, 4);
 	db->pooled = row_number(found, 0, 2) != PQbackendPID(db->connection);
 }
 

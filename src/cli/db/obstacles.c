@@ -59,6 +59,20 @@ static const char to_swapping[] =
 	"UNION SELECT format('a subscription writes to %s', rel) FROM tree "
 	"JOIN pg_subscription_rel ON srrelid = rel ";
 
+/* Rows are fetched and stored by their place, and one in a shard or a compressed chunk has none. */
+static const char of_citus[] =
+	"UNION SELECT format('Citus keeps the rows of %s; undistribute_table() brings them back', rel) "
+	"FROM tree JOIN pg_dist_partition ON logicalrelid = rel";
+
+static const char of_timescale[] =
+	"UNION SELECT format('TimescaleDB may compress %s; decompress its chunks, and set "
+	"timescaledb.compress to false', h) FROM (SELECT format('%I.%I', hypertable_schema, "
+	"hypertable_name) h FROM timescaledb_information.hypertables WHERE compression_enabled) "
+	"compressible "
+	"WHERE h IN (SELECT rel::text FROM tree UNION SELECT inhparent::regclass::text FROM "
+	"pg_inherits "
+	"WHERE inhrelid = $1::oid)";
+
 static void
 refuse_any(const table *t, const column *c, query q)
 {
@@ -76,22 +90,18 @@ refuse_any(const table *t, const column *c, query q)
 	memory_free(found);
 }
 
-/* Rows are fetched and stored by their place, which means nothing across shards. */
 static const char *
-of_citus(const table *t)
+of_extensions(const table *t)
 {
-	return t->db->has_citus
-			   ? "UNION SELECT format('Citus keeps the rows of %s; undistribute_table() "
-				 "brings them back', rel) FROM tree "
-				 "JOIN pg_dist_partition ON logicalrelid = rel"
-			   : "";
+	return format_text("%s %s", t->db->has_citus ? of_citus : "",
+					   t->db->has_timescale ? of_timescale : "");
 }
 
 void
 refuse_obstacles_to_rewriting(const table *t, const column *c)
 {
 	refuse_any(t, c,
-			   QUERY(format_text(WITH_COLUMNS "%s %s ORDER BY 1", to_rewriting, of_citus(t)),
+			   QUERY(format_text(WITH_COLUMNS "%s %s ORDER BY 1", to_rewriting, of_extensions(t)),
 					 TEXT(t->oid), TEXT(c->name)));
 }
 
@@ -100,7 +110,7 @@ refuse_obstacles_to_swapping(const table *t, const column *c, const char *ours)
 {
 	refuse_any(t, c,
 			   QUERY(format_text(WITH_COLUMNS "%s %s %s ORDER BY 1", to_rewriting, to_swapping,
-								 of_citus(t)),
+								 of_extensions(t)),
 					 TEXT(t->oid), TEXT(c->name), TEXT(ours)));
 }
 

@@ -18,6 +18,7 @@ typedef struct database
 	const char *schema; /* the extension's, quoted */
 	bool at_1_0;        /* the extension's SQL has not been updated */
 	bool has_citus;
+	bool has_timescale;
 	/* An array literal of the foreign tables that another -d stores, or NULL if there are none. */
 	const char *stored_elsewhere;
 	/* Behind a pooler, a session's settings would reach other clients and miss us. */

@@ -7,6 +7,7 @@
 #include "base/execute.h"
 #include "base/transaction.h"
 #include "catalog/owners.h"
+#include "catalog/timescale.h"
 #include "shards.h"
 
 #define MAX_SNAPSHOTS 3
@@ -16,6 +17,7 @@ typedef struct counter
 	const count_request *request;
 	Snapshot snapshot;
 	List *owned_keyrings;
+	List *compressed_chunks; /* as the snapshot shows them */
 	/* The table at hand. */
 	table_count *count;
 	bool outdated;
@@ -147,7 +149,8 @@ lock_and_count(void *argument)
 	}
 	count->table = table;
 	count->owned_keyrings = c->owned_keyrings;
-	count->unknown = read_obstacle(table);
+	count->unknown =
+		list_member_oid(c->compressed_chunks, table->oid) ? COMPRESSED_CHUNK : read_obstacle(table);
 	for (int i = 0; i < list_length(table->columns); i++)
 		if (!caller_may_count(table, column_at(table, i)))
 			count->closed_columns = bms_add_member(count->closed_columns, i);
@@ -191,12 +194,20 @@ compare_oids(const ListCell *a, const ListCell *b)
 	return (left > right) - (left < right);
 }
 
-/* The tables of then and now, since rows may have gone from one that is dropped to one that is new.
- */
-static List *
-tables_to_count(const count_request *request, Snapshot snapshot)
+/* Validating a fence does not read what is compressed, so such a chunk is never skipped. */
+static bool
+is_skipped(const counter *c, const encrypted_table *table)
 {
-	List *tables = list_encrypted_tables(request->schema, request->chosen, snapshot);
+	return c->request->skips != NULL && !list_member_oid(c->compressed_chunks, table->oid) &&
+		   c->request->skips(table, c->request->argument);
+}
+
+/* Those of then and now, since rows may have gone from one that is dropped to one that is new. */
+static List *
+tables_to_count(const counter *c)
+{
+	const count_request *request = c->request;
+	List *tables = list_encrypted_tables(request->schema, request->chosen, c->snapshot);
 	List *counts = NIL;
 	Oid previous = InvalidOid;
 	ListCell *cell;
@@ -210,8 +221,7 @@ tables_to_count(const count_request *request, Snapshot snapshot)
 		bool is_repeat = table->oid == previous;
 
 		previous = table->oid;
-		if (is_repeat || table->kind == RELKIND_PARTITIONED_TABLE ||
-			(request->skips != NULL && request->skips(table, request->argument)))
+		if (is_repeat || table->kind == RELKIND_PARTITIONED_TABLE || is_skipped(c, table))
 			continue;
 		counts = lappend(counts, palloc0(sizeof(table_count)));
 		((table_count *) llast(counts))->table = table;
@@ -253,7 +263,9 @@ count_values(const count_request *request)
 
 	for (int snapshots = 1;; snapshots++)
 	{
-		List *counts = tables_to_count(request, c.snapshot);
+		c.compressed_chunks = timescale_compressed_chunks(c.snapshot);
+
+		List *counts = tables_to_count(&c);
 		bool done =
 			count_tables(&c, counts, snapshots < MAX_SNAPSHOTS && !IsolationUsesXactSnapshot());
 

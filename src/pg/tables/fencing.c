@@ -9,6 +9,7 @@
 #include "base/execute.h"
 #include "base/extension.h"
 #include "base/transaction.h"
+#include "catalog/timescale.h"
 #include "inheritance.h"
 
 #define PAUSE_SECONDS 0.2
@@ -43,12 +44,20 @@ void
 fencing_find_tables(fencing *job)
 {
 	List *tables = list_encrypted_tables(job->schema, ALL_TABLES, GetLatestSnapshot());
+	/* TimescaleDB lets nobody alter them: each step reaches them through their hypertable. */
+	List *chunks = timescale_chunks(GetLatestSnapshot());
 	MemoryContext caller = MemoryContextSwitchTo(job->memory);
+	ListCell *cell;
 
 	list_sort(tables, compare_depths);
 	job->tables = NIL;
-	for (int i = 0; i < list_length(tables); i++)
-		job->tables = lappend_oid(job->tables, ((encrypted_table *) list_nth(tables, i))->oid);
+	foreach (cell, tables)
+	{
+		const encrypted_table *table = lfirst(cell);
+
+		if (!list_member_oid(chunks, table->oid))
+			job->tables = lappend_oid(job->tables, table->oid);
+	}
 	MemoryContextSwitchTo(caller);
 }
 
