@@ -138,7 +138,8 @@ check_table(retirement *r, const table_count *count)
 			psprintf("Table %s still has its rows from before it was distributed. Remove them "
 					 "with truncate_local_data_after_distributing_table().",
 					 table->name));
-	if (table->kind != RELKIND_RELATION || is_fully_fenced(&r->job, table))
+	if (table->kind != RELKIND_RELATION || is_materialized(&r->job, table) ||
+		is_fully_fenced(&r->job, table))
 		return;
 	/* A table that is in use for the keyring has writers who may still have an old key. */
 	if (!caller_owns(table->oid) && of_keyring > 0)
@@ -234,7 +235,7 @@ warn_of_unfenced(void *argument)
 	{
 		const encrypted_table *table = lfirst(cell);
 
-		if (is_fully_fenced(&r->job, table))
+		if (is_fully_fenced(&r->job, table) || is_materialized(&r->job, table))
 			continue;
 		if (table->kind == RELKIND_RELATION)
 			unfenced =

@@ -56,7 +56,7 @@ for my $decompression (qw(on off))
 sql("SELECT decompress_chunk('$first')");
 ue_ok('rotate pii -k pii.key');
 is(sql('SELECT ue_epoch(c), count(*) FROM readings GROUP BY 1'), '1|250', 'once it is decompressed, the rotation finishes');
-ue_fails('retire pii -k pii.key', '', qr/public.readings .*could not be checked(?!.*--resume)/s, 'no fence is proved while compression is on');
+ue_fails('retire pii -k pii.key', '', qr/public.readings could not be checked(?!.*--resume)/s, 'no fence is proved while compression is on');
 sql('ALTER TABLE readings SET (timescaledb.compress = false)');
 like(ue('retire pii -k pii.key')->{err}, qr/and none can be written/, 'without it, a hypertable is fenced');
 sql("ALTER TABLE readings SET (timescaledb.compress, timescaledb.compress_orderby = 't'); SELECT compress_chunk('$first')");
@@ -64,8 +64,20 @@ like(failure("INSERT INTO readings VALUES ($_->[0], '$old')"), qr/ue_fence/, "th
   for [ 1, 'compressed' ], [ 101, 'plain' ], [ 1000, 'new' ];
 
 sql("SELECT decompress_chunk('$first'); ALTER TABLE readings SET (timescaledb.compress = false)");
+sql('ALTER TABLE readings ALTER note SET NOT NULL');
+ue_fails('encrypt-column pii -k pii.key --table readings --column note', '', qr/NOT NULL/, 'a NOT NULL that no swap can keep is refused first');
+sql('ALTER TABLE readings ALTER note DROP NOT NULL');
 ue_ok("$_ -k pii.key") for 'rotate pii', 'retire pii', 'encrypt-column pii --table readings --column note --finish';
 is(ue_ok('decrypt -k pii.key', sql("SELECT $_ FROM readings ORDER BY t")), join('', map { "$_\n" } 0 .. 249), "column $_ is whole")
   for qw(c note);
+
+sql(q{CREATE FUNCTION present() RETURNS int STABLE RETURN 1000; SELECT set_integer_now_func('readings', 'present');
+	CREATE MATERIALIZED VIEW latest WITH (timescaledb.continuous) AS SELECT time_bucket(50, t) t, last(c, t) c FROM readings GROUP BY 1});
+ue_ok($_) for 'next -k pii.key', 'publish pii -k pii.key', 'token -k pii.key -o token';
+sql("\\set token `cat token`\nCALL ue_rotate(:'token', '{readings}')");
+ue_fails('retire pii -k pii.key', '', qr/holds 5 values under earlier/, 'old values in a continuous aggregate are found');
+ue_ok('rotate pii -k pii.key');
+like(ue('retire pii -k pii.key --archive old.key')->{err}, qr/and none can be written.*Moved/s, 'it is rotated, and needs no fence');
+is(ue_ok('decrypt -k pii.key', sql('SELECT c FROM latest ORDER BY t')), "49\n99\n149\n199\n249\n", 'and is whole');
 
 done_testing();

@@ -64,14 +64,15 @@ static const char of_citus[] =
 	"UNION SELECT format('Citus keeps the rows of %s; undistribute_table() brings them back', rel) "
 	"FROM tree JOIN pg_dist_partition ON logicalrelid = rel";
 
+#define FROM_HYPERTABLES                                                                           \
+	"FROM timescaledb_information.hypertables, format('%I.%I', hypertable_schema, "                \
+	"hypertable_name) h "
+
 static const char of_timescale[] =
 	"UNION SELECT format('TimescaleDB may compress %s; decompress its chunks, and set "
-	"timescaledb.compress to false', h) FROM (SELECT format('%I.%I', hypertable_schema, "
-	"hypertable_name) h FROM timescaledb_information.hypertables WHERE compression_enabled) "
-	"compressible "
-	"WHERE h IN (SELECT rel::text FROM tree UNION SELECT inhparent::regclass::text FROM "
-	"pg_inherits "
-	"WHERE inhrelid = $1::oid)";
+	"timescaledb.compress to false', h) " FROM_HYPERTABLES "WHERE compression_enabled AND "
+	"h IN (SELECT rel::text FROM tree UNION SELECT inhparent::regclass::text FROM pg_inherits "
+	"WHERE inhrelid = $1::oid) ";
 
 static void
 refuse_any(const table *t, const column *c, query q)
@@ -97,6 +98,18 @@ of_extensions(const table *t)
 					   t->db->has_timescale ? of_timescale : "");
 }
 
+/* A hypertable refuses the CHECK that stands in for NOT NULL. */
+static const char *
+of_not_null(const table *t, const column *c)
+{
+	if (!t->db->has_timescale)
+		return "";
+	return format_text("UNION SELECT format('hypertable %%s cannot keep NOT NULL through a swap; "
+					   "drop that, and set it "
+					   "again afterwards', h) %s WHERE h IN (SELECT rel::text FROM col %s)",
+					   FROM_HYPERTABLES, c->domain_is_not_null ? "" : "WHERE attnotnull");
+}
+
 void
 refuse_obstacles_to_rewriting(const table *t, const column *c)
 {
@@ -109,8 +122,8 @@ void
 refuse_obstacles_to_swapping(const table *t, const column *c, const char *ours)
 {
 	refuse_any(t, c,
-			   QUERY(format_text(WITH_COLUMNS "%s %s %s ORDER BY 1", to_rewriting, to_swapping,
-								 of_extensions(t)),
+			   QUERY(format_text(WITH_COLUMNS "%s %s %s %s ORDER BY 1", to_rewriting, to_swapping,
+								 of_extensions(t), of_not_null(t, c)),
 					 TEXT(t->oid), TEXT(c->name), TEXT(ours)));
 }
 

@@ -5,11 +5,7 @@
 
 #include "base/execute.h"
 
-/* Joined to the catalogs, since a name may mean another table by now. */
-static const char find_chunks[] =
-	"SELECT c.oid FROM timescaledb_information.chunks JOIN pg_namespace n ON nspname = "
-	"chunk_schema JOIN pg_class c ON (relnamespace, relname) = (n.oid, chunk_name) "
-	"WHERE is_compressed OR NOT $1";
+#define CHUNKS "SELECT chunk_schema, chunk_name FROM timescaledb_information.chunks"
 
 typedef struct oid_rows
 {
@@ -28,29 +24,40 @@ keep_oid(TupleTableSlot *row, void *argument)
 	return true;
 }
 
+/* The names are joined to the catalogs, since one may mean another table by now. */
 static List *
-chunks(Snapshot snapshot, bool only_compressed)
+tables_named_by(const char *names, Snapshot snapshot)
 {
 	oid_rows kept = {CurrentMemoryContext};
 
 	/* Without the extension, a view of that name could be anyone's. */
-	if (OidIsValid(get_extension_oid("timescaledb", true)))
-		execute_as(BOOTSTRAP_SUPERUSERID, &(sql_query){find_chunks,
-													   {{BOOLOID, BoolGetDatum(only_compressed)}},
-													   snapshot,
-													   keep_oid,
-													   &kept});
+	if (!OidIsValid(get_extension_oid("timescaledb", true)))
+		return NIL;
+	execute_as(BOOTSTRAP_SUPERUSERID,
+			   &(sql_query){psprintf("SELECT c.oid FROM pg_class c JOIN pg_namespace n ON n.oid = "
+									 "relnamespace WHERE (nspname, relname) IN (%s)",
+									 names),
+							.snapshot = snapshot, .receive = keep_oid, .argument = &kept});
 	return kept.oids;
 }
 
 List *
 timescale_chunks(Snapshot snapshot)
 {
-	return chunks(snapshot, false);
+	return tables_named_by(CHUNKS, snapshot);
 }
 
 List *
 timescale_compressed_chunks(Snapshot snapshot)
 {
-	return chunks(snapshot, true);
+	return tables_named_by(CHUNKS " WHERE is_compressed", snapshot);
+}
+
+List *
+timescale_aggregates(Snapshot snapshot)
+{
+	return tables_named_by(
+		"SELECT materialization_hypertable_schema, materialization_hypertable_name "
+		"FROM timescaledb_information.continuous_aggregates",
+		snapshot);
 }

@@ -15,5 +15,7 @@
 /* OIDs, as the snapshot shows them. */
 List *timescale_chunks(Snapshot snapshot);
 List *timescale_compressed_chunks(Snapshot snapshot);
+/* The hypertables that store continuous aggregates. */
+List *timescale_aggregates(Snapshot snapshot);
 
 #endif

@@ -40,6 +40,14 @@ compare_depths(const ListCell *a, const ListCell *b)
 	return order != 0 ? order : (left->oid > right->oid) - (left->oid < right->oid);
 }
 
+bool
+is_materialized(const fencing *job, const encrypted_table *table)
+{
+	Oid topmost = table->ancestors != NIL ? llast_oid(table->ancestors) : table->oid;
+
+	return table->kind == RELKIND_MATVIEW || list_member_oid(job->aggregates, topmost);
+}
+
 void
 fencing_find_tables(fencing *job)
 {
@@ -50,12 +58,13 @@ fencing_find_tables(fencing *job)
 	ListCell *cell;
 
 	list_sort(tables, compare_depths);
+	job->aggregates = timescale_aggregates(GetLatestSnapshot());
 	job->tables = NIL;
 	foreach (cell, tables)
 	{
 		const encrypted_table *table = lfirst(cell);
 
-		if (!list_member_oid(chunks, table->oid))
+		if (!list_member_oid(chunks, table->oid) && !is_materialized(job, table))
 			job->tables = lappend_oid(job->tables, table->oid);
 	}
 	MemoryContextSwitchTo(caller);
@@ -71,6 +80,8 @@ try_on_table(table_work *w, Oid relation, work_function work, const char *failed
 	while ((error = transaction_try(work, w)) != NULL && error_is_transient(error) &&
 		   GetCurrentTimestamp() < until)
 		pause_for(PAUSE_SECONDS);
+	if (error != NULL && error->sqlerrcode == ERRCODE_CHECK_VIOLATION)
+		failed = "got a value under an earlier or stray key meanwhile";
 	if (error != NULL)
 		fencing_add_problem(w->job, psprintf("Table %s %s: %s", relation_name(relation), failed,
 											 error_is_transient(error)
@@ -188,9 +199,8 @@ void
 validate_fences(fencing *job)
 {
 	for (int i = list_length(job->tables) - 1; i >= 0 && job->problems == NIL; i--)
-		try_on_table(
-			&(table_work){job}, list_nth_oid(job->tables, i), validate_table,
-			"got a value under an earlier or stray key meanwhile, or could not be checked");
+		try_on_table(&(table_work){job}, list_nth_oid(job->tables, i), validate_table,
+					 "could not be checked");
 }
 
 static void

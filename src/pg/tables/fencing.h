@@ -21,6 +21,7 @@ typedef struct fencing
 	fence wanted;
 	/* OIDs, each parent before its children. */
 	List *tables;
+	List *aggregates; /* the OIDs of the tables behind TimescaleDB's continuous ones */
 	/* The constraints that were put up, and what went wrong, as sentences. */
 	List *added;
 	List *problems;
@@ -29,6 +30,8 @@ typedef struct fencing
 /* These two run within a transaction. */
 void fencing_find_tables(fencing *job);
 void fencing_add_problem(fencing *job, const char *problem);
+/* Such a table takes no fence, and gets its values from others that do. */
+bool is_materialized(const fencing *job, const encrypted_table *table);
 /* Whether each of its columns has the wanted fence, validated. */
 bool is_fully_fenced(const fencing *job, const encrypted_table *table);
 
