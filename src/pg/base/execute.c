@@ -181,6 +181,38 @@ execute_as(Oid role, const sql_query *query)
 	MemoryContextDelete(memory);
 }
 
+typedef struct text_rows
+{
+	MemoryContext memory;
+	List *rows;
+} text_rows;
+
+static bool
+keep_row(TupleTableSlot *slot, void *argument)
+{
+	text_rows *kept = argument;
+	MemoryContext caller = MemoryContextSwitchTo(kept->memory);
+	char **row = palloc0(slot->tts_nvalid * sizeof *row);
+
+	for (int i = 0; i < slot->tts_nvalid; i++)
+		if (!slot->tts_isnull[i])
+			row[i] = TextDatumGetCString(slot->tts_values[i]);
+	kept->rows = lappend(kept->rows, row);
+	MemoryContextSwitchTo(caller);
+	return true;
+}
+
+List *
+execute_for_texts(Oid role, sql_query query)
+{
+	text_rows kept = {CurrentMemoryContext};
+
+	query.receive = keep_row;
+	query.argument = &kept;
+	execute_as(role, &query);
+	return kept.rows;
+}
+
 /*
  * GRANT ALL lets a role add triggers and foreign keys, whose code would run as our tables' owner.
  * Only that owner can make a trigger fire on a replica.

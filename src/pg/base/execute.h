@@ -45,6 +45,8 @@ typedef struct sql_query
 
 /* Another role than the caller's can leave no setting, temporary object or deferred trigger. */
 void execute_as(Oid role, const sql_query *query);
+/* For a query whose columns are all text.  Each row is an array of strings that may be NULL. */
+List *execute_for_texts(Oid role, sql_query query);
 /* For the extension's own tables.  It sees the latest rows, and fires only ALWAYS triggers. */
 void execute_on_catalog(Oid relation, sql_query query);
 /* DDL, as the caller and with the caller's privileges. */

@@ -40,38 +40,14 @@ citus_holds_rows_of(Oid relation, Snapshot snapshot)
 	return found;
 }
 
-typedef struct text_rows
-{
-	MemoryContext memory;
-	List *rows;
-} text_rows;
-
-static bool
-keep_row(TupleTableSlot *slot, void *argument)
-{
-	text_rows *kept = argument;
-	MemoryContext caller = MemoryContextSwitchTo(kept->memory);
-	char **row = palloc0(slot->tts_nvalid * sizeof *row);
-
-	for (int i = 0; i < slot->tts_nvalid; i++)
-		if (!slot->tts_isnull[i])
-			row[i] = TextDatumGetCString(slot->tts_values[i]);
-	kept->rows = lappend(kept->rows, row);
-	MemoryContextSwitchTo(caller);
-	return true;
-}
-
-/* Each row is an array of strings.  The query gives text, and may use $1. */
+/* As execute_for_texts().  The query may use $1. */
 static List *
 ask_citus(const char *sql, int64 argument)
 {
-	text_rows kept = {CurrentMemoryContext};
-
-	if (OidIsValid(citus_catalog("pg_dist_partition")))
-		execute_as(
-			BOOTSTRAP_SUPERUSERID,
-			&(sql_query){sql, {INT8_PARAMETER(argument)}, GetLatestSnapshot(), keep_row, &kept});
-	return kept.rows;
+	if (!OidIsValid(citus_catalog("pg_dist_partition")))
+		return NIL;
+	return execute_for_texts(BOOTSTRAP_SUPERUSERID,
+							 (sql_query){sql, {INT8_PARAMETER(argument)}, GetLatestSnapshot()});
 }
 
 static int64
@@ -83,16 +59,15 @@ number_in(char *const *row, int column)
 static List *
 local_shards(bool only_orphans)
 {
+	List *rows = ask_citus(
+		"SELECT shard::text FROM pg_dist_shard, CAST(to_regclass(" SHARD_NAME ") AS oid) shard "
+		"WHERE shard IS NOT NULL AND ($1 = 0 OR shardid NOT IN "
+		"(SELECT shardid FROM pg_dist_placement JOIN pg_dist_local_group USING (groupid)))",
+		only_orphans);
 	List *shards = NIL;
 	ListCell *cell;
 
-	foreach (
-		cell,
-		ask_citus(
-			"SELECT shard::text FROM pg_dist_shard, CAST(to_regclass(" SHARD_NAME
-			") AS oid) shard WHERE shard IS NOT NULL AND ($1 = 0 OR shardid NOT IN "
-			"(SELECT shardid FROM pg_dist_placement JOIN pg_dist_local_group USING (groupid)))",
-			only_orphans))
+	foreach (cell, rows)
 		shards = lappend_oid(shards, (Oid) number_in(lfirst(cell), 0));
 	return shards;
 }

@@ -7,38 +7,25 @@
 
 #define CHUNKS "SELECT chunk_schema, chunk_name FROM timescaledb_information.chunks"
 
-typedef struct oid_rows
-{
-	MemoryContext memory;
-	List *oids;
-} oid_rows;
-
-static bool
-keep_oid(TupleTableSlot *row, void *argument)
-{
-	oid_rows *kept = argument;
-	MemoryContext caller = MemoryContextSwitchTo(kept->memory);
-
-	kept->oids = lappend_oid(kept->oids, DatumGetObjectId(row->tts_values[0]));
-	MemoryContextSwitchTo(caller);
-	return true;
-}
-
 /* The names are joined to the catalogs, since one may mean another table by now. */
 static List *
 tables_named_by(const char *names, Snapshot snapshot)
 {
-	oid_rows kept = {CurrentMemoryContext};
+	List *oids = NIL;
+	ListCell *cell;
 
 	/* Without the extension, a view of that name could be anyone's. */
 	if (!OidIsValid(get_extension_oid("timescaledb", true)))
 		return NIL;
-	execute_as(BOOTSTRAP_SUPERUSERID,
-			   &(sql_query){psprintf("SELECT c.oid FROM pg_class c JOIN pg_namespace n ON n.oid = "
-									 "relnamespace WHERE (nspname, relname) IN (%s)",
-									 names),
-							.snapshot = snapshot, .receive = keep_oid, .argument = &kept});
-	return kept.oids;
+
+	sql_query query = {psprintf("SELECT c.oid::text FROM pg_class c JOIN pg_namespace n "
+								"ON n.oid = relnamespace WHERE (nspname, relname) IN (%s)",
+								names),
+					   .snapshot = snapshot};
+
+	foreach (cell, execute_for_texts(BOOTSTRAP_SUPERUSERID, query))
+		oids = lappend_oid(oids, atooid(((char **) lfirst(cell))[0]));
+	return oids;
 }
 
 List *
