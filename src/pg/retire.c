@@ -156,9 +156,13 @@ static void
 look_for_strays(retirement *r)
 {
 	chosen_tables orphans = {.oids = citus_local_orphans()};
+	/* Listing reads all of pg_attribute. */
+	List *encrypted = orphans.oids != NIL
+						  ? list_encrypted_tables(r->job.schema, orphans, GetLatestSnapshot())
+						  : NIL;
 	ListCell *cell;
 
-	foreach (cell, list_encrypted_tables(r->job.schema, orphans, GetLatestSnapshot()))
+	foreach (cell, encrypted)
 		fencing_add_problem(&r->job, describe_stray_table(((encrypted_table *) lfirst(cell))->name,
 														  "the coordinator"));
 	foreach (cell, describe_stray_tables(r->job.schema))
