@@ -93,6 +93,20 @@ retire_in(database_list all, const options *given, const bool *has_foreign, bool
 	return !failed;
 }
 
+static void
+refuse_current_key_of(const char *keyring, const keyfile *archive, database_list all)
+{
+	for (size_t i = 0; i < all.count; i++)
+	{
+		publication theirs = publication_of_keyring(all.at[i], keyring);
+
+		if (theirs.name != NULL && keyfile_find(archive, theirs.key_id) != NULL)
+			die("%s: %s has the current key of \"%s\", so it is a key file in use\nhint: give "
+				"another file as --archive",
+				all.at[i]->label, archive->name, theirs.name);
+	}
+}
+
 /* Keyrings may share an archive, but a file with two of them encrypts and rotates under neither. */
 static void
 refuse_live_key_file(const keyfile *archive, database_list all, const char *our_keyring)
@@ -101,22 +115,14 @@ refuse_live_key_file(const keyfile *archive, database_list all, const char *our_
 
 	if (archive->keys == NULL)
 		return;
-	for (size_t k = 0; k < ue_keyset_count(archive->keys); k++)
-	{
-		ue_key_label key = ue_label(ue_secret_key_name(ue_keyset_at(archive->keys, k)));
-		bool is_ours = strcmp(key.keyring, our_keyring) == 0;
 
-		has_ours = has_ours || is_ours;
-		for (size_t i = 0; i < all.count && !is_ours; i++)
-		{
-			publication theirs = publication_of_keyring(all.at[i], key.keyring);
+	keyring_list held = keyfile_keyrings(archive);
 
-			if (theirs.name != NULL && strcmp(theirs.key_id, key.id) == 0)
-				die("%s: %s has the current key of \"%s\", so it is a key file in use\nhint: give "
-					"another file as --archive",
-					all.at[i]->label, archive->name, theirs.name);
-		}
-	}
+	for (size_t i = 0; i < held.count; i++)
+		if (strcmp(held.at[i], our_keyring) == 0)
+			has_ours = true;
+		else
+			refuse_current_key_of(held.at[i], archive, all);
 	if (!has_ours)
 		warn_user("%s holds keys of another keyring; with these added, it can only decrypt",
 				  archive->name);

@@ -105,8 +105,8 @@ of_not_null(const table *t, const column *c)
 	if (!t->db->has_timescale)
 		return "";
 	return format_text("UNION SELECT format('hypertable %%s cannot keep NOT NULL through a swap; "
-					   "drop that, and set it "
-					   "again afterwards', h) %s WHERE h IN (SELECT rel::text FROM col %s)",
+					   "drop that, and set it again afterwards', h) %s "
+					   "WHERE h IN (SELECT rel::text FROM col %s)",
 					   FROM_HYPERTABLES, c->domain_is_not_null ? "" : "WHERE attnotnull");
 }
 

@@ -233,17 +233,12 @@ read_all(verification *v, reader *readers, size_t count)
 }
 
 static reader
-reader_of(verification *v, const value_counts *counts, const ue_keyset *keys)
+reader_of(verification *v, const value_counts *counts, keyring_list keyrings)
 {
 	reader r = {.counts = counts, .db = counts->db};
 
-	for (size_t i = 0; !counts->failed && i < ue_keyset_count(keys); i++)
-	{
-		const ue_key_name *key = ue_secret_key_name(ue_keyset_at(keys, i));
-
-		if (i == 0 || !ue_same_keyring(ue_secret_key_name(ue_keyset_at(keys, i - 1)), key))
-			add_tasks(v, &r, format_text("%s", ue_label(key).keyring));
-	}
+	for (size_t i = 0; !counts->failed && i < keyrings.count; i++)
+		add_tasks(v, &r, keyrings.at[i]);
 	if (r.n_tasks > 0)
 		start_task(&r);
 	return r;
@@ -261,24 +256,35 @@ summarize_tags(const verification *v)
 				  counted(v->unchecked_tags, "tag"));
 }
 
-static void
-explain_missing_key(const keyfile *file, const reader *readers, size_t count)
+/* Returns NULL if the file has every key under which its keyrings have values there. */
+static const key_count *
+first_without_key(const value_counts *s, const keyfile *file, keyring_list keyrings)
 {
-	for (const reader *r = readers; r < readers + count; r++)
-		for (const task *done = r->tasks; done < r->tasks + r->n_tasks; done++)
-			for (const key_count *t = r->counts->at; t < r->counts->at + r->counts->count; t++)
-				if (count_is_of(t, done->keyring) && keyfile_find(file, t->key_id) == NULL)
-				{
-					note("%s lacks key %s of epoch %" PRId64 ".\nhint: %s", file->name, t->key_id,
-						 t->epoch, advice_for_missing_key(file, t->epoch));
-					return;
-				}
+	for (size_t i = 0; i < keyrings.count; i++)
+		for (const key_count *t = s->at; t < s->at + s->count; t++)
+			if (count_is_of(t, keyrings.at[i]) && keyfile_find(file, t->key_id) == NULL)
+				return t;
+	return NULL;
+}
+
+static void
+explain_missing_key(const keyfile *file, keyring_list keyrings, const value_counts *counts,
+					size_t n)
+{
+	const key_count *t = NULL;
+
+	for (size_t i = 0; i < n && t == NULL; i++)
+		t = first_without_key(&counts[i], file, keyrings);
+	if (t != NULL)
+		note("%s lacks key %s of epoch %" PRId64 ".\nhint: %s", file->name, t->key_id, t->epoch,
+			 advice_for_missing_key(file, t->epoch));
 }
 
 verdict
 verify_databases(database_list all, const keyfile *file)
 {
 	handles *h = handles_new();
+	keyring_list keyrings = keyfile_keyrings(file);
 	reader *readers = memory_new(all.count * sizeof *readers);
 
 	check(ue_decryptor_new(&h->decryptor, file->keys), NULL);
@@ -292,7 +298,7 @@ verify_databases(database_list all, const keyfile *file)
 					  .complete = all_are_counted(counts, all.count)};
 
 	for (size_t i = 0; i < all.count; i++)
-		readers[i] = reader_of(&v, &counts[i], file->keys);
+		readers[i] = reader_of(&v, &counts[i], keyrings);
 	read_all(&v, readers, all.count);
 	meter_end(&v.progress);
 	for (size_t i = 0; i < all.count; i++)
@@ -303,7 +309,7 @@ verify_databases(database_list all, const keyfile *file)
 	note("Checked %s: %" PRId64 " failed%s.", counted(v.checked, "value"), v.failed,
 		 v.complete ? "" : ", and others could not be checked");
 	if (v.failed > 0)
-		explain_missing_key(file, readers, all.count);
+		explain_missing_key(file, keyrings, counts, all.count);
 	if (v.checked == 0 && v.complete && !v.is_published)
 		die("the keyring in %s has neither a value nor a name here\nhint: check -d and the key "
 			"file",

@@ -116,6 +116,22 @@ keyfile_last(const keyfile *file)
 	return last;
 }
 
+keyring_list
+keyfile_keyrings(const keyfile *file)
+{
+	keyring_list found = {0};
+
+	/* A key set is in the order of its keyrings. */
+	for (size_t i = 0; i < ue_keyset_count(file->keys); i++)
+	{
+		const ue_key_name *key = ue_secret_key_name(ue_keyset_at(file->keys, i));
+
+		if (i == 0 || !ue_same_keyring(ue_secret_key_name(ue_keyset_at(file->keys, i - 1)), key))
+			*ARRAY_ADD(found.at, found.count) = format_text("%s", ue_label(key).keyring);
+	}
+	return found;
+}
+
 const ue_secret_key *
 keyfile_find(const keyfile *file, const char *key_id)
 {

@@ -34,6 +34,15 @@ const ue_secret_key *keyfile_last(const keyfile *file);
 /* NULL if there is none with this id. */
 const ue_secret_key *keyfile_find(const keyfile *file, const char *key_id);
 
+typedef struct keyring_list
+{
+	const char **at;
+	size_t count;
+} keyring_list;
+
+/* The id of each keyring that it has a key of, once. */
+keyring_list keyfile_keyrings(const keyfile *file);
+
 /* The comment that marks a key as staged, which a reader that does not know it passes over. */
 const char *staging_mark(const ue_secret_key *key);
 bool is_staged_in(ue_bytes content, const ue_secret_key *key);
