@@ -40,7 +40,8 @@ like(ue_ok("$encrypt --dry-run --finish") . columns(), qr/would encrypt 50 value
 like(ue("$encrypt --context-column id")->{err}, qr/Encrypted 50 values.*lags by 0 rows.*--context-column id --finish/s, 'the first step');
 like(ue("$encrypt --context-column id")->{err}, qr/Encrypted 0 values/, 'is harmless a second time');
 ue_fails("$encrypt --finish", '', qr/other options.*context column id/, 'other options are refused');
-like(ue("$encrypt --abandon")->{err} . ue("$encrypt --abandon")->{err}, qr/dropped the copy.*has no copy/s, '--abandon says what it did');
+like(join(' ', map { @{ ue("$encrypt --abandon") }{qw(status err)} } 1, 2),
+	qr/\A0 .*dropped the copy.*\n 0 .*has no copy/s, '--abandon succeeds twice, and says what it did');
 is(columns() . sql('SELECT max(c) FROM t'), 'id csecret 9', '--abandon leaves the table as it was');
 
 ue_ok("$encrypt --context-column id");

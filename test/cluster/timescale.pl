@@ -40,7 +40,7 @@ my $first = sql(q{SELECT show_chunks('readings', older_than => 100)});
 for my $decompression (qw(on off))
 {
 	sql("SELECT compress_chunk('$first'); ALTER DATABASE postgres SET timescaledb.enable_transparent_decompression = $decompression");
-	is(eval { counts() }, '0 unknown 100 50', "a compressed chunk's count is unknown, with decompression $decompression");
+	is(counts(), '0 unknown 100 50', "a compressed chunk's count is unknown, with decompression $decompression");
 	for my $command ('rotate pii', 'verify', 'retire pii')
 	{
 		my $job = ue("$command -k pii.key");
