@@ -61,6 +61,21 @@ sandbox_remove() {
 	if [ -n "${UE_KEEP_SANDBOX:-}" ]; then echo "Kept $sandbox" >&2; else rm -rf "$sandbox"; fi
 }
 
+# With ccache, only what has changed since the last sandbox is compiled.  The cache is copied in and
+# out, since the checkout may be closed to the unprivileged user.
+sandbox_make() {
+	local kept=$checkout/build/ccache
+	export CCACHE_DIR=$sandbox/ccache CCACHE_BASEDIR=$sandbox CCACHE_NOHASHDIR=1 CCACHE_MAXSIZE=50M
+	if [ -d "$kept" ] && [ ! -d "$CCACHE_DIR" ]; then
+		tar -C "${kept%/*}" -cf - ccache | unprivileged tar -C "$sandbox" -xf - || true
+	fi
+	PATH=/usr/lib/ccache:$PATH unprivileged make -s -j"$(nproc)" "$@"
+	if [ -d "$CCACHE_DIR" ]; then
+		{ rm -rf "$kept" && mkdir -p "${kept%/*}" && cp -R "$CCACHE_DIR" "$kept" &&
+			chown -hR --reference="$checkout" "${kept%/*}"; } 2>/dev/null || true
+	fi
+}
+
 # Leaves the shell in the copy of the sources, with the copies' programs first on the PATH.
 sandbox_create() {
 	local config
@@ -81,7 +96,7 @@ sandbox_create() {
 	export PG_CONFIG HOME=$sandbox TMPDIR=$sandbox/tmp PGHOST=$sandbox/tmp LC_ALL=C.UTF-8 SHELL=/bin/sh
 	export PATH=${PG_CONFIG%/*}:/usr/bin:/bin:/usr/sbin:/sbin
 	cd "$sandbox/source" || exit
-	unprivileged make -s -j"$(nproc)" install
+	sandbox_make install
 }
 
 # Arguments are settings, such as shared_buffers=1GB.
@@ -92,20 +107,22 @@ sandbox_start_server() {
 	unprivileged pg_ctl start -s -w -l "$sandbox/server.log"
 }
 
-# The sources of release 1.0, for the test of upgrades, if the checkout has that history.
-sandbox_add_release() {
-	local commit=57e7c4a5014906150ee1dacb91f5805050de1652 git=(git -c "safe.directory=$checkout" -C "$checkout")
-	"${git[@]}" cat-file -e $commit 2>/dev/null || return 0
+# The releases' sources, in a folder for each, for the test of upgrades; if the checkout has that history.
+sandbox_add_releases() {
+	local release git=(git -c "safe.directory=$checkout" -C "$checkout")
 	export UE_RELEASED=$sandbox/released
-	mkdir -p "$UE_RELEASED"
-	"${git[@]}" archive $commit | tar -C "$UE_RELEASED" -xf -
+	for release in 1.0:57e7c4a5014906150ee1dacb91f5805050de1652 1.1:a969cbe1db7fd2370e72e4704d0d0a83ea360c92; do
+		"${git[@]}" cat-file -e "${release#*:}" 2>/dev/null || continue
+		mkdir -p "$UE_RELEASED/${release%:*}"
+		"${git[@]}" archive "${release#*:}" | tar -C "$UE_RELEASED/${release%:*}" -xf -
+	done
 }
 
-# Fails if sandbox_add_release has left something that can be built.
+# Fails if sandbox_add_releases has left this version, and it can be built.
 why_no_release() {
-	if [ ! -d "${UE_RELEASED:-}" ]; then
+	if [ ! -d "${UE_RELEASED:-}/$1" ]; then
 		echo 'its sources come from git history, and there is none'
-	elif [ "$("${PG_CONFIG:-pg_config}" --version | grep -oE '[0-9]+' | sed -n 1p)" -ge 18 ]; then
+	elif [ "$1" = 1.0 ] && [ "$("${PG_CONFIG:-pg_config}" --version | grep -oE '[0-9]+' | sed -n 1p)" -ge 18 ]; then
 		echo 'it does not build on PostgreSQL 18'
 	else
 		false

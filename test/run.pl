@@ -31,6 +31,8 @@ my $results = TAP::Harness->new({ exec => sub { [ qw(timeout --foreground 900), 
 # A program that died, or broke off, counts as a failure of its own.
 my $broken = grep { $_->has_problems && !$_->failed } $results->parsers;
 my $failed = $results->failed + $broken;
-printf "%d skipped\n", scalar $results->skipped if $results->skipped;
+my @left_out = grep { ($results->parsers($_))[0]->skip_all } $results->descriptions;
+printf "%s was skipped: %s\n", $_, ($results->parsers($_))[0]->skip_all for @left_out;
+printf "%d skipped, %d of them whole files\n", $results->skipped + @left_out, scalar @left_out if $results->skipped || @left_out;
 printf "%d passed, %d failed\n", $results->passed - $results->skipped, $failed;
 exit($failed > 0);

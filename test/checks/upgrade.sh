@@ -1,5 +1,5 @@
 #!/bin/bash
-# What was stored with release 1.0, and programs written against it, with this library.
+# What was stored with each release, and programs written against it, with this library.
 # shellcheck disable=SC2016 # those are for psql to expand
 # shellcheck source=test/lib/tap.sh
 . test/lib/tap.sh
@@ -9,10 +9,10 @@ old_ue() { "$scratch/old-ue" "$@"; }
 
 # Ends half-way through a second rotation, with fences from the first.
 store_with_release() {
-	cp -R "$UE_RELEASED" "$scratch/released"
-	make -s -C "$scratch/released" install
+	cp -R "$UE_RELEASED/$release" "$scratch/released"
+	make -s -j"$(nproc)" -C "$scratch/released" install
 	cp "$(command -v ue)" "$scratch/old-ue"
-	[ "$(old_ue --version | grep -oE '[0-9.]{3,}' | head -1)" = 1.0.0 ]
+	[ "$(old_ue --version | grep -oE '[0-9.]{3,}' | head -1)" = "$release.0" ]
 	cd "$scratch"
 	createdb stored
 	export PGDATABASE=stored
@@ -37,10 +37,16 @@ SQL
 	pg_dump -Fc -f dump
 }
 
+# Such a server has not been upgraded at all.
+with_old_server() {
+	enter old_server
+	goes_on_with "$new_ue"
+}
+
 install_this_version() {
 	make -s install
 	pg_ctl restart -s -l "$sandbox/server.log"
-	[ "$(psql -d stored -c 'SELECT ue_version(), extversion FROM pg_extension WHERE extname = $$ue$$')" = "$(scripts/version)|1.0" ]
+	[ "$(psql -d stored -c 'SELECT ue_version(), extversion FROM pg_extension WHERE extname = $$ue$$')" = "$(scripts/version)|$release" ]
 }
 
 # enter DATABASE [TEMPLATE]
@@ -123,23 +129,31 @@ old_python_package() {
 	PYTHONPATH=$PWD/python pytest-3 -q -p no:cacheprovider python/tests
 }
 
-if obstacle=$(why_no_release); then
-	skip 'upgrading from 1.0' "$obstacle"
-else
-	current=$(scripts/version | cut -d. -f1-2)
+current=$(scripts/version | cut -d. -f1-2)
+new_ue=$(command -v ue)
+top=$scratch
+for release in 1.0 1.1; do
+	if obstacle=$(why_no_release $release); then
+		skip "upgrading from $release" "$obstacle"
+		continue
+	fi
+	scratch=$(mktemp -d -p "$top")
 	use_fresh_postgresql
 	start_server
-	check 'storing with 1.0' store_with_release
+	check "storing with $release" store_with_release
+	check 'the new command, with the old library' with_old_server
 	check 'installing this version over it' install_this_version
 	check 'the new library under the old SQL' under_old_sql
-	check 'the new command, at 1.0' command_at_version ue 1.0
-	check 'the old command, at 1.0' command_at_version old_ue 1.0
+	check "the new command, at $release" command_at_version ue $release
+	check "the old command, at $release" command_at_version old_ue $release
 	check 'the new command, after ALTER EXTENSION' command_at_version ue "$current"
 	check 'the old command, after ALTER EXTENSION' command_at_version old_ue "$current"
 	check 'an upgraded database equals a new one' upgraded_equals_new
 	check 'the old dump' from_old_dump
 	check 'the old Python package' old_python_package
 	pg_ctl stop -s -m immediate
-	trap 'rm -rf "$sandbox"' EXIT
-fi
+	rm -rf "$sandbox"
+	trap - EXIT
+done
+scratch=$top
 done_testing

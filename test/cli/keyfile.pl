@@ -86,7 +86,7 @@ ue_fails('decrypt -k p', '', qr/this is a public key, not a secret key/, 'the wr
 ue_fails('decrypt -k /dev/zero', '', qr/too large/, 'an endless file');
 
 ue_ok('keygen -k strong --suite ue256-aes');
-unlike(ue('next -k strong --suite ue256-shake')->{err}, qr/warning/, 'another suite of the same level is fine');
+ue_is_calm('next -k strong --suite ue256-shake', 'another suite of the same level is fine');
 like(ue('next -k strong --suite ue128-aes')->{err}, qr/warning: ue128-aes is a lower security level/, 'a lower one gets a warning');
 
 write_file('k', $both);

@@ -1,4 +1,4 @@
-# Every recipe of docs/operations.md and docs/search.md, as it is printed.
+# Every recipe of the README, docs/operations.md and docs/search.md, as it is printed.
 use strict;
 use warnings;
 
@@ -101,6 +101,18 @@ run_next_block('An existing column') for 1 .. 3;
 run_next_block('Rotation');
 is($node->safe_psql('postgres', sprintf q{SELECT count(*) FROM people WHERE ue_tag(ssn) = ANY ('%s') AND ue_tag(phone) = ANY ('%s')},
 	ue_ok('tag -k pii.key --search people.ssn', 'a'), ue_ok('tag -k pii.key --search people.phone', 'b')), 1, 'both columns are searchable');
+
+# The sandbox has done the first line, which installs ue.
+my %readme = slurp_file("$source/README.md") =~ /^## (Quick start|Search)\n.*?^```sh\n(.*?)^```/msg;
+ok($readme{'Quick start'} =~ s/\A.*make install\n//, "the README's quick start begins by installing");
+unlink 'pii.key';
+$node->safe_psql('postgres', 'CREATE DATABASE readme');
+for my $case ([ 'Quick start', qr/^id,name,ssn\n1,Ada,900-00-0001\n\z/m ], [ 'Search', qr/^ +1\n\(1 row\)/m ])
+{
+	local $ENV{PGDATABASE} = 'readme';
+	my $job = capture([ qw(bash -o pipefail -ec), $readme{ $case->[0] } ]);
+	ok($job->{status} == 0 && $job->{out} =~ $case->[1], "README: $case->[0]") or diag($job->{out}, $job->{err});
+}
 
 is(join(', ', grep { @{ $recipes{$_} } } sort keys %recipes), '', 'no recipe is left out');
 

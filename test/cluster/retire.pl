@@ -90,7 +90,7 @@ $writer->("CREATE TABLE restored AS SELECT '$stale'::ue_ciphertext AS c");
 ue_fails($_, '', qr/-k <\(cat pii.key ARCHIVE\)/, "$_ says how to reach an archived key") for $retire, 'rotate pii -k pii.key';
 like(ue('verify -k pii.key')->{err}, qr/-k <\(cat pii.key ARCHIVE\)/, 'and so does verify');
 $writer->('DROP TABLE restored');
-unlike(ue($retire)->{err}, qr/warning/, 'retiring has no warning');
+ue_is_calm($retire, 'retiring has no warning');
 ue_ok('next -k pii.key');
 like(ue($retire)->{err}, qr/warning: .*epoch 3 stays in use.*epoch 4/s, 'unless the rotation to the newest key has not begun');
 $writer->();

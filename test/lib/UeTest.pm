@@ -13,7 +13,7 @@ use PostgreSQL::Test::Utils;
 use Test::More;
 
 our @EXPORT_OK = qw(
-  $source capture start finish ue ue_ok ue_fails with_faults write_file key_count
+  $source capture start finish ue ue_ok ue_fails ue_is_calm with_faults write_file key_count
   new_node load_people half_rotate all_intact epochs wait_for session);
 our %EXPORT_TAGS = (all => \@EXPORT_OK);
 
@@ -93,6 +93,15 @@ sub ue_fails
 	my $job = ue($arguments, $input);
 	return ok($job->{status} == ($status // 1) && $job->{out} eq '' && $job->{err} =~ $message, $name)
 	  || diag("status $job->{status}, output " . substr($job->{out}, 0, 200) . ", error $job->{err}");
+}
+
+# It succeeds, and warns of nothing.
+sub ue_is_calm
+{
+	my ($arguments, $name, $input) = @_;
+	local $Test::Builder::Level = $Test::Builder::Level + 1;
+	my $job = ue($arguments, $input);
+	return ok($job->{status} == 0 && $job->{err} !~ /warning|error/, $name) || diag("status $job->{status}, error $job->{err}");
 }
 
 sub with_faults
