@@ -36,6 +36,15 @@ overview(void)
 	return lines.data;
 }
 
+static int
+wind_up(int status)
+{
+	bool is_written = output_finish(status == EXIT_SUCCESS);
+
+	memory_free_all();
+	return is_written ? status : EXIT_INCOMPLETE;
+}
+
 static void
 prepare_process(int argc, char **argv)
 {
@@ -96,6 +105,7 @@ dispatch(int argc, char **argv)
 int
 main(int argc, char **argv)
 {
+	before_leaving = wind_up;
 	prepare_process(argc, argv);
 	if (argc < 2)
 		note("%s", overview());

@@ -54,14 +54,14 @@ static ue_result
 fail_wrong_key(const ue_keyset *keys, const ue_key_name *needed)
 {
 	size_t count = ue_keyset_count(keys);
-	ue_key_label last = ue_label(&ue_keyset_at(keys, count - 1)->name);
+	ue_key_text last = ue_key_to_text(&ue_keyset_at(keys, count - 1)->name);
 
 	if (count == 1)
 		return FAIL(UE_ERR_WRONG_KEY, "wrong key: the value is under %s, not under %s",
-					ue_label(needed).phrase, last.phrase);
+					ue_key_to_text(needed).phrase, last.phrase);
 	return FAIL(UE_ERR_WRONG_KEY,
 				"wrong key: the value is under %s, which is none of the %zu keys up to %s",
-				ue_label(needed).phrase, count, last.phrase);
+				ue_key_to_text(needed).phrase, count, last.phrase);
 }
 
 /* Dropping the key before, not the one unused for longest, keeps most of a cycle that is too long.

@@ -20,11 +20,11 @@ static void __attribute__((format(printf, 2, 3))) append(ue_buffer *json, const 
 static void
 append_name(ue_buffer *json, const char *prefix, const ue_key_name *key)
 {
-	ue_key_label label = ue_label(key);
+	ue_key_text printed = ue_key_to_text(key);
 
 	append(json,
 		   "\"%skeyring\": \"%s\", \"%sepoch\": %u, \"%skey_id\": \"%s\", \"%ssuite\": \"%s\"",
-		   prefix, label.keyring, prefix, key->epoch, prefix, label.id, prefix,
+		   prefix, printed.keyring, prefix, key->epoch, prefix, printed.id, prefix,
 		   ue_suite_name(key->suite));
 }
 

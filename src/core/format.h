@@ -129,11 +129,11 @@ max_value_size(ue_mode mode)
 	return mode == UE_MODE_FULL ? UE_MAX_FULL_BYTES : UE_MAX_ENVELOPE_BYTES;
 }
 
-/* A frame is the value's secret, the sealed padded value and the tag. */
+/* A frame is the value's secret, the sealed padded value and its seal. */
 static inline size_t
 frame_size(size_t padded_size)
 {
-	return SEED_BYTES + padded_size + TAG_BYTES;
+	return SEED_BYTES + padded_size + SEAL_BYTES;
 }
 
 /* How much of the frame goes into lattice blocks. */
@@ -187,22 +187,6 @@ bool token_moves_tags(const stored_token *header);
 /* NULL unless the token, which is whole, moves tags. */
 const stored_steps *token_steps(const stored_token *token, const ue_info *info);
 
-stored_name name_to_stored(const ue_key_name *name);
-stored_prefix make_prefix(ue_kind kind, const ue_key_name *name);
 uint16_t crc16(const uint8_t *bytes, size_t size);
-void write_ciphertext_header(uint8_t *out, const ue_info *value);
-
-ue_result fail_wrong_kind(ue_kind found, ue_kind wanted);
-/* Fails unless a token may lead from one key to the other. */
-ue_result check_token_direction(ue_token_type type, const ue_key_name *from, const ue_key_name *to);
-/* ue_inspect(), and that the object has the size that its header gives. */
-ue_result inspect_whole(ue_info *info, ue_kind kind, ue_bytes object);
-
-/* integrity.c: the digests that keys and tokens carry. */
-ue_result secret_key_finish(uint8_t *key, size_t size);
-/* Reads the first key of binary. */
-ue_result secret_key_read(ue_secret_key *key, ue_bytes binary);
-ue_result public_key_finish(stored_public_key *key);
-ue_result token_finish(stored_token *token, size_t size);
 
 #endif

@@ -5,7 +5,7 @@
 #ifndef UE_FRAME_H
 #define UE_FRAME_H
 
-#include "format.h"
+#include "header.h"
 
 typedef struct frame
 {

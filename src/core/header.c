@@ -1,7 +1,6 @@
-/* Reading and writing the headers of the four kinds of object. */
 #include <stdio.h>
 
-#include "format.h"
+#include "header.h"
 
 /* 0xF5 occurs in no UTF-8 text, so plain text is never taken for an object. */
 static const uint8_t magic[] = {0xF5, 'u'};
@@ -47,42 +46,16 @@ write_hex(char *out, const uint8_t *bytes, size_t size)
 		out[i] = "0123456789abcdef"[bytes[i / 2] >> (i % 2 == 0 ? 4 : 0) & 15];
 }
 
-ue_key_label
+ue_key_text
 ue_label(const ue_key_name *key)
 {
-	ue_key_label label = {0};
+	ue_key_text printed = {0};
 
-	write_hex(label.keyring, key->keyring, sizeof key->keyring);
-	write_hex(label.id, key->id, sizeof key->id);
-	(void) snprintf(label.phrase, sizeof label.phrase, "key %s (keyring %s, epoch %u)", label.id,
-					label.keyring, key->epoch);
-	return label;
-}
-
-size_t
-public_key_size(ue_suite suite)
-{
-	return sizeof(stored_public_key) + suite_dimension(suite) * BLOCK_COLUMNS * COEFFICIENT_BYTES;
-}
-
-size_t
-token_size(ue_token_type type, ue_suite from, ue_suite to)
-{
-	bool compact = type == UE_TOKEN_COMPACT;
-	size_t rows = token_digits(type) * suite_dimension(from);
-	size_t columns = (compact ? 0 : suite_dimension(to)) + BLOCK_COLUMNS;
-
-	return sizeof(stored_token) + public_key_size(to) + (compact ? SEED_BYTES : 0) +
-		   rows * columns * COEFFICIENT_BYTES;
-}
-
-size_t
-ciphertext_size(const ue_info *value)
-{
-	size_t words = block_count(value) * suite_dimension(value->key.suite) +
-				   payload_size(value) * COLUMNS_PER_BYTE;
-
-	return sizeof(stored_ciphertext) + words * sizeof(uint16_t) + tail_size(value);
+	write_hex(printed.keyring, key->keyring, sizeof key->keyring);
+	write_hex(printed.id, key->id, sizeof key->id);
+	(void) snprintf(printed.phrase, sizeof printed.phrase, "key %s (keyring %s, epoch %u)",
+					printed.id, printed.keyring, key->epoch);
+	return printed;
 }
 
 stored_name
@@ -112,22 +85,6 @@ make_prefix(ue_kind kind, const ue_key_name *name)
 {
 	return (stored_prefix){
 		{magic[0], magic[1]}, (uint8_t) kind, FORMAT_VERSION, name_to_stored(name)};
-}
-
-/* CRC-16/XMODEM. */
-uint16_t
-crc16(const uint8_t *bytes, size_t size)
-{
-	uint16_t crc = 0;
-
-	for (size_t i = 0; i < size; i++)
-	{
-		unsigned x = (crc >> 8) ^ bytes[i];
-
-		x ^= x >> 4;
-		crc = (uint16_t) ((unsigned) crc << 8 ^ x << 12 ^ x << 5 ^ x);
-	}
-	return crc;
 }
 
 /*
@@ -190,27 +147,13 @@ check_token_direction(ue_token_type type, const ue_key_name *from, const ue_key_
 		return FAIL(UE_ERR_ARGUMENT,
 					"a compact token stays within one keyring, but the old key is in keyring %s "
 					"and the new one in %s",
-					ue_label(from).keyring, ue_label(to).keyring);
+					ue_key_to_text(from).keyring, ue_key_to_text(to).keyring);
 	if (ue_same_keyring(from, to) && to->epoch <= from->epoch)
 		return FAIL(
 			UE_ERR_ARGUMENT,
 			"a token leads to a later epoch, but the old key is at epoch %u and the new one at %u",
 			from->epoch, to->epoch);
 	return UE_OK;
-}
-
-bool
-token_moves_tags(const stored_token *header)
-{
-	return header->prefix.version == SEARCH_VERSION && header->type == TYPE_MOVES_TAGS;
-}
-
-const stored_steps *
-token_steps(const stored_token *token, const ue_info *info)
-{
-	const uint8_t *end = (const uint8_t *) token + info->size;
-
-	return token_moves_tags(token) ? (const stored_steps *) end - 1 : NULL;
 }
 
 static ue_result

@@ -1,61 +1,18 @@
-/* Key ids and digests: writing them, and the one validator that checks them. */
+#include "integrity.h"
 #include "tag.h"
-
-static ue_result
-secret_key_check(uint8_t check[DIGEST_BYTES], ue_bytes key)
-{
-	return digest(check, PARTS({key.data, key.size - KEY_CHECK_BYTES}));
-}
-
-ue_result
-secret_key_finish(uint8_t *key, size_t size)
-{
-	uint8_t check[DIGEST_BYTES] = {0};
-	ue_result result = secret_key_check(check, (ue_bytes){key, size});
-
-	memcpy(key + size - KEY_CHECK_BYTES, check, KEY_CHECK_BYTES);
-	ue_wipe(check, sizeof check);
-	return result;
-}
-
-ue_result
-secret_key_read(ue_secret_key *key, ue_bytes binary)
-{
-	const stored_searchable_key *stored = binary.data;
-	uint8_t check[DIGEST_BYTES];
-	ue_info info;
-
-	TRY(ue_inspect(&info, UE_KIND_SECRET_KEY, binary));
-	binary.size = min_size(binary.size, info.size);
-	TRY(inspect_whole(&info, UE_KIND_SECRET_KEY, binary));
-	*key = (ue_secret_key){.name = info.key, .seed = stored->seed, .binary = binary};
-	if (info.version == SEARCH_VERSION)
-		key->chain = (chain){stored->links, 1 + (size_t) stored->n_steps};
-	CLASSIFY(key->seed, SEED_BYTES);
-	CLASSIFY(key->chain.links, key->chain.length * LINK_BYTES);
-
-	const uint8_t *expected = (const uint8_t *) binary.data + binary.size - KEY_CHECK_BYTES;
-	ue_result result = secret_key_check(check, binary);
-
-	if (result == UE_OK && !secrets_equal(check, expected, KEY_CHECK_BYTES))
-		result =
-			FAIL(UE_ERR_DAMAGED, "the secret key is mistyped or damaged: it fails its checksum");
-	ue_wipe(check, sizeof check);
-	return result;
-}
 
 /* Fills in the id and the digest of head, for this body.  Both rest on one pass over the body. */
 static ue_result
 public_key_head(stored_public_key *head, const uint8_t *body)
 {
-	static const char label[] = "ue1 key id";
+	static const char purpose[] = "ue1 key id";
 	stored_name *name = &head->prefix.key;
 	uint8_t body_digest[DIGEST_BYTES];
 	uint8_t id[DIGEST_BYTES];
 
 	TRY(digest(body_digest, PARTS({body, public_key_size(name->suite) -
 											 offsetof(stored_public_key, matrix_seed)})));
-	TRY(digest(id, PARTS({label, sizeof label - 1}, {name, offsetof(stored_name, id)},
+	TRY(digest(id, PARTS({purpose, sizeof purpose - 1}, {name, offsetof(stored_name, id)},
 						 {body_digest, DIGEST_BYTES})));
 	memcpy(name->id, id, sizeof name->id);
 	return digest(head->digest,

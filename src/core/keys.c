@@ -1,6 +1,8 @@
 /* KeyGen: everything in a key but its chain follows from its 32-byte seed. */
 #include "keys.h"
+#include "integrity.h"
 #include "keyset.h"
+#include "secret_key.h"
 
 static ue_result
 open_matrix_a(generator *uniform, const stored_public_key *key)
@@ -56,7 +58,7 @@ ue_pubkey(ue_buffer *public_key, const ue_secret_key *key)
 		return UE_OK;
 	ue_buffer_free(public_key);
 	return FAIL(UE_ERR_DAMAGED, "the secret key is damaged: its seed does not give %s",
-				ue_label(&key->name).phrase);
+				ue_key_to_text(&key->name).phrase);
 }
 
 /* A secret key stores its id, so that decryption finds it without computing B. */

@@ -1,8 +1,8 @@
 /* Sets of secret keys, and which key of a set an operation takes. */
 #include <stdlib.h>
 
-#include "format.h"
 #include "keyset.h"
+#include "secret_key.h"
 #include "sharing.h"
 
 struct ue_keyset
@@ -85,7 +85,7 @@ read_keys(ue_keyset *set, ue_bytes binary, size_t listed)
 		else if (previous->binary.size != key->binary.size ||
 				 !secrets_equal(previous->binary.data, key->binary.data, key->binary.size))
 			return FAIL(UE_ERR_DAMAGED, "two different secret keys claim to be %s",
-						ue_label(&key->name).phrase);
+						ue_key_to_text(&key->name).phrase);
 	}
 	return UE_OK;
 }
@@ -105,20 +105,6 @@ ue_keyset_load(ue_keyset **keys, ue_bytes binary)
 		*keys = set;
 	else
 		ue_keyset_free(set);
-	return result;
-}
-
-ue_result
-ue_keyset_parse(ue_keyset **keys, ue_bytes text)
-{
-	ue_buffer binary;
-
-	*keys = NULL;
-	TRY(ue_from_text(&binary, UE_KIND_SECRET_KEY, text));
-
-	ue_result result = ue_keyset_load(keys, ue_view(binary));
-
-	ue_buffer_free(&binary);
 	return result;
 }
 
@@ -174,7 +160,7 @@ only_key_of_epoch(const ue_secret_key **key, const ue_keyset *keys, size_t index
 	if (before != NULL && ue_same_keyring(before, name) && before->epoch == name->epoch)
 		return FAIL(UE_ERR_ARGUMENT,
 					"there are two keys of epoch %u, %s and %s: give only the one that is meant",
-					name->epoch, ue_label(before).id, ue_label(name).id);
+					name->epoch, ue_key_to_text(before).id, ue_key_to_text(name).id);
 	*key = &keys->keys[index];
 	return UE_OK;
 }
@@ -189,7 +175,7 @@ keyset_check_one_keyring(const ue_keyset *keys)
 		return FAIL(UE_ERR_ARGUMENT,
 					"no key is the newest, since there are keys of keyring %s and of keyring %s: "
 					"give one keyring's keys",
-					ue_label(first).keyring, ue_label(last).keyring);
+					ue_key_to_text(first).keyring, ue_key_to_text(last).keyring);
 	return UE_OK;
 }
 

@@ -2,7 +2,7 @@
 #ifndef UE_LWE_H
 #define UE_LWE_H
 
-#include "format.h"
+#include "header.h"
 #include "matrix.h"
 
 /* The first columns of S, one after another. */

@@ -17,7 +17,7 @@ carry_tag(ue_tag_info *tag, const ue_secret_key *from, const ue_secret_key *to, 
 		return chain_move_tag(tag->tag, chain_after(to->chain, from->chain));
 	if (to->chain.length == 0)
 		return FAIL(UE_ERR_TAG, "the value has a tag, and %s is not searchable",
-					ue_label(&to->name).phrase);
+					ue_key_to_text(&to->name).phrase);
 	TRY(judge_tag(&verdict, &old, from, value));
 	if (verdict != UE_TAG_RIGHT)
 		return FAIL(UE_ERR_TAG, "the value's tag %s, so it gets none under another chain",
@@ -46,7 +46,7 @@ choose_tag(ue_tag_info *tag, const ue_keyset *keys, const ue_key_name *target,
 	if (to == NULL)
 		return FAIL(UE_ERR_TAG,
 					"the value has a tag, which cannot go to %s without that secret key",
-					ue_label(target).phrase);
+					ue_key_to_text(target).phrase);
 	return carry_tag(tag, ue_keyset_find(keys, &value.key), to, content);
 }
 

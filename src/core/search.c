@@ -10,9 +10,9 @@ find_searchable(const ue_secret_key **key, const ue_keyset *keys, const ue_key_n
 	*key = ue_keyset_find(keys, name);
 	if (*key == NULL)
 		return FAIL(UE_ERR_WRONG_KEY, "wrong key: a tag under %s needs that secret key",
-					ue_label(name).phrase);
+					ue_key_to_text(name).phrase);
 	if ((*key)->chain.length == 0)
-		return FAIL(UE_ERR_ARGUMENT, "%s is not searchable", ue_label(name).phrase);
+		return FAIL(UE_ERR_ARGUMENT, "%s is not searchable", ue_key_to_text(name).phrase);
 	return UE_OK;
 }
 

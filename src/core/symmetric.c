@@ -116,12 +116,12 @@ digest(uint8_t out[DIGEST_BYTES], parts input)
 }
 
 static ue_result
-derive_with(EVP_MD_CTX *hash, uint8_t *out, const char *label, suite_pair suites, parts inputs)
+derive_with(EVP_MD_CTX *hash, uint8_t *out, const char *purpose, suite_pair suites, parts inputs)
 {
 	const uint8_t suite_bytes[] = {(uint8_t) suites.from, (uint8_t) suites.to};
 
 	TRY(start_shake(hash));
-	TRY(absorb_with_length(hash, (ue_bytes){label, strlen(label)}));
+	TRY(absorb_with_length(hash, (ue_bytes){purpose, strlen(purpose)}));
 	TRY(absorb_with_length(hash, (ue_bytes){suite_bytes, sizeof suite_bytes}));
 	for (size_t i = 0; i < inputs.count; i++)
 		TRY(absorb_with_length(hash, inputs.part[i]));
@@ -129,10 +129,10 @@ derive_with(EVP_MD_CTX *hash, uint8_t *out, const char *label, suite_pair suites
 }
 
 ue_result
-derive(uint8_t out[SEED_BYTES], const char *label, suite_pair suites, parts inputs)
+derive(uint8_t out[SEED_BYTES], const char *purpose, suite_pair suites, parts inputs)
 {
 	EVP_MD_CTX *hash = EVP_MD_CTX_new();
-	ue_result result = derive_with(hash, out, label, suites, inputs);
+	ue_result result = derive_with(hash, out, purpose, suites, inputs);
 
 	EVP_MD_CTX_free(hash);
 	return result;
@@ -207,12 +207,12 @@ hmac_tag(uint8_t out[UE_TAG_BYTES], EVP_MAC_CTX *hmac, const uint8_t key[SEED_BY
 }
 
 ue_result
-generator_open(generator *source, const char *label, suite_pair suites, parts inputs)
+generator_open(generator *source, const char *purpose, suite_pair suites, parts inputs)
 {
 	static EVP_CIPHER *_Atomic aes_ctr;
 
 	*source = (generator){0};
-	TRY(derive(source->key, label, suites, inputs));
+	TRY(derive(source->key, purpose, suites, inputs));
 	if (suite_uses_shake(suites.to))
 	{
 		source->shake = EVP_MD_CTX_new();
@@ -305,7 +305,7 @@ gcm_seal(const uint8_t key[SEED_BYTES], ue_bytes associated, uint8_t *data, size
 	if (result == UE_OK)
 		result = openssl_result(
 			EVP_CipherFinal_ex(gcm, data + size, &written) == 1 &&
-				EVP_CIPHER_CTX_ctrl(gcm, EVP_CTRL_AEAD_GET_TAG, TAG_BYTES, data + size) == 1,
+				EVP_CIPHER_CTX_ctrl(gcm, EVP_CTRL_AEAD_GET_TAG, SEAL_BYTES, data + size) == 1,
 			"finish AES-GCM");
 	EVP_CIPHER_CTX_free(gcm);
 	return result;
@@ -316,7 +316,7 @@ gcm_check_tag(EVP_CIPHER_CTX *gcm, uint8_t *tag)
 {
 	int written;
 
-	TRY(openssl_result(EVP_CIPHER_CTX_ctrl(gcm, EVP_CTRL_AEAD_SET_TAG, TAG_BYTES, tag) == 1,
+	TRY(openssl_result(EVP_CIPHER_CTX_ctrl(gcm, EVP_CTRL_AEAD_SET_TAG, SEAL_BYTES, tag) == 1,
 					   "finish AES-GCM"));
 
 	/* OpenSSL compares in constant time and then branches on the verdict, which we report. */

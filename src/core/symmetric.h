@@ -6,7 +6,8 @@
 
 #include "params.h"
 
-#define TAG_BYTES ((size_t) 16)
+/* What AES-GCM adds to what it seals. */
+#define SEAL_BYTES ((size_t) 16)
 /* The longest stream is Zero's: two bytes for each sample of r, e1 and e2. */
 #define MAX_STREAM_BYTES (2 * (2 * MAX_DIMENSION + BLOCK_COLUMNS))
 
@@ -34,8 +35,8 @@ typedef struct suite_pair
 ue_result random_secret(uint8_t *out, size_t size);
 /* SHA-256 of the parts, one after another. */
 ue_result digest(uint8_t out[DIGEST_BYTES], parts input);
-/* SHAKE256 of the label, the suites and the inputs, each with its length. */
-ue_result derive(uint8_t out[SEED_BYTES], const char *label, suite_pair suites, parts inputs);
+/* SHAKE256 of the purpose, the suites and the inputs, each with its length. */
+ue_result derive(uint8_t out[SEED_BYTES], const char *purpose, suite_pair suites, parts inputs);
 
 /* HMAC-SHA256, for one key after another.  Close it even if opening failed. */
 ue_result hmac_open(EVP_MAC_CTX **hmac);
@@ -59,7 +60,7 @@ typedef struct stream_index
 } stream_index;
 
 /* suites.to chooses between AES and SHAKE. */
-ue_result generator_open(generator *source, const char *label, suite_pair suites, parts inputs);
+ue_result generator_open(generator *source, const char *purpose, suite_pair suites, parts inputs);
 void generator_close(generator *source);
 ue_result generator_bytes(generator *source, stream_index stream, uint8_t *out, size_t size);
 /* Samples from chi; count is a multiple of 64. */

@@ -2,7 +2,7 @@
 #ifndef UE_TAG_H
 #define UE_TAG_H
 
-#include "format.h"
+#include "header.h"
 
 static inline ue_bytes
 label_of(const ue_tag_info *tag)

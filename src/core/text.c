@@ -1,6 +1,6 @@
 /* The text forms: a prefix that names the kind, then the binary form in base64. */
 #include "base64.h"
-#include "format.h"
+#include "secret_key.h"
 
 /* Every key has this much, which tells its size. */
 #define KEY_START_BYTES sizeof(stored_secret_key)
@@ -285,4 +285,18 @@ ue_to_text(ue_buffer *text, ue_bytes object)
 {
 	*text = (ue_buffer){0};
 	return buffer_keep_if_ok(text, write_text(text, object));
+}
+
+ue_result
+ue_keyset_parse(ue_keyset **keys, ue_bytes text)
+{
+	ue_buffer binary;
+
+	*keys = NULL;
+	TRY(ue_from_text(&binary, UE_KIND_SECRET_KEY, text));
+
+	ue_result result = ue_keyset_load(keys, ue_view(binary));
+
+	ue_buffer_free(&binary);
+	return result;
 }

@@ -1,5 +1,6 @@
 /* Making and expanding tokens.  Their coins come from the keys, so they need not be stored. */
 #include "token.h"
+#include "integrity.h"
 #include "zero.h"
 
 static stored_token *

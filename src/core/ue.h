@@ -162,7 +162,7 @@ typedef struct ue_key_label
 	char keyring[2 * UE_KEYRING_BYTES + 1];
 	char id[2 * UE_KEY_ID_BYTES + 1];
 	char phrase[96];
-} ue_key_label;
+} ue_key_text;
 
 typedef struct ue_info
 {
@@ -183,7 +183,16 @@ typedef struct ue_info
 UE_API const char *ue_kind_name(ue_kind kind);
 UE_API bool ue_same_key(const ue_key_name *a, const ue_key_name *b);
 UE_API bool ue_same_keyring(const ue_key_name *a, const ue_key_name *b);
+
+/* Other names for ue_key_text and ue_key_to_text().  They have nothing to do with a tag's label. */
+typedef ue_key_text ue_key_label;
 UE_API ue_key_label ue_label(const ue_key_name *key);
+
+static inline ue_key_text
+ue_key_to_text(const ue_key_name *key)
+{
+	return ue_label(key);
+}
 
 /* Reads the header alone: head may stop after UE_HEAD_BYTES. */
 UE_CHECKED ue_result ue_inspect(ue_info *info, ue_kind kind, ue_bytes head);

@@ -80,7 +80,7 @@ check_update(bool *needed, const ue_token *loaded, const ue_info *value)
 	if (!ue_same_key(&value->key, &token->old_key))
 		return FAIL(UE_ERR_WRONG_KEY,
 					"wrong token: the value is under %s, but the token starts from %s",
-					ue_label(&value->key).phrase, ue_label(&token->old_key).phrase);
+					ue_key_to_text(&value->key).phrase, ue_key_to_text(&token->old_key).phrase);
 	if (value->version == SEARCH_VERSION && loaded->refuses_tags)
 		return FAIL(
 			UE_ERR_TAG, "the value has a tag, which %s",

@@ -17,7 +17,7 @@
 
 #include "base/execute.h"
 #include "base/extension.h"
-#include "catalog/worker_keys.h"
+#include "citus/worker_keys.h"
 
 #define MAX_NAME_BYTES 200
 
@@ -63,8 +63,8 @@ refuse_beside(const published_key *other, const char *which, const ue_key_name *
 	ue_key_name theirs = key_of(other);
 
 	refuse(other->name,
-		   psprintf("The %s one is %s, and this is %s.", which, ue_label(&theirs).phrase,
-					ue_label(key).phrase),
+		   psprintf("The %s one is %s, and this is %s.", which, ue_key_to_text(&theirs).phrase,
+					ue_key_to_text(key).phrase),
 		   hint);
 }
 
@@ -72,14 +72,14 @@ refuse_beside(const published_key *other, const char *which, const ue_key_name *
 static bool
 check_fit(Oid schema, const char *name, const published_key *current, const ue_key_name *key)
 {
-	ue_key_label label = ue_label(key);
+	ue_key_text printed = ue_key_to_text(key);
 
-	if (current != NULL && strcmp(current->keyring, label.keyring) != 0)
+	if (current != NULL && strcmp(current->keyring, printed.keyring) != 0)
 		refuse_beside(current, "current", key,
 					  "A name keeps its keyring. Use that keyring's key file, or another name.");
 
 	const published_key *near =
-		find_key(schema, Anum_ue_keys_keyring, label.keyring,
+		find_key(schema, Anum_ue_keys_keyring, printed.keyring,
 				 current != NULL ? key->epoch : LATEST_EPOCH, GetLatestSnapshot());
 
 	if (current == NULL && near != NULL)
@@ -87,7 +87,7 @@ check_fit(Oid schema, const char *name, const published_key *current, const ue_k
 			   "A keyring has one name. Use that one.");
 	if (near == NULL || near->epoch != key->epoch)
 		return false;
-	if (strcmp(near->key_id, label.id) != 0)
+	if (strcmp(near->key_id, printed.id) != 0)
 		refuse_beside(near, near->epoch == current->epoch ? "current" : "published", key,
 					  "Two copies of the key file have each added this epoch. Use the one that has "
 					  "the current key.");
@@ -125,7 +125,7 @@ uepg_publish(PG_FUNCTION_ARGS)
 	Oid schema = extension_schema(fcinfo);
 	const char *name = text_to_cstring(PG_GETARG_TEXT_PP(0));
 	ue_key_name key = datum_info(PG_GETARG_DATUM(1), UE_KIND_PUBLIC_KEY).key;
-	ue_key_label label = ue_label(&key);
+	ue_key_text printed = ue_key_to_text(&key);
 	const char *owner = GetUserNameFromId(GetUserId(), false);
 
 	check_name(name);
@@ -138,7 +138,7 @@ uepg_publish(PG_FUNCTION_ARGS)
 	else
 	{
 		require_name_owner(schema, current);
-		if (strcmp(current->keyring, label.keyring) == 0 && key.epoch < current->epoch)
+		if (strcmp(current->keyring, printed.keyring) == 0 && key.epoch < current->epoch)
 			refuse_beside(
 				current, "current", &key,
 				"A name never goes back to an earlier epoch. Use the up-to-date key file.");
@@ -151,9 +151,9 @@ uepg_publish(PG_FUNCTION_ARGS)
 								 "public_key) VALUES ($1, $2, $3, $4, $5, $6, $7)",
 								 extension_name(schema, "ue_keys")),
 						{TEXT_PARAMETER(name),
-						 TEXT_PARAMETER(label.keyring),
+						 TEXT_PARAMETER(printed.keyring),
 						 INT8_PARAMETER(key.epoch),
-						 TEXT_PARAMETER(label.id),
+						 TEXT_PARAMETER(printed.id),
 						 TEXT_PARAMETER(ue_suite_name(key.suite)),
 						 TEXT_PARAMETER(owner),
 						 {extension_type(schema, "ue_public_key"), PG_GETARG_DATUM(1)}}});
@@ -165,11 +165,11 @@ uepg_publish(PG_FUNCTION_ARGS)
 static void
 check_columns(const published_key *row, const ue_key_name *key)
 {
-	ue_key_label label = ue_label(key);
+	ue_key_text printed = ue_key_to_text(key);
 
-	if (strcmp(row->keyring, label.keyring) != 0 || row->epoch != key->epoch ||
-		strcmp(row->key_id, label.id) != 0 || strcmp(row->suite, ue_suite_name(key->suite)) != 0)
-		refuse(row->name, psprintf("The row does not describe its key, %s.", label.phrase),
+	if (strcmp(row->keyring, printed.keyring) != 0 || row->epoch != key->epoch ||
+		strcmp(row->key_id, printed.id) != 0 || strcmp(row->suite, ue_suite_name(key->suite)) != 0)
+		refuse(row->name, psprintf("The row does not describe its key, %s.", printed.phrase),
 			   "Use ue_publish().");
 }
 

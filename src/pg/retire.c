@@ -5,7 +5,7 @@
  * transaction that has written to the table, and validating it reads every row.  The others are
  * counted last, once their writers in flight have finished and no fenced table can feed them.
  */
-#include "tables/fencing.h"
+#include "tables/fence_job.h"
 
 #include "access/table.h"
 #include "access/tableam.h"
@@ -16,9 +16,9 @@
 #include "base/execute.h"
 #include "base/extension.h"
 #include "base/transaction.h"
-#include "catalog/citus.h"
+#include "citus/metadata.h"
 #include "catalog/owners.h"
-#include "catalog/strays.h"
+#include "citus/strays.h"
 #include "tables/count.h"
 #include "tables/defaults.h"
 
@@ -27,13 +27,13 @@
 
 typedef struct retirement
 {
-	fencing job;
+	fence_job job;
 	const char *name;
 	bool trust_foreign;
 	chosen_tables counted;
 	/* The name's current key. */
 	ue_key_name key;
-	ue_key_label label;
+	ue_key_text printed;
 	bool fences_stand;
 } retirement;
 
@@ -69,10 +69,10 @@ needs_no_count(const encrypted_table *table, void *argument)
 
 	if (table->kind != RELKIND_FOREIGN_TABLE || r->trust_foreign)
 		return r->fences_stand && is_fully_fenced(&r->job, table);
-	fencing_add_problem(&r->job,
-						psprintf("Table %s is foreign, and can be fenced only on its own server. "
-								 "Retire there, then here with trust_foreign => true.",
-								 table->name));
+	fence_job_add_problem(&r->job,
+						  psprintf("Table %s is foreign, and can be fenced only on its own server. "
+								   "Retire there, then here with trust_foreign => true.",
+								   table->name));
 	return true;
 }
 
@@ -94,7 +94,7 @@ check_column(retirement *r, const table_count *count, int column)
 		old += fence_excludes(&r->job.wanted, &found->key) ? found->n_values : 0;
 	}
 	if (old > 0)
-		fencing_add_problem(
+		fence_job_add_problem(
 			&r->job,
 			psprintf("Column %s of %s holds %lld %s under earlier or stray keys.%s",
 					 quote_identifier(column_at(count->table, column)->name), count->table->name,
@@ -125,7 +125,7 @@ check_table(retirement *r, const table_count *count)
 
 	if (count->unknown != NULL || !count_shows_keyring(count, &r->key))
 	{
-		fencing_add_problem(
+		fence_job_add_problem(
 			&r->job, psprintf("Table %s could not be read: %s", table->name,
 							  count->unknown != NULL ? count->unknown : "permission denied."));
 		return;
@@ -133,7 +133,7 @@ check_table(retirement *r, const table_count *count)
 	for (int i = 0; i < list_length(table->columns); i++)
 		of_keyring += check_column(r, count, i);
 	if (table->is_sharded && has_leftover_rows(table))
-		fencing_add_problem(
+		fence_job_add_problem(
 			&r->job,
 			psprintf("Table %s still has its rows from before it was distributed. Remove them "
 					 "with truncate_local_data_after_distributing_table().",
@@ -143,12 +143,12 @@ check_table(retirement *r, const table_count *count)
 		return;
 	/* A table that is in use for the keyring has writers who may still have an old key. */
 	if (!caller_owns(table->oid) && of_keyring > 0)
-		fencing_add_problem(
+		fence_job_add_problem(
 			&r->job, psprintf("Table %s belongs to role \"%s\", and fencing it needs that role's "
 							  "rights.",
 							  table->name, GetUserNameFromId(table->owner, false)));
 	else if (caller_owns(table->oid) && r->fences_stand)
-		fencing_add_problem(
+		fence_job_add_problem(
 			&r->job, psprintf("Table %s, or a column of it, was added meanwhile.", table->name));
 }
 
@@ -163,10 +163,11 @@ look_for_strays(retirement *r)
 	ListCell *cell;
 
 	foreach (cell, encrypted)
-		fencing_add_problem(&r->job, describe_stray_table(((encrypted_table *) lfirst(cell))->name,
-														  "the coordinator"));
+		fence_job_add_problem(
+			&r->job,
+			describe_stray_table(((encrypted_table *) lfirst(cell))->name, "the coordinator"));
 	foreach (cell, describe_stray_tables(r->job.schema))
-		fencing_add_problem(&r->job, lfirst(cell));
+		fence_job_add_problem(&r->job, lfirst(cell));
 }
 
 static void
@@ -182,10 +183,10 @@ look_for_old_values(void *argument)
 		check_table(r, lfirst(cell));
 	look_for_strays(r);
 	foreach (cell, defaults_excluded_by(r->job.schema, &r->job.wanted))
-		fencing_add_problem(&r->job,
-							psprintf("The default of %s is a value under an earlier or stray key. "
-									 "Set it anew, or drop it.",
-									 (const char *) lfirst(cell)));
+		fence_job_add_problem(
+			&r->job, psprintf("The default of %s is a value under an earlier or stray key. "
+							  "Set it anew, or drop it.",
+							  (const char *) lfirst(cell)));
 }
 
 /* As CREATE INDEX CONCURRENTLY does, it holds nobody up. */
@@ -206,7 +207,7 @@ wait_for_unfenced_writers(void *argument)
 	ListCell *cell;
 
 	if (encrypted_columns_are_being_added(r->job.schema))
-		fencing_add_problem(
+		fence_job_add_problem(
 			&r->job,
 			"An open transaction is creating or altering a table that may hold ciphertexts.");
 	fail_on_problems(r);
@@ -222,9 +223,10 @@ wait_for_unfenced_writers(void *argument)
 		if (error != NULL && !error_is_transient(error))
 			ReThrowError(error);
 		if (error != NULL)
-			fencing_add_problem(&r->job, psprintf("Table %s could not be read: another transaction "
-												  "keeps writing to it.",
-												  table->name));
+			fence_job_add_problem(&r->job,
+								  psprintf("Table %s could not be read: another transaction "
+										   "keeps writing to it.",
+										   table->name));
 	}
 }
 
@@ -276,7 +278,7 @@ prove(retirement *r)
 }
 
 static void
-drop_or_warn(retirement *r, void (*drop)(fencing *job))
+drop_or_warn(retirement *r, void (*drop)(fence_job *job))
 {
 	r->job.problems = NIL;
 	drop(&r->job);
@@ -329,10 +331,10 @@ read_key_and_tables(void *argument)
 
 	require_name_owner(r->job.schema, current);
 	r->key = datum_info(current->public_key, UE_KIND_PUBLIC_KEY).key;
-	r->label = ue_label(&r->key);
+	r->printed = ue_key_to_text(&r->key);
 	r->job.wanted =
-		(fence){.keyring = r->label.keyring, .key_id = r->label.id, .epoch = r->key.epoch};
-	fencing_find_tables(&r->job);
+		(fence){.keyring = r->printed.keyring, .key_id = r->printed.id, .epoch = r->key.epoch};
+	fence_job_find_tables(&r->job);
 }
 
 /* Two calls for one keyring would take each other's new fences for leftovers. */

@@ -66,7 +66,7 @@ static void
 put_row(const status *s, const key_count *found, bool count_is_known)
 {
 	key_count count = found != NULL ? *found : (key_count){0};
-	ue_key_label label = ue_label(&count.key);
+	ue_key_text printed = ue_key_to_text(&count.key);
 	bool nulls[N_OUT] = {[OUT_KEYRING] = found == NULL,
 						 [OUT_EPOCH] = found == NULL,
 						 [OUT_KEY_ID] = found == NULL,
@@ -75,12 +75,12 @@ put_row(const status *s, const key_count *found, bool count_is_known)
 	Datum values[N_OUT] = {
 		[OUT_RELATION] = ObjectIdGetDatum(s->table->oid),
 		[OUT_ATTRIBUTE] = DirectFunctionCall1(namein, CStringGetDatum(s->column->name)),
-		[OUT_KEYRING] = CStringGetTextDatum(label.keyring),
+		[OUT_KEYRING] = CStringGetTextDatum(printed.keyring),
 		[OUT_EPOCH] = Int64GetDatum(count.key.epoch),
-		[OUT_KEY_ID] = CStringGetTextDatum(label.id),
+		[OUT_KEY_ID] = CStringGetTextDatum(printed.id),
 		[OUT_N_VALUES] = Int64GetDatum(count.n_values),
 		[OUT_UPDATES_LEFT] = Int32GetDatum(count.updates_left),
-		[OUT_FENCED] = BoolGetDatum(is_fenced(s, found != NULL ? label.keyring : NULL)),
+		[OUT_FENCED] = BoolGetDatum(is_fenced(s, found != NULL ? printed.keyring : NULL)),
 	};
 
 	tuplestore_putvalues(s->output->setResult, s->output->setDesc, values, nulls);

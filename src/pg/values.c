@@ -15,7 +15,7 @@
 #include "base/extension.h"
 #include "catalog/timescale.h"
 #include "tables/access.h"
-#include "tables/shards.h"
+#include "citus/shards.h"
 
 enum
 {

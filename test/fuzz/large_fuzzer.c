@@ -1,7 +1,7 @@
 /* Public keys and tokens are too large to mutate whole: this edits their headers and steps. */
 #include "support.h"
 
-#include "format.h"
+#include "integrity.h"
 
 enum
 {

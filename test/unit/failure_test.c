@@ -5,7 +5,7 @@
 
 #include "support.h"
 
-#include "format.h"
+#include "header.h"
 
 static long allocations_left = -1;
 static long live_allocations;

@@ -9,7 +9,7 @@
 
 #include "support.h"
 
-#include "format.h"
+#include "header.h"
 
 #define MAX_SEEN 4096
 

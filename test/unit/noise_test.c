@@ -4,10 +4,10 @@
 #include "support.h"
 
 #include "block.h"
-#include "format.h"
+#include "header.h"
 
 /* It fills 16 blocks: 8,192 terms, so that their variance is measured to 1.6%. */
-#define VALUE_BYTES (16 * BLOCK_PAYLOAD - SEED_BYTES - TAG_BYTES - 1)
+#define VALUE_BYTES (16 * BLOCK_PAYLOAD - SEED_BYTES - SEAL_BYTES - 1)
 #define TOLERANCE 0.07
 
 static void

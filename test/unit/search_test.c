@@ -1,6 +1,8 @@
 /* Chains from epoch to epoch, and what becomes of a tag. */
 #include "support.h"
 
+#include "secret_key.h"
+
 #include "tag.h"
 
 #define LABEL STRING("users.email:casefold")

@@ -1,7 +1,8 @@
 /* Tokens and updates.  test/reference checks their bytes, and noise_test.c all suites. */
 #include "support.h"
 
-#include "format.h"
+#include "integrity.h"
+#include "secret_key.h"
 
 static party epochs[3];
 static party stranger;
@@ -70,8 +71,8 @@ only_the_old_key_and_later_ones_are_taken(void **state)
 	ue_buffer updated[2];
 
 	assert_result(ue_update(updated, second.updater, ue_view(skipped)), UE_ERR_WRONG_KEY);
-	assert_says(ue_label(ue_secret_key_name(epochs[0].secret)).id);
-	assert_says(ue_label(ue_secret_key_name(epochs[1].secret)).id);
+	assert_says(ue_key_to_text(ue_secret_key_name(epochs[0].secret)).id);
+	assert_says(ue_key_to_text(ue_secret_key_name(epochs[1].secret)).id);
 	assert_result(ue_update(updated, first.updater, ue_view(stray)), UE_ERR_WRONG_KEY);
 	assert_result(
 		ue_update_many(updated, first.updater, (ue_bytes[]){ue_view(skipped), ue_view(foreign)}, 2),

@@ -1,7 +1,7 @@
 /* Encrypting and decrypting. */
 #include "support.h"
 
-#include "format.h"
+#include "header.h"
 
 static void
 round_trip(const party *p, size_t size, ue_bytes context, ue_mode mode)

@@ -10,7 +10,7 @@
 static void
 show_key_with(const char *role, const ue_key_name *key, const char *more)
 {
-	report("  %-13s %s, %s%s\n", role, ue_label(key).phrase, ue_suite_name(key->suite), more);
+	report("  %-13s %s, %s%s\n", role, ue_key_to_text(key).phrase, ue_suite_name(key->suite), more);
 }
 
 static void

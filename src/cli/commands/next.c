@@ -17,7 +17,7 @@ run(const options *given)
 											 .new_tags = new_tags});
 	const ue_key_name *key = ue_secret_key_name(keyfile_last(&file));
 
-	note("Wrote %s, %s, to %s%s.", ue_label(key).phrase, ue_suite_name(key->suite), file.path,
+	note("Wrote %s, %s, to %s%s.", ue_key_to_text(key).phrase, ue_suite_name(key->suite), file.path,
 		 staged ? ", staged" : "");
 	explain_chain(keyfile_last(&file), chain_before, new_tags);
 	note("Back it up and hand it to all readers, then run: %s --resume",

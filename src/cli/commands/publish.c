@@ -25,7 +25,8 @@ run(const options *given)
 	for (size_t i = 0; i < all.count; i++)
 	{
 		publish(all.at[i], given->operand, key);
-		note("%s: \"%s\" is %s.", all.at[i]->label, given->operand, ue_label(&info.key).phrase);
+		note("%s: \"%s\" is %s.", all.at[i]->name, given->operand,
+			 ue_key_to_text(&info.key).phrase);
 	}
 	if (has_file)
 		keyfile_unstage(&file, &info.key);

@@ -111,7 +111,7 @@ has_value(const reencryption *job, const column *c, const char *condition)
 {
 	return has_any_value(
 		c, format_text("@.ue_keyring(ue_value) = '%s' AND @.ue_epoch(ue_value) <= %u AND (%s)",
-					   ue_label(&job->target).keyring, job->target.epoch, condition));
+					   ue_key_to_text(&job->target).keyring, job->target.epoch, condition));
 }
 
 static const char *
@@ -141,7 +141,7 @@ static void
 report_unlabelled(const reencryption *job, const table *t, const column *c)
 {
 	const char *is_ours =
-		format_text("@.ue_keyring(ue_value) = '%s'", ue_label(&job->target).keyring);
+		format_text("@.ue_keyring(ue_value) = '%s'", ue_key_to_text(&job->target).keyring);
 	const char *lacking = lacks_label(job, t->db);
 	int64_t others =
 		count_rows(t, has_any_value(c, format_text("NOT %s AND %s", is_ours, lacking)));
@@ -206,7 +206,7 @@ run(const options *given)
 	if (!c.is_ciphertext && !c.is_ciphertext_array)
 		die("%s: column %s of %s is neither a ciphertext nor an array of them\nhint: \"ue "
 			"encrypt-column\" encrypts a plain column",
-			t->db->label, c.quoted, t->name);
+			t->db->name, c.quoted, t->name);
 	if (job.label != NULL)
 		check_tagging(t, &c, given, &file, key);
 	refuse_obstacles_to_rewriting(t, &c);
@@ -217,7 +217,7 @@ run(const options *given)
 	const char *is_due = has_value(
 		&job, &c,
 		format_text("@.ue_key_id(ue_value) <> '%s' OR @.ue_updates_left(ue_value) < %u OR %s",
-					ue_label(&job.target).id, full_budget(&job), lacks_label(&job, t->db)));
+					ue_key_to_text(&job.target).id, full_budget(&job), lacks_label(&job, t->db)));
 
 	sweep.pending = has_option(given, OPT_RESUME)
 						? is_due
@@ -238,14 +238,14 @@ run(const options *given)
 		count_rows(t, format_text("%s IS NOT NULL", c.quoted)) > 0)
 		die("%s: no value in column %s of %s is under \"%s\"\nhint: \"ue status\" shows their "
 			"keyrings",
-			t->db->label, c.quoted, t->name, given->operand);
+			t->db->name, c.quoted, t->name, given->operand);
 	warn_of_triggers(t);
 	if (job.label != NULL)
 		warn_of_relabelling(&job, t, &c);
 	if (has_option(given, OPT_DRY_RUN))
 	{
 		report("Would encrypt %s of %s anew, under %s.\nNothing was changed.\n",
-			   counted(pending, "row"), t->name, ue_label(&job.target).phrase);
+			   counted(pending, "row"), t->name, ue_key_to_text(&job.target).phrase);
 		return EXIT_SUCCESS;
 	}
 	sweep.progress = meter_start("rows", pending, METER_ALWAYS);

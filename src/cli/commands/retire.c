@@ -16,7 +16,7 @@ check_foreign_tables(const value_counts *s, database_list all)
 		if (t->kind == 'f' && foreign_table_home(s->db, t->oid, all) == NULL)
 			die("%s: %s is a foreign table, and can be fenced only where it is stored\nhint: add a "
 				"-d with the host, port and dbname of its foreign server",
-				s->db->label, t->table);
+				s->db->name, t->table);
 		any = any || t->kind == 'f';
 	}
 	return any;
@@ -41,8 +41,7 @@ require_one_publication(database_list all, const options *given, const keyfile *
 		if (strcmp(first.key_id, here.key_id) != 0)
 			die("%s: \"%s\" is at epoch %lld here, and at another key in the database before\n"
 				"hint: first run: %s",
-				all.at[i]->label, given->operand, (long long) here.epoch,
-				rotation_to_finish(given));
+				all.at[i]->name, given->operand, (long long) here.epoch, rotation_to_finish(given));
 	}
 	return first;
 }
@@ -86,7 +85,7 @@ retire_in(database_list all, const options *given, const bool *has_foreign, bool
 		if (database_result(all.at[i]) == NULL)
 			failed = true;
 		else
-			note("%s: no value is under an earlier key of \"%s\"%s.", all.at[i]->label,
+			note("%s: no value is under an earlier key of \"%s\"%s.", all.at[i]->name,
 				 given->operand,
 				 all.at[i]->warnings == warnings ? ", and none can be written" : "");
 	}
@@ -103,7 +102,7 @@ refuse_current_key_of(const char *keyring, const keyfile *archive, database_list
 		if (theirs.name != NULL && keyfile_find(archive, theirs.key_id) != NULL)
 			die("%s: %s has the current key of \"%s\", so it is a key file in use\nhint: give "
 				"another file as --archive",
-				all.at[i]->label, archive->name, theirs.name);
+				all.at[i]->name, archive->name, theirs.name);
 	}
 }
 

@@ -6,7 +6,7 @@
 #include <stdlib.h>
 
 #include "commands.h"
-#include "db/rotation.h"
+#include "rotation/rotation.h"
 #include "keys/change.h"
 #include "keys/tagging.h"
 
@@ -71,7 +71,7 @@ hide_token_from_log(const rotated_database *s)
 		warn_user(
 			"%s: the server's log may record the token, which with the new key opens old backups\n"
 			"hint: have a superuser run ALTER ROLE ... SET log_parameter_max_length = 0",
-			s->found.db->label);
+			s->found.db->name);
 }
 
 static void
@@ -91,7 +91,7 @@ publish_target(rotation *r, tried_token *token)
 			continue;
 		publish(s->found.db, r->name, ue_view(key->buffer));
 		s->published = publication_of_name(s->found.db, r->name);
-		note("%s: published epoch %u as \"%s\".", s->found.db->label, target->epoch, r->name);
+		note("%s: published epoch %u as \"%s\".", s->found.db->name, target->epoch, r->name);
 	}
 	memory_free(key);
 	keyfile_unstage(&r->file, target);
@@ -106,18 +106,18 @@ run_pass(rotation *r, tried_token *token)
 	for (size_t k = 0; k < ue_keyset_count(r->file.keys); k++)
 	{
 		const ue_secret_key *source = ue_keyset_at(r->file.keys, k);
-		ue_key_label label = ue_label(ue_secret_key_name(source));
+		ue_key_text printed = ue_key_to_text(ue_secret_key_name(source));
 		bool is_in_use = false;
 
 		for (rotated_database *s = r->databases; s < r->databases + r->n_databases; s++)
 		{
-			if (values_behind(r, s, label.id) == 0)
+			if (values_behind(r, s, printed.id) == 0)
 				continue;
 			reencrypt_spent(r, s, source);
 			is_in_use = true;
 		}
 		if (is_in_use)
-			sweep_databases(r, label.id, token_from(r, token, source));
+			sweep_databases(r, printed.id, token_from(r, token, source));
 	}
 	pause_until(not_before);
 	(void) count_again(r);
@@ -141,7 +141,7 @@ report_database(const rotation *r, const rotated_database *s)
 	bool done = !s->failed;
 
 	if (s->failed)
-		complain("%s: the rotation broke off there", s->found.db->label);
+		complain("%s: the rotation broke off there", s->found.db->name);
 	for (const key_count *t = s->found.at; !s->failed && t < s->found.at + s->found.count; t++)
 	{
 		bool is_stray = count_is_of(t, r->target.keyring) &&
@@ -152,7 +152,7 @@ report_database(const rotation *r, const rotated_database *s)
 			complain_of_unknown(s->found.db, t);
 		else if (is_stray || is_behind(r, t))
 			complain("%s: column %s of %s still has %s of epoch %" PRId64 "\nhint: %s",
-					 s->found.db->label, t->column, t->table, counted(t->n_values, "value"),
+					 s->found.db->name, t->column, t->table, counted(t->n_values, "value"),
 					 t->epoch,
 					 is_stray ? advice_for_missing_key(&r->file, t->epoch) : advice_for(t));
 		else

@@ -37,7 +37,7 @@ put_json(const value_counts *s, bool *first)
 	for (const key_count *t = s->at; t < s->at + s->count; t++, *first = false)
 	{
 		report("%s\n  {", *first ? "" : ",");
-		put_json_string("database", s->db->label);
+		put_json_string("database", s->db->name);
 		put_json_string("relation", t->table);
 		put_json_string("attribute", t->column);
 		put_json_string("name", t->published_as);
@@ -94,7 +94,7 @@ put_table(const value_counts *s)
 		for (size_t f = 0; f < N_FIELDS; f++)
 			if (characters(lines[i].field[f]) > widths[f])
 				widths[f] = characters(lines[i].field[f]);
-	report("%s:%s\n", s->db->label,
+	report("%s:%s\n", s->db->name,
 		   s->count > 0                      ? ""
 		   : s->db->stored_elsewhere != NULL ? " no encrypted columns of its own"
 											 : " no encrypted columns");

@@ -47,7 +47,7 @@ make_public_token(ue_buffer *token, const options *given, const keyfile *file)
 
 	check(ue_inspect(&info, UE_KIND_PUBLIC_KEY, recipient), given->value[OPT_TO]);
 	/* The real id is not shown, or it would get pasted in. */
-	if (strcasecmp(ue_label(&info.key).id, given->value[OPT_EXPECT]) != 0)
+	if (strcasecmp(ue_key_to_text(&info.key).id, given->value[OPT_EXPECT]) != 0)
 		die("%s is not the key that --expect names\nhint: ask its owner for all %d digits of the "
 			"id, by another channel; a substituted key steals or destroys the data",
 			given->value[OPT_TO], 2 * UE_KEY_ID_BYTES);

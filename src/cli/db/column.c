@@ -23,10 +23,10 @@ require_table(database *db, const char *name)
 	if (oid == NULL)
 		die("%s: there is no table %s, or its schema is closed to this role\nhint: check -d, and "
 			"give the schema too, as in --table app.people",
-			db->label, name);
+			db->name, name);
 	if (as_stored != NULL && strcmp(as_stored, oid) != 0)
 		die("%s: %s could be either of two tables\nhint: write it as SQL would, with its schema",
-			db->label, name);
+			db->name, name);
 	return (table){db, oid,
 				   row_text(database_read(db, QUERY("SELECT $1::oid::regclass", TEXT(oid))), 0, 0)};
 }
@@ -77,7 +77,7 @@ require_column(const table *t, const char *name)
 							   name);
 
 	if (found.name == NULL)
-		die("%s: %s has no column %s", t->db->label, t->name, name);
+		die("%s: %s has no column %s", t->db->name, t->name, name);
 	return found;
 }
 

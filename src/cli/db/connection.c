@@ -40,12 +40,12 @@ find_extension(database *db)
 	if (found->count == 0)
 		die("%s: the extension is not installed in this database\nhint: run CREATE EXTENSION ue "
 			"there",
-			db->label);
+			db->name);
 	/* Later releases keep what this one calls, but may need a client to do more. */
 	if (strtol(PQgetvalue(found->result, 0, 1), NULL, 10) != strtol(ue_version(), NULL, 10))
 		die("%s: the extension has version %s, and this command has %s\nhint: upgrade the older "
 			"one; for the extension, run ALTER EXTENSION ue UPDATE",
-			db->label, row_text(found, 0, 1), ue_version());
+			db->name, row_text(found, 0, 1), ue_version());
 	db->schema = row_text(found, 0, 0);
 	db->at_1_0 = strcmp(row_text(found, 0, 1), "1.0") == 0;
 	db->has_citus = row_flag(found, 0, 3);
@@ -75,7 +75,7 @@ refuse_citus_worker(database *db)
 		database_run(db, COMMAND("SELECT groupid FROM pg_catalog.pg_dist_local_group"));
 
 	if (row_number(group, 0, 0) != 0)
-		die("%s: this is a worker of a Citus cluster\nhint: give the coordinator alone", db->label);
+		die("%s: this is a worker of a Citus cluster\nhint: give the coordinator alone", db->name);
 }
 
 static database *
@@ -85,11 +85,11 @@ connect_to(const char *conninfo)
 
 	db->conninfo = conninfo;
 	db->connection = open_connection(conninfo);
-	db->label = "could not connect";
+	db->name = "could not connect";
 	if (PQstatus(db->connection) != CONNECTION_OK)
 		die("%s", database_message(db, NULL));
-	db->label = format_text("%s on %s:%s", PQdb(db->connection), PQhost(db->connection),
-							PQport(db->connection));
+	db->name = format_text("%s on %s:%s", PQdb(db->connection), PQhost(db->connection),
+						   PQport(db->connection));
 	PQsetNoticeReceiver(db->connection, show_notice, db);
 	find_extension(db);
 	if (db->has_citus)
@@ -195,5 +195,5 @@ database_require_search(const database *db)
 	if (db->at_1_0)
 		die("%s: search needs version 1.1 of the extension, and this has 1.0\nhint: have a "
 			"superuser run ALTER EXTENSION ue UPDATE",
-			db->label);
+			db->name);
 }

@@ -130,7 +130,7 @@ add_part(value_counts *s, const rows *r)
 		{
 			complain("%s: a table was made or dropped while it was counted, or pg_class hides "
 					 "it\nhint: run this again",
-					 s->db->label);
+					 s->db->name);
 			return false;
 		}
 		add_count(s, from_other_parts, count_in(r, i));
@@ -185,7 +185,7 @@ count_values_in(database_list all)
 void
 complain_of_unknown(const database *db, const key_count *t)
 {
-	complain("%s: could not look into column %s of %s\nhint: %s", db->label, t->column, t->table,
+	complain("%s: could not look into column %s of %s\nhint: %s", db->name, t->column, t->table,
 			 t->unreadable ? "see the warnings above"
 						   : "run this as the owner of the key's name, or as a role that may read "
 							 "all of the table");

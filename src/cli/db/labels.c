@@ -86,7 +86,7 @@ report_mixed_columns(const label_counts *counts, const database *db)
 												  : c->label[i][0] == 0
 													  ? "no tag"
 													  : format_text("label \"%s\"", c->label[i])));
-		report("%s: %s, column %s: its values are mixed: %s\n", db->label, c->table, c->column,
+		report("%s: %s, column %s: its values are mixed: %s\n", db->name, c->table, c->column,
 			   list.data);
 		mixed++;
 	}

@@ -87,7 +87,7 @@ refuse_any(const table *t, const column *c, query q)
 	if (found->count > 0)
 		die("%s: cannot work on column %s of %s:%s\nhint: drop or mend what is listed, and run "
 			"this again",
-			t->db->label, c->quoted, t->name, list.data);
+			t->db->name, c->quoted, t->name, list.data);
 	memory_free(found);
 }
 

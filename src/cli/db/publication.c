@@ -50,7 +50,7 @@ require_right_to_publish(database *db)
 
 	if (!row_flag(may, 0, 0))
 		die("%s: role %s may not publish keys\nhint: GRANT EXECUTE ON FUNCTION %s.ue_publish TO %s",
-			db->label, row_text(may, 0, 1), db->schema, row_text(may, 0, 1));
+			db->name, row_text(may, 0, 1), db->schema, row_text(may, 0, 1));
 }
 
 void
@@ -76,7 +76,7 @@ static _Noreturn void
 die_of_missing_key(const keyfile *file, const database *db, const char *user, const char *key_id,
 				   int64_t epoch)
 {
-	die("%s: %s key %s of epoch %lld, which is not in %s\nhint: %s", db->label, user, key_id,
+	die("%s: %s key %s of epoch %lld, which is not in %s\nhint: %s", db->name, user, key_id,
 		(long long) epoch, file->name, advice_for_missing_key(file, epoch));
 }
 
@@ -84,12 +84,12 @@ void
 check_key_file(const keyfile *file, const char *name, const publication *published,
 			   const value_counts *s)
 {
-	ue_key_label ours = ue_label(ue_secret_key_name(keyfile_last(file)));
+	ue_key_text ours = ue_key_to_text(ue_secret_key_name(keyfile_last(file)));
 
 	if (published->name != NULL && strcmp(published->keyring, ours.keyring) != 0)
 		die("%s: \"%s\" is keyring %s, but %s holds keyring %s\nhint: check the name and the key "
 			"file",
-			s->db->label, name, published->keyring, file->name, ours.keyring);
+			s->db->name, name, published->keyring, file->name, ours.keyring);
 	if (published->name != NULL && keyfile_find(file, published->key_id) == NULL)
 		die_of_missing_key(file, s->db, format_text("\"%s\" is published with", name),
 						   published->key_id, published->epoch);
@@ -99,7 +99,7 @@ check_key_file(const keyfile *file, const char *name, const publication *publish
 
 		/* Another command may just have published it under our name. */
 		if (namesake.name != NULL && strcmp(namesake.name, name) != 0)
-			die("%s: the keyring in %s is published as \"%s\", not as \"%s\"", s->db->label,
+			die("%s: the keyring in %s is published as \"%s\", not as \"%s\"", s->db->name,
 				file->name, namesake.name, name);
 	}
 	for (const key_count *t = s->at; t < s->at + s->count; t++)
@@ -118,7 +118,7 @@ require_publication(database *db, const options *given, const keyfile *file)
 	if (published.name == NULL)
 		die("%s: no key is published as \"%s\"\nhint: check -d and the name; in a database that is "
 			"new to it, run: %s",
-			db->label, given->operand,
+			db->name, given->operand,
 			command_line(given, "publish", TAKES_KEY | TAKES(OPT_DATABASE)));
 	return published;
 }

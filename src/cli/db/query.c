@@ -47,7 +47,7 @@ database_message(const database *db, const PGresult *result)
 
 	ue_bytes bare = trimmed((ue_bytes){primary, strlen(primary)});
 
-	text_append_string(&message, db->label);
+	text_append_string(&message, db->name);
 	text_append_string(&message, ": ");
 	text_append(&message, bare.data, bare.size);
 	if (context != NULL && strncmp(context, "row (", strlen("row (")) == 0)

@@ -14,7 +14,7 @@ typedef struct database
 {
 	PGconn *connection;
 	const char *conninfo;
-	const char *label;  /* for messages; it holds no password */
+	const char *name;   /* for messages; it holds no password */
 	const char *schema; /* the extension's, quoted */
 	bool at_1_0;        /* the extension's SQL has not been updated */
 	bool has_citus;

@@ -207,7 +207,7 @@ cell_of(const rows *fetched, int row, int column_number)
 static _Noreturn void
 die_at_row(const leaf_scan *scan, const batch *b, int row, const char *problem)
 {
-	die("%s: %s, ctid %s: %s", scan->job->table.db->label, scan->name,
+	die("%s: %s, ctid %s: %s", scan->job->table.db->name, scan->name,
 		row_text(b->fetched, row, FETCHED_PLACE_AS_TEXT), problem);
 }
 

@@ -32,9 +32,9 @@ wait_for_snapshots(database *db, double limit)
 		if (waited > limit)
 			die("%s: process %s has an old snapshot, which would read stale values after the "
 				"swap\nhint: nothing is lost; run this again when that transaction has ended",
-				db->label, row_text(holders, 0, 1));
+				db->name, row_text(holders, 0, 1));
 		if (waited > 1 && !has_said)
-			note("%s: waiting for the snapshot of process %s.", db->label, row_text(holders, 0, 1));
+			note("%s: waiting for the snapshot of process %s.", db->name, row_text(holders, 0, 1));
 		has_said = waited > 1;
 		pause_until(seconds_now() + POLL_SECONDS + waited / 20);
 		holders = holders_among(db, row_text(before, 0, 0));

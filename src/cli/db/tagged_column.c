@@ -23,7 +23,7 @@ refuse_other_pin(const table *t, const column *c, const char *label)
 	if (pins->count > 0)
 		die("%s: column %s of %s is pinned to another label\nhint: check the label; to change it, "
 			"first run: %s",
-			t->db->label, c->quoted, t->name, row_text(pins, 0, 0));
+			t->db->name, c->quoted, t->name, row_text(pins, 0, 0));
 }
 
 /* Its lookups would go on running, and find less than they did. */
@@ -43,12 +43,12 @@ warn_of_looser_equality(const table *t, const column *c, const char *label)
 			die("%s: column %s takes different spellings for equal, and its tags would not\nhint: "
 				"end "
 				"the label in :casefold, or first ALTER the column to plain text",
-				t->db->label, c->quoted);
+				t->db->name, c->quoted);
 	}
 	else if (strcmp(type, "bpchar") == 0)
 		die("%s: column %s pads its values with spaces, which a lookup would have to match\nhint: "
 			"first ALTER the column to text, which drops them",
-			t->db->label, c->quoted);
+			t->db->name, c->quoted);
 	else if (strcmp(type, "text") != 0 && strcmp(type, "varchar") != 0 && !c->is_bytea)
 		warn_user("a lookup must spell its term exactly as PostgreSQL writes a value of type %s",
 				  c->base_type);

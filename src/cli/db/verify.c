@@ -94,7 +94,7 @@ check_value(verification *v, reader *r, const rows *row)
 	if (problem != NULL)
 	{
 		meter_end(&v->progress);
-		report("%s: %s, column %s, ctid %s: %s\n", r->db->label, r->extents.at[r->extent].name,
+		report("%s: %s, column %s, ctid %s: %s\n", r->db->name, r->extents.at[r->extent].name,
 			   row_text(row, 0, 1), row_text(row, 0, 0) != NULL ? row_text(row, 0, 0) : "unknown",
 			   problem);
 	}
@@ -168,7 +168,7 @@ note_other_keyrings(const reader *r, const task *done)
 	if (others > 0)
 		note("%s: beside the tags of keyring %s, %s has %s of other keyrings, which no lookup or "
 			 "unique index matches with those.",
-			 r->db->label, done->keyring, done->table->table, counted(others, "value"));
+			 r->db->name, done->keyring, done->table->table, counted(others, "value"));
 }
 
 /* Outside shards the count is from the same snapshot, so any difference is a value not checked. */
@@ -182,7 +182,7 @@ finish_task(verification *v, reader *r)
 
 	if (r->met_error || (!t->table->is_sharded && r->checked != t->expected))
 	{
-		complain("%s: could read only %" PRId64 " of the %s in %s\nhint: %s", r->db->label,
+		complain("%s: could read only %" PRId64 " of the %s in %s\nhint: %s", r->db->name,
 				 r->checked, counted(t->expected, "value"), t->table->table,
 				 is_lost || t->table->is_sharded
 					 ? "deal with the above, and verify again"

@@ -32,10 +32,10 @@ say_what_it_waits_for(const database *db, int seconds)
 	bool waits = !is_unknown && PQntuples(lock) > 0;
 
 	if (waits)
-		note("%s: waiting for %s, behind process %s.", db->label, PQgetvalue(lock, 0, 0),
+		note("%s: waiting for %s, behind process %s.", db->name, PQgetvalue(lock, 0, 0),
 			 PQgetvalue(lock, 0, 1));
 	else if (is_unknown && seconds > FIRST_LOOK_SECONDS)
-		note("%s: still at work, or waiting for a lock.", db->label);
+		note("%s: still at work, or waiting for a lock.", db->name);
 	PQclear(lock);
 	PQfinish(other);
 	memory_free(sql);

@@ -1,12 +1,11 @@
 #include <stdlib.h>
 
-#include "output.h"
+#include "message.h"
+
+int (*before_leaving)(int status);
 
 void
 leave(int status)
 {
-	if (!output_finish(status == EXIT_SUCCESS))
-		status = EXIT_INCOMPLETE;
-	memory_free_all();
-	exit(status);
+	exit(before_leaving(status));
 }

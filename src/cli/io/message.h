@@ -26,7 +26,8 @@ void make_printable(char *text);
 /* Shows a line in place of the last, until the next message; or removes it, if it is NULL. */
 void show_status_line(const char *line);
 
-/* Wipes and frees all that is still owned, and exits. */
+/* Set by main(): it finishes the output, wipes all that is still owned, and gives the status. */
+extern int (*before_leaving)(int status);
 _Noreturn void leave(int status);
 
 #endif

@@ -23,7 +23,7 @@ keyfile_locate(const options *given)
 const char *
 staging_mark(const ue_secret_key *key)
 {
-	return format_text("# staged: %s", ue_label(ue_secret_key_name(key)).id);
+	return format_text("# staged: %s", ue_key_to_text(ue_secret_key_name(key)).id);
 }
 
 bool
@@ -127,7 +127,7 @@ keyfile_keyrings(const keyfile *file)
 		const ue_key_name *key = ue_secret_key_name(ue_keyset_at(file->keys, i));
 
 		if (i == 0 || !ue_same_keyring(ue_secret_key_name(ue_keyset_at(file->keys, i - 1)), key))
-			*ARRAY_ADD(found.at, found.count) = format_text("%s", ue_label(key).keyring);
+			*ARRAY_ADD(found.at, found.count) = format_text("%s", ue_key_to_text(key).keyring);
 	}
 	return found;
 }
@@ -136,7 +136,7 @@ const ue_secret_key *
 keyfile_find(const keyfile *file, const char *key_id)
 {
 	for (size_t i = 0; i < ue_keyset_count(file->keys); i++)
-		if (strcmp(ue_label(ue_secret_key_name(ue_keyset_at(file->keys, i))).id, key_id) == 0)
+		if (strcmp(ue_key_to_text(ue_secret_key_name(ue_keyset_at(file->keys, i))).id, key_id) == 0)
 			return ue_keyset_at(file->keys, i);
 	return NULL;
 }

@@ -81,7 +81,7 @@ refuse_in(const migration *m, const table *t)
 			die("%s: column %s of %s is the context of column %s, which nothing would open once it "
 				"is encrypted\nhint: decrypt that column, and encrypt it with another context; or "
 				"keep a plain copy of this one in the row",
-				t->db->label, m->source.quoted, t->name, holders[i].quoted);
+				t->db->name, m->source.quoted, t->name, holders[i].quoted);
 }
 
 void

@@ -144,7 +144,7 @@ static void
 refuse_rows(const migration *m, int64_t count, const char *predicament, const char *advice)
 {
 	if (count > 0)
-		die("%s: column %s of %s has %s %s\nhint: %s", m->fill.table.db->label, m->source.quoted,
+		die("%s: column %s of %s has %s %s\nhint: %s", m->fill.table.db->name, m->source.quoted,
 			m->fill.table.name, counted(count, "value"), predicament, advice);
 }
 
@@ -207,7 +207,7 @@ why_first_value_fails(const migration *m, const keyfile *file, const char *keyri
 	if (first->count == 0 && count_rows(t, format_text("%s IS NOT NULL", m->source.quoted)) > 0)
 		die("%s: column %s of %s is encrypted, but not under \"%s\"\nhint: \"ue status\" shows its "
 			"keyrings",
-			t->db->label, m->source.quoted, t->name, m->given->operand);
+			t->db->name, m->source.quoted, t->name, m->given->operand);
 	if (first->count == 0)
 		return NULL;
 	if (m->way == TO_CIPHERTEXT &&
@@ -232,7 +232,7 @@ check_copy(const migration *m, const rows *r)
 		ue_same_keyring(&header.key, ue_secret_key_name(ue_keyset_at(m->keyset, 0))))
 		die("%s: a rotation has taken the values to epoch %u meanwhile\nhint: run this again, with "
 			"the key file that has that epoch",
-			m->fill.table.db->label, header.key.epoch);
+			m->fill.table.db->name, header.key.epoch);
 
 	const char *problem = why_not_equal(
 		m, row_bytes(r, 0, 2), m->context.name != NULL ? row_bytes(r, 0, 4) : m->fixed_context,
@@ -243,7 +243,7 @@ check_copy(const migration *m, const rows *r)
 			"out "
 			"what wrote to it; this has it made anew: UPDATE ONLY %s SET %s = NULL WHERE ctid = "
 			"'%s'",
-			m->fill.table.db->label, row_text(r, 0, 0), row_text(r, 0, 1),
+			m->fill.table.db->name, row_text(r, 0, 0), row_text(r, 0, 1),
 			(int) strcspn(problem, "\n"), problem, row_text(r, 0, 0), m->copy.quoted,
 			row_text(r, 0, 1));
 }

@@ -62,7 +62,7 @@ choose_plain_type(migration *m)
 	if (!m->source.is_ciphertext && m->source.base_type != NULL &&
 		strcmp(row_text(type, 0, 3), m->source.base_type) != 0 && has_option(m->given, OPT_TYPE))
 		die("%s: column %s is plain already, but of type %s\nhint: ALTER TABLE changes that",
-			db->label, m->source.quoted, m->source.base_type);
+			db->name, m->source.quoted, m->source.base_type);
 	m->copy_type = row_text(type, 0, 0);
 	m->copy_type_qualified = row_text(type, 0, 2);
 	m->plain_is_bytea = row_flag(type, 0, 1);
@@ -114,7 +114,7 @@ find_job(const migration *m)
 		if (find_column(t, names[i]->name).name != NULL)
 			die("%s: %s has a column %s that is not this job's, which needs the name\nhint: rename "
 				"or drop it",
-				t->db->label, t->name, names[i]->quoted);
+				t->db->name, t->name, names[i]->quoted);
 	return NULL;
 }
 
@@ -135,7 +135,7 @@ refuse_orphaned_job(const migration *m)
 	if (orphan->count > 0)
 		die("%s: %s has a copy of a column that has since been renamed or dropped\nhint: rename it "
 			"back, or drop the copy with: %s --column %s --abandon",
-			t->db->label, t->name,
+			t->db->name, t->name,
 			command_line(m->given, m->given->command->name, TAKES(OPT_TABLE) | TAKES(OPT_DATABASE)),
 			shell_word(row_text(orphan, 0, 0)));
 }

@@ -31,18 +31,18 @@ abandon(migration *m, const char *job)
 	const table *t = &m->fill.table;
 
 	if (job == NULL && is_converted(m))
-		die("%s: column %s of %s is %s, and no job is left to abandon", t->db->label,
+		die("%s: column %s of %s is %s, and no job is left to abandon", t->db->name,
 			m->source.quoted, t->name, m->way == TO_CIPHERTEXT ? "encrypted" : "plain");
 	m->description = job;
 	if (job == NULL)
-		note("%s: column %s of %s has no copy.", t->db->label, m->source.quoted, t->name);
+		note("%s: column %s of %s has no copy.", t->db->name, m->source.quoted, t->name);
 	else if (has_option(m->given, OPT_DRY_RUN))
 		report("Would drop the copy of column %s of %s.\nNothing was changed.\n", m->source.quoted,
 			   t->name);
 	else
 	{
 		drop_copy(m);
-		note("%s: dropped the copy of column %s of %s.%s", t->db->label, m->source.quoted, t->name,
+		note("%s: dropped the copy of column %s of %s.%s", t->db->name, m->source.quoted, t->name,
 			 m->way == TO_PLAINTEXT ? " The plaintexts written so far stay in the table's files "
 									  "until VACUUM FULL, and in WAL and backups."
 									: "");
@@ -85,7 +85,7 @@ conclude(migration *m, const char *when)
 	const table *t = &m->fill.table;
 
 	settle_constraints(m);
-	note("%s: column %s of %s is %s %s.", t->db->label, m->source.quoted, t->name,
+	note("%s: column %s of %s is %s %s.", t->db->name, m->source.quoted, t->name,
 		 m->way == TO_CIPHERTEXT ? "encrypted" : "plain", when);
 	if (m->way == TO_CIPHERTEXT)
 		say_where_plaintext_lies(t);
@@ -100,7 +100,7 @@ conclude(migration *m, const char *when)
 static void
 show_plan(const migration *m, bool has_begun, int64_t pending)
 {
-	report("%s, column %s of %s:\n", m->fill.table.db->label, m->source.quoted, m->fill.table.name);
+	report("%s, column %s of %s:\n", m->fill.table.db->name, m->source.quoted, m->fill.table.name);
 	if (!has_begun)
 		report("  would add columns %s and %s%s\n", m->copy.quoted, m->witness.quoted,
 			   m->context.name != NULL ? format_text(", and %s", m->context_witness.quoted) : "");
@@ -146,7 +146,7 @@ check_search(const migration *m, const keyfile *file, const char *key_id)
 	check_tagging(t, &m->source, m->given, file, keyfile_find(file, key_id));
 	if (m->source.is_ciphertext && count_rows(t, lacks_label(m, m->source.quoted)) > 0)
 		die("%s: column %s of %s is encrypted already, but not with that label\nhint: run: %s",
-			t->db->label, m->source.quoted, t->name,
+			t->db->name, m->source.quoted, t->name,
 			command_line(m->given, "reencrypt",
 						 TAKES_KEY | TAKES(OPT_TABLE) | TAKES(OPT_COLUMN) | TAKES(OPT_DATABASE) |
 							 TAKES(OPT_LABEL)));
@@ -161,7 +161,7 @@ convert_column(migration *m, const keyfile *file, const char *job)
 	refuse_orphaned_job(m);
 	if (m->source.is_ciphertext_array)
 		die("%s: column %s is an array of ciphertexts, which this command does not take",
-			t->db->label, m->source.quoted);
+			t->db->name, m->source.quoted);
 	choose_context(m);
 	if (m->label != NULL)
 		check_search(m, file, published.key_id);
@@ -172,12 +172,12 @@ convert_column(migration *m, const keyfile *file, const char *job)
 		m->source.is_ciphertext ? why_first_value_fails(m, file, published.keyring) : NULL;
 
 	if (problem != NULL && m->way == TO_PLAINTEXT)
-		die("%s: column %s of %s: %s", t->db->label, m->source.quoted, t->name, problem);
+		die("%s: column %s of %s: %s", t->db->name, m->source.quoted, t->name, problem);
 	if (problem != NULL)
 	{
 		settle_constraints(m);
-		die("%s: column %s of %s is encrypted already, but not with these options: %s",
-			t->db->label, m->source.quoted, t->name, problem);
+		die("%s: column %s of %s is encrypted already, but not with these options: %s", t->db->name,
+			m->source.quoted, t->name, problem);
 	}
 	if (job == NULL && is_converted(m))
 		return conclude(m, "already");
@@ -185,7 +185,7 @@ convert_column(migration *m, const keyfile *file, const char *job)
 	if (job != NULL && strcmp(job, m->description) != 0)
 		die("%s: a job with other options has begun on this column: %s\nhint: give those, or start "
 			"over after: %s",
-			t->db->label, job + strlen(DESCRIPTION_START), same_command(m, "--abandon"));
+			t->db->name, job + strlen(DESCRIPTION_START), same_command(m, "--abandon"));
 	refuse_obstacles_to_swapping(t, &m->source, m->witness.name);
 	prepare_conversion(m, file, published.key_id);
 	if (m->way == TO_CIPHERTEXT)
@@ -198,7 +198,7 @@ convert_column(migration *m, const keyfile *file, const char *job)
 		warn_user(
 			"%s: the server's log may record the plaintexts\nhint: have a superuser run ALTER "
 			"ROLE ... SET log_parameter_max_length = 0",
-			t->db->label);
+			t->db->name);
 	if (has_option(m->given, OPT_DRY_RUN))
 	{
 		show_plan(m, job != NULL, pending);

@@ -65,9 +65,9 @@ with_table_locked(migration *m, void (*before_each_try)(migration *), locked_wor
 		if (seconds_now() > started + PATIENCE_SECONDS)
 			die("%s: could not %s: %s stays locked, or is written faster than its copy\nhint: "
 				"nothing is lost; run this again when no long transaction uses the table",
-				db->label, action, m->fill.table.name);
+				db->name, action, m->fill.table.name);
 		if (!has_said && seconds_now() > started + 1)
-			note("%s: waiting for a quiet moment to lock %s.", db->label, m->fill.table.name);
+			note("%s: waiting for a quiet moment to lock %s.", db->name, m->fill.table.name);
 		has_said = seconds_now() > started + 1;
 		pause_until(seconds_now() + PAUSE_SECONDS);
 	}
@@ -86,8 +86,7 @@ has_own_copy(const migration *m)
 	column copy = find_column(&m->fill.table, m->copy.name);
 
 	if (copy.name != NULL && (copy.comment == NULL || strcmp(copy.comment, m->description) != 0))
-		die("%s: another command has begun a job on this column meanwhile",
-			m->fill.table.db->label);
+		die("%s: another command has begun a job on this column meanwhile", m->fill.table.db->name);
 	return copy.name != NULL;
 }
 
@@ -111,7 +110,7 @@ add_columns(migration *m)
 	if (has_own_copy(m))
 		return true;
 	if (find_column(t, m->source.name).number != m->source.number)
-		die("%s: the column has been replaced meanwhile\nhint: run this again", t->db->label);
+		die("%s: the column has been replaced meanwhile\nhint: run this again", t->db->name);
 
 	/* On every table, so that one that is detached still knows its columns. */
 	const rows *comments = database_read(
@@ -147,7 +146,7 @@ static bool
 drop_columns(migration *m)
 {
 	if (!has_own_copy(m))
-		die("%s: another command has ended the job meanwhile", m->fill.table.db->label);
+		die("%s: another command has ended the job meanwhile", m->fill.table.db->name);
 	return try_ddl(m, dropping(m, m->copy.quoted));
 }
 
@@ -270,7 +269,7 @@ catch_up_fully(migration *m)
 	die("%s: some rows of %s stay pending, however often they are filled\nhint: a trigger drops "
 		"the "
 		"update, or changes the value or its context each time; disable it meanwhile",
-		m->fill.table.db->label, m->fill.table.name);
+		m->fill.table.db->name, m->fill.table.name);
 }
 
 static bool
@@ -279,7 +278,7 @@ swap(migration *m)
 	const table *t = &m->fill.table;
 
 	if (!has_own_copy(m) || find_column(t, m->copy.name).number != m->checked_copy)
-		die("%s: another command has ended the job meanwhile\nhint: run this again", t->db->label);
+		die("%s: another command has ended the job meanwhile\nhint: run this again", t->db->name);
 	refuse_obstacles_to_swapping(t, &m->source, m->witness.name);
 	/* ALTER TABLE refuses a table with triggers still to fire. */
 	return try_script(m, "SET CONSTRAINTS ALL IMMEDIATE") && catch_up_fully(m) &&

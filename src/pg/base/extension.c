@@ -73,7 +73,7 @@ is_public(Oid function)
 }
 
 void
-extension_open_function(Oid function)
+extension_grant_execute(Oid function)
 {
 	Oid user;
 	int security;

@@ -17,6 +17,6 @@ bool extension_is_updated(Oid schema);
  * For a harmless function that ue makes other roles call: it gives EXECUTE back to PUBLIC if a
  * blanket REVOKE has taken that away.
  */
-void extension_open_function(Oid function);
+void extension_grant_execute(Oid function);
 
 #endif

@@ -191,10 +191,10 @@ owned_keyrings(Oid schema)
 bool
 keyring_is_among(const ue_key_name *key, const List *keyrings)
 {
-	ue_key_label label = ue_label(key);
+	ue_key_text printed = ue_key_to_text(key);
 
 	for (int i = 0; i < list_length(keyrings); i++)
-		if (strcmp(list_nth(keyrings, i), label.keyring) == 0)
+		if (strcmp(list_nth(keyrings, i), printed.keyring) == 0)
 			return true;
 	return false;
 }

@@ -44,8 +44,8 @@ run(const progress *p, sql_query query)
 void
 progress_start(const progress *p, const ue_info *token)
 {
-	ue_key_label from = ue_label(&token->old_key);
-	ue_key_label to = ue_label(&token->key);
+	ue_key_text from = ue_key_to_text(&token->old_key);
+	ue_key_text to = ue_key_to_text(&token->key);
 
 	run(p, (sql_query){psprintf("DELETE FROM %1$s WHERE id IN (SELECT id FROM %1$s WHERE id IN ("
 								"SELECT id FROM %1$s ORDER BY updated_at DESC OFFSET $1) "

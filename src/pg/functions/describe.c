@@ -32,7 +32,7 @@ uepg_keyring(PG_FUNCTION_ARGS)
 {
 	ue_info value = header_of_argument(fcinfo);
 
-	return CStringGetTextDatum(ue_label(&value.key).keyring);
+	return CStringGetTextDatum(ue_key_to_text(&value.key).keyring);
 }
 
 PG_FUNCTION_INFO_V1(uepg_key_id);
@@ -42,7 +42,7 @@ uepg_key_id(PG_FUNCTION_ARGS)
 {
 	ue_info value = header_of_argument(fcinfo);
 
-	return CStringGetTextDatum(ue_label(&value.key).id);
+	return CStringGetTextDatum(ue_key_to_text(&value.key).id);
 }
 
 PG_FUNCTION_INFO_V1(uepg_suite);

@@ -233,7 +233,7 @@ readahead_for(FunctionCallInfo fcinfo, bool holds_arrays, ue_bytes seed)
 
 /* A page that fails its checksum, say, may hold a row that the statement will pass over. */
 static void
-run_guarded(row_window *window, work_function work, void *argument)
+run_or_give_up(row_window *window, work_function work, void *argument)
 {
 	if (IsInParallelMode() && !SUBTRANSACTIONS_IN_PARALLEL_MODE)
 	{
@@ -284,7 +284,7 @@ follow(row_window *window, const struct varlena *stored)
 	while (window->credit >= 0)
 	{
 		if (window->n_rows == 0 && upcoming_may_remain(&window->source))
-			run_guarded(window, add_rows, window);
+			run_or_give_up(window, add_rows, window);
 
 		row_ahead *row = step(window);
 
@@ -428,6 +428,6 @@ readahead_rows_under(row_window *window, const ue_key_name *key)
 		window->borrowed = statement_borrow_if_crowded();
 	if (window->credit > 0 && !window->met_error &&
 		(window->n_rows > 0 || upcoming_may_remain(&window->source)))
-		run_guarded(window, gather, &g);
+		run_or_give_up(window, gather, &g);
 	return window->met_error ? NIL : g.found;
 }

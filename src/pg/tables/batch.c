@@ -12,7 +12,7 @@
 #include "base/execute.h"
 #include "base/extension.h"
 #include "inheritance.h"
-#include "rotating.h"
+#include "own_writes.h"
 
 /* These keep a batch's transaction short, whether many rows need work or few. */
 #define MAX_BATCH_BYTES ((size_t) 8 << 20)
@@ -173,7 +173,7 @@ Datum
 uepg_rewritten(PG_FUNCTION_ARGS)
 {
 	batch *b = being_written;
-	const chosen_row *row = b == NULL || !rotation_is_innermost() || PG_ARGISNULL(0)
+	const chosen_row *row = b == NULL || !own_write_is_innermost() || PG_ARGISNULL(0)
 								? NULL
 								: bsearch(PG_GETARG_POINTER(0), b->rows, b->result->rows_chosen,
 										  sizeof *b->rows, compare_places);
@@ -263,14 +263,14 @@ update_rows(batch *b)
 
 	for (int i = 0; i < list_length(table->columns); i++)
 		if (b->changes[i])
-			extension_open_function(
+			extension_grant_execute(
 				extension_function(table->schema, "ue_rewritten",
 								   (Oid[]){TIDOID, INT4OID, base_type_of(table, i)}, 3));
 	/* At commit, a deferred trigger would run as the caller. */
 	if (target.role != GetUserId())
 		fire_deferred_triggers();
 	being_written = b;
-	rotating_set(true);
+	own_writes_mark(true);
 	PG_TRY();
 	{
 		execute_as(target.role, &(sql_query){update_statement(b, target.relation),
@@ -283,7 +283,7 @@ update_rows(batch *b)
 	PG_FINALLY();
 	{
 		being_written = NULL;
-		rotating_set(false);
+		own_writes_mark(false);
 	}
 	PG_END_TRY();
 }

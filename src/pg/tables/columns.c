@@ -13,7 +13,7 @@
 #include "base/array.h"
 #include "base/catalog_scan.h"
 #include "base/extension.h"
-#include "catalog/citus.h"
+#include "citus/metadata.h"
 
 const char *
 relation_name(Oid relation)

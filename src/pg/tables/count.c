@@ -8,7 +8,7 @@
 #include "base/transaction.h"
 #include "catalog/owners.h"
 #include "catalog/timescale.h"
-#include "shards.h"
+#include "citus/shards.h"
 
 #define MAX_SNAPSHOTS 3
 

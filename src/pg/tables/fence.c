@@ -21,13 +21,13 @@ enum
 bool
 fence_excludes(const fence *f, const ue_key_name *key)
 {
-	ue_key_label label;
+	ue_key_text printed;
 
 	if (key->epoch > f->epoch)
 		return false;
-	label = ue_label(key);
-	return strcmp(label.keyring, f->keyring) == 0 &&
-		   (key->epoch < f->epoch || strcmp(label.id, f->key_id) != 0);
+	printed = ue_key_to_text(key);
+	return strcmp(printed.keyring, f->keyring) == 0 &&
+		   (key->epoch < f->epoch || strcmp(printed.id, f->key_id) != 0);
 }
 
 typedef struct inspection
@@ -162,7 +162,7 @@ fence_add(Oid schema, Oid relation, const char *column, const fence *f)
 	int fences_before = list_length(fences_of(schema, relation, f->keyring));
 
 	/* A CHECK runs with the rights of whoever writes. */
-	extension_open_function(fence_function(schema));
+	extension_grant_execute(fence_function(schema));
 	alter_table(
 		relation,
 		psprintf("ADD CONSTRAINT %s CHECK (%s(%s, %s::pg_catalog.text, '%lld'::pg_catalog.int8, "

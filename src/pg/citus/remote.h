@@ -6,7 +6,7 @@
 #ifndef UEPG_REMOTE_H
 #define UEPG_REMOTE_H
 
-#include "errors.h"
+#include "base/errors.h"
 
 #include "libpq-fe.h"
 #include "nodes/pg_list.h"

@@ -1,4 +1,4 @@
-#include "citus.h"
+#include "metadata.h"
 
 #include "catalog/pg_authid.h"
 #include "catalog/pg_namespace.h"

@@ -1,4 +1,4 @@
-#include "fencing.h"
+#include "fence_job.h"
 
 #include "catalog/pg_inherits.h"
 #include "storage/lmgr.h"
@@ -16,13 +16,13 @@
 
 typedef struct table_work
 {
-	fencing *job;
-	bool (*unwanted)(const fencing *job, const fence *f);
+	fence_job *job;
+	bool (*unwanted)(const fence_job *job, const fence *f);
 	Oid relation;
 } table_work;
 
 void
-fencing_add_problem(fencing *job, const char *problem)
+fence_job_add_problem(fence_job *job, const char *problem)
 {
 	MemoryContext caller = MemoryContextSwitchTo(job->memory);
 
@@ -41,7 +41,7 @@ compare_depths(const ListCell *a, const ListCell *b)
 }
 
 bool
-is_materialized(const fencing *job, const encrypted_table *table)
+is_materialized(const fence_job *job, const encrypted_table *table)
 {
 	Oid topmost = table->ancestors != NIL ? llast_oid(table->ancestors) : table->oid;
 
@@ -49,7 +49,7 @@ is_materialized(const fencing *job, const encrypted_table *table)
 }
 
 void
-fencing_find_tables(fencing *job)
+fence_job_find_tables(fence_job *job)
 {
 	List *tables = list_encrypted_tables(job->schema, ALL_TABLES, GetLatestSnapshot());
 	/* TimescaleDB lets nobody alter them: each step reaches them through their hypertable. */
@@ -83,10 +83,10 @@ try_on_table(table_work *w, Oid relation, work_function work, const char *failed
 	if (error != NULL && error->sqlerrcode == ERRCODE_CHECK_VIOLATION)
 		failed = "got a value under an earlier or stray key meanwhile";
 	if (error != NULL)
-		fencing_add_problem(w->job, psprintf("Table %s %s: %s", relation_name(relation), failed,
-											 error_is_transient(error)
-												 ? "another transaction keeps it locked."
-												 : error_summary(error)));
+		fence_job_add_problem(w->job, psprintf("Table %s %s: %s", relation_name(relation), failed,
+											   error_is_transient(error)
+												   ? "another transaction keeps it locked."
+												   : error_summary(error)));
 }
 
 static void
@@ -102,13 +102,13 @@ lock_against_maintenance(Oid relation)
 }
 
 static List *
-own_fences(const fencing *job, Oid relation)
+own_fences(const fence_job *job, Oid relation)
 {
 	return fences_of(job->schema, relation, job->wanted.keyring);
 }
 
 static bool
-has_wanted_fence(const fencing *job, Oid relation, AttrNumber column, bool validated)
+has_wanted_fence(const fence_job *job, Oid relation, AttrNumber column, bool validated)
 {
 	ListCell *cell;
 
@@ -124,7 +124,7 @@ has_wanted_fence(const fencing *job, Oid relation, AttrNumber column, bool valid
 }
 
 bool
-is_fully_fenced(const fencing *job, const encrypted_table *table)
+is_fully_fenced(const fence_job *job, const encrypted_table *table)
 {
 	for (int i = 0; i < list_length(table->columns); i++)
 		if (!has_wanted_fence(job, table->oid, column_at(table, i)->number, true))
@@ -133,7 +133,7 @@ is_fully_fenced(const fencing *job, const encrypted_table *table)
 }
 
 static void
-note_unvalidated(fencing *job, Oid relation)
+note_unvalidated(fence_job *job, Oid relation)
 {
 	List *fences = own_fences(job, relation);
 	ListCell *cell;
@@ -171,7 +171,7 @@ add_to_table(void *argument)
 }
 
 void
-add_fences(fencing *job)
+add_fences(fence_job *job)
 {
 	for (int i = 0; i < list_length(job->tables); i++)
 		try_on_table(&(table_work){job}, list_nth_oid(job->tables, i), add_to_table,
@@ -196,7 +196,7 @@ validate_table(void *argument)
 
 /* Children first, so that no transaction has to read a whole tree. */
 void
-validate_fences(fencing *job)
+validate_fences(fence_job *job)
 {
 	for (int i = list_length(job->tables) - 1; i >= 0 && job->problems == NIL; i--)
 		try_on_table(&(table_work){job}, list_nth_oid(job->tables, i), validate_table,
@@ -232,31 +232,31 @@ drop_fences(table_work w)
 
 /* One that is not validated was left by a crash. */
 static bool
-is_unproved(const fencing *job, const fence *f)
+is_unproved(const fence_job *job, const fence *f)
 {
 	return !f->validated || list_member_oid(job->added, f->constraint);
 }
 
 static bool
-is_superseded(const fencing *job, const fence *f)
+is_superseded(const fence_job *job, const fence *f)
 {
 	return f->epoch < job->wanted.epoch;
 }
 
 void
-drop_unproved_fences(fencing *job)
+drop_unproved_fences(fence_job *job)
 {
 	drop_fences((table_work){job, is_unproved});
 }
 
 void
-drop_superseded_fences(fencing *job)
+drop_superseded_fences(fence_job *job)
 {
 	drop_fences((table_work){job, is_superseded});
 }
 
 void
-drop_all_fences(fencing *job)
+drop_all_fences(fence_job *job)
 {
 	drop_fences((table_work){job});
 }

@@ -251,7 +251,7 @@ uepg_guard_statement(PG_FUNCTION_ARGS)
 	const SupportRequestSimplify *request = (SupportRequestSimplify *) PG_GETARG_POINTER(0);
 	const PlannerInfo *root = IsA(request, SupportRequestSimplify) ? request->root : NULL;
 
-	/* A public key or a token has passed a guard of its own. */
+	/* A public key or a token has been checked where it was made. */
 	if (IsA(request, SupportRequestSimplify) &&
 		exprType(linitial(request->fcall->args)) ==
 			extension_type(extension_schema(fcinfo), "ue_secret_key") &&

@@ -1,7 +1,7 @@
 /* What ue rotate checks and decides before it changes anything. */
 #include <inttypes.h>
 
-#include "foreign.h"
+#include "db/foreign.h"
 #include "io/output.h"
 #include "keys/change.h"
 #include "keys/tagging.h"
@@ -17,7 +17,7 @@ void
 aim_at_last_key(rotation *r)
 {
 	r->target_key = keyfile_last(&r->file);
-	r->target = ue_label(ue_secret_key_name(r->target_key));
+	r->target = ue_key_to_text(ue_secret_key_name(r->target_key));
 }
 
 bool
@@ -111,13 +111,13 @@ check_privileges(const rotation *r, const rotated_database *s, bool adds_epoch)
 		db, COMMAND("SELECT pg_catalog.current_setting('transaction_read_only') == 'off'"));
 
 	if (!row_flag(writable, 0, 0))
-		die("%s: the database is read-only\nhint: connect to the primary", db->label);
+		die("%s: the database is read-only\nhint: connect to the primary", db->name);
 	if (!adds_epoch && has_published_target(r, s))
 		return;
 	require_right_to_publish(db);
 	if (s->published.name != NULL && !s->published.owned)
 		die("%s: \"%s\" belongs to role \"%s\"\nhint: connect as that role, or as a member of it",
-			db->label, r->name, s->published.owner);
+			db->name, r->name, s->published.owner);
 }
 
 static database_list
@@ -130,7 +130,7 @@ connect_jobs(database *first, size_t jobs)
 		   (connections.at[connections.count] = database_connect_again(first)) != NULL)
 		connections.count++;
 	if (connections.count < jobs)
-		warn_user("%s: the server gave only %s, so there are that many jobs", first->label,
+		warn_user("%s: the server gave only %s, so there are that many jobs", first->name,
 				  counted((int64_t) connections.count, "connection"));
 	return connections;
 }
@@ -160,7 +160,7 @@ refuse_strange_databases(const rotation *r)
 		if (!knows_keyring(r, s) && !may_be_empty_shard)
 			die("%s has neither the name \"%s\" nor a value of the keyring\nhint: check -d; if the "
 				"database is new to the keyring, first run: %s",
-				s->found.db->label, r->name,
+				s->found.db->name, r->name,
 				command_line(r->given, "publish", TAKES_KEY | TAKES(OPT_DATABASE)));
 	}
 }
@@ -253,7 +253,7 @@ show_plan(const rotation *r, bool adds_epoch)
 		report("It has new tags.\n");
 	for (const rotated_database *s = r->databases; s < r->databases + r->n_databases; s++)
 	{
-		report("%s:\n", s->found.db->label);
+		report("%s:\n", s->found.db->name);
 		if (adds_epoch || !has_published_target(r, s))
 			report("  publish it as \"%s\"\n", r->name);
 		for (const key_count *t = s->found.at; t < s->found.at + s->found.count; t++)

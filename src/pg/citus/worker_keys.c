@@ -5,7 +5,7 @@
 #include "utils/snapmgr.h"
 
 #include "base/extension.h"
-#include "citus.h"
+#include "metadata.h"
 
 /* Both lie in the transaction's memory, which closes the connections when it ends. */
 static List *names;

@@ -2,10 +2,10 @@
  * What Citus's catalogs say: which tables are shells, where their shards lie, and how to reach a
  * node.  Nothing here links against Citus.
  */
-#ifndef UEPG_CITUS_H
-#define UEPG_CITUS_H
+#ifndef UEPG_METADATA_H
+#define UEPG_METADATA_H
 
-#include "base/remote.h"
+#include "remote.h"
 
 #include "utils/snapshot.h"
 

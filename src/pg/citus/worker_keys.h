@@ -6,7 +6,7 @@
 #ifndef UEPG_WORKER_KEYS_H
 #define UEPG_WORKER_KEYS_H
 
-#include "keys.h"
+#include "catalog/keys.h"
 
 /* When this transaction commits, each worker gets the name's current key, or the commit fails. */
 void copy_key_to_workers_at_commit(Oid schema, const char *name);

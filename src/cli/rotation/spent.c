@@ -2,7 +2,7 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
-#include "extents.h"
+#include "db/extents.h"
 #include "rotation.h"
 
 #define MAX_BLOCKS_AT_ONCE 4096
@@ -54,7 +54,7 @@ make_fresh(const reencryption *job, handles *line, const rows *spent, int row)
 	if (result != UE_OK)
 		complain("%s: stopped encrypting anew at ctid %s of %s: %s\nhint: %s that value, and run "
 				 "this again",
-				 job->db->label, row_text(spent, row, 0), job->extent->name, ue_error_message(),
+				 job->db->name, row_text(spent, row, 0), job->extent->name, ue_error_message(),
 				 result == UE_ERR_TAG ? "find out who wrote it; then write anew or delete"
 									  : "restore or delete");
 	memory_free(fresh);
@@ -113,8 +113,7 @@ store_one(reencryption *job, replacements all, int row)
 
 	if (replaced < 0 && is_named)
 	{
-		complain("%s: could not store ctid %s of %s anew", job->db->label, place,
-				 job->extent->name);
+		complain("%s: could not store ctid %s of %s anew", job->db->name, place, job->extent->name);
 		text_append_string(&job->failed_places, place);
 		job->failures++;
 	}
@@ -206,19 +205,19 @@ reencrypt_extent(reencryption *job)
 void
 reencrypt_spent(rotation *r, rotated_database *s, const ue_secret_key *source)
 {
-	ue_key_label label = ue_label(ue_secret_key_name(source));
+	ue_key_text printed = ue_key_to_text(ue_secret_key_name(source));
 	/* A token to another suite can add more noise than the one that updates_left counts with. */
 	int threshold = ue_secret_key_name(source)->suite != ue_secret_key_name(r->target_key)->suite;
 	reencryption job = {.r = r,
 						.db = s->found.db,
-						.source_id = label.id,
+						.source_id = printed.id,
 						.threshold = threshold == 0 ? "0" : "1",
 						.takes_tagged = !ue_tags_carry_over(source, r->target_key),
 						.keys = handles_new()};
 
 	for (const key_count *t = s->found.at; t < s->found.at + s->found.count; t++)
 	{
-		if (t->key_id == NULL || strcmp(t->key_id, label.id) != 0 ||
+		if (t->key_id == NULL || strcmp(t->key_id, printed.id) != 0 ||
 			(t->updates_left > threshold && !job.takes_tagged) || !is_sweepable(t) ||
 			(job.table != NULL && strcmp(job.table->oid, t->oid) == 0))
 			continue;

@@ -9,9 +9,9 @@
 #ifndef UEPG_SHARDS_H
 #define UEPG_SHARDS_H
 
-#include "rows.h"
+#include "tables/rows.h"
 
-#include "catalog/citus.h"
+#include "metadata.h"
 
 /* The values that one column of one shard holds under one key, whose suite is left out. */
 typedef struct shard_count

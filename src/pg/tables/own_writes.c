@@ -2,7 +2,7 @@
  * A trigger may write to other tables while a rotation fires it.  Their audit triggers must not
  * stand aside for that, so ue_rotating() counts how deeply writing statements are nested.
  */
-#include "rotating.h"
+#include "own_writes.h"
 
 #include "utils/memutils.h"
 
@@ -13,14 +13,14 @@ static bool rotating;
 static const running_statement *caller;
 
 void
-rotating_set(bool on)
+own_writes_mark(bool on)
 {
 	rotating = on;
 	caller = running_innermost();
 }
 
 bool
-rotation_is_innermost(void)
+own_write_is_innermost(void)
 {
 	return rotating && running_innermost() != caller && running_innermost()->outer == caller;
 }

@@ -5,8 +5,8 @@
 
 #include "base/execute.h"
 #include "base/transaction.h"
-#include "catalog/worker_keys.h"
-#include "tables/shards.h"
+#include "worker_keys.h"
+#include "shards.h"
 
 #define PROGRESS_MILLISECONDS 250
 
@@ -37,8 +37,8 @@ copy_published_key(void *argument)
 {
 	const rotation *r = argument;
 	const published_key *key =
-		find_key(r->sweeper.schema, Anum_ue_keys_keyring, ue_label(&r->expanded->info.key).keyring,
-				 LATEST_EPOCH, GetLatestSnapshot());
+		find_key(r->sweeper.schema, Anum_ue_keys_keyring,
+				 ue_key_to_text(&r->expanded->info.key).keyring, LATEST_EPOCH, GetLatestSnapshot());
 
 	if (key != NULL)
 		copy_key_to_workers_at_commit(r->sweeper.schema, key->name);

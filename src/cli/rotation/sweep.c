@@ -1,7 +1,7 @@
 /* Trying a token on the server, and running CALL ue_rotate in several databases and connections. */
 #include "keys/tagging.h"
 #include "rotation.h"
-#include "waiting.h"
+#include "db/waiting.h"
 
 /* One database's sweep. */
 typedef struct sweep
@@ -49,7 +49,7 @@ probe_token(const rotation *r, database *db, const ue_secret_key *source, ue_byt
 		verdict != (has_tag ? UE_TAG_RIGHT : UE_TAG_NONE))
 		die("%s: a probe value did not survive the token, so no data was touched with it\nhint: "
 			"check that the server runs a sound build of ue",
-			db->label);
+			db->name);
 	memory_free(updated);
 	memory_free(back);
 	memory_free(sent);

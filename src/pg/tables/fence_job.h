@@ -6,15 +6,15 @@
  * may wait until autovacuum gives way.  Adding and dropping then need AccessExclusiveLock, on the
  * table and its descendants; they wait for each only briefly, since everyone else queues behind.
  */
-#ifndef UEPG_FENCING_H
-#define UEPG_FENCING_H
+#ifndef UEPG_FENCE_JOB_H
+#define UEPG_FENCE_JOB_H
 
 #include "fence.h"
 
 /* A table that stays locked for this long is given up on. */
 #define RETIRE_LOCK_SECONDS 10
 
-typedef struct fencing
+typedef struct fence_job
 {
 	Oid schema;
 	MemoryContext memory; /* survives commits */
@@ -25,21 +25,21 @@ typedef struct fencing
 	/* The constraints that were put up, and what went wrong, as sentences. */
 	List *added;
 	List *problems;
-} fencing;
+} fence_job;
 
 /* These two run within a transaction. */
-void fencing_find_tables(fencing *job);
-void fencing_add_problem(fencing *job, const char *problem);
+void fence_job_find_tables(fence_job *job);
+void fence_job_add_problem(fence_job *job, const char *problem);
 /* Such a table takes no fence, and gets its values from others that do. */
-bool is_materialized(const fencing *job, const encrypted_table *table);
+bool is_materialized(const fence_job *job, const encrypted_table *table);
 /* Whether each of its columns has the wanted fence, validated. */
-bool is_fully_fenced(const fencing *job, const encrypted_table *table);
+bool is_fully_fenced(const fence_job *job, const encrypted_table *table);
 
 /* These run between transactions.  All but the last pass over other roles' tables. */
-void add_fences(fencing *job);
-void validate_fences(fencing *job);
-void drop_unproved_fences(fencing *job);
-void drop_superseded_fences(fencing *job);
-void drop_all_fences(fencing *job);
+void add_fences(fence_job *job);
+void validate_fences(fence_job *job);
+void drop_unproved_fences(fence_job *job);
+void drop_superseded_fences(fence_job *job);
+void drop_all_fences(fence_job *job);
 
 #endif

@@ -1,9 +1,9 @@
 /* The state of ue rotate, shared by its plan (plan.c), its sweeps and its re-encryption. */
-#ifndef UE_CLI_DB_ROTATION_H
-#define UE_CLI_DB_ROTATION_H
+#ifndef UE_CLI_ROTATION_H
+#define UE_CLI_ROTATION_H
 
 #include "io/meter.h"
-#include "publication.h"
+#include "db/publication.h"
 
 /* One database. */
 typedef struct rotated_database
@@ -21,7 +21,7 @@ typedef struct rotation
 	const options *given;
 	const char *name;
 	keyfile file;
-	ue_key_label target; /* until it is settled, the file's last key */
+	ue_key_text target; /* until it is settled, the file's last key */
 	const ue_secret_key *target_key;
 	rotated_database *databases;
 	size_t n_databases;

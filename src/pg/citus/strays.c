@@ -1,7 +1,7 @@
 #include "strays.h"
 
 #include "base/extension.h"
-#include "citus.h"
+#include "metadata.h"
 
 static const char show_everything[] =
 	"SELECT pg_catalog.set_config('search_path', 'pg_catalog, pg_temp', false), "
