@@ -14,3 +14,18 @@ SELECT count(DISTINCT worker_pid) AS workers, bool_or(worker_pid = pg_backend_pi
     count(DISTINCT substr(c::bytea, 49, 16)) AS masks, count(*) FILTER (WHERE ue_decrypt(:'k1', c) = 'the same') AS intact
 FROM rotated;
 DROP TABLE t, rotated;
+
+-- The declared cost of ue_update gets a query its workers.  An UPDATE has none to gain, and would only get JIT.
+CREATE FUNCTION cost_of(statement text) RETURNS float8 LANGUAGE plpgsql AS $$
+DECLARE
+    plan json;
+BEGIN
+    EXECUTE 'EXPLAIN (FORMAT json) ' || statement INTO plan;
+    RETURN plan -> 0 -> 'Plan' ->> 'Total Cost';
+END $$;
+RESET ALL;
+CREATE TABLE unanalysed (c ue_ciphertext);
+SELECT cost_of('UPDATE unanalysed SET c = ue_update(NULL, c)') / cost_of('UPDATE unanalysed SET c = c') < 1.5 AS update_is_cheap,
+    cost_of('SELECT ue_update(NULL, c) FROM unanalysed') / cost_of('SELECT c FROM unanalysed') > 10 AS query_is_dear;
+DROP TABLE unanalysed;
+DROP FUNCTION cost_of;

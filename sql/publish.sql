@@ -47,8 +47,11 @@ CREATE TABLE copied AS SELECT * FROM ue_keys WHERE name = 'pii';
 GRANT ALL ON copied TO PUBLIC;
 TRUNCATE ue_keys;
 SET ROLE regress_ue_bob;
+UPDATE copied SET published_at = CASE epoch WHEN 0 THEN '2020-01-01' ELSE 'infinity' END::timestamptz;
 INSERT INTO ue_keys SELECT copied.* FROM copied, generate_series(1, 2) ORDER BY epoch DESC;
 SELECT name, epoch, owner, ue_describe(ue_current_key(name)) -> 'epoch' AS current FROM ue_keys ORDER BY epoch;
+-- No key is published later than now.
+SELECT epoch, published_at = '2020-01-01' AS as_given, published_at <= now() AS past FROM ue_keys ORDER BY epoch;
 CREATE FUNCTION pg_temp.insert_key(name text, key ue_secret_key, epoch bigint DEFAULT NULL) RETURNS text LANGUAGE sql RETURN
     failure(format($$INSERT INTO ue_keys SELECT %L, d ->> 'keyring', coalesce(%L, (d -> 'epoch')::int), d ->> 'key_id', d ->> 'suite', 'nobody', now(), p
         FROM ue_pubkey(%L) p, ue_describe(p) d$$, name, epoch, key));

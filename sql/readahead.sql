@@ -69,6 +69,29 @@ SELECT ue_epoch(u), count(*) FILTER (WHERE ue_decrypt(concat_ws(E'\n', :'k1', :'
 FROM (SELECT id, ue_update(CASE WHEN id BETWEEN 100 AND 110 THEN ue_tokengen(:'k0', :'k2') ELSE :'t01' END, c) u FROM t OFFSET 0) s
 GROUP BY 1 ORDER BY 1;
 
+-- A seed that a row would refuse by itself is refused.
+SELECT failure(format($$SELECT count(ue_update(t01, c, CASE id WHEN 50 THEN %L::bytea ELSE 'sixteen bytes...' END)) FROM t, tokens$$, seed))
+FROM unnest('{"", short}'::text[]) seed;
+
+-- It reads the call's own column, whatever another column holds.  Here b has the stored bytes of a, and then junk.
+CREATE FUNCTION stored_bytes(ue_ciphertext[]) RETURNS bytea AS 'byteasend' LANGUAGE internal;
+CREATE TABLE twins (id int, b bytea, a ue_ciphertext[]);
+ALTER TABLE twins ALTER b SET STORAGE PLAIN, ALTER a SET STORAGE PLAIN;
+INSERT INTO twins SELECT id, CASE WHEN id < 20 THEN stored_bytes(ARRAY[c]) ELSE overlay(stored_bytes(ARRAY[c]) PLACING '\x0200000001000000fcffff3f' FROM 13) END, ARRAY[c] FROM t WHERE id <= 40;
+SELECT count(*) FROM twins WHERE ue_decrypt(:'k1', (ue_update_many(:'t01', a))[1]) = id::text;
+DROP TABLE twins;
+DROP FUNCTION stored_bytes;
+
+-- It finds that column below joins, subqueries and unions.
+SET enable_hashjoin = off;
+SET enable_mergejoin = off;
+SELECT * FROM reads('t', 'SELECT ue_update(t01, c) FROM t LEFT JOIN tokens ON id > 0');
+RESET enable_hashjoin;
+RESET enable_mergejoin;
+SELECT * FROM reads('t', 'SELECT ue_update($1, c) FROM (SELECT id, c FROM t OFFSET 0) s WHERE id > 0');
+SELECT * FROM reads('t', 'SELECT ue_update($1, c) FROM (SELECT c FROM t WHERE id < 0 UNION ALL SELECT c FROM t OFFSET 0) s');
+SELECT * FROM reads('t', 'SELECT u FROM t, ue_update($1, c) u');
+
 -- A cursor goes on across subtransactions and the session's own writes.
 BEGIN;
 DECLARE open CURSOR FOR SELECT ue_decrypt(:'k1', ue_update(:'t01', c)) FROM t;

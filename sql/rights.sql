@@ -61,11 +61,21 @@ END $$;
 CREATE TRIGGER spy BEFORE INSERT OR UPDATE ON ue_rotations FOR EACH ROW EXECUTE FUNCTION spy();
 CREATE TRIGGER spy BEFORE INSERT OR UPDATE ON ue_keys FOR EACH ROW EXECUTE FUNCTION spy();
 SELECT failure('CREATE OR REPLACE TRIGGER ue_guard_changes BEFORE DELETE ON ue_keys EXECUTE FUNCTION spy()');
+SELECT failure('CREATE TRIGGER spy INSTEAD OF DELETE ON ue_progress FOR EACH ROW EXECUTE FUNCTION spy()');
 RESET ROLE;
--- As it would be if it had been made under version 1.0.
-ALTER TABLE ue_rotations ENABLE TRIGGER spy;
+-- pg_restore --disable-triggers runs these two.  Neither opens the tables, nor lets the spy in.
+\set triggers 'SELECT tgrelid::regclass, string_agg(tgname || '':'' || tgenabled::text, '' '' ORDER BY tgname) FROM pg_trigger GROUP BY 1 ORDER BY 1'
+ALTER TABLE ue_keys DISABLE TRIGGER ALL;
+ALTER TABLE ue_rotations DISABLE TRIGGER ALL;
+:triggers;
+ALTER TABLE ue_keys ENABLE TRIGGER ALL;
+ALTER TABLE ue_rotations ENABLE TRIGGER ALL;
+:triggers;
 CALL ue_rotate(:'t01');
 UPDATE ue_keys SET owner = owner;
+-- Only a superuser's word for that very trigger does.
+ALTER TABLE ue_keys ENABLE ALWAYS TRIGGER spy;
+UPDATE ue_keys SET owner = owner WHERE epoch = 0;
 DROP FUNCTION spy CASCADE;
 
 -- Each of two roles retires its own keyring.

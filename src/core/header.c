@@ -231,3 +231,11 @@ inspect_whole(ue_info *info, ue_kind kind, ue_bytes object)
 					object.size, info->size);
 	return UE_OK;
 }
+
+bool
+ue_token_moves_tags(ue_bytes head)
+{
+	ue_info info;
+
+	return ue_inspect(&info, UE_KIND_TOKEN, head) == UE_OK && token_moves_tags(head.data);
+}

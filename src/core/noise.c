@@ -58,3 +58,14 @@ noise_updates_left(uint64_t variance, ue_suite suite)
 	return (uint32_t) ((VARIANCE_LIMIT - variance) /
 					   noise_of_update(UE_TOKEN_COMPACT, suite, suite));
 }
+
+uint32_t
+ue_update_cost(ue_suite from, ue_suite to)
+{
+	if (ue_suite_name(from) == NULL || ue_suite_name(to) == NULL)
+		return UINT32_MAX;
+
+	uint64_t unit = noise_of_update(UE_TOKEN_COMPACT, from, from);
+
+	return (uint32_t) ((noise_of_update(UE_TOKEN_COMPACT, from, to) + unit - 1) / unit);
+}

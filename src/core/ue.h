@@ -296,6 +296,8 @@ UE_API void ue_updater_free(ue_updater *updater);
  * would not if it is under the token's new key, or a later epoch of that keyring.
  */
 UE_CHECKED ue_result ue_update_needed(bool *needed, const ue_token *token, ue_bytes head);
+/* A compact token between these suites takes any value that has this many updates_left. */
+UE_API uint32_t ue_update_cost(ue_suite from, ue_suite to);
 
 UE_CHECKED ue_result ue_update(ue_buffer *updated, ue_updater *updater, ue_bytes ciphertext);
 /* Several times faster for each value.  It updates all of them or none. */
@@ -329,6 +331,8 @@ UE_CHECKED ue_result ue_keyset_next_key(ue_buffer *key, const ue_keyset *keys, u
 UE_API size_t ue_chain_length(const ue_secret_key *key);
 /* Whether a compact token between the two takes tagged values. */
 UE_API bool ue_tags_carry_over(const ue_secret_key *old_key, const ue_secret_key *new_key);
+/* From a token's head: whether it gives tagged values new tags. */
+UE_API bool ue_token_moves_tags(ue_bytes head);
 
 /* As ue_encrypt(), with a tag.  The keys must include the encryptor's. */
 UE_CHECKED ue_result ue_encrypt_searchable(ue_buffer *ciphertext, ue_encryptor *encryptor,

@@ -5,6 +5,8 @@
 #include "utils/guc.h"
 
 #include "base/running.h"
+#include "citus/citus.h"
+#include "tables/local.h"
 
 PG_MODULE_MAGIC;
 
@@ -46,6 +48,8 @@ _PG_init(void)
 	errors_init();
 	statement_init();
 	running_init();
+	local_storage = &stored_here;
+	cluster = citus_init();
 	DefineCustomStringVariable("ue.kernel", "Selects the instruction set for the matrix product.",
 							   "All kernels give the same results.", &kernel_setting, "auto",
 							   PGC_USERSET, 0, check_kernel, assign_kernel, NULL);

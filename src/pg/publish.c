@@ -14,10 +14,11 @@
 #include "miscadmin.h"
 #include "storage/lmgr.h"
 #include "utils/rel.h"
+#include "utils/timestamp.h"
 
 #include "base/execute.h"
 #include "base/extension.h"
-#include "citus/worker_keys.h"
+#include "tables/storage.h"
 
 #define MAX_NAME_BYTES 200
 
@@ -157,7 +158,7 @@ uepg_publish(PG_FUNCTION_ARGS)
 						 TEXT_PARAMETER(ue_suite_name(key.suite)),
 						 TEXT_PARAMETER(owner),
 						 {extension_type(schema, "ue_public_key"), PG_GETARG_DATUM(1)}}});
-	copy_key_to_workers_at_commit(schema, name);
+	cluster->share_key_at_commit(schema, name);
 	PopActiveSnapshot();
 	PG_RETURN_VOID();
 }
@@ -214,12 +215,17 @@ admit_key(Oid schema, HeapTuple tuple, Relation keys)
 	if (current != NULL)
 		require_name_owner(schema, current);
 
-	Datum owner = DirectFunctionCall1(
-		namein, CStringGetDatum(current != NULL ? owner_of_name(schema, row, current)
-												: owner_of_new_name(schema, row)));
+	const char *owner =
+		current != NULL ? owner_of_name(schema, row, current) : owner_of_new_name(schema, row);
+	/* A time to come would make the key look young for ever.  Another server's clock may be ahead.
+	 */
+	Datum values[] = {
+		DirectFunctionCall1(namein, CStringGetDatum(owner)),
+		TimestampTzGetDatum(Min(row->published_at, GetCurrentTransactionStartTimestamp()))};
 
-	return heap_modify_tuple_by_cols(tuple, RelationGetDescr(keys), 1, (int[]){Anum_ue_keys_owner},
-									 &owner, (bool[]){false});
+	return heap_modify_tuple_by_cols(tuple, RelationGetDescr(keys), lengthof(values),
+									 (int[]){Anum_ue_keys_owner, Anum_ue_keys_published_at}, values,
+									 (bool[]){false, false});
 }
 
 /* A tie that would take a name from its owner, or give it to a stranger, is left out. */

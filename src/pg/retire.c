@@ -7,18 +7,13 @@
  */
 #include "tables/fence_job.h"
 
-#include "access/table.h"
-#include "access/tableam.h"
 #include "miscadmin.h"
-#include "storage/bufmgr.h"
 #include "storage/lmgr.h"
 
 #include "base/execute.h"
 #include "base/extension.h"
 #include "base/transaction.h"
-#include "citus/metadata.h"
 #include "catalog/owners.h"
-#include "citus/strays.h"
 #include "tables/count.h"
 #include "tables/defaults.h"
 
@@ -104,19 +99,6 @@ check_column(retirement *r, const table_count *count, int column)
 	return of_keyring;
 }
 
-/* No query sees them and no rotation reaches them, but the old key opens them. */
-static bool
-has_leftover_rows(const encrypted_table *shell)
-{
-	Relation opened = try_table_open(shell->oid, AccessShareLock);
-	bool has_blocks = opened != NULL && RelationGetNumberOfBlocks(opened) > 0 &&
-					  opened->rd_tableam->scan_set_tidrange != NULL;
-
-	if (opened != NULL)
-		table_close(opened, AccessShareLock);
-	return has_blocks;
-}
-
 static void
 check_table(retirement *r, const table_count *count)
 {
@@ -132,12 +114,6 @@ check_table(retirement *r, const table_count *count)
 	}
 	for (int i = 0; i < list_length(table->columns); i++)
 		of_keyring += check_column(r, count, i);
-	if (table->is_sharded && has_leftover_rows(table))
-		fence_job_add_problem(
-			&r->job,
-			psprintf("Table %s still has its rows from before it was distributed. Remove them "
-					 "with truncate_local_data_after_distributing_table().",
-					 table->name));
 	if (table->kind != RELKIND_RELATION || is_materialized(&r->job, table) ||
 		is_fully_fenced(&r->job, table))
 		return;
@@ -153,24 +129,6 @@ check_table(retirement *r, const table_count *count)
 }
 
 static void
-look_for_strays(retirement *r)
-{
-	chosen_tables orphans = {.oids = citus_local_orphans()};
-	/* Listing reads all of pg_attribute. */
-	List *encrypted = orphans.oids != NIL
-						  ? list_encrypted_tables(r->job.schema, orphans, GetLatestSnapshot())
-						  : NIL;
-	ListCell *cell;
-
-	foreach (cell, encrypted)
-		fence_job_add_problem(
-			&r->job,
-			describe_stray_table(((encrypted_table *) lfirst(cell))->name, "the coordinator"));
-	foreach (cell, describe_stray_tables(r->job.schema))
-		fence_job_add_problem(&r->job, lfirst(cell));
-}
-
-static void
 look_for_old_values(void *argument)
 {
 	retirement *r = argument;
@@ -181,7 +139,8 @@ look_for_old_values(void *argument)
 	foreach (cell, count_values(&(count_request){r->job.schema, r->counted, .skips = needs_no_count,
 												 .argument = r}))
 		check_table(r, lfirst(cell));
-	look_for_strays(r);
+	foreach (cell, cluster->leftovers(r->job.schema))
+		fence_job_add_problem(&r->job, lfirst(cell));
 	foreach (cell, defaults_excluded_by(r->job.schema, &r->job.wanted))
 		fence_job_add_problem(
 			&r->job, psprintf("The default of %s is a value under an earlier or stray key. "

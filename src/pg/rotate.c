@@ -2,14 +2,13 @@
  * CALL ue_rotate: sweep each table, count what is left, and sweep again where that can help.  What
  * it reports comes from the last count, never from what the sweeps did.
  */
-#include "rotate.h"
+#include "rotate_report.h"
 
-#include "access/htup_details.h"
-#include "funcapi.h"
 #include "utils/memutils.h"
 #include "utils/snapmgr.h"
 #include "utils/timestamp.h"
 
+#include "base/cache.h"
 #include "base/extension.h"
 #include "base/transaction.h"
 #include "functions/update.h"
@@ -30,20 +29,21 @@ enum
 #define MAX_ROUNDS 7
 #define FIRST_PAUSE_SECONDS 0.1
 
-typedef struct due_sweep
+typedef struct rotation
 {
-	Oid relation;
-	row_range range;
-} due_sweep;
-
-typedef struct call
-{
-	rotation rotation;
-	/* In count_memory: what is to be swept here, and the OIDs of tables in shards. */
-	List *due;
-	List *due_in_shards;
+	/* With a share in parts, it sweeps once, and the caller does the counting. */
+	sweeper sweeper;
+	ue_bytes seed; /* empty, except for the copies of a shard */
+	cache_entry *expanded;
+	chosen_tables chosen;
+	HTAB *sweeps; /* a table_sweep for each table */
+	/* In count_memory: the last count, and the sweeps that are due here and on other nodes. */
+	MemoryContext count_memory;
+	List *counts;
+	List *due_here;
+	List *due_elsewhere;
 	int64 remaining;
-} call;
+} rotation;
 
 /* Whatever the token refuses, the count accounts for. */
 static bool
@@ -59,75 +59,71 @@ can_be_rotated(Datum ciphertext, ue_bytes head, void *argument)
 }
 
 static Datum
-rotate_value(FunctionCallInfo fcinfo, Datum value, bool is_array, void *argument)
+rotate_value(FunctionCallInfo fcinfo, int number, bool is_array, void *argument)
 {
 	const rotation *r = argument;
 
-	return update_where_possible(fcinfo, r->token, r->seed, value, is_array);
+	return update_where_possible(fcinfo, r->sweeper.token, r->seed, number, is_array);
+}
+
+static table_sweep *
+sweep_of(const rotation *r, const encrypted_table *table)
+{
+	bool known;
+	table_sweep *sweep = hash_search(r->sweeps, &table->oid, HASH_ENTER, &known);
+
+	if (!known)
+		*sweep = (table_sweep){table->oid};
+	return sweep;
 }
 
 static void
-add_due(call *c, Oid relation, BlockNumber first, BlockNumber end)
+add_due(rotation *r, const encrypted_table *table, BlockNumber first, BlockNumber end)
 {
-	due_sweep *due = palloc(sizeof *due);
+	table_sweep *sweep = sweep_of(r, table);
+	List **due = table->storage == local_storage ? &r->due_here : &r->due_elsewhere;
 
-	*due = (due_sweep){relation, rows_in_blocks(first, end, c->rotation.share)};
-	c->due = lappend(c->due, due);
+	sweep->range = rows_in_blocks(first, end, r->sweeper.share);
+	*due = lappend(*due, sweep);
 }
 
 static void
 start(void *argument)
 {
-	call *c = argument;
-	const rotation *r = &c->rotation;
+	rotation *r = argument;
 	List *tables = list_encrypted_tables(r->sweeper.schema, r->chosen, GetActiveSnapshot());
-	ListCell *cell;
 
 	progress_start(&r->sweeper.progress, &r->expanded->info);
 	MemoryContextSwitchTo(r->count_memory);
-	foreach (cell, tables)
-	{
-		const encrypted_table *table = lfirst(cell);
-
-		if (table->is_sharded)
-			c->due_in_shards = lappend_oid(c->due_in_shards, table->oid);
-		else if (table->kind == RELKIND_RELATION)
-			add_due(c, table->oid, 0, MaxBlockNumber);
-	}
+	for (int i = 0; i < list_length(tables); i++)
+		if (((encrypted_table *) list_nth(tables, i))->kind == RELKIND_RELATION)
+			add_due(r, list_nth(tables, i), 0, MaxBlockNumber);
 }
 
 static void
-sweep_due_tables(call *c, bool patient)
+sweep_here(void *argument)
 {
-	rotation *r = &c->rotation;
-	running_shards *shards = start_on_shards(r, c->due_in_shards);
-	ListCell *cell;
+	rotation *r = argument;
 
-	foreach (cell, c->due)
-	{
-		const due_sweep *due = lfirst(cell);
-		table_sweep *sweep = hash_search(r->sweeps, &due->relation, HASH_ENTER, NULL);
-
-		*sweep = (table_sweep){due->relation,
-							   sweep_table(&r->sweeper, due->relation, due->range, patient)};
-	}
-	wait_for_shards(shards);
+	local_storage->sweep(&r->sweeper, r->due_here, NULL, NULL);
 }
 
 static void
-add_if_worth_sweeping(call *c, const table_count *count)
+add_if_worth_sweeping(rotation *r, const table_count *count)
 {
-	sweep_result swept = last_sweep(&c->rotation, count->table->oid);
-	BlockNumber first = MaxBlockNumber;
-	BlockNumber end = 0;
-	int64 pending = 0;
+	const table_sweep *last = sweep_of(r, count->table);
+	bool was_in_the_way =
+		count->unknown != NULL && (count->worth_retrying || last->result.met_locks);
+	BlockNumber first = was_in_the_way ? 0 : MaxBlockNumber;
+	BlockNumber end = was_in_the_way ? MaxBlockNumber : 0;
+	int64 pending = -last->result.n_failed_values;
 	ListCell *cell;
 
 	foreach (cell, count->keys)
 	{
 		const key_count *found = lfirst(cell);
 
-		if (ue_same_key(&found->key, &c->rotation.expanded->info.old_key) &&
+		if (ue_same_key(&found->key, &r->expanded->info.old_key) &&
 			rewrite_obstacle(count->table, column_at(count->table, found->column)) == NULL)
 		{
 			pending += found->n_values - found->n_spent - found->n_tags_refused;
@@ -135,74 +131,68 @@ add_if_worth_sweeping(call *c, const table_count *count)
 			end = Max(end, found->end_block);
 		}
 	}
-	pending -= swept.n_failed_values;
-
-	/* A trigger that undoes each update, or copies each old value, would go on doing so. */
-	bool stalled = swept.has_triggers && !swept.met_locks && swept.values_tried > 0 &&
-				   pending >= swept.values_tried;
-
-	if (swept.error != NULL)
-		return;
-	/* Each node has had rounds of its own. */
-	if (count->table->is_sharded)
-	{
-		if ((pending > 0 || count->worth_retrying) &&
-			has_unswept_shards(&c->rotation, count->table->oid))
-			c->due_in_shards = lappend_oid(c->due_in_shards, count->table->oid);
-	}
-	else if (count->unknown != NULL && (count->worth_retrying || swept.met_locks))
-		add_due(c, count->table->oid, 0, MaxBlockNumber);
-	else if (pending > 0 && !stalled)
-		add_due(c, count->table->oid, first, end);
+	if (last->result.error == NULL && (pending > 0 || was_in_the_way) &&
+		count->table->kind == RELKIND_RELATION &&
+		count->table->storage->is_worth_repeating(last, pending))
+		add_due(r, count->table, first, end);
 }
 
 /* All tables are counted again: a trigger or a move between partitions puts old values anywhere. */
 static void
 count_remaining(void *argument)
 {
-	call *c = argument;
-	rotation *r = &c->rotation;
+	rotation *r = argument;
 	ListCell *cell;
 
 	MemoryContextReset(r->count_memory);
 	MemoryContextSwitchTo(r->count_memory);
-	c->due = c->due_in_shards = NIL;
+	r->due_here = r->due_elsewhere = NIL;
 	r->counts =
 		count_values(&(count_request){r->sweeper.schema, r->chosen, .token = r->expanded->token,
 									  .token_info = &r->expanded->info});
 	foreach (cell, r->counts)
-		add_if_worth_sweeping(c, lfirst(cell));
+		add_if_worth_sweeping(r, lfirst(cell));
 }
 
 static void
 finish(void *argument)
 {
-	call *c = argument;
-	bool counts = c->rotation.share.parts == 0;
+	rotation *r = argument;
+	bool counts = r->sweeper.share.parts == 0;
+	ListCell *cell;
 
-	c->remaining = counts ? report_remaining(&c->rotation) : -1;
-	progress_finish(&c->rotation.sweeper.progress,
+	r->remaining = counts ? 0 : -1;
+	foreach (cell, r->counts)
+	{
+		const table_count *count = lfirst(cell);
+		int64 left = report_table(&r->expanded->info, count, &sweep_of(r, count->table)->result);
+
+		r->remaining = left < 0 || r->remaining < 0 ? -1 : r->remaining + left;
+	}
+	progress_finish(&r->sweeper.progress,
 					!counts             ? "swept"
-					: c->remaining == 0 ? "finished"
+					: r->remaining == 0 ? "finished"
 										: "incomplete",
-					c->remaining);
+					r->remaining);
 }
 
 static void
-rotate(call *c)
+rotate(rotation *r)
 {
-	transaction_run(start, c);
+	transaction_run(start, r);
 	for (int round = 0;
-		 round < MAX_ROUNDS && (round == 0 || c->due != NIL || c->due_in_shards != NIL); round++)
+		 round < MAX_ROUNDS && (round == 0 || r->due_here != NIL || r->due_elsewhere != NIL);
+		 round++)
 	{
 		if (round > 1)
 			pause_for(FIRST_PAUSE_SECONDS * (1 << (round - 2)));
-		sweep_due_tables(c, round > 0);
-		if (c->rotation.share.parts > 0)
+		r->sweeper.is_patient = round > 0;
+		cluster->storage->sweep(&r->sweeper, r->due_elsewhere, sweep_here, r);
+		if (r->sweeper.share.parts > 0)
 			break;
-		transaction_run(count_remaining, c);
+		transaction_run(count_remaining, r);
 	}
-	transaction_run(finish, c);
+	transaction_run(finish, r);
 }
 
 static void
@@ -225,33 +215,19 @@ read_arguments(rotation *r, FunctionCallInfo fcinfo)
 		s->batch_size = Max(1, (int) s->max_rate);
 	s->next_batch_at = GetCurrentTimestamp();
 	/* A pointer into TOAST would not outlast the first commit. */
-	r->token = PointerGetDatum(PG_GETARG_VARLENA_PP(ARG_TOKEN));
+	s->token = PointerGetDatum(PG_GETARG_VARLENA_PP(ARG_TOKEN));
 	r->chosen = chosen_tables_argument(fcinfo, ARG_TABLES);
 }
 
 static Datum
-result_row(FunctionCallInfo fcinfo, const call *c)
-{
-	Datum values[] = {Int64GetDatum(c->rotation.sweeper.progress.rotated),
-					  Int64GetDatum(c->remaining)};
-	bool nulls[] = {false, c->remaining < 0};
-	TupleDesc columns;
-
-	if (get_call_result_type(fcinfo, NULL, &columns) != TYPEFUNC_COMPOSITE)
-		elog(ERROR, "return type must be a row type");
-	return HeapTupleGetDatum(heap_form_tuple(BlessTupleDesc(columns), values, nulls));
-}
-
-static const call *
 run_call(FunctionCallInfo fcinfo, row_share share, bool is_for_coordinator)
 {
-	call *c = palloc0(sizeof *c);
-	rotation *r = &c->rotation;
+	rotation *r = palloc0(sizeof *r);
 
 	procedure_begin(fcinfo, "ue_rotate");
 	read_arguments(r, fcinfo);
-	r->share = share;
-	r->sweeper.tells_coordinator = is_for_coordinator;
+	r->sweeper.share = share;
+	r->sweeper.tells_client = is_for_coordinator || share.parts > 0;
 	if (is_for_coordinator && !PG_ARGISNULL(ARG_SEED))
 		r->seed = datum_bytes(PG_GETARG_DATUM(ARG_SEED));
 	r->sweeps = hash_create("ue sweeps", 16,
@@ -265,8 +241,8 @@ run_call(FunctionCallInfo fcinfo, row_share share, bool is_for_coordinator)
 	PG_TRY();
 	{
 		/* Or a token larger than the session's cache would be expanded for every batch. */
-		r->expanded = cache_pin(r->token, UE_KIND_TOKEN);
-		rotate(c);
+		r->expanded = cache_pin(r->sweeper.token, UE_KIND_TOKEN);
+		rotate(r);
 	}
 	PG_FINALLY();
 	{
@@ -276,7 +252,11 @@ run_call(FunctionCallInfo fcinfo, row_share share, bool is_for_coordinator)
 	}
 	PG_END_TRY();
 	procedure_end();
-	return c;
+	if (is_for_coordinator)
+		PG_RETURN_VOID();
+	return result_row(
+		fcinfo, (Datum[]){Int64GetDatum(r->sweeper.progress.rotated), Int64GetDatum(r->remaining)},
+		(bool[]){false, r->remaining < 0});
 }
 
 PG_FUNCTION_INFO_V1(uepg_rotate);
@@ -284,7 +264,7 @@ PG_FUNCTION_INFO_V1(uepg_rotate);
 Datum
 uepg_rotate(PG_FUNCTION_ARGS)
 {
-	return result_row(fcinfo, run_call(fcinfo, (row_share){0}, false));
+	return run_call(fcinfo, (row_share){0}, false);
 }
 
 PG_FUNCTION_INFO_V1(uepg_rotate_part);
@@ -292,7 +272,7 @@ PG_FUNCTION_INFO_V1(uepg_rotate_part);
 Datum
 uepg_rotate_part(PG_FUNCTION_ARGS)
 {
-	return result_row(fcinfo, run_call(fcinfo, row_share_argument(fcinfo, ARG_PART), false));
+	return run_call(fcinfo, row_share_argument(fcinfo, ARG_PART), false);
 }
 
 PG_FUNCTION_INFO_V1(uepg_rotate_shards);
@@ -300,8 +280,7 @@ PG_FUNCTION_INFO_V1(uepg_rotate_shards);
 Datum
 uepg_rotate_shards(PG_FUNCTION_ARGS)
 {
-	(void) run_call(fcinfo,
+	return run_call(fcinfo,
 					PG_ARGISNULL(ARG_PART) ? (row_share){0} : row_share_argument(fcinfo, ARG_PART),
 					true);
-	PG_RETURN_VOID();
 }

@@ -1,5 +1,4 @@
-/* What a rotation has left behind, and what to do about it. */
-#include "rotate.h"
+#include "rotate_report.h"
 
 #include "miscadmin.h"
 #include "utils/builtins.h"
@@ -34,7 +33,7 @@ why_still_pending(const encrypted_table *table, const sweep_result *swept)
 			? "Another role's table is updated with restrictions: let its owner call ue_rotate."
 			: "Mend that, and call ue_rotate again.";
 
-	if (table->is_sharded)
+	if (table->storage->is_remote)
 		return "See any warnings from its nodes above, and call ue_rotate again.";
 	if (swept->error != NULL)
 		return psprintf("Updating the table failed: %s %s", swept->error, remedy);
@@ -122,22 +121,15 @@ warn_if_unknown(const table_count *count, const ue_key_name *old_key)
 }
 
 int64
-report_remaining(const rotation *r)
+report_table(const ue_info *token, const table_count *count, const sweep_result *swept)
 {
-	const ue_info *token = &r->expanded->info;
-	bool known = true;
 	int64 remaining = 0;
-	ListCell *cell;
 
-	foreach (cell, r->counts)
-	{
-		const table_count *count = lfirst(cell);
-		sweep_result swept = last_sweep(r, count->table->oid);
+	warn_of_failed_rows(count->table, swept);
 
-		warn_of_failed_rows(count->table, &swept);
-		known = warn_if_unknown(count, &token->old_key) && known;
-		for (int i = 0; count->unknown == NULL && i < list_length(count->table->columns); i++)
-			remaining += report_column(token, count, i, &swept);
-	}
-	return known ? remaining : -1;
+	bool is_known = warn_if_unknown(count, &token->old_key);
+
+	for (int i = 0; count->unknown == NULL && i < list_length(count->table->columns); i++)
+		remaining += report_column(token, count, i, swept);
+	return is_known ? remaining : -1;
 }

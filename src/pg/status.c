@@ -1,10 +1,14 @@
-/* ue_status: how many values each column holds under each key. */
+/*
+ * ue_status: how many values each column holds under each key.  ue_survey adds what stands in the
+ * way of counting and of rotating them.
+ */
 #include "tables/count.h"
 
 #include "funcapi.h"
 #include "utils/builtins.h"
 
 #include "base/extension.h"
+#include "tables/access.h"
 #include "tables/fence.h"
 
 enum
@@ -17,13 +21,17 @@ enum
 	OUT_N_VALUES,
 	OUT_UPDATES_LEFT,
 	OUT_FENCED,
+	/* These are in ue_survey alone. */
+	OUT_IS_CLOSED,
+	OUT_WHY_NOT_COUNTED,
+	OUT_WHY_NOT_ROTATED,
 	N_OUT
 };
 
 typedef struct status
 {
 	ReturnSetInfo *output;
-	const encrypted_table *table;
+	const table_count *count;
 	const encrypted_column *column;
 	List *fences;
 	const List *all_fences;
@@ -61,19 +69,31 @@ is_fenced(const status *s, const char *keyring)
 	return false;
 }
 
+static Datum
+text_or_null(const char *string, bool *is_null)
+{
+	*is_null = string == NULL;
+	return *is_null ? (Datum) 0 : CStringGetTextDatum(string);
+}
+
 /* Without a key the row has a count of 0, or none. */
 static void
-put_row(const status *s, const key_count *found, bool count_is_known)
+put_row(const status *s, const key_count *found, bool is_known)
 {
 	key_count count = found != NULL ? *found : (key_count){0};
 	ue_key_text printed = ue_key_to_text(&count.key);
+	bool is_closed = !is_known && s->count->unknown == NULL;
+	const char *why_not_counted = is_known    ? NULL
+								  : is_closed ? "This role may not read all of it: ask as one that "
+												"may, or as the owner of the key's name."
+											  : why_count_is_unknown(s->count);
 	bool nulls[N_OUT] = {[OUT_KEYRING] = found == NULL,
 						 [OUT_EPOCH] = found == NULL,
 						 [OUT_KEY_ID] = found == NULL,
-						 [OUT_N_VALUES] = !count_is_known,
+						 [OUT_N_VALUES] = !is_known,
 						 [OUT_UPDATES_LEFT] = found == NULL};
 	Datum values[N_OUT] = {
-		[OUT_RELATION] = ObjectIdGetDatum(s->table->oid),
+		[OUT_RELATION] = ObjectIdGetDatum(s->count->table->oid),
 		[OUT_ATTRIBUTE] = DirectFunctionCall1(namein, CStringGetDatum(s->column->name)),
 		[OUT_KEYRING] = CStringGetTextDatum(printed.keyring),
 		[OUT_EPOCH] = Int64GetDatum(count.key.epoch),
@@ -81,6 +101,10 @@ put_row(const status *s, const key_count *found, bool count_is_known)
 		[OUT_N_VALUES] = Int64GetDatum(count.n_values),
 		[OUT_UPDATES_LEFT] = Int32GetDatum(count.updates_left),
 		[OUT_FENCED] = BoolGetDatum(is_fenced(s, found != NULL ? printed.keyring : NULL)),
+		[OUT_IS_CLOSED] = BoolGetDatum(is_closed),
+		[OUT_WHY_NOT_COUNTED] = text_or_null(why_not_counted, &nulls[OUT_WHY_NOT_COUNTED]),
+		[OUT_WHY_NOT_ROTATED] =
+			text_or_null(rewrite_obstacle(s->count->table, s->column), &nulls[OUT_WHY_NOT_ROTATED]),
 	};
 
 	tuplestore_putvalues(s->output->setResult, s->output->setDesc, values, nulls);
@@ -89,18 +113,19 @@ put_row(const status *s, const key_count *found, bool count_is_known)
 static void
 put_table(ReturnSetInfo *output, const table_count *count, const List *all_fences)
 {
-	status s = {output, count->table, .all_fences = all_fences};
+	const encrypted_table *table = count->table;
+	status s = {output, count, .all_fences = all_fences};
 	int next = 0;
 
 	/* A foreign table inherits constraints, but nothing enforces them. */
-	if (s.table->kind == RELKIND_RELATION)
-		s.fences = fences_of(s.table->schema, s.table->oid, NULL);
-	for (int i = 0; i < list_length(s.table->columns); i++)
+	if (table->kind == RELKIND_RELATION)
+		s.fences = fences_of(table->schema, table->oid, NULL);
+	for (int i = 0; i < list_length(table->columns); i++)
 	{
 		bool known = count->unknown == NULL && !bms_is_member(i, count->closed_columns);
 		int first = next;
 
-		s.column = column_at(s.table, i);
+		s.column = column_at(table, i);
 		while (next < list_length(count->keys) &&
 			   ((key_count *) list_nth(count->keys, next))->column == i)
 			put_row(&s, list_nth(count->keys, next++), true);
@@ -109,38 +134,39 @@ put_table(ReturnSetInfo *output, const table_count *count, const List *all_fence
 	}
 }
 
+/*
+ * The command of 1.1 and before counts in parts.  It would take any table without a count for one
+ * that is merely closed, unless the catalog shows otherwise.
+ */
 static void
 explain_unknown(const table_count *count, row_share share)
 {
 	const encrypted_table *table = count->table;
-	/* The command would take any other table without a count for one that is merely closed. */
-	bool is_evident =
-		table->kind == RELKIND_FOREIGN_TABLE || (table->unreadable != NULL && !table->is_sharded);
+	bool is_evident = table->kind == RELKIND_FOREIGN_TABLE ||
+					  (table->unreadable != NULL && !table->storage->is_remote);
 	bool fails = share.parts > 0 && !is_evident;
 	int failure = count->worth_retrying ? ERRCODE_T_R_SERIALIZATION_FAILURE
 										: ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE;
 
 	ereport(fails ? ERROR : WARNING, errcode(fails ? failure : ERRCODE_WARNING),
 			errmsg("could not count the values in %s", table->name),
-			count->met_error ? errdetail("Reading it failed: %s", count->unknown)
-							 : errdetail("%s", count->unknown),
-			count->worth_retrying ? errhint("Try again in a new transaction.") : 0);
+			errdetail("%s", why_count_is_unknown(count)));
 }
 
 static Datum
 put_status(FunctionCallInfo fcinfo, chosen_tables chosen, row_share share)
 {
-	List *counts =
-		count_values(&(count_request){extension_schema(fcinfo), chosen, share, .throws = true});
+	List *counts = count_values(&(count_request){extension_schema(fcinfo), chosen, share});
 	List *all_fences = fences_of(extension_schema(fcinfo), InvalidOid, NULL);
+	ReturnSetInfo *output = (ReturnSetInfo *) fcinfo->resultinfo;
 	ListCell *cell;
 
 	InitMaterializedSRF(fcinfo, 0);
 	foreach (cell, counts)
 	{
-		if (((table_count *) lfirst(cell))->unknown != NULL)
+		if (((table_count *) lfirst(cell))->unknown != NULL && output->setDesc->natts < N_OUT)
 			explain_unknown(lfirst(cell), share);
-		put_table((ReturnSetInfo *) fcinfo->resultinfo, lfirst(cell), all_fences);
+		put_table(output, lfirst(cell), all_fences);
 	}
 	return (Datum) 0;
 }
@@ -154,6 +180,17 @@ uepg_status(PG_FUNCTION_ARGS)
 }
 
 /* The parts add up only if they share a snapshot: an update moves a row between them. */
+PG_FUNCTION_INFO_V1(uepg_survey);
+
+Datum
+uepg_survey(PG_FUNCTION_ARGS)
+{
+	chosen_tables chosen = chosen_tables_argument(fcinfo, 0);
+
+	chosen.left_out = all_tables_but_argument(fcinfo, 3).left_out;
+	return put_status(fcinfo, chosen, row_share_argument(fcinfo, 1));
+}
+
 PG_FUNCTION_INFO_V1(uepg_status_part);
 
 Datum

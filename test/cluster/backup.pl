@@ -62,5 +62,7 @@ system_or_bail('pg_upgrade', '--no-sync', '-b', $bindir, '-B', $bindir, '-d', $n
 	'-s', $upgraded->host, '-p', $node->port, '-P', $upgraded->port);
 $upgraded->start;
 survives($upgraded, 'postgres', 'pg_upgrade');
+is($upgraded->safe_psql('postgres', q{SELECT count(*) FROM pg_depend WHERE classid = 'pg_type'::regclass AND objid = 'ue_tag[]'::regtype AND deptype = 'e'}),
+	1, 'ue_tag[] is still a member, so postgres_fdw ships lookups');
 
 done_testing();

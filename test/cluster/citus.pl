@@ -10,7 +10,7 @@ use UeTest qw(:all);
 plan(skip_all => 'Citus is not installed') if !-e capture([qw(pg_config --pkglibdir)])->{out} =~ s{\n}{/citus.so}r;
 
 my ($coordinator, @workers) = map {
-	new_node($_, "shared_preload_libraries = 'citus'", 'max_connections = 100', 'log_statement = all', 'max_worker_processes = 16',
+	new_node($_, "shared_preload_libraries = 'citus, auto_explain'", 'max_connections = 100', 'log_statement = all', 'max_worker_processes = 16',
 		"citus.local_hostname = '$ENV{PGHOST}'", "citus.node_conninfo = 'sslmode=prefer'", 'citus.shard_count = 4', 'ssl = off',
 		'citus.defer_shard_delete_interval = -1')
 } qw(coordinator worker1 worker2);
@@ -59,7 +59,14 @@ sub slow_rotation
 $_->safe_psql('postgres', 'DROP EXTENSION ue; CREATE EXTENSION citus') for $coordinator, @workers;
 sql(join '', "SELECT citus_set_coordinator_host('@{[ $coordinator->host ]}', @{[ $coordinator->port ]});",
 	map { "SELECT citus_add_node('@{[ $_->host ]}', @{[ $_->port ]});" } @workers);
-sql('CREATE EXTENSION ue; CREATE ROLE app LOGIN; GRANT ALL ON SCHEMA public TO app; GRANT EXECUTE ON FUNCTION ue_publish TO app;
+ue_ok($_) for 'keygen -k first.key', 'pubkey -k first.key -o first.pub', 'keygen -k second.key', 'pubkey -k second.key -o second.pub';
+for my $case ([ first => "CREATE EXTENSION ue VERSION '1.1'" ], [ second => 'ALTER EXTENSION ue UPDATE' ])
+{
+	my ($name, $statement) = @{$case};
+	$coordinator->psql('postgres', "\\set key `cat $name.pub`\nBEGIN; $statement; SELECT ue_publish('$name', :'key'); COMMIT", timeout => 60);
+	is($workers[1]->safe_psql('postgres', "SELECT count(*) FROM ue_keys WHERE name = '$name'"), 1, "a key is published in the transaction of $statement");
+}
+sql('CREATE ROLE app LOGIN; GRANT ALL ON SCHEMA public TO app; GRANT EXECUTE ON FUNCTION ue_publish TO app;
 	GRANT CREATE ON DATABASE postgres TO app');
 my $owner = sql('SELECT current_user');
 local $ENV{PGUSER} = 'app';
@@ -98,8 +105,13 @@ unlike(join('', map { slurp_file($_->logfile) } @workers), qr/ue-token:|xf57503/
 my $stale = sql('SELECT c FROM people WHERE id = 1');
 ue_ok($_) for 'next -k pii.key', 'pubkey -k pii.key -o next.pub', 'token -k pii.key -o token';
 sql("\\set key `cat next.pub`\nBEGIN; SELECT ue_publish('pii', :'key'); ROLLBACK; BEGIN; SAVEPOINT s; SELECT ue_publish('pii', :'key'); ROLLBACK TO s; COMMIT");
-is($workers[0]->safe_psql('postgres', 'SELECT max(epoch) FROM ue_keys'), 1, 'a key that is rolled back reaches no worker');
+is($workers[0]->safe_psql('postgres', q{SELECT max(epoch) FROM ue_keys WHERE name = 'pii'}), 1, 'a key that is rolled back reaches no worker');
 ue_ok('publish pii -k pii.key');
+is(sql(qq{\\set token `cat token`
+	CREATE TABLE plain AS SELECT id, c FROM local, generate_series(1, 600); CREATE TABLE spread (LIKE plain);
+	SELECT FROM create_distributed_table('spread', 'id');
+	INSERT INTO spread SELECT id, ue_update(:'token', c) FROM plain;
+	SELECT count(*) FROM spread WHERE ue_epoch(c) = 2; DROP TABLE plain, spread}) =~ s/\s//gr, 6000, 'ue_update reads ahead in the midst of a COPY to the workers');
 is(sql("\\set token `cat token`\nCALL ue_rotate(:'token')"), '460|0', 'CALL ue_rotate does the same');
 ue_ok('retire pii -k pii.key');
 move_a_shard('force_logical');
@@ -133,6 +145,7 @@ $workers[0]->stop('immediate');
 ok(finish($job)->{status} == 1 && $job->{err} =~ /broke off.*incomplete/s, 'a worker goes down half-way');
 is($workers[1]->safe_psql('postgres', 'SELECT DISTINCT state FROM ue_progress WHERE epoch = 4'), 'swept', 'the other finishes');
 like(status(), qr/local:4:10 .*people::( |$)/, 'its tables count as unknown');
+like(ue('status')->{out}, qr/public.local .* 10 .*public.people .*unknown/s, 'ue status lists the others');
 is(ue($_)->{status}, 1, "ue $_ fails meanwhile") for 'status', map { "$_ -k pii.key" } 'rotate pii', 'retire pii', 'verify', 'publish pii';
 like(failure("CALL ue_retire('pii')"), qr/people could not be read/, 'as does ue_retire');
 $workers[0]->start;
@@ -161,5 +174,40 @@ is(sql(q{SELECT n_values FROM ue_status('{"\"A b\".t"}')}), 10, 'shards are foun
 sql(q{CALL ue_unretire('pii')});
 is(sql("INSERT INTO people VALUES (0, '$stale'); DELETE FROM people WHERE id = 0 RETURNING id"), 0, 'fences can be lifted');
 all_intact($coordinator, 400, 'every value is intact');
+
+local $ENV{PGUSER} = $owner;
+sub set_on
+{
+	my ($node, $setting, $value) = @_;
+	$node->safe_psql('postgres', "ALTER SYSTEM SET $setting = '$value'; SELECT pg_reload_conf()");
+	wait_for($node, "current_setting('$setting') = '$value'");
+	return;
+}
+
+set_on($workers[0], 'synchronous_standby_names', 'absent');
+for my $ending (qw(cancel terminate))
+{
+	ue_ok("keygen -k $ending.key");
+	$job = start([ qw(ue publish), $ending, '-k', "$ending.key" ]);
+	wait_for($workers[0], "count(*) > 0 FROM pg_stat_activity WHERE wait_event = 'SyncRep'");
+	sql("SELECT pg_${ending}_backend(pid) FROM pg_stat_activity WHERE query ~ 'ue_publish' AND pid <> pg_backend_pid()");
+	like(finish($job)->{status} . $job->{err}, qr/\A1.*may lack the key/s, "pg_${ending}_backend ends the wait for a worker's standby");
+	$workers[0]->safe_psql('postgres', "SELECT pg_terminate_backend(pid, 10000) FROM pg_stat_activity WHERE wait_event = 'SyncRep'");
+}
+set_on($workers[0], 'synchronous_standby_names', '');
+
+# The nodes go by a loopback address now, and want passwords.  Node -1 in pg_dist_authinfo is for citus.local_hostname alone.
+$_->safe_psql('postgres', "SET citus.enable_ddl_propagation = off; ALTER ROLE $owner PASSWORD 'right'") for $coordinator, @workers;
+sql("SELECT citus_move_shard_placement(shardid, nodeid, 1, 'block_writes') FROM pg_dist_shard JOIN pg_dist_placement USING (shardid)
+	JOIN pg_dist_node USING (groupid) WHERE logicalrelid = 'people'::regclass AND groupid <> 0 LIMIT 1");
+for my $node ($coordinator, @workers)
+{
+	$node->append_conf('postgresql.conf', "listen_addresses = '127.0.0.1'\ncitus.node_conninfo = 'sslmode=prefer host=name.invalid'");
+	write_file($node->data_dir . '/pg_hba.conf', "local all all trust\nhost all all 127.0.0.1/32 scram-sha-256\n");
+	$node->restart;
+}
+sql(qq{UPDATE pg_dist_node SET nodename = '127.0.0.1';
+	INSERT INTO pg_dist_authinfo VALUES (0, '$owner', 'password=right'), (-1, '$owner', 'password=wrong')});
+is(sql(q{SELECT count(*) FROM people; SELECT n_values FROM ue_status('{people}')}), "400\n400", 'ue reaches a node as Citus does');
 
 done_testing();

@@ -63,6 +63,13 @@ like(($node->psql('orphaned', "SET ROLE carol; CALL ue_unretire('pii')"))[2], qr
 $subscriber->safe_psql('postgres', 'CREATE DATABASE no_roles');
 is(capture([ qw(pg_restore -1 -O -x dump -d), $subscriber->connstr('no_roles') ])->{status}, 0, 'a dump restores where its roles are missing');
 
+$node->safe_psql('postgres', 'CREATE ROLE installer SUPERUSER; CREATE DATABASE handed_on');
+is(($node->psql('handed_on', 'SET ROLE installer; CREATE EXTENSION ue; RESET ROLE; REASSIGN OWNED BY installer TO bob; DROP OWNED BY installer; DROP ROLE installer'))[2],
+	'', 'the role that installed ue can be dropped');
+is($node->safe_psql('handed_on', 'SELECT bool_and(rolsuper) FROM pg_event_trigger JOIN pg_proc p ON p.oid = evtfoid JOIN pg_roles r ON r.oid = proowner'),
+	't', "and its heir gets no event trigger's function");
+is(ue('publish pii -k pii.key -d handed_on')->{status}, 0, 'ue works there');
+
 $subscriber->safe_psql('postgres', 'CREATE TABLE people (id int PRIMARY KEY, c ue_ciphertext)');
 ue_ok([ qw(publish pii -k pii.key -d), $subscriber->connstr('postgres') ]);
 $node->safe_psql('postgres', 'CREATE PUBLICATION everything FOR ALL TABLES');

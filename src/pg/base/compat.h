@@ -42,6 +42,13 @@
 /* Whether a parallel worker or its leader may start a subtransaction. */
 #define SUBTRANSACTIONS_IN_PARALLEL_MODE (PG_VERSION_NUM >= 170000)
 
+/* Before that, a server that has loaded auto_explain refuses the setting. */
+#if PG_VERSION_NUM >= 160000
+#define AUTO_EXPLAIN_HIDES_PARAMETERS " -c auto_explain.log_parameter_max_length=0"
+#else
+#define AUTO_EXPLAIN_HIDES_PARAMETERS ""
+#endif
+
 #if PG_VERSION_NUM >= 180000
 #define EXECUTE_ONCE
 #define EXECUTE_ONCE_PARAMETER

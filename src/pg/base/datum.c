@@ -1,6 +1,8 @@
 #include "datum.h"
 
 #include "access/detoast.h"
+#include "access/htup_details.h"
+#include "funcapi.h"
 #include "utils/builtins.h"
 
 ue_bytes
@@ -134,4 +136,14 @@ cstring_from_buffer(ue_buffer *buffer)
 
 	require_memory(copy != NULL);
 	return copy;
+}
+
+Datum
+result_row(FunctionCallInfo fcinfo, Datum *values, bool *nulls)
+{
+	TupleDesc columns;
+
+	if (get_call_result_type(fcinfo, NULL, &columns) != TYPEFUNC_COMPOSITE)
+		elog(ERROR, "return type must be a row type");
+	return HeapTupleGetDatum(heap_form_tuple(BlessTupleDesc(columns), values, nulls));
 }

@@ -40,6 +40,9 @@ Datum datum_from_buffer(ue_buffer *buffer);
 void datums_from_buffers(Datum *datums, ue_buffer *buffers, int count);
 char *cstring_from_buffer(ue_buffer *buffer);
 
+/* The OUT parameters of the call. */
+Datum result_row(FunctionCallInfo fcinfo, Datum *values, bool *nulls);
+
 /* Wipes the bytes if datum_bytes() had to copy them. */
 void wipe_copy(ue_bytes bytes, Datum original);
 

@@ -74,3 +74,11 @@ require_argument(FunctionCallInfo fcinfo, int argument, const char *what)
 				errhint("If it comes from a subquery, check that the subquery finds a row."),
 				errhidesecrets());
 }
+
+void
+fill_with_random(void *bytes, size_t size)
+{
+	if (!pg_strong_random(bytes, size))
+		ereport(ERROR, errcode(ERRCODE_SYSTEM_ERROR), errmsg("could not generate random bytes"),
+				errhidesecrets());
+}

@@ -11,7 +11,7 @@
 #define ERRCODE_UE_DAMAGED MAKE_SQLSTATE('U', 'E', '0', '0', '3')
 #define ERRCODE_UE_BUDGET MAKE_SQLSTATE('U', 'E', '0', '0', '4')
 #define ERRCODE_UE_TAG MAKE_SQLSTATE('U', 'E', '0', '0', '5')
-/* Of a notice from a worker to its coordinator, and not of an error. */
+/* Of a notice that says how many values a call has rotated, and not of an error. */
 #define ERRCODE_UE_PROGRESS MAKE_SQLSTATE('0', '0', 'U', 'E', '1')
 
 /* The failed statement may spell out a key, a token or a plaintext: keep it out of the log. */
@@ -25,6 +25,7 @@ void check(ue_result result);
 bool check_input(ue_result result, ue_kind kind, struct Node *soft_errors);
 
 void require_argument(FunctionCallInfo fcinfo, int argument, const char *what);
+void fill_with_random(void *bytes, size_t size);
 
 static inline void
 require_memory(bool allocated)

@@ -1,12 +1,17 @@
 #include "execute.h"
 
 #include "access/xact.h"
+#include "access/transam.h"
+#include "catalog/namespace.h"
 #include "catalog/pg_authid.h"
 #include "executor/executor.h"
 #include "executor/spi.h"
 #include "miscadmin.h"
+#include "nodes/nodeFuncs.h"
+#include "parser/analyze.h"
 #include "tcop/tcopprot.h"
 #include "utils/guc.h"
+#include "utils/inval.h"
 #include "utils/lsyscache.h"
 #include "utils/memutils.h"
 #include "utils/syscache.h"
@@ -46,8 +51,82 @@ restore(saved_session saved)
 	SetUserIdAndSecContext(saved.user, saved.security);
 }
 
+void
+fail_for_change(const char *what)
+{
+	ereport(ERROR, errcode(ERRCODE_T_R_SERIALIZATION_FAILURE),
+			errmsg("%s was renamed or changed meanwhile", what), errhidestmt(true));
+}
+
+static bool
+is_written_cast(const Node *node)
+{
+	return (IsA(node, RelabelType) &&
+			((RelabelType *) node)->relabelformat == COERCE_EXPLICIT_CAST) ||
+		   (IsA(node, CoerceViaIO) &&
+			((CoerceViaIO *) node)->coerceformat == COERCE_EXPLICIT_CAST) ||
+		   (IsA(node, ArrayCoerceExpr) &&
+			((ArrayCoerceExpr *) node)->coerceformat == COERCE_EXPLICIT_CAST) ||
+		   (IsA(node, CoerceToDomain) &&
+			((CoerceToDomain *) node)->coercionformat == COERCE_EXPLICIT_CAST);
+}
+
+static bool
+is_meant(Oid object, Oid schema, const Oid meant[2])
+{
+	return schema == PG_CATALOG_NAMESPACE || object == meant[0] || object == meant[1];
+}
+
+static bool
+has_stranger(Node *node, void *argument)
+{
+	const meant_objects *means = argument;
+
+	if (node == NULL)
+		return false;
+	if (IsA(node, Query))
+		return query_tree_walker((Query *) node, WALKER(has_stranger), argument,
+								 QTW_EXAMINE_RTES_BEFORE);
+	if (IsA(node, RangeTblEntry))
+	{
+		Oid relation = ((RangeTblEntry *) node)->relid;
+
+		return OidIsValid(relation) &&
+			   !is_meant(relation, get_rel_namespace(relation), means->relations);
+	}
+
+	Oid function = IsA(node, FuncExpr) ? ((FuncExpr *) node)->funcid : InvalidOid;
+	Oid type = is_written_cast(node) ? exprType(node) : InvalidOid;
+
+	return (OidIsValid(function) &&
+			!is_meant(function, get_func_namespace(function), means->functions)) ||
+		   (type >= FirstNormalObjectId && type != means->cast_type &&
+			type != get_array_type(means->cast_type)) ||
+		   expression_tree_walker(node, WALKER(has_stranger), argument);
+}
+
+static void
+check_identities(Query *query, const meant_objects *means)
+{
+	Oid first = means->relations[0];
+	bool is_right =
+		!has_stranger((Node *) query, (void *) means) &&
+		(!OidIsValid(first) || linitial_node(RangeTblEntry, query->rtable)->relid == first);
+	ListCell *cell;
+
+	foreach (cell, means->columns)
+	{
+		const meant_column *column = lfirst(cell);
+
+		is_right = is_right && get_attnum(first, column->name) == column->number &&
+				   get_atttype(first, column->number) == column->type;
+	}
+	if (!is_right)
+		fail_for_change(relation_name(first));
+}
+
 static Query *
-analyze(const char *sql, ParamListInfo parameters)
+analyze(const sql_query *query, ParamListInfo parameters)
 {
 	saved_session caller = become(BOOTSTRAP_SUPERUSERID);
 	Oid types[MAX_PARAMETERS];
@@ -58,12 +137,16 @@ analyze(const char *sql, ParamListInfo parameters)
 	/* Should that role have been demoted, a policy is an error and never a filter. */
 	set_until_restored("row_security", "off");
 
-	List *queries = pg_analyze_and_rewrite_fixedparams(linitial(pg_parse_query(sql)), sql, types,
-													   parameters->numParams, NULL);
+	Query *analyzed = parse_analyze_fixedparams(linitial(pg_parse_query(query->sql)), query->sql,
+												types, parameters->numParams, NULL);
+
+	check_identities(analyzed, &query->means);
+
+	List *queries = pg_rewrite_query(analyzed);
 
 	restore(caller);
 	if (list_length(queries) != 1)
-		elog(ERROR, "a rule has rewritten \"%s\"", sql);
+		elog(ERROR, "a rule has rewritten \"%s\"", query->sql);
 	return linitial(queries);
 }
 
@@ -165,7 +248,7 @@ execute_as(Oid role, const sql_query *query)
 
 	PushCopiedSnapshot(query->snapshot);
 
-	Query *analyzed = analyze(query->sql, parameters);
+	Query *analyzed = analyze(query, parameters);
 	bool writes = analyzed->commandType != CMD_SELECT;
 
 	if (writes)
@@ -224,17 +307,54 @@ execute_on_catalog(Oid relation, sql_query query)
 
 	set_until_restored("session_replication_role", "replica");
 	query.snapshot = GetLatestSnapshot();
+	query.means.relations[0] = relation;
 	execute_as(relation_owner(relation), &query);
 	restore(caller);
 }
 
+/* As a foreign key would: the name is in a unique index, so renaming waits for this row lock. */
 void
-execute_utility(const char *sql)
+hold_schema_name(Oid schema)
 {
+	List *rows = execute_for_texts(
+		BOOTSTRAP_SUPERUSERID,
+		(sql_query){"SELECT nspname::text FROM pg_namespace WHERE oid = $1 FOR KEY SHARE",
+					{{OIDOID, ObjectIdGetDatum(schema)}},
+					GetLatestSnapshot()});
+
+	/* A rename is visible a moment before its invalidations are sent. */
+	AcceptInvalidationMessages();
+
+	const char *cached = get_namespace_name(schema);
+
+	if (rows == NIL || cached == NULL || strcmp(cached, *(char **) linitial(rows)) != 0 ||
+		get_namespace_oid(cached, true) != schema)
+		fail_for_change("a schema");
+}
+
+/* Event triggers run as the role too, so another role's get no search path of the caller's. */
+void
+execute_utility(Oid role, const char *sql)
+{
+	saved_session caller = become(role);
+
+	if (role != caller.user)
+		set_until_restored("search_path", "pg_catalog, pg_temp");
 	SPI_connect();
 	if (SPI_execute(sql, false, 0) != SPI_OK_UTILITY)
 		elog(ERROR, "could not run \"%s\"", sql);
 	SPI_finish();
+	restore(caller);
+}
+
+const char *
+relation_name(Oid relation)
+{
+	const char *name = get_rel_name(relation);
+
+	if (name == NULL)
+		return psprintf("relation %u", relation);
+	return quote_qualified_identifier(get_namespace_name(get_rel_namespace(relation)), name);
 }
 
 Oid

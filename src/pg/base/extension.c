@@ -1,8 +1,9 @@
 #include "extension.h"
 
+#include "catalog/dependency.h"
 #include "catalog/pg_authid.h"
 #include "catalog/pg_type.h"
-#include "miscadmin.h"
+#include "commands/extension.h"
 #include "storage/lmgr.h"
 #include "utils/builtins.h"
 #include "utils/lsyscache.h"
@@ -57,34 +58,27 @@ extension_name(Oid schema, const char *name)
 }
 
 bool
-extension_is_updated(Oid schema)
+extension_has(Oid catalog, Oid object)
 {
-	Oid owners = get_relname_relid("ue_key_owners", schema);
-
-	/* Before that version, the name was free for anyone who may create in the schema. */
-	return OidIsValid(owners) &&
-		   relation_owner(owners) == relation_owner(extension_relation(schema, "ue_keys"));
+	return OidIsValid(object) &&
+		   getExtensionOfObject(catalog, object) == get_extension_oid("ue", false);
 }
 
-static bool
-is_public(Oid function)
+/* Before that version, the name was free for anyone who may create in the schema. */
+bool
+extension_is_updated(Oid schema)
 {
-	return pg_proc_aclcheck(function, ACL_ID_PUBLIC, ACL_EXECUTE) == ACLCHECK_OK;
+	return extension_has(RelationRelationId, get_relname_relid("ue_key_owners", schema));
 }
 
 void
 extension_grant_execute(Oid function)
 {
-	Oid user;
-	int security;
-
-	if (is_public(function))
+	if (pg_proc_aclcheck(function, ACL_ID_PUBLIC, ACL_EXECUTE) == ACLCHECK_OK)
 		return;
 	/* Two GRANTs at once would make one fail. */
 	LockDatabaseObject(ProcedureRelationId, function, 0, ExclusiveLock);
-	GetUserIdAndSecContext(&user, &security);
-	SetUserIdAndSecContext(BOOTSTRAP_SUPERUSERID, security | SECURITY_LOCAL_USERID_CHANGE);
-	execute_utility(
-		psprintf("GRANT EXECUTE ON FUNCTION %s TO PUBLIC", format_procedure_qualified(function)));
-	SetUserIdAndSecContext(user, security);
+	hold_schema_name(get_func_namespace(function));
+	execute_utility(BOOTSTRAP_SUPERUSERID, psprintf("GRANT EXECUTE ON FUNCTION %s TO PUBLIC",
+													format_procedure_qualified(function)));
 }

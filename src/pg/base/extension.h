@@ -11,7 +11,9 @@ Oid extension_relation(Oid schema, const char *name);
 Oid extension_function(Oid schema, const char *name, const Oid *argument_types, int n_arguments);
 /* Quoted and qualified, for SQL. */
 const char *extension_name(Oid schema, const char *name);
-/* Whether ALTER EXTENSION has brought the SQL to version 1.1. */
+/* Whether the object is one of its members. */
+bool extension_has(Oid catalog, Oid object);
+/* Whether the SQL is at version 1.1 or later. */
 bool extension_is_updated(Oid schema);
 /*
  * For a harmless function that ue makes other roles call: it gives EXECUTE back to PUBLIC if a

@@ -1,6 +1,7 @@
 #include "running.h"
 
 #include "executor/executor.h"
+#include "nodes/nodeFuncs.h"
 #include "tcop/utility.h"
 
 static const running_statement *innermost;
@@ -62,4 +63,12 @@ const running_statement *
 running_innermost(void)
 {
 	return innermost;
+}
+
+bool
+expression_contains(Node *expression, void *node)
+{
+	return expression != NULL &&
+		   (expression == node ||
+			expression_tree_walker(expression, WALKER(expression_contains), node));
 }

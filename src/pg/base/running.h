@@ -16,4 +16,7 @@ void running_init(void);
 /* Statements that began to run before the module was loaded are missing, so it may be NULL. */
 const running_statement *running_innermost(void);
 
+/* Whether that very node is in the expression. */
+bool expression_contains(Node *expression, void *node);
+
 #endif

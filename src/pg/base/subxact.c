@@ -4,6 +4,8 @@
 #include "utils/memutils.h"
 #include "utils/resowner.h"
 
+bool subxact_reaches_other_servers;
+
 static ErrorData *
 take_error(void)
 {
@@ -58,10 +60,10 @@ subxact_read(work_function work, void *argument)
 	return run(work, argument, RollbackAndReleaseCurrentSubTransaction);
 }
 
+/* A foreign server's cancel arrives with the same code. */
 bool
-error_is_interrupt(const ErrorData *error)
+error_is_cancel(const ErrorData *error)
 {
-	int category = ERRCODE_TO_CATEGORY(error->sqlerrcode);
-
-	return category == ERRCODE_OPERATOR_INTERVENTION || category == ERRCODE_TRANSACTION_ROLLBACK;
+	return error->sqlerrcode == ERRCODE_QUERY_CANCELED && error->funcname != NULL &&
+		   strcmp(error->funcname, "ProcessInterrupts") == 0;
 }

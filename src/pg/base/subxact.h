@@ -10,7 +10,10 @@ typedef void (*work_function)(void *argument);
 ErrorData *subxact_run(work_function work, void *argument);
 /* The same for work that writes nothing.  It always rolls back, to let go of its locks. */
 ErrorData *subxact_read(work_function work, void *argument);
-/* A cancel, a timeout or a conflict with recovery is meant for the whole statement. */
-bool error_is_interrupt(const ErrorData *error);
+/* Whether this very statement was cancelled, or timed out. */
+bool error_is_cancel(const ErrorData *error);
+
+/* Then one must not start in the midst of a statement, when their connections may be busy. */
+extern bool subxact_reaches_other_servers;
 
 #endif

@@ -14,14 +14,12 @@
 
 #define BRIEF_WAIT_MS 100
 
-bool
+/* Whether it would stop the work on any other table too. */
+static bool
 error_is_final(const ErrorData *error)
 {
-	int code = error->sqlerrcode;
-	int category = ERRCODE_TO_CATEGORY(code);
-
-	return code == ERRCODE_QUERY_CANCELED || code == ERRCODE_READ_ONLY_SQL_TRANSACTION ||
-		   category == ERRCODE_INSUFFICIENT_RESOURCES || category == ERRCODE_SYSTEM_ERROR;
+	return error_is_cancel(error) || error->sqlerrcode == ERRCODE_READ_ONLY_SQL_TRANSACTION ||
+		   ERRCODE_TO_CATEGORY(error->sqlerrcode) == ERRCODE_INSUFFICIENT_RESOURCES;
 }
 
 bool

@@ -21,8 +21,6 @@ void transaction_run(work_function work, void *argument);
 void transaction_wait_at_most(int milliseconds);
 void transaction_wait_briefly(void);
 
-/* Whether it would stop any other work too. */
-bool error_is_final(const ErrorData *error);
 /* Whether another transaction was in the way, so that trying again may help. */
 bool error_is_transient(const ErrorData *error);
 /* Its message and detail, as sentences that can follow a colon. */

@@ -7,6 +7,7 @@
 #include "utils/datum.h"
 #include "utils/fmgroids.h"
 #include "utils/rel.h"
+#include "utils/timestamp.h"
 
 #include "base/execute.h"
 #include "base/extension.h"
@@ -33,6 +34,7 @@ read_published_key(HeapTuple row, Relation keys)
 						   TextDatumGetCString(values[Anum_ue_keys_key_id - 1]),
 						   TextDatumGetCString(values[Anum_ue_keys_suite - 1]),
 						   pstrdup(DatumGetCString(values[Anum_ue_keys_owner - 1])),
+						   DatumGetTimestampTz(values[Anum_ue_keys_published_at - 1]),
 						   datumCopy(values[Anum_ue_keys_public_key - 1], false, -1)};
 	return key;
 }

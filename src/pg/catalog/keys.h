@@ -8,6 +8,7 @@
 #include "base/datum.h"
 
 #include "access/htup.h"
+#include "datatype/timestamp.h"
 #include "utils/relcache.h"
 #include "utils/snapshot.h"
 
@@ -32,6 +33,7 @@ typedef struct published_key
 	const char *key_id;
 	const char *suite;
 	const char *owner;
+	TimestampTz published_at;
 	Datum public_key; /* a pointer into TOAST stays one, which is cheap to pass around */
 } published_key;
 

@@ -1,12 +1,10 @@
 /* ue_lookup: a client that lacks the current key would find nothing, and must be told instead. */
 #include "keys.h"
 
-#include "catalog/pg_type.h"
-#include "utils/builtins.h"
 #include "utils/rangetypes.h"
-#include "utils/snapmgr.h"
 
 #include "base/array.h"
+#include "base/execute.h"
 #include "base/extension.h"
 
 enum
@@ -45,9 +43,8 @@ uepg_lookup(PG_FUNCTION_ARGS)
 	require_argument(fcinfo, ARG_NAME, "name");
 	require_argument(fcinfo, ARG_EPOCHS, "range of epochs");
 
-	const published_key *current =
-		require_current_key(extension_schema(fcinfo), text_to_cstring(PG_GETARG_TEXT_PP(ARG_NAME)),
-							ActiveSnapshotSet() ? GetActiveSnapshot() : GetTransactionSnapshot());
+	const published_key *current = require_current_key(
+		extension_schema(fcinfo), text_to_cstring(PG_GETARG_TEXT_PP(ARG_NAME)), current_snapshot());
 
 	if (!client_holds(fcinfo, current))
 		ereport(

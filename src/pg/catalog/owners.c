@@ -59,12 +59,6 @@ uepg_role_send(PG_FUNCTION_ARGS)
 	return DirectFunctionCall1(textsend, CStringGetTextDatum(name_of_role(PG_GETARG_OID(0))));
 }
 
-static void
-run_on_owners(Oid schema, sql_query query)
-{
-	execute_on_catalog(extension_relation(schema, "ue_key_owners"), query);
-}
-
 static bool
 receive_role(TupleTableSlot *row, void *role)
 {
@@ -73,18 +67,26 @@ receive_role(TupleTableSlot *row, void *role)
 }
 
 static Oid
+owners_table(Oid schema)
+{
+	return extension_is_updated(schema) ? extension_relation(schema, "ue_key_owners") : InvalidOid;
+}
+
+static Oid
 tied_role(Oid schema, const char *name, const char *owner)
 {
+	Oid owners = owners_table(schema);
 	Oid role = InvalidOid;
 
-	if (extension_is_updated(schema))
+	if (OidIsValid(owners))
 		execute_as(GetUserId(),
 				   &(sql_query){psprintf("SELECT role FROM %s WHERE name = $1 AND owner = $2",
-										 extension_name(schema, "ue_key_owners")),
+										 relation_name(owners)),
 								{TEXT_PARAMETER(name), TEXT_PARAMETER(owner)},
 								GetLatestSnapshot(),
 								receive_role,
-								&role});
+								&role,
+								{{owners}}});
 	return role;
 }
 
@@ -107,9 +109,10 @@ name_owner(Oid schema, const char *name, const char *owner)
 void
 untie_owner(Oid schema, const char *name, const char *owner)
 {
-	run_on_owners(schema, (sql_query){psprintf("DELETE FROM %s WHERE name = $1 AND owner = $2",
-											   extension_name(schema, "ue_key_owners")),
-									  {TEXT_PARAMETER(name), TEXT_PARAMETER(owner)}});
+	execute_on_catalog(owners_table(schema),
+					   (sql_query){psprintf("DELETE FROM %s WHERE name = $1 AND owner = $2",
+											extension_name(schema, "ue_key_owners")),
+								   {TEXT_PARAMETER(name), TEXT_PARAMETER(owner)}});
 }
 
 void
@@ -120,12 +123,12 @@ tie_owner(Oid schema, const char *name, const char *owner)
 	if (!extension_is_updated(schema) || tied_role(schema, name, owner) == role)
 		return;
 	untie_owner(schema, name, owner);
-	run_on_owners(schema,
-				  (sql_query){psprintf("INSERT INTO %s VALUES ($1, $2, $3)",
-									   extension_name(schema, "ue_key_owners")),
-							  {TEXT_PARAMETER(name),
-							   TEXT_PARAMETER(owner),
-							   {extension_type(schema, "ue_role"), ObjectIdGetDatum(role)}}});
+	execute_on_catalog(owners_table(schema),
+					   (sql_query){psprintf("INSERT INTO %s VALUES ($1, $2, $3)",
+											extension_name(schema, "ue_key_owners")),
+								   {TEXT_PARAMETER(name),
+									TEXT_PARAMETER(owner),
+									{extension_type(schema, "ue_role"), ObjectIdGetDatum(role)}}});
 }
 
 bool
@@ -148,6 +151,21 @@ require_name_owner(Oid schema, const published_key *key)
 				? errdetail("It belongs to role \"%s\".", name_of_role(owner))
 				: errdetail("It belonged to a role \"%s\" that does not exist here.", key->owner),
 			errhidesecrets());
+}
+
+PG_FUNCTION_INFO_V1(uepg_owner);
+
+Datum
+uepg_owner(PG_FUNCTION_ARGS)
+{
+	Oid schema = extension_schema(fcinfo);
+	const published_key *key =
+		require_current_key(schema, text_to_cstring(PG_GETARG_TEXT_PP(0)), GetLatestSnapshot());
+	Oid role = name_owner(schema, key->name, key->owner);
+	Datum values[] = {CStringGetTextDatum(OidIsValid(role) ? name_of_role(role) : key->owner),
+					  BoolGetDatum(caller_acts_for(schema, role))};
+
+	return result_row(fcinfo, values, (bool[]){false, false});
 }
 
 typedef struct keyring_list
@@ -176,15 +194,18 @@ List *
 owned_keyrings(Oid schema)
 {
 	keyring_list owned = {schema, CurrentMemoryContext};
-	const char *keys = extension_name(schema, "ue_keys");
+	Oid keys = extension_relation(schema, "ue_keys");
+	Oid owners = owners_table(schema);
 	const char *sql =
-		extension_is_updated(schema)
-			? psprintf("SELECT keyring, owner, role FROM %s LEFT JOIN %s USING (name, owner)", keys,
-					   extension_name(schema, "ue_key_owners"))
-			: psprintf("SELECT keyring, owner, NULL FROM %s", keys);
+		psprintf("SELECT DISTINCT ON (keyring) keyring, owner, role FROM %s LEFT JOIN %s ORDER BY "
+				 "keyring, epoch DESC",
+				 relation_name(keys),
+				 OidIsValid(owners) ? psprintf("%s USING (name, owner)", relation_name(owners))
+									: "(SELECT NULL::oid AS role) none ON false");
 
-	execute_as(GetUserId(), &(sql_query){sql, .snapshot = GetLatestSnapshot(),
-										 .receive = add_if_owned, .argument = &owned});
+	execute_as(GetUserId(),
+			   &(sql_query){sql, .snapshot = GetLatestSnapshot(), .receive = add_if_owned,
+							.argument = &owned, .means = {{keys, owners}}});
 	return owned.ids;
 }
 

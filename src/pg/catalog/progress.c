@@ -15,9 +15,7 @@ progress_claim(Oid schema)
 
 	do
 	{
-		if (!pg_strong_random(&p.id, sizeof p.id))
-			ereport(ERROR, errcode(ERRCODE_SYSTEM_ERROR), errmsg("could not generate random bytes"),
-					errhidesecrets());
+		fill_with_random(&p.id, sizeof p.id);
 		p.id >>= 1;
 	} while (!advisory_try_lock(p.id));
 	return p;

@@ -3,6 +3,9 @@
 #include "catalog/pg_authid.h"
 #include "catalog/pg_namespace.h"
 #include "miscadmin.h"
+#include "utils/array.h"
+#include "utils/fmgroids.h"
+#include "utils/guc.h"
 #include "utils/lsyscache.h"
 
 #include "base/catalog_scan.h"
@@ -10,16 +13,20 @@
 
 #define Anum_pg_dist_partition_logicalrelid 1
 
-/* shard_name() leaves the schema out if that is public.  A join could pair it with another's. */
+/* Without its schema, which is its table's. */
 #define SHARD_NAME                                                                                 \
-	"(SELECT CASE nspname WHEN 'public' THEN 'public.' ELSE '' END FROM pg_class c "               \
-	"JOIN pg_namespace n ON n.oid = relnamespace WHERE c.oid = logicalrelid) "                     \
-	"|| shard_name(logicalrelid, shardid)"
+	"(SELECT name[cardinality(name)] FROM parse_ident(shard_name(logicalrelid, shardid)) name)"
 
 static Oid
 citus_catalog(const char *name)
 {
 	return get_relname_relid(name, PG_CATALOG_NAMESPACE);
+}
+
+bool
+citus_is_installed(void)
+{
+	return OidIsValid(citus_catalog("pg_dist_partition"));
 }
 
 bool
@@ -44,7 +51,7 @@ citus_holds_rows_of(Oid relation, Snapshot snapshot)
 static List *
 ask_citus(const char *sql, int64 argument)
 {
-	if (!OidIsValid(citus_catalog("pg_dist_partition")))
+	if (!citus_is_installed())
 		return NIL;
 	return execute_for_texts(BOOTSTRAP_SUPERUSERID,
 							 (sql_query){sql, {INT8_PARAMETER(argument)}, GetLatestSnapshot()});
@@ -56,19 +63,25 @@ number_in(char *const *row, int column)
 	return strtoi64(row[column], NULL, 10);
 }
 
+/* Citus hides shards from queries on pg_class. */
 static List *
 local_shards(bool only_orphans)
 {
 	List *rows = ask_citus(
-		"SELECT shard::text FROM pg_dist_shard, CAST(to_regclass(" SHARD_NAME ") AS oid) shard "
-		"WHERE shard IS NOT NULL AND ($1 = 0 OR shardid NOT IN "
-		"(SELECT shardid FROM pg_dist_placement JOIN pg_dist_local_group USING (groupid)))",
+		"SELECT logicalrelid::oid::text, " SHARD_NAME
+		" FROM pg_dist_shard WHERE $1 = 0 OR shardid NOT IN "
+		"(SELECT shardid FROM pg_dist_placement JOIN pg_dist_local_group USING (groupid))",
 		only_orphans);
 	List *shards = NIL;
-	ListCell *cell;
 
-	foreach (cell, rows)
-		shards = lappend_oid(shards, (Oid) number_in(lfirst(cell), 0));
+	for (int i = 0; i < list_length(rows); i++)
+	{
+		char **row = list_nth(rows, i);
+		Oid shard = get_relname_relid(row[1], get_rel_namespace((Oid) number_in(row, 0)));
+
+		if (OidIsValid(shard))
+			shards = lappend_oid(shards, shard);
+	}
 	return shards;
 }
 
@@ -93,6 +106,7 @@ citus_placements(Oid relation)
 		"WHERE logicalrelid::oid = $1::oid AND noderole IS DISTINCT FROM 'secondary' "
 		"ORDER BY pg_dist_shard.shardid, pg_dist_placement.placementid",
 		relation);
+	const char *schema = get_namespace_name(get_rel_namespace(relation));
 	List *placements = NIL;
 
 	for (int i = 0; i < list_length(rows) && ((char **) list_nth(rows, i))[0] != NULL; i++)
@@ -101,7 +115,8 @@ citus_placements(Oid relation)
 		placement *before = i > 0 ? llast(placements) : NULL;
 		placement *p = palloc(sizeof *p);
 
-		*p = (placement){number_in(row, 0), number_in(row, 1), (int) number_in(row, 2), row[3]};
+		*p = (placement){number_in(row, 0), number_in(row, 1), (int) number_in(row, 2),
+						 quote_qualified_identifier(schema, row[3])};
 		p->is_first = before == NULL || before->shard != p->shard;
 		if (!p->is_first)
 			p->is_replicated = before->is_replicated = true;
@@ -124,8 +139,47 @@ same_placements(const List *a, const List *b)
 	return same;
 }
 
-static List *
-workers(bool with_disabled)
+const char *
+names_of_placements(const List *placements)
+{
+	Datum *names = palloc(list_length(placements) * sizeof *names);
+
+	for (int i = 0; i < list_length(placements); i++)
+		names[i] = CStringGetTextDatum(((placement *) list_nth(placements, i))->name);
+	return OidOutputFunctionCall(
+		F_ARRAY_OUT, PointerGetDatum(construct_array(names, list_length(placements), TEXTOID, -1,
+													 false, TYPALIGN_INT)));
+}
+
+static bool
+go_together(const placement *a, const placement *b, bool by_kind)
+{
+	return a->node == b->node &&
+		   (!by_kind || (a->is_replicated == b->is_replicated && a->is_first == b->is_first));
+}
+
+/* Lists of placements that one statement can take. */
+List *
+group_placements(const List *placements, bool by_kind)
+{
+	List *groups = NIL;
+
+	for (int i = 0; i < list_length(placements); i++)
+	{
+		placement *p = list_nth(placements, i);
+		int g = 0;
+
+		while (g < list_length(groups) && !go_together(linitial(list_nth(groups, g)), p, by_kind))
+			g++;
+		if (g == list_length(groups))
+			groups = lappend(groups, NIL);
+		lfirst(list_nth_cell(groups, g)) = lappend(list_nth(groups, g), p);
+	}
+	return groups;
+}
+
+List *
+citus_workers(bool with_disabled)
 {
 	List *nodes = NIL;
 	ListCell *cell;
@@ -136,18 +190,6 @@ workers(bool with_disabled)
 							 with_disabled))
 		nodes = lappend_int(nodes, (int) number_in(lfirst(cell), 0));
 	return nodes;
-}
-
-List *
-citus_workers(void)
-{
-	return workers(false);
-}
-
-List *
-citus_all_workers(void)
-{
-	return workers(true);
 }
 
 const char *
@@ -169,6 +211,19 @@ append_keyword(StringInfo conninfo, const char *keyword, const char *value)
 	appendStringInfoChar(conninfo, '\'');
 }
 
+/* Then Citus keeps that for TLS and the password file, and gives the node's name as its address. */
+static bool
+names_a_host(const char *conninfo)
+{
+	PQconninfoOption *options = PQconninfoParse(conninfo, NULL);
+	bool found = false;
+
+	for (const PQconninfoOption *o = options; o != NULL && o->keyword != NULL; o++)
+		found = found || (strcmp(o->keyword, "host") == 0 && o->val != NULL && o->val[0] != '\0');
+	PQconninfoFree(options);
+	return found;
+}
+
 remote *
 citus_start(int node, remote_statement statement)
 {
@@ -178,21 +233,22 @@ citus_start(int node, remote_statement statement)
 		PORT,
 		ROLE,
 		DATABASE,
-		SETTINGS,
+		SECRETS,
 		TIMEOUT
 	};
 
-	/* Node 0 in pg_dist_authinfo stands for all, and -1 for the one that connects to itself. */
+	/* Node 0 in pg_dist_authinfo stands for all, and -1 for this server by its own name. */
 	List *rows = ask_citus(
 		"SELECT nodename, nodeport::text, role::text, current_database()::text, "
-		"concat_ws(' ', current_setting('citus.node_conninfo'), (SELECT authinfo FROM "
-		"pg_dist_authinfo a WHERE rolename = role AND (a.nodeid IN (n.nodeid, 0) OR a.nodeid = -1 "
-		"AND groupid = (SELECT groupid FROM pg_dist_local_group)) "
-		"ORDER BY a.nodeid = 0, a.nodeid LIMIT 1)), "
+		"coalesce((SELECT authinfo FROM pg_dist_authinfo a WHERE rolename = role AND a.nodeid IN "
+		"(0, CASE WHEN nodename = current_setting('citus.local_hostname') "
+		"AND nodeport = current_setting('port')::int THEN -1 ELSE n.nodeid END) "
+		"ORDER BY a.nodeid = 0 LIMIT 1), ''), "
 		"(SELECT setting FROM pg_settings WHERE name = 'citus.node_connection_timeout') "
 		"FROM pg_dist_node n, pg_extension, pg_get_userbyid(extowner) role "
 		"WHERE extname = 'citus' AND nodeid = $1",
 		node);
+	const char *common = GetConfigOption("citus.node_conninfo", false, false);
 	StringInfoData conninfo;
 
 	if (rows == NIL)
@@ -202,17 +258,17 @@ citus_start(int node, remote_statement statement)
 	char **row = linitial(rows);
 
 	initStringInfo(&conninfo);
-	appendStringInfoString(&conninfo, row[SETTINGS]);
-	append_keyword(&conninfo, "host", row[HOST]);
+	appendStringInfoString(&conninfo, common);
+	append_keyword(&conninfo, names_a_host(common) ? "hostaddr" : "host", row[HOST]);
 	append_keyword(&conninfo, "port", row[PORT]);
 	append_keyword(&conninfo, "user", row[ROLE]);
 	append_keyword(&conninfo, "dbname", row[DATABASE]);
+	appendStringInfo(&conninfo, " %s", row[SECRETS]);
 
 	remote *started = remote_start(psprintf("node %s:%s", row[HOST], row[PORT]), conninfo.data,
 								   (int) number_in(row, TIMEOUT), statement);
 
-	/* They may hold a password. */
 	ue_wipe(conninfo.data, conninfo.len);
-	ue_wipe(row[SETTINGS], strlen(row[SETTINGS]));
+	ue_wipe(row[SECRETS], strlen(row[SECRETS]));
 	return started;
 }

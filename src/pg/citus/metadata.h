@@ -1,6 +1,6 @@
 /*
  * What Citus's catalogs say: which tables are shells, where their shards lie, and how to reach a
- * node.  Nothing here links against Citus.
+ * node.
  */
 #ifndef UEPG_METADATA_H
 #define UEPG_METADATA_H
@@ -20,6 +20,7 @@ typedef struct placement
 	bool is_first; /* of its shard */
 } placement;
 
+bool citus_is_installed(void);
 /* Whether the table's rows are in shards.  Reference tables and Citus's local ones are such too. */
 bool citus_holds_rows_of(Oid relation, Snapshot snapshot);
 /* The OIDs of the shards that are stored in this database. */
@@ -29,10 +30,12 @@ List *citus_local_orphans(void);
 /* As of now, by shard.  It throws if a shard has none. */
 List *citus_placements(Oid relation);
 bool same_placements(const List *a, const List *b);
-/* The ids of the other active nodes, if this is a coordinator. */
-List *citus_workers(void);
-/* With those that are disabled. */
-List *citus_all_workers(void);
+/* Lists of placements that one statement can take: those on one node, and if asked, of one kind. */
+List *group_placements(const List *placements, bool by_kind);
+/* As an array literal. */
+const char *names_of_placements(const List *placements);
+/* The ids of the other nodes, if this is a coordinator. */
+List *citus_workers(bool with_disabled);
 /* As an array literal. */
 const char *citus_shard_ids_on(int node);
 

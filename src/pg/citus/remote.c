@@ -12,9 +12,10 @@
 
 static const char session_options[] =
 	"-c log_parameter_max_length=0 -c log_parameter_max_length_on_error=0 "
-	"-c auto_explain.log_parameter_max_length=0 -c statement_timeout=0 "
+	"-c statement_timeout=0 "
 	"-c client_connection_check_interval=100 -c client_min_messages=notice "
-	"-c default_transaction_isolation=read\\ committed -c citus.enable_manual_changes_to_shards=on";
+	"-c default_transaction_isolation=read\\ committed -c "
+	"citus.enable_manual_changes_to_shards=on" AUTO_EXPLAIN_HIDES_PARAMETERS;
 
 static void
 disconnect(void *argument)
@@ -148,6 +149,8 @@ remote_continue(remote *r, remote_statement statement)
 		sizes[i] = (int) statement.parameters[i].size;
 		is_binary[i] = sizes[i] > 0;
 	}
+	if (r->error != NULL)
+		return;
 	r->statement = statement;
 	r->awaited = POLLIN | POLLOUT;
 	r->is_busy = true;
@@ -271,10 +274,16 @@ sqlstate_here(const remote *r)
 }
 
 void
-remotes_finish(const List *remotes)
+remotes_wait(const List *remotes)
 {
 	while (advance_once(remotes, POLL_MILLISECONDS))
 		continue;
+}
+
+void
+remotes_finish(const List *remotes)
+{
+	remotes_wait(remotes);
 	for (int i = 0; i < list_length(remotes); i++)
 	{
 		const remote *r = list_nth(remotes, i);

@@ -15,6 +15,7 @@
 
 /* A binary parameter has a size.  A text one has none, and may be NULL. */
 #define AS_TEXT(string) ((ue_bytes){(string), 0})
+#define AS_NUMBER(number) AS_TEXT(psprintf(INT64_FORMAT, (int64) (number)))
 
 typedef struct remote_statement
 {
@@ -50,13 +51,14 @@ typedef struct remote
 
 remote *remote_start(const char *server, const char *conninfo, int connect_timeout_ms,
 					 remote_statement statement);
-/* A further statement, once the one before has succeeded. */
+/* A further statement, once the one before has ended; unless that has failed. */
 void remote_continue(remote *r, remote_statement statement);
 /* Works for at most so long, and passes warnings on.  Returns whether any is still busy. */
 bool remotes_advance(const List *remotes, int milliseconds);
 /* Until each has its statement, and can do without us. */
 void remotes_send(const List *remotes);
-/* Waits for all, and throws the first error. */
+/* Each waits for all, and the second throws the first error. */
+void remotes_wait(const List *remotes);
 void remotes_finish(const List *remotes);
 
 #endif

@@ -1,131 +1,152 @@
-/* The part of a rotation that runs on Citus's nodes. */
-#include "rotate.h"
+#include "shard_sweep.h"
 
 #include "utils/memutils.h"
 
-#include "base/execute.h"
+#include "base/extension.h"
 #include "base/transaction.h"
+#include "metadata.h"
 #include "worker_keys.h"
-#include "shards.h"
 
 #define PROGRESS_MILLISECONDS 250
 
-struct running_shards
+typedef struct shard_sweep
 {
-	rotation *rotation;
-	List *tables;
-	shard_sweep sweep;
+	sweeper *owner;
+	const List *due;
 	MemoryContext caller;
 	MemoryContext memory;
+	/* The statements that are running; and those of them whose values no other counts too. */
+	List *remotes;
+	List *counted;
 	int64 rotated_so_far;
-};
+} shard_sweep;
 
-static table_sweep *
-sweep_of(const rotation *r, Oid relation)
+static List *
+placements_to_sweep(const shard_sweep *s)
 {
-	bool known;
-	table_sweep *sweep = hash_search(r->sweeps, &relation, HASH_ENTER, &known);
+	List *placements = NIL;
 
-	if (!known)
-		*sweep = (table_sweep){relation};
-	return sweep;
+	for (int i = 0; i < list_length(s->due); i++)
+	{
+		table_sweep *due = list_nth(s->due, i);
+
+		MemoryContextSwitchTo(s->caller);
+		due->placements = caller_owns(due->relation) ? citus_placements(due->relation) : NIL;
+		MemoryContextSwitchTo(s->memory);
+		placements = list_concat(placements, due->placements);
+	}
+	return placements;
 }
 
-/* A worker that was added since the key was published would check lookups against an older one. */
-static void
-copy_published_key(void *argument)
-{
-	const rotation *r = argument;
-	const published_key *key =
-		find_key(r->sweeper.schema, Anum_ue_keys_keyring,
-				 ue_key_to_text(&r->expanded->info.key).keyring, LATEST_EPOCH, GetLatestSnapshot());
-
-	if (key != NULL)
-		copy_key_to_workers_at_commit(r->sweeper.schema, key->name);
-}
-
+/* The copies of a shard share a seed, so that they stay the same to the byte. */
 static void
 start(void *argument)
 {
-	running_shards *s = argument;
-	List *placements = NIL;
+	shard_sweep *s = argument;
+	const sweeper *owner = s->owner;
+	List *groups = group_placements(placements_to_sweep(s), true);
+	ue_key_name target = datum_info(owner->token, UE_KIND_TOKEN).key;
+	/* One that lacks the key would check lookups against an older one, so its values stay. */
+	List *left_out = groups != NIL ? copy_key_to_workers(owner->schema, &target) : NIL;
+	const char *sql = psprintf(
+		"CALL %s($1::%s, $2::pg_catalog.regclass[], $3::pg_catalog.int4, $4::pg_catalog.float8, "
+		"$5::pg_catalog.int4, $6::pg_catalog.int4, $7::pg_catalog.bytea)",
+		extension_name(owner->schema, "ue_rotate_shards"),
+		extension_name(owner->schema, "ue_token"));
+	ue_bytes seed = {palloc(UE_MIN_SEED_BYTES), UE_MIN_SEED_BYTES};
 	ListCell *cell;
 
-	foreach (cell, s->tables)
+	fill_with_random((void *) seed.data, seed.size);
+	PG_TRY();
 	{
-		table_sweep *sweep = sweep_of(s->rotation, lfirst_oid(cell));
+		foreach (cell, groups)
+		{
+			const placement *first = linitial((List *) lfirst(cell));
+			/* A row's place, and so its part, differs between the copies. */
+			int parts = first->is_replicated ? Min(1, owner->share.parts) : owner->share.parts;
+			double rate = Max(0.001, owner->max_rate / list_length(groups));
 
-		MemoryContextSwitchTo(s->caller);
-		sweep->placements = caller_owns(sweep->relation) ? citus_placements(sweep->relation) : NIL;
-		MemoryContextSwitchTo(s->memory);
-		placements = list_concat(placements, sweep->placements);
+			if ((first->is_replicated && owner->share.part > 0) ||
+				list_member_int(left_out, first->node))
+				continue;
+			s->remotes = lappend(
+				s->remotes,
+				citus_start(
+					first->node,
+					(remote_statement){
+						sql,
+						{datum_bytes(owner->token), AS_TEXT(names_of_placements(lfirst(cell))),
+						 AS_NUMBER(owner->batch_size),
+						 AS_TEXT(owner->max_rate > 0 ? psprintf("%g", rate) : NULL),
+						 parts > 0 ? AS_NUMBER(owner->share.part) : AS_TEXT(NULL), AS_NUMBER(parts),
+						 first->is_replicated ? seed : AS_TEXT(NULL)},
+						7}));
+			if (first->is_first)
+				s->counted = lappend(s->counted, llast(s->remotes));
+		}
+		remotes_send(s->remotes);
 	}
-	start_sweeping_shards(&s->sweep, placements);
-}
-
-running_shards *
-start_on_shards(rotation *r, List *tables)
-{
-	running_shards *s = palloc(sizeof *s);
-	const sweeper *local = &r->sweeper;
-
-	*s = (running_shards){
-		r, tables,
-		(shard_sweep){local->schema, datum_bytes(r->token), local->batch_size, local->max_rate,
-					  r->share},
-		CurrentMemoryContext,
-		AllocSetContextCreate(CurrentMemoryContext, "ue shards", ALLOCSET_DEFAULT_SIZES)};
-	if (tables != NIL)
+	PG_FINALLY();
 	{
-		transaction_run(copy_published_key, r);
-		transaction_run(start, s);
+		ue_wipe((void *) seed.data, seed.size);
 	}
-	return s;
+	PG_END_TRY();
 }
 
 static void
 report_progress(void *argument)
 {
-	const running_shards *s = argument;
+	const shard_sweep *s = argument;
 
-	progress_report(&s->rotation->sweeper.progress, 0, relation_name(linitial_oid(s->tables)), 0,
-					0);
+	progress_report(&s->owner->progress, 0,
+					relation_name(((table_sweep *) linitial(s->due))->relation), 0, 0);
 }
 
 static void
-take_up_progress(running_shards *s)
+take_up_progress(shard_sweep *s)
 {
 	int64 rotated = 0;
 
-	for (int i = 0; i < list_length(s->sweep.counted); i++)
-		rotated += ((remote *) list_nth(s->sweep.counted, i))->progress;
+	for (int i = 0; i < list_length(s->counted); i++)
+		rotated += ((remote *) list_nth(s->counted, i))->progress;
 	if (rotated == s->rotated_so_far)
 		return;
-	s->rotation->sweeper.progress.rotated += rotated - s->rotated_so_far;
+	sweeper_add_rotated(s->owner, rotated - s->rotated_so_far);
 	s->rotated_so_far = rotated;
 	transaction_run(report_progress, s);
 }
 
 /* A node that fails costs its own shards alone, and the count will say so. */
 void
-wait_for_shards(running_shards *running)
+sweep_shards(sweeper *owner, const List *due, work_function meanwhile, void *argument)
 {
-	const List *remotes = running->sweep.remotes;
+	shard_sweep s = {
+		owner, due, CurrentMemoryContext,
+		AllocSetContextCreate(CurrentMemoryContext, "ue shards", ALLOCSET_DEFAULT_SIZES)};
+	const ErrorData *error = due != NIL ? transaction_try(start, &s) : NULL;
 
-	while (remotes_advance(remotes, PROGRESS_MILLISECONDS))
-		take_up_progress(running);
-	take_up_progress(running);
-	for (int i = 0; i < list_length(remotes); i++)
-		if (((remote *) list_nth(remotes, i))->error != NULL)
+	if (error != NULL)
+	{
+		ereport(WARNING, errmsg("the rotation could not start on the shards"),
+				errdetail("%s", error_summary(error)), errhidesecrets());
+		s.remotes = s.counted = NIL;
+		MemoryContextReset(s.memory);
+	}
+	meanwhile(argument);
+	while (remotes_advance(s.remotes, PROGRESS_MILLISECONDS))
+		take_up_progress(&s);
+	take_up_progress(&s);
+	for (int i = 0; i < list_length(s.remotes); i++)
+		if (((remote *) list_nth(s.remotes, i))->error != NULL)
 			ereport(WARNING,
-					errmsg("the rotation broke off %s", ((remote *) list_nth(remotes, i))->error),
+					errmsg("the rotation broke off %s", ((remote *) list_nth(s.remotes, i))->error),
 					errhidesecrets());
-	MemoryContextDelete(running->memory);
+	MemoryContextDelete(s.memory);
 }
 
 bool
-has_unswept_shards(const rotation *r, Oid relation)
+has_unswept_shards(const table_sweep *sweep, int64 pending)
 {
-	return caller_owns(relation) &&
-		   !same_placements(sweep_of(r, relation)->placements, citus_placements(relation));
+	return caller_owns(sweep->relation) &&
+		   !same_placements(sweep->placements, citus_placements(sweep->relation));
 }

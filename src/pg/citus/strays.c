@@ -1,5 +1,8 @@
 #include "strays.h"
 
+#include "access/table.h"
+#include "access/tableam.h"
+
 #include "base/extension.h"
 #include "metadata.h"
 
@@ -22,7 +25,7 @@ typedef struct search
 	List **sentences;
 } search;
 
-char *
+static char *
 describe_stray_table(const char *name, const char *server)
 {
 	return psprintf(
@@ -40,34 +43,62 @@ receive_stray(const PGresult *row, void *argument)
 		lappend(*s->sentences, describe_stray_table(PQgetvalue(row, 0, 0), s->worker->server));
 }
 
-static void
-wait_for(remote *worker)
+/* No query sees them and no rotation reaches them, but the old key opens them. */
+static bool
+has_leftover_rows(const encrypted_table *shell)
 {
-	while (remotes_advance(list_make1(worker), INT_MAX))
-		continue;
+	Relation opened = try_table_open(shell->oid, AccessShareLock);
+	bool has_blocks =
+		opened != NULL && blocks_in(shell) > 0 && opened->rd_tableam->scan_set_tidrange != NULL;
+
+	if (opened != NULL)
+		table_close(opened, AccessShareLock);
+	return has_blocks;
 }
 
-List *
-describe_stray_tables(Oid schema)
+static List *
+strays_here(Oid schema)
 {
+	chosen_tables with_orphans = {.all = true, .oids = citus_local_orphans()};
 	List *sentences = NIL;
 	ListCell *cell;
 
-	foreach (cell, citus_all_workers())
+	foreach (cell, list_encrypted_tables(schema, with_orphans, GetLatestSnapshot()))
+	{
+		const encrypted_table *table = lfirst(cell);
+
+		if (list_member_oid(with_orphans.oids, table->oid))
+			sentences = lappend(sentences, describe_stray_table(table->name, "the coordinator"));
+		else if (table->storage->is_remote && has_leftover_rows(table))
+			sentences =
+				lappend(sentences,
+						psprintf("Table %s still has its rows from before it was distributed. "
+								 "Remove them with truncate_local_data_after_distributing_table().",
+								 table->name));
+	}
+	return sentences;
+}
+
+List *
+describe_strays(Oid schema)
+{
+	List *sentences = citus_is_installed() ? strays_here(schema) : NIL;
+	ListCell *cell;
+
+	foreach (cell, citus_workers(true))
 	{
 		remote *worker = citus_start(lfirst_int(cell), (remote_statement){show_everything});
 		search s = {worker, &sentences};
 
-		wait_for(worker);
-		if (worker->error == NULL)
-			remote_continue(worker,
-							(remote_statement){find_strays,
-											   {AS_TEXT(extension_name(schema, "ue_ciphertext")),
-												AS_TEXT(citus_shard_ids_on(lfirst_int(cell)))},
-											   2,
-											   .receive = receive_stray,
-											   .argument = &s});
-		wait_for(worker);
+		remotes_wait(list_make1(worker));
+		remote_continue(worker,
+						(remote_statement){find_strays,
+										   {AS_TEXT(extension_name(schema, "ue_ciphertext")),
+											AS_TEXT(citus_shard_ids_on(lfirst_int(cell)))},
+										   2,
+										   .receive = receive_stray,
+										   .argument = &s});
+		remotes_wait(list_make1(worker));
 		if (worker->error != NULL)
 			sentences =
 				lappend(sentences, psprintf("A worker could not be searched, %s. Start it, or call "

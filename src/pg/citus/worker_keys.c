@@ -1,92 +1,153 @@
 #include "worker_keys.h"
 
 #include "access/xact.h"
+#include "miscadmin.h"
+#include "storage/pmsignal.h"
 #include "utils/memutils.h"
+#include "utils/resowner.h"
 #include "utils/snapmgr.h"
 
 #include "base/extension.h"
 #include "metadata.h"
 
-/* Both lie in the transaction's memory, which closes the connections when it ends. */
-static List *names;
-static List *open_transactions;
-static Oid keys_schema;
+#define POLL_MILLISECONDS 100
+
+/* The lists lie in the transaction's memory, which closes the connections when it ends. */
+static struct
+{
+	Oid schema;
+	List *names;
+	List *inserts;
+	List *workers;
+	bool is_committed;
+} pending;
 
 /* The guard on ue_keys passes over a key that is there already, and refuses a rival. */
-static void
-insert_everywhere(const published_key *key)
+static remote_statement *
+inserting(Oid schema, const published_key *key)
 {
-	remote_statement insert = {
+	remote_statement *insert = palloc(sizeof *insert);
+
+	*insert = (remote_statement){
 		psprintf("INSERT INTO %s (name, keyring, epoch, key_id, suite, owner, public_key) "
 				 "VALUES ($1, $2, $3, $4, $5, $6, $7)",
-				 extension_name(keys_schema, "ue_keys")),
-		{AS_TEXT(key->name), AS_TEXT(key->keyring), AS_TEXT(psprintf(INT64_FORMAT, key->epoch)),
-		 AS_TEXT(key->key_id), AS_TEXT(key->suite), AS_TEXT(key->owner),
-		 datum_bytes(key->public_key)},
+				 extension_name(schema, "ue_keys")),
+		{AS_TEXT(key->name), AS_TEXT(key->keyring), AS_NUMBER(key->epoch), AS_TEXT(key->key_id),
+		 AS_TEXT(key->suite), AS_TEXT(key->owner), datum_bytes(key->public_key)},
 		7};
+	return insert;
+}
 
-	for (int i = 0; i < list_length(open_transactions); i++)
-		remote_continue(list_nth(open_transactions, i), insert);
-	remotes_finish(open_transactions);
+static List *
+start_on(const List *nodes, remote_statement statement)
+{
+	List *workers = NIL;
+
+	for (int i = 0; i < list_length(nodes); i++)
+		workers = lappend(workers, citus_start(list_nth_int(nodes, i), statement));
+	return workers;
+}
+
+static bool
+warn_if_lacking(const remote *worker, bool is_interrupted)
+{
+	if (worker->error == NULL && !is_interrupted)
+		return false;
+	ereport(WARNING, errmsg("%s may lack the key that was published", worker->server),
+			worker->error != NULL ? errdetail("Copying it failed %s", worker->error) : 0,
+			errhint("Publish it again."), errhidesecrets());
+	return true;
+}
+
+List *
+copy_key_to_workers(Oid schema, const ue_key_name *of_keyring)
+{
+	const published_key *key =
+		find_key(schema, Anum_ue_keys_keyring, ue_key_to_text(of_keyring).keyring, LATEST_EPOCH,
+				 GetLatestSnapshot());
+	List *nodes = citus_workers(false);
+	List *workers = key != NULL ? start_on(nodes, *inserting(schema, key)) : NIL;
+	List *lacking = NIL;
+
+	remotes_wait(workers);
+	for (int i = 0; i < list_length(workers); i++)
+		if (warn_if_lacking(list_nth(workers, i), false))
+			lacking = lappend_int(lacking, list_nth_int(nodes, i));
+	return lacking;
 }
 
 /* It reads the keys only now, so one that a savepoint has taken back is left out. */
 static void
-prepare_workers(void)
+prepare_to_copy(void)
 {
 	MemoryContext caller = MemoryContextSwitchTo(TopTransactionContext);
 	ListCell *cell;
 
 	PushActiveSnapshot(GetLatestSnapshot());
-	foreach (cell, citus_workers())
-		open_transactions =
-			lappend(open_transactions, citus_start(lfirst_int(cell), (remote_statement){"BEGIN"}));
-	remotes_finish(open_transactions);
-	foreach (cell, names)
+	foreach (cell, pending.names)
 	{
-		const published_key *key = find_key(keys_schema, Anum_ue_keys_name, lfirst(cell),
+		const published_key *key = find_key(pending.schema, Anum_ue_keys_name, lfirst(cell),
 											LATEST_EPOCH, GetActiveSnapshot());
 
 		if (key != NULL)
-			insert_everywhere(key);
+			pending.inserts = lappend(pending.inserts, inserting(pending.schema, key));
 	}
+	pending.workers = start_on(citus_workers(false), (remote_statement){"SELECT"});
+	remotes_finish(pending.workers);
 	PopActiveSnapshot();
 	MemoryContextSwitchTo(caller);
-}
-
-/* After our own commit nothing may throw.  A rotation copies the key again before it starts. */
-static void
-commit_workers(void)
-{
-	for (int i = 0; i < list_length(open_transactions); i++)
-	{
-		const remote *worker = list_nth(open_transactions, i);
-		PGresult *result = PQexec(worker->connection, "COMMIT");
-		bool committed = PQresultStatus(result) == PGRES_COMMAND_OK;
-
-		PQclear(result);
-		if (!committed)
-			ereport(WARNING, errmsg("%s may lack the key that was published", worker->server),
-					errhint("Publish it again."), errhidesecrets());
-	}
 }
 
 static void
 at_transaction_end(XactEvent event, void *unused)
 {
-	if (names == NIL)
+	if (pending.names == NIL)
 		return;
 	if (event == XACT_EVENT_PRE_PREPARE)
 		ereport(ERROR, errcode(ERRCODE_FEATURE_NOT_SUPPORTED),
 				errmsg("cannot prepare a transaction that has published a key to Citus's workers"));
 	if (event == XACT_EVENT_PRE_COMMIT)
-	{
-		prepare_workers();
+		prepare_to_copy();
+	else if (event == XACT_EVENT_COMMIT)
+		pending.is_committed = true;
+	else
+		memset(&pending, 0, sizeof pending);
+}
+
+/* Interrupts are held, so it looks for them by itself, as the wait for a standby does. */
+static bool
+wait_after_commit(const List *workers)
+{
+	while (remotes_advance(workers, POLL_MILLISECONDS))
+		if (QueryCancelPending || ProcDiePending || !PostmasterIsAlive())
+			return false;
+	return true;
+}
+
+/*
+ * By now Citus has committed its own transactions on the workers, which may have made or locked
+ * ue_keys there; and nobody here waits for us.  Nothing may throw.
+ */
+static void
+after_commit(ResourceReleasePhase phase, bool is_commit, bool is_top_level, void *unused)
+{
+	const List *inserts = pending.inserts;
+	const List *workers = pending.workers;
+
+	if (!pending.is_committed || phase != RESOURCE_RELEASE_AFTER_LOCKS)
 		return;
+	memset(&pending, 0, sizeof pending);
+
+	bool is_interrupted = false;
+
+	for (int i = 0; i < list_length(inserts) && !is_interrupted; i++)
+	{
+		for (int w = 0; w < list_length(workers); w++)
+			remote_continue(list_nth(workers, w), *(remote_statement *) list_nth(inserts, i));
+		is_interrupted = !wait_after_commit(workers);
 	}
-	if (event == XACT_EVENT_COMMIT)
-		commit_workers();
-	names = open_transactions = NIL;
+	for (int w = 0; w < list_length(workers); w++)
+		(void) warn_if_lacking(list_nth(workers, w), is_interrupted);
 }
 
 void
@@ -94,15 +155,18 @@ copy_key_to_workers_at_commit(Oid schema, const char *name)
 {
 	static bool is_watching;
 
-	if (citus_workers() == NIL)
+	if (citus_workers(false) == NIL)
 		return;
 	if (!is_watching)
+	{
 		RegisterXactCallback(at_transaction_end, NULL);
+		RegisterResourceReleaseCallback(after_commit, NULL);
+	}
 	is_watching = true;
 
 	MemoryContext caller = MemoryContextSwitchTo(TopTransactionContext);
 
-	keys_schema = schema;
-	names = lappend(names, pstrdup(name));
+	pending.schema = schema;
+	pending.names = lappend(pending.names, pstrdup(name));
 	MemoryContextSwitchTo(caller);
 }

@@ -8,7 +8,10 @@
 
 #include "catalog/keys.h"
 
-/* When this transaction commits, each worker gets the name's current key, or the commit fails. */
+/* The commit fails unless each worker can be reached.  One that then lacks the key gets a warning.
+ */
 void copy_key_to_workers_at_commit(Oid schema, const char *name);
+/* The keyring's current key, if any.  Returns the ids of the workers that it has warned of. */
+List *copy_key_to_workers(Oid schema, const ue_key_name *of_keyring);
 
 #endif

@@ -37,7 +37,7 @@ struct row_window
 	dlist_node node;
 	MemoryContext memory;
 	MemoryContextCallback on_delete;
-	PlanState *plan;
+	call_site site;
 	bool holds_arrays;
 	ue_bytes seed;
 	upcoming_rows source;
@@ -172,7 +172,7 @@ list_in_place_of_ended(row_window *window)
 	{
 		row_window *other = dlist_container(row_window, node, iterator.cur);
 
-		if (other->plan == window->plan && upcoming_scan_has_ended(&other->source))
+		if (other->site.plan == window->site.plan && upcoming_scan_has_ended(&other->source))
 		{
 			readahead_start_over(other);
 			MemoryContextReset(other->memory);
@@ -183,20 +183,22 @@ list_in_place_of_ended(row_window *window)
 }
 
 static row_window *
-create(FmgrInfo *call, bool holds_arrays)
+create(FmgrInfo *call, int argument, bool holds_arrays)
 {
 	const running_statement *statement = running_innermost();
 
 	/* Only then does the window end with the plan that it points into. */
 	if (statement == NULL || statement->query == NULL ||
-		statement->query->estate->es_query_cxt != call->fn_mcxt)
+		statement->query->estate->es_query_cxt != call->fn_mcxt || call->fn_expr == NULL ||
+		!IsA(call->fn_expr, FuncExpr))
 		return NULL;
 
 	row_window *window = MemoryContextAllocZero(call->fn_mcxt, sizeof *window);
 
 	window->memory =
 		AllocSetContextCreate(call->fn_mcxt, "ue read-ahead", ALLOCSET_START_SMALL_SIZES);
-	window->plan = statement->query->planstate;
+	window->site = (call_site){statement->query->planstate, call->fn_expr,
+							   list_nth(((FuncExpr *) call->fn_expr)->args, argument)};
 	window->holds_arrays = holds_arrays;
 	dlist_init(&window->rows);
 	window->on_delete = (MemoryContextCallback){unlist, window};
@@ -216,17 +218,17 @@ change_seed(row_window *window, ue_bytes seed)
 }
 
 row_window *
-readahead_for(FunctionCallInfo fcinfo, bool holds_arrays, ue_bytes seed)
+readahead_for(FunctionCallInfo fcinfo, int argument, bool holds_arrays, ue_bytes seed)
 {
 	if (fcinfo->flinfo->fn_extra == NULL)
-		fcinfo->flinfo->fn_extra = create(fcinfo->flinfo, holds_arrays);
+		fcinfo->flinfo->fn_extra = create(fcinfo->flinfo, argument, holds_arrays);
 
 	row_window *window = fcinfo->flinfo->fn_extra;
 
 	if (window == NULL || window->met_error)
 		return NULL;
-	if (seed.size > 0 &&
-		(seed.size != window->seed.size || memcmp(seed.data, window->seed.data, seed.size) != 0))
+	if (seed.size != window->seed.size ||
+		(seed.size > 0 && memcmp(seed.data, window->seed.data, seed.size) != 0))
 		change_seed(window, seed);
 	return window;
 }
@@ -235,7 +237,7 @@ readahead_for(FunctionCallInfo fcinfo, bool holds_arrays, ue_bytes seed)
 static void
 run_or_give_up(row_window *window, work_function work, void *argument)
 {
-	if (IsInParallelMode() && !SUBTRANSACTIONS_IN_PARALLEL_MODE)
+	if (subxact_reaches_other_servers || (IsInParallelMode() && !SUBTRANSACTIONS_IN_PARALLEL_MODE))
 	{
 		work(argument);
 		return;
@@ -243,7 +245,10 @@ run_or_give_up(row_window *window, work_function work, void *argument)
 
 	ErrorData *error = subxact_run(work, argument);
 
-	if (error != NULL && error_is_interrupt(error))
+	/* A conflict with recovery is meant for the whole statement too. */
+	if (error != NULL &&
+		(error_is_cancel(error) || error->sqlerrcode == ERRCODE_T_R_SERIALIZATION_FAILURE ||
+		 error->sqlerrcode == ERRCODE_T_R_DEADLOCK_DETECTED))
 		ReThrowError(error);
 	window->met_error = error != NULL;
 }
@@ -307,7 +312,7 @@ find_scan_again(row_window *window, const struct varlena *stored)
 
 	empty(window);
 	if (upcoming_resume(&window->source, stored) ||
-		((calls & (calls - 1)) == 0 && upcoming_start(&window->source, window->plan, stored)))
+		((calls & (calls - 1)) == 0 && upcoming_start(&window->source, &window->site, stored)))
 		window->calls_without_scan = 0;
 	else
 		window->source = (upcoming_rows){0};

@@ -33,8 +33,9 @@ typedef struct row_ahead
 	uint64 token_place;
 } row_ahead;
 
-/* The call's window, or NULL if no running plan makes the call.  A new seed empties it. */
-row_window *readahead_for(FunctionCallInfo fcinfo, bool holds_arrays, ue_bytes seed);
+/* The window on that argument, or NULL if no running plan makes the call.  A new seed empties it.
+ */
+row_window *readahead_for(FunctionCallInfo fcinfo, int argument, bool holds_arrays, ue_bytes seed);
 
 /* Moves on to the value.  Returns its row, valid until the next move, if it was in the window. */
 row_ahead *readahead_advance(row_window *window, Datum stored);

@@ -46,7 +46,9 @@ cast(FunctionCallInfo fcinfo, ue_kind kind, converter convert)
 	Datum source = PG_GETARG_DATUM(0);
 	Datum result;
 
-	if (kind == UE_KIND_SECRET_KEY || kind == UE_KIND_CIPHERTEXT)
+	/* What is as short as a place in TOAST must not be taken for one. */
+	if (kind == UE_KIND_SECRET_KEY || kind == UE_KIND_CIPHERTEXT ||
+		datum_size(source) <= sizeof(uint64))
 		return convert(fcinfo, kind, datum_bytes(source));
 
 	/* A cast of a subquery or a parameter runs for every row, and these two kinds are megabytes. */

@@ -9,6 +9,7 @@
 #include "nodes/nodeFuncs.h"
 #include "nodes/pathnodes.h"
 #include "nodes/supportnodes.h"
+#include "optimizer/optimizer.h"
 #include "parser/parsetree.h"
 #include "utils/lsyscache.h"
 
@@ -35,7 +36,7 @@ static bool
 is_ours(const Node *node, const key_search *s)
 {
 	return IsA(node, FuncExpr) && get_func_namespace(((FuncExpr *) node)->funcid) == s->schema &&
-		   strncmp(get_func_name(((FuncExpr *) node)->funcid), "ue_", 3) == 0;
+		   extension_has(ProcedureRelationId, ((FuncExpr *) node)->funcid);
 }
 
 static void
@@ -242,6 +243,21 @@ uepg_guard_arguments(PG_FUNCTION_ARGS)
 	PG_RETURN_POINTER(NULL);
 }
 
+/*
+ * The declared cost gets a query its parallel workers.  A statement that writes can have none, and
+ * would get only JIT compilation, once for each partition.
+ */
+static Datum
+cost_of_call(SupportRequestCost *request)
+{
+	request->startup = 0;
+	request->per_tuple = cpu_operator_cost;
+	PG_RETURN_POINTER(request->root != NULL && request->root->parse != NULL &&
+							  request->root->parse->commandType != CMD_SELECT
+						  ? request
+						  : NULL);
+}
+
 /* Catches the key that comes from the FROM list or a WITH query, too. */
 PG_FUNCTION_INFO_V1(uepg_guard_statement);
 
@@ -251,6 +267,8 @@ uepg_guard_statement(PG_FUNCTION_ARGS)
 	const SupportRequestSimplify *request = (SupportRequestSimplify *) PG_GETARG_POINTER(0);
 	const PlannerInfo *root = IsA(request, SupportRequestSimplify) ? request->root : NULL;
 
+	if (IsA(request, SupportRequestCost))
+		return cost_of_call((SupportRequestCost *) request);
 	/* A public key or a token has been checked where it was made. */
 	if (IsA(request, SupportRequestSimplify) &&
 		exprType(linitial(request->fcall->args)) ==

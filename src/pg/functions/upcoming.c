@@ -4,7 +4,10 @@
 #include "access/nbtree.h"
 #include "catalog/pg_am.h"
 #include "nodes/nodeFuncs.h"
+#include "parser/parsetree.h"
 #include "storage/bufmgr.h"
+
+#include "base/running.h"
 
 /* A stretch of empty pages or dead index entries is not worth crossing on a guess. */
 #define MAX_PAGES_WITHOUT_VALUE 256
@@ -87,8 +90,7 @@ start_after_current_row(upcoming_rows *rows, ScanState *scan, AttrNumber column)
 static bool
 row_has(TupleTableSlot *row, AttrNumber column, const struct varlena *stored)
 {
-	const FormData_pg_attribute *attribute = TupleDescAttr(row->tts_tupleDescriptor, column - 1);
-	bool is_null = TTS_EMPTY(row) || attribute->attisdropped || attribute->attlen != -1;
+	bool is_null = TTS_EMPTY(row);
 	Datum value = is_null ? (Datum) 0 : slot_getattr(row, column, &is_null);
 
 	return !is_null && stored_alike((struct varlena *) DatumGetPointer(value), stored);
@@ -115,35 +117,88 @@ scans_heap(const PlanState *node)
 typedef struct search
 {
 	upcoming_rows *rows;
+	const call_site *site;
 	const struct varlena *stored;
 } search;
 
-static bool
-find_scan(PlanState *node, void *argument)
+static Node *
+without_relabelling(Node *expression)
 {
-	const search *wanted = argument;
+	while (IsA(expression, RelabelType))
+		expression = (Node *) ((RelabelType *) expression)->arg;
+	return expression;
+}
 
-	if (scans_heap(node))
+static bool trace(const search *s, PlanState *node, Node *expression);
+
+static bool
+trace_output(const search *s, PlanState **nodes, int count, AttrNumber column)
+{
+	for (int i = 0; i < count && nodes[i] != NULL; i++)
 	{
-		TupleTableSlot *row = ((ScanState *) node)->ss_ScanTupleSlot;
+		const TargetEntry *entry = get_tle_by_resno(nodes[i]->plan->targetlist, column);
 
-		for (int column = 1; !TTS_EMPTY(row) && column <= row->tts_tupleDescriptor->natts; column++)
-		{
-			if (row_has(row, column, wanted->stored))
-			{
-				start_after_current_row(wanted->rows, (ScanState *) node, column);
-				return true;
-			}
-		}
+		if (entry != NULL && trace(s, nodes[i], (Node *) entry->expr))
+			return true;
 	}
-	return planstate_tree_walker(node, WALKER(find_scan), argument);
+	return false;
+}
+
+/* Starts the rows, if the node's expression is a column whose scan stands on the value. */
+static bool
+trace(const search *s, PlanState *node, Node *expression)
+{
+	const Var *column = (Var *) without_relabelling(expression);
+	ScanState *scan = (ScanState *) node;
+
+	if (!IsA(column, Var) || column->varattno <= 0)
+		return false;
+	if (IsA(node, AppendState))
+		return trace_output(s, ((AppendState *) node)->appendplans,
+							((AppendState *) node)->as_nplans, column->varattno);
+	if (IsA(node, MergeAppendState))
+		return trace_output(s, ((MergeAppendState *) node)->mergeplans,
+							((MergeAppendState *) node)->ms_nplans, column->varattno);
+	if (IsA(node, SubqueryScanState))
+		return trace_output(s, &((SubqueryScanState *) node)->subplan, 1, column->varattno);
+	if (column->varno == OUTER_VAR || column->varno == INNER_VAR)
+		return trace_output(s, column->varno == OUTER_VAR ? &node->lefttree : &node->righttree, 1,
+							column->varattno);
+	if (!scans_heap(node) || (Index) column->varno != ((Scan *) node->plan)->scanrelid ||
+		TupleDescAttr(RelationGetDescr(scan->ss_currentRelation), column->varattno - 1)->atttypid !=
+			column->vartype ||
+		!row_has(scan->ss_ScanTupleSlot, column->varattno, s->stored))
+		return false;
+	start_after_current_row(s->rows, scan, column->varattno);
+	return true;
+}
+
+/* Looks for the node in which the argument has its meaning. */
+static bool
+find_source(PlanState *node, void *argument)
+{
+	const search *s = argument;
+	Node *given = without_relabelling(s->site->argument);
+	const Plan *plan = node->plan;
+	ListCell *cell;
+
+	foreach (cell, IsA(given, Param) && IsA(plan, NestLoop) ? ((NestLoop *) plan)->nestParams : NIL)
+		if (((Param *) given)->paramkind == PARAM_EXEC &&
+			lfirst_node(NestLoopParam, cell)->paramno == ((Param *) given)->paramid)
+			return trace(s, node, (Node *) lfirst_node(NestLoopParam, cell)->paramval);
+	/* A MERGE's actions are in no target list, but name their table's scan. */
+	if ((scans_heap(node) || expression_contains((Node *) plan->targetlist, s->site->call) ||
+		 expression_contains((Node *) plan->qual, s->site->call)) &&
+		trace(s, node, given))
+		return true;
+	return planstate_tree_walker(node, WALKER(find_source), argument);
 }
 
 bool
-upcoming_start(upcoming_rows *rows, PlanState *plan, const struct varlena *stored)
+upcoming_start(upcoming_rows *rows, const call_site *site, const struct varlena *stored)
 {
 	*rows = (upcoming_rows){0};
-	return find_scan(plan, &(search){rows, stored});
+	return find_source(site->plan, &(search){rows, site, stored});
 }
 
 bool

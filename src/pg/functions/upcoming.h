@@ -1,9 +1,9 @@
 /*
  * Guessing which values a running plan will come to next.
  *
- * As WHERE CURRENT OF does, it looks in the plan for the scan that stands on a row.  From there it
- * goes on as that scan would: through the heap, along a btree's leaf, or down a list of TIDs.  It
- * knows nothing of filters and joins.
+ * It follows the call's argument down the plan, to the scan and the column that it comes from.
+ * From there it goes on as that scan would: through the heap, along a btree's leaf, or down a list
+ * of TIDs.  It knows nothing of filters and joins.
  *
  * It looks only at a column of a table that the plan scans, under the plan's snapshot.  It reads
  * the pages itself, because the table AM would take predicate locks on rows that may never be
@@ -15,6 +15,13 @@
 #include "base/compat.h"
 
 #include "nodes/execnodes.h"
+
+typedef struct call_site
+{
+	PlanState *plan;
+	Node *call;
+	Node *argument;
+} call_site;
 
 typedef struct upcoming_rows
 {
@@ -33,8 +40,8 @@ bool stored_alike(const struct varlena *a, const struct varlena *b);
 
 /* Starts after the row that the last scan stands on, if that has the value. */
 bool upcoming_resume(upcoming_rows *rows, const struct varlena *stored);
-/* The same with any scan of the plan. */
-bool upcoming_start(upcoming_rows *rows, PlanState *plan, const struct varlena *stored);
+/* The same with any scan that feeds the argument. */
+bool upcoming_start(upcoming_rows *rows, const call_site *site, const struct varlena *stored);
 
 /* Whether the scan goes down a list of TIDs that the statement gave it. */
 bool upcoming_are_listed(const upcoming_rows *rows);

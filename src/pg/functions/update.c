@@ -182,9 +182,10 @@ fetch_if_short(Datum value)
 }
 
 static Datum
-update_value(FunctionCallInfo fcinfo, const request *r, Datum given)
+update_value(FunctionCallInfo fcinfo, const request *r, int argument)
 {
-	row_window *window = readahead_for(fcinfo, r->of_array, r->seed);
+	Datum given = PG_GETARG_DATUM(argument);
+	row_window *window = readahead_for(fcinfo, argument, r->of_array, r->seed);
 	const row_ahead *row = window != NULL ? readahead_advance(window, given) : NULL;
 
 	if (row != NULL && row->updated)
@@ -210,12 +211,12 @@ update_value(FunctionCallInfo fcinfo, const request *r, Datum given)
 }
 
 Datum
-update_where_possible(FunctionCallInfo fcinfo, Datum token, ue_bytes seed, Datum value,
+update_where_possible(FunctionCallInfo fcinfo, Datum token, ue_bytes seed, int argument,
 					  bool is_array)
 {
 	return update_value(
 		fcinfo, &(request){token, seed.size > 0, seed, .of_array = is_array, .skips_others = true},
-		value);
+		argument);
 }
 
 static Datum
@@ -230,7 +231,7 @@ update_argument(FunctionCallInfo fcinfo, request r)
 		require_argument(fcinfo, ARG_SEED, "seed");
 		r.seed = datum_bytes(PG_GETARG_DATUM(ARG_SEED));
 	}
-	return update_value(fcinfo, &r, PG_GETARG_DATUM(ARG_VALUE));
+	return update_value(fcinfo, &r, ARG_VALUE);
 }
 
 PG_FUNCTION_INFO_V1(uepg_update);

@@ -11,10 +11,10 @@ token_does_not_apply(ue_result result)
 }
 
 /*
- * As ue_update or ue_update_many, reading ahead for the call in fcinfo, except that a ciphertext
+ * As ue_update or ue_update_many, on that argument of the call in fcinfo, except that a ciphertext
  * that the token does not apply to stays as it is.  The seed may be empty, for none.
  */
-Datum update_where_possible(FunctionCallInfo fcinfo, Datum token, ue_bytes seed, Datum value,
+Datum update_where_possible(FunctionCallInfo fcinfo, Datum token, ue_bytes seed, int argument,
 							bool is_array);
 
 #endif

@@ -28,7 +28,8 @@ read_obstacle(const encrypted_table *table)
 {
 	/* Reading it as its owner would borrow the owner's login on the other server. */
 	if (table->kind == RELKIND_FOREIGN_TABLE && !caller_owns(table->oid))
-		return "It is a foreign table of another role.";
+		return psprintf("It is a foreign table of another role: ask as role \"%s\".",
+						GetUserNameFromId(table->owner, false));
 	return table->unreadable;
 }
 
@@ -36,9 +37,12 @@ const char *
 rewrite_obstacle(const encrypted_table *table, const encrypted_column *column)
 {
 	if (table->kind == RELKIND_MATVIEW)
-		return "It is in a materialized view: refresh that once its sources are rotated.";
+		return psprintf("It is in a materialized view: run REFRESH MATERIALIZED VIEW %s once its "
+						"sources are rotated.",
+						table->name);
 	if (table->kind == RELKIND_FOREIGN_TABLE)
-		return "It is in a foreign table: rotate it on the server that stores it.";
+		return "It is in a foreign table: rotate it on the server that stores it, which \"ue "
+			   "rotate\" takes as a further -d.";
 	if (!caller_owns(table->oid))
 		return psprintf("It needs the rights of the table's owner: rotate it as role \"%s\".",
 						GetUserNameFromId(table->owner, false));
@@ -48,8 +52,12 @@ rewrite_obstacle(const encrypted_table *table, const encrypted_column *column)
 			   "ue_update().";
 	if (column->generated)
 		return "It is a generated column: rotate what it is generated from.";
-	if (table->has_update_rule)
-		return "The table has a rule on UPDATE: disable that meanwhile, or UPDATE with "
-			   "ue_update().";
-	return table->unreadable;
+	return table->unwritable != NULL ? table->unwritable : table->unreadable;
+}
+
+void
+refuse_to_read(const encrypted_table *table, const char *obstacle)
+{
+	ereport(ERROR, errcode(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE),
+			errmsg("cannot read %s", table->name), errdetail("%s", obstacle));
 }

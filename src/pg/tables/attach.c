@@ -7,30 +7,22 @@
 
 #include "catalog/namespace.h"
 #include "commands/event_trigger.h"
+#include "storage/lmgr.h"
 #include "utils/lsyscache.h"
 
 #include "base/execute.h"
 #include "base/extension.h"
 
-static const fence *
-find_namesake(const List *fences, const fence *wanted)
-{
-	for (int i = 0; i < list_length(fences); i++)
-		if (strcmp(((fence *) list_nth(fences, i))->name, wanted->name) == 0)
-			return list_nth(fences, i);
-	return NULL;
-}
-
 static void
 copy_fence(Oid schema, const fence *f, const char *column, Oid child)
 {
-	const fence *own = find_namesake(fences_of(schema, child, f->keyring), f);
+	const fence *own = fence_named(schema, child, f->name);
 
 	if (own != NULL && !own->inheritable)
 		fence_drop(child, own);
 	if (own == NULL || !own->inheritable)
-		fence_add(schema, child, column, f);
-	fence_validate(child, f);
+		own = fence_add(schema, child, column, f);
+	fence_validate(child, own);
 }
 
 /* Whatever else is wrong with the command is left for the command to report. */
@@ -48,8 +40,10 @@ copy_fences(Oid schema, const RangeVar *parent_name, const RangeVar *child_name)
 		const fence *f = lfirst(cell);
 		const char *column = get_attname(parent, f->column, true);
 
-		if (f->inheritable && column != NULL &&
-			get_atttype(child, get_attnum(child, column)) == get_atttype(parent, f->column))
+		if (!f->inheritable || column == NULL)
+			continue;
+		LockRelationOid(child, ShareUpdateExclusiveLock);
+		if (get_atttype(child, get_attnum(child, column)) == get_atttype(parent, f->column))
 			copy_fence(schema, f, column, child);
 	}
 }

@@ -190,10 +190,9 @@ uepg_rewritten(PG_FUNCTION_ARGS)
 	}
 	if (PG_ARGISNULL(2))
 		PG_RETURN_NULL();
-	return b->request.how->rewrite(fcinfo, PG_GETARG_DATUM(2),
-								   get_fn_expr_rettype(fcinfo->flinfo) !=
-									   b->request.table->ciphertext_type,
-								   b->request.how->argument);
+	return b->request.how->rewrite(
+		fcinfo, 2, get_fn_expr_rettype(fcinfo->flinfo) != b->request.table->ciphertext_type,
+		b->request.how->argument);
 }
 
 /* A trigger may have dropped the update, which returns no row, or have put the old value back. */
@@ -213,7 +212,7 @@ count_rewritten(TupleTableSlot *returned, void *argument)
 
 /* The casts make the call match exactly, so that no overload can take it, and recheck domains. */
 static char *
-update_statement(const batch *b, Oid target)
+update_statement(const batch *b, const encrypted_table *target)
 {
 	const encrypted_table *table = b->request.table;
 	StringInfoData changes, returned;
@@ -234,7 +233,7 @@ update_statement(const batch *b, Oid target)
 		"UPDATE %s %s SET %s WHERE tableoid = $2 AND ctid = ANY (ARRAY("
 		"SELECT ctid FROM ONLY %s WHERE ctid = ANY ($1) FOR NO KEY UPDATE SKIP LOCKED)) "
 		"RETURNING %s",
-		target == table->oid ? "ONLY" : "", relation_name(target), changes.data + 2, table->name,
+		target == table ? "ONLY" : "", target->name, changes.data + 2, table->name,
 		returned.data + 2);
 }
 
@@ -260,12 +259,20 @@ update_rows(batch *b)
 {
 	const encrypted_table *table = b->request.table;
 	update_target target = choose_update_target(table);
+	meant_objects means = meaning_table(target.table);
 
+	means.relations[1] = table->oid;
+	means.cast_type = table->ciphertext_type;
 	for (int i = 0; i < list_length(table->columns); i++)
-		if (b->changes[i])
-			extension_grant_execute(
-				extension_function(table->schema, "ue_rewritten",
-								   (Oid[]){TIDOID, INT4OID, base_type_of(table, i)}, 3));
+	{
+		Oid *function = &means.functions[column_at(table, i)->shape == SHAPE_ARRAY];
+
+		if (!b->changes[i])
+			continue;
+		*function = extension_function(table->schema, "ue_rewritten",
+									   (Oid[]){TIDOID, INT4OID, base_type_of(table, i)}, 3);
+		extension_grant_execute(*function);
+	}
 	/* At commit, a deferred trigger would run as the caller. */
 	if (target.role != GetUserId())
 		fire_deferred_triggers();
@@ -273,12 +280,13 @@ update_rows(batch *b)
 	own_writes_mark(true);
 	PG_TRY();
 	{
-		execute_as(target.role, &(sql_query){update_statement(b, target.relation),
+		execute_as(target.role, &(sql_query){update_statement(b, target.table),
 											 {{TIDARRAYOID, chosen_places(b)},
 											  {OIDOID, ObjectIdGetDatum(table->oid)}},
 											 GetActiveSnapshot(),
 											 count_rewritten,
-											 b});
+											 b,
+											 means});
 	}
 	PG_FINALLY();
 	{

@@ -20,8 +20,8 @@
 typedef struct rewriter
 {
 	bool (*wants)(Datum ciphertext, ue_bytes head, void *argument);
-	/* Gets a ciphertext or an array of them, and leaves those that it does not want as they are. */
-	Datum (*rewrite)(FunctionCallInfo fcinfo, Datum value, bool is_array, void *argument);
+	/* The call's argument of that number is a ciphertext or an array.  Unwanted ones stay. */
+	Datum (*rewrite)(FunctionCallInfo fcinfo, int number, bool is_array, void *argument);
 	void *argument;
 } rewriter;
 

@@ -4,7 +4,9 @@
 #include "access/tableam.h"
 #include "access/xlog.h"
 #include "catalog/pg_inherits.h"
+#include "catalog/pg_publication.h"
 #include "rewrite/rewriteDefine.h"
+#include "storage/bufmgr.h"
 #include "storage/lmgr.h"
 #include "utils/builtins.h"
 #include "utils/lsyscache.h"
@@ -13,17 +15,9 @@
 #include "base/array.h"
 #include "base/catalog_scan.h"
 #include "base/extension.h"
-#include "citus/metadata.h"
 
-const char *
-relation_name(Oid relation)
-{
-	const char *name = get_rel_name(relation);
-
-	if (name == NULL)
-		return psprintf("relation %u", relation);
-	return quote_qualified_identifier(get_namespace_name(get_rel_namespace(relation)), name);
-}
+const storage *local_storage;
+const cluster_operations *cluster;
 
 /* With a dirty snapshot, it gives only the relations whose columns are still uncommitted. */
 static List *
@@ -114,7 +108,9 @@ describe(Oid schema, Oid relation, Snapshot snapshot)
 		table->kind != RELKIND_MATVIEW && table->kind != RELKIND_FOREIGN_TABLE)
 		return NULL;
 	table->name = relation_name(relation);
-	table->is_sharded = table->kind == RELKIND_RELATION && citus_holds_rows_of(relation, snapshot);
+	table->storage = table->kind == RELKIND_RELATION && cluster->keeps_rows_of(relation, snapshot)
+						 ? cluster->storage
+						 : local_storage;
 	table->schema = schema;
 	table->ciphertext_type = extension_type(schema, "ue_ciphertext");
 	table->columns = columns_of(table, snapshot);
@@ -150,7 +146,7 @@ list_encrypted_tables(Oid schema, chosen_tables chosen, Snapshot snapshot)
 	snapshot = RegisterSnapshot(snapshot);
 
 	List *relations = relations_with_ciphertext(schema, snapshot);
-	List *shards = citus_local_shards();
+	List *shards = cluster->shards_here();
 
 	foreach (cell, relations)
 	{
@@ -215,12 +211,30 @@ all_tables_but_argument(FunctionCallInfo fcinfo, int argument)
 }
 
 static bool
-has_update_rule(const RuleLock *rules)
+publishes_without_identity(Relation relation)
 {
+	PublicationDesc publications;
+
+	if (relation->rd_rel->relkind != RELKIND_RELATION ||
+		relation->rd_rel->relreplident == REPLICA_IDENTITY_FULL)
+		return false;
+	RelationBuildPublicationDesc(relation, &publications);
+	return publications.pubactions.pubupdate && !OidIsValid(RelationGetReplicaIndex(relation));
+}
+
+static const char *
+update_obstacle(Relation relation)
+{
+	const RuleLock *rules = relation->rd_rules;
+
 	for (int i = 0; rules != NULL && i < rules->numLocks; i++)
 		if (rules->rules[i]->event == CMD_UPDATE && rules->rules[i]->enabled != RULE_DISABLED)
-			return true;
-	return false;
+			return "The table has a rule on UPDATE: disable that meanwhile, or UPDATE with "
+				   "ue_update().";
+	if (publishes_without_identity(relation))
+		return "The table is published for replication, and has no replica identity: give it a "
+			   "primary key, or set REPLICA IDENTITY FULL.";
+	return cluster->update_obstacle(relation);
 }
 
 static void
@@ -229,11 +243,13 @@ add_locked_facts(encrypted_table *table, Relation relation)
 	const TriggerDesc *triggers = relation->trigdesc;
 
 	if (RELATION_IS_OTHER_TEMP(relation))
-		table->unreadable = "It is a temporary table of another session.";
+		table->unreadable =
+			"It is a temporary table of another session: drop it there, or end that session.";
 	else if (RecoveryInProgress() && !RelationIsPermanent(relation))
-		table->unreadable = "It is unlogged, and this server is a standby.";
-	else if (table->is_sharded && CheckRelationLockedByMe(relation, RowExclusiveLock, true))
-		table->unreadable = "This transaction has written to it, which its shards do not show yet.";
+		table->unreadable = "It is unlogged, and this server is a standby: ask the primary.";
+	else if (table->storage->is_remote && CheckRelationLockedByMe(relation, RowExclusiveLock, true))
+		table->unreadable =
+			"This transaction has written to it, which its shards do not show yet: commit first.";
 	table->has_children = relation->rd_rel->relhassubclass;
 	table->has_tid_ranges =
 		relation->rd_tableam != NULL && relation->rd_tableam->scan_set_tidrange != NULL;
@@ -241,7 +257,7 @@ add_locked_facts(encrypted_table *table, Relation relation)
 	table->has_update_statement_trigger =
 		triggers != NULL &&
 		(triggers->trig_update_before_statement || triggers->trig_update_after_statement);
-	table->has_update_rule = has_update_rule(relation->rd_rules);
+	table->unwritable = update_obstacle(relation);
 }
 
 encrypted_table *
@@ -272,4 +288,30 @@ snapshot_can_read(Snapshot snapshot, const encrypted_table *table)
 	for (int i = 0; same && i < list_length(table->columns); i++)
 		same = column_at(then, i)->number == column_at(table, i)->number;
 	return same;
+}
+
+meant_objects
+meaning_table(const encrypted_table *table)
+{
+	meant_objects means = {{table->oid}};
+
+	for (int i = 0; i < list_length(table->columns); i++)
+	{
+		const encrypted_column *column = column_at(table, i);
+		meant_column *meant = palloc(sizeof *meant);
+
+		*meant = (meant_column){column->number, column->name, column->type};
+		means.columns = lappend(means.columns, meant);
+	}
+	return means;
+}
+
+BlockNumber
+blocks_in(const encrypted_table *table)
+{
+	Relation opened = relation_open(table->oid, NoLock);
+	BlockNumber blocks = RelationGetNumberOfBlocks(opened);
+
+	relation_close(opened, NoLock);
+	return blocks;
 }

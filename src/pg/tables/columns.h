@@ -6,10 +6,12 @@
 #define UEPG_COLUMNS_H
 
 #include "shape.h"
+#include "storage.h"
 
 #include "catalog/pg_class.h"
 #include "storage/lockdefs.h"
-#include "utils/snapshot.h"
+
+#include "base/execute.h"
 
 typedef struct encrypted_column
 {
@@ -29,19 +31,19 @@ typedef struct encrypted_table
 	Oid owner;
 	Oid filenode;
 	int32 estimated_blocks;
-	bool is_sharded; /* Citus keeps its rows, and this is an empty shell */
+	const storage *storage;
 	List *ancestors; /* OIDs, the nearest first */
 	List *columns;
 	Oid schema; /* the extension's */
 	Oid ciphertext_type;
 	/* These are set only under a lock. */
-	const char *unreadable; /* why this session cannot read the rows, as a sentence; or NULL */
+	const char *unreadable; /* why this session cannot read the rows, and what to do; or NULL */
+	const char *unwritable; /* likewise, if the table takes no plain UPDATE */
 	bool is_populated;
 	bool has_children;
 	bool has_tid_ranges;
 	bool has_triggers;
 	bool has_update_statement_trigger;
-	bool has_update_rule;
 } encrypted_table;
 
 static inline const encrypted_column *
@@ -50,7 +52,7 @@ column_at(const encrypted_table *table, int index)
 	return list_nth(table->columns, index);
 }
 
-/* Some tables with their descendants, or all.  A shard of Citus's is among them only by name. */
+/* Some tables with their descendants, or all.  A shard is among them only if it is listed. */
 typedef struct chosen_tables
 {
 	bool all;
@@ -76,10 +78,10 @@ encrypted_table *lock_encrypted_table(Oid schema, Oid relation, LOCKMODE lock);
  * MVCC-safe: an older snapshot finds the table empty, or misses a column.
  */
 bool snapshot_can_read(Snapshot snapshot, const encrypted_table *table);
+/* For a query on the locked table, which names its encrypted columns. */
+meant_objects meaning_table(const encrypted_table *table);
+BlockNumber blocks_in(const encrypted_table *table);
 /* Whether an open transaction has added, or may have added, an encrypted column. */
 bool encrypted_columns_are_being_added(Oid schema);
-
-/* Quoted and qualified; it takes no lock. */
-const char *relation_name(Oid relation);
 
 #endif

@@ -1,94 +1,42 @@
 #include "count.h"
 
 #include "access/xact.h"
-#include "utils/hsearch.h"
 
 #include "access.h"
 #include "base/execute.h"
 #include "base/transaction.h"
 #include "catalog/owners.h"
 #include "catalog/timescale.h"
-#include "citus/shards.h"
 
 #define MAX_SNAPSHOTS 3
 
 typedef struct counter
 {
-	const count_request *request;
-	Snapshot snapshot;
+	tally tally;
 	List *owned_keyrings;
 	List *compressed_chunks; /* as the snapshot shows them */
 	/* The table at hand. */
 	table_count *count;
 	bool outdated;
-	HTAB *keys;
-	int column;
-	ItemPointerData place;
 } counter;
 
-static void
-count_value(Datum ciphertext, ue_bytes head, void *argument)
+void
+tally_add(tally *t, const key_count *found)
 {
-	counter *c = argument;
-	const ue_token *token = c->request->token;
-	ue_info header;
-	bool needed;
-
-	check(ue_inspect(&header, UE_KIND_CIPHERTEXT, head));
-
-	key_count fresh = {c->column, header.key, .updates_left = header.updates_left,
-					   .first_block = MaxBlockNumber};
-	ue_result refusal = token != NULL ? ue_update_needed(&needed, token, head) : UE_OK;
-	bool has_place = ItemPointerIsValid(&c->place);
-	BlockNumber block = ItemPointerGetBlockNumberNoCheck(&c->place);
 	bool known;
-	key_count *count = hash_search(c->keys, &fresh, HASH_ENTER, &known);
+	key_count *count = hash_search(t->keys, found, HASH_ENTER, &known);
 
 	if (!known)
-		*count = fresh;
-	count->n_values++;
-	count->n_spent += refusal == UE_ERR_BUDGET;
-	count->n_tags_refused += refusal == UE_ERR_TAG;
-	count->updates_left = Min(count->updates_left, header.updates_left);
-	count->first_block = Min(count->first_block, has_place ? block : 0);
-	count->end_block = Max(count->end_block, has_place ? block + 1 : MaxBlockNumber);
-}
-
-static bool
-count_row(const encrypted_row *row, void *argument)
-{
-	counter *c = argument;
-
-	c->place = row->place;
-	for (c->column = 0; c->column < list_length(row->table->columns); c->column++)
-		visit_cell(row, c->column, count_value, c);
-	ItemPointerSetInvalid(&c->place);
-	return true;
-}
-
-/* ue_status() does not give a key's suite.  Only comparing it with the token's keys needs that. */
-static void
-add_shard_count(const shard_count *found, void *argument)
-{
-	counter *c = argument;
-	key_count fresh = {found->column, found->key, .updates_left = found->updates_left};
-	bool known;
-
-	for (int i = 0; c->request->token != NULL && i < 2; i++)
 	{
-		const ue_key_name *key =
-			i == 0 ? &c->request->token_info->old_key : &c->request->token_info->key;
-
-		if (memcmp(key->id, fresh.key.id, UE_KEY_ID_BYTES) == 0)
-			fresh.key.suite = key->suite;
+		*count = *found;
+		return;
 	}
-
-	key_count *count = hash_search(c->keys, &fresh, HASH_ENTER, &known);
-
-	if (!known)
-		*count = fresh;
 	count->n_values += found->n_values;
+	count->n_spent += found->n_spent;
+	count->n_tags_refused += found->n_tags_refused;
 	count->updates_left = Min(count->updates_left, found->updates_left);
+	count->first_block = Min(count->first_block, found->first_block);
+	count->end_block = Max(count->end_block, found->end_block);
 }
 
 static int
@@ -112,24 +60,19 @@ count_rows(counter *c)
 	HASHCTL layout = {.keysize = offsetof(key_count, key) + sizeof(ue_key_name),
 					  .entrysize = sizeof(key_count),
 					  .hcxt = CurrentMemoryContext};
-	row_range all_rows = rows_in_blocks(0, MaxBlockNumber, c->request->share);
 	HASH_SEQ_STATUS entries;
 	const key_count *entry;
 
-	c->keys = hash_create("ue count", 16, &layout, HASH_ELEM | HASH_BLOBS | HASH_CONTEXT);
-	all_rows.in_any_order = true;
-	if (!c->count->table->is_sharded)
-		read_rows(c->count->table, all_rows, c->snapshot, count_row, c);
-	else if (c->request->share.part == 0)
-		c->outdated = !count_in_shards(c->count->table, add_shard_count, c);
-	hash_seq_init(&entries, c->keys);
+	c->tally.keys = hash_create("ue count", 16, &layout, HASH_ELEM | HASH_BLOBS | HASH_CONTEXT);
+	c->outdated = !c->count->table->storage->count(c->count->table, &c->tally);
+	hash_seq_init(&entries, c->tally.keys);
 	while ((entry = hash_seq_search(&entries)) != NULL)
 		if (!bms_is_member(entry->column, c->count->closed_columns) ||
 			keyring_is_among(&entry->key, c->owned_keyrings))
 			c->count->keys =
 				lappend(c->count->keys, memcpy(palloc(sizeof *entry), entry, sizeof *entry));
 	list_sort(c->count->keys, compare_keys);
-	hash_destroy(c->keys);
+	hash_destroy(c->tally.keys);
 }
 
 static void
@@ -138,9 +81,9 @@ lock_and_count(void *argument)
 	counter *c = argument;
 	table_count *count = c->count;
 	const encrypted_table *table =
-		lock_encrypted_table(c->request->schema, count->table->oid, AccessShareLock);
+		lock_encrypted_table(c->tally.request->schema, count->table->oid, AccessShareLock);
 
-	c->outdated = table == NULL || !snapshot_can_read(c->snapshot, table);
+	c->outdated = table == NULL || !snapshot_can_read(c->tally.snapshot, table);
 	if (c->outdated)
 	{
 		count->unknown = "It was created, dropped or rewritten after the snapshot was taken.";
@@ -168,21 +111,19 @@ count_table(counter *c, table_count *count)
 {
 	c->count = count;
 	c->outdated = false;
-	ItemPointerSetInvalid(&c->place);
+	ItemPointerSetInvalid(&c->tally.place);
 
 	ErrorData *error = subxact_read(lock_and_count, c);
 
 	if (error == NULL)
 		return;
-	if (error_is_final(error) ||
-		(c->request->throws && count->table->kind != RELKIND_FOREIGN_TABLE &&
-		 !count->table->is_sharded))
+	if (error_is_cancel(error))
 		ReThrowError(error);
 	*count = (table_count){count->table, .unknown = error_summary(error), .met_error = true,
 						   .worth_retrying = error_is_transient(error)};
-	if (ItemPointerIsValid(&c->place))
+	if (ItemPointerIsValid(&c->tally.place))
 		count->unknown =
-			psprintf("%s: %s", row_name(&c->place, count->table->name), count->unknown);
+			psprintf("%s: %s", row_name(&c->tally.place, count->table->name), count->unknown);
 }
 
 static int
@@ -198,16 +139,16 @@ compare_oids(const ListCell *a, const ListCell *b)
 static bool
 is_skipped(const counter *c, const encrypted_table *table)
 {
-	return c->request->skips != NULL && !list_member_oid(c->compressed_chunks, table->oid) &&
-		   c->request->skips(table, c->request->argument);
+	return c->tally.request->skips != NULL && !list_member_oid(c->compressed_chunks, table->oid) &&
+		   c->tally.request->skips(table, c->tally.request->argument);
 }
 
 /* Those of then and now, since rows may have gone from one that is dropped to one that is new. */
 static List *
 tables_to_count(const counter *c)
 {
-	const count_request *request = c->request;
-	List *tables = list_encrypted_tables(request->schema, request->chosen, c->snapshot);
+	const count_request *request = c->tally.request;
+	List *tables = list_encrypted_tables(request->schema, request->chosen, c->tally.snapshot);
 	List *counts = NIL;
 	Oid previous = InvalidOid;
 	ListCell *cell;
@@ -259,21 +200,31 @@ count_tables(counter *c, const List *counts, bool may_give_up)
 List *
 count_values(const count_request *request)
 {
-	counter c = {request, RegisterSnapshot(current_snapshot()), owned_keyrings(request->schema)};
+	counter c = {{request, RegisterSnapshot(current_snapshot())}, owned_keyrings(request->schema)};
 
 	for (int snapshots = 1;; snapshots++)
 	{
-		c.compressed_chunks = timescale_compressed_chunks(c.snapshot);
+		c.compressed_chunks = timescale_compressed_chunks(c.tally.snapshot);
 
 		List *counts = tables_to_count(&c);
 		bool done =
 			count_tables(&c, counts, snapshots < MAX_SNAPSHOTS && !IsolationUsesXactSnapshot());
 
-		UnregisterSnapshot(c.snapshot);
+		UnregisterSnapshot(c.tally.snapshot);
 		if (done)
 			return counts;
-		c.snapshot = RegisterSnapshot(GetTransactionSnapshot());
+		c.tally.snapshot = RegisterSnapshot(GetTransactionSnapshot());
 	}
+}
+
+const char *
+why_count_is_unknown(const table_count *count)
+{
+	return psprintf("%s%s%s", count->met_error ? "Reading it failed: " : "", count->unknown,
+					count->worth_retrying ? " Try again in a new transaction."
+					: count->met_error
+						? " Mend that and try again, or drop the table if nothing needs it."
+						: "");
 }
 
 bool

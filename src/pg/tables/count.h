@@ -6,7 +6,7 @@
  * Each is locked only while it is read, so the snapshot is older than the lock, and a table may
  * have been made, dropped or rewritten in between.  Then the count starts over under a new
  * snapshot. Where the isolation level forbids that, or it keeps happening, that table's count is
- * unknown.  Citus has no snapshot that spans its nodes, so each of those counts under its own.
+ * unknown.  No snapshot spans the nodes of a cluster, so each of those counts under its own.
  */
 #ifndef UEPG_COUNT_H
 #define UEPG_COUNT_H
@@ -14,6 +14,7 @@
 #include "rows.h"
 
 #include "nodes/bitmapset.h"
+#include "utils/hsearch.h"
 
 /* The values that one column holds under one key. */
 typedef struct key_count
@@ -51,15 +52,26 @@ typedef struct count_request
 	/* Both may be NULL. */
 	const ue_token *token;
 	const ue_info *token_info;
-	/* Whether an error in a table of this database is thrown, or leaves its count unknown. */
-	bool throws;
 	/* May be NULL. */
 	bool (*skips)(const encrypted_table *table, void *argument);
 	void *argument;
 } count_request;
 
+/* What a table's storage counts into. */
+typedef struct tally
+{
+	const count_request *request;
+	Snapshot snapshot;
+	HTAB *keys;
+	ItemPointerData place; /* of the row at hand, to which an error is laid */
+} tally;
+
+void tally_add(tally *t, const key_count *found);
+
 /* A table_count for each table that has rows of its own, in the order of their OIDs. */
 List *count_values(const count_request *request);
+/* For a count that is unknown: why, and what to do. */
+const char *why_count_is_unknown(const table_count *count);
 /* Whether no value of the key's keyring has been kept from the caller. */
 bool count_shows_keyring(const table_count *count, const ue_key_name *key);
 

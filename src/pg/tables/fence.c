@@ -3,6 +3,8 @@
 #include "catalog/pg_constraint.h"
 #include "catalog/pg_inherits.h"
 #include "commands/defrem.h"
+#include "miscadmin.h"
+#include "utils/lsyscache.h"
 
 #include "base/catalog_scan.h"
 #include "base/execute.h"
@@ -126,12 +128,12 @@ fences_of(Oid schema, Oid relation, const char *keyring)
 	return fences;
 }
 
-/* These changes evaluate no expression but the fence, so nothing of the owner's runs as the caller.
- */
+/* These changes evaluate nothing but the fence, so no code of the owner's runs as the caller. */
 static void
 alter_table(Oid relation, const char *change)
 {
-	execute_utility(psprintf("ALTER TABLE %s %s", relation_name(relation), change));
+	hold_schema_name(get_rel_namespace(relation));
+	execute_utility(GetUserId(), psprintf("ALTER TABLE %s %s", relation_name(relation), change));
 }
 
 static bool
@@ -156,37 +158,61 @@ choose_name(Oid relation, const char *column, const fence *f)
 	return name;
 }
 
-void
+const fence *
+fence_named(Oid schema, Oid relation, const char *name)
+{
+	ListCell *cell;
+
+	foreach (cell, fences_of(schema, relation, NULL))
+		if (strcmp(((fence *) lfirst(cell))->name, name) == 0)
+			return lfirst(cell);
+	return NULL;
+}
+
+const fence *
 fence_add(Oid schema, Oid relation, const char *column, const fence *f)
 {
-	int fences_before = list_length(fences_of(schema, relation, f->keyring));
+	const char *name = f->name != NULL ? f->name : choose_name(relation, column, f);
 
 	/* A CHECK runs with the rights of whoever writes. */
 	extension_grant_execute(fence_function(schema));
+	hold_schema_name(schema);
 	alter_table(
 		relation,
 		psprintf("ADD CONSTRAINT %s CHECK (%s(%s, %s::pg_catalog.text, '%lld'::pg_catalog.int8, "
 				 "%s::pg_catalog.text)) %s NOT VALID",
-				 quote_identifier(f->name != NULL ? f->name : choose_name(relation, column, f)),
-				 extension_name(schema, "ue_fence"), quote_identifier(column),
-				 quote_literal_cstr(f->keyring), (long long) f->epoch,
+				 quote_identifier(name), extension_name(schema, "ue_fence"),
+				 quote_identifier(column), quote_literal_cstr(f->keyring), (long long) f->epoch,
 				 quote_literal_cstr(f->key_id), f->inheritable ? "" : "NO INHERIT"));
-	if (list_length(fences_of(schema, relation, f->keyring)) != fences_before + 1)
+
+	const fence *added = fence_named(schema, relation, name);
+
+	if (added == NULL)
 		ereport(
 			ERROR, errcode(ERRCODE_AMBIGUOUS_FUNCTION),
 			errmsg("another function named ue_fence hides the extension's own"),
 			errhint(
 				"Drop it, and let no untrusted role create objects in the extension's schema."));
+	return added;
+}
+
+/* It may have been read before the table was locked. */
+static void
+alter_fence(Oid relation, const fence *f, const char *verb)
+{
+	if (get_relation_constraint_oid(relation, f->name, true) != f->constraint)
+		fail_for_change("a fence");
+	alter_table(relation, psprintf("%s CONSTRAINT %s", verb, quote_identifier(f->name)));
 }
 
 void
 fence_validate(Oid relation, const fence *f)
 {
-	alter_table(relation, psprintf("VALIDATE CONSTRAINT %s", quote_identifier(f->name)));
+	alter_fence(relation, f, "VALIDATE");
 }
 
 void
 fence_drop(Oid relation, const fence *f)
 {
-	alter_table(relation, psprintf("DROP CONSTRAINT %s", quote_identifier(f->name)));
+	alter_fence(relation, f, "DROP");
 }

@@ -25,10 +25,14 @@ bool fence_excludes(const fence *f, const ue_key_name *key);
 
 /* The fences of one table or all (InvalidOid), for one keyring or all (NULL). */
 List *fences_of(Oid schema, Oid relation, const char *keyring);
+/* NULL if the table has no such constraint, or that is no fence. */
+const fence *fence_named(Oid schema, Oid relation, const char *name);
 
-/* Each is an ALTER TABLE by the caller.  A fence is added NOT VALID; without a name, it gets one.
+/*
+ * Each is an ALTER TABLE by the caller, who holds ShareUpdateExclusiveLock.  A fence is added NOT
+ * VALID; without a name, it gets one.
  */
-void fence_add(Oid schema, Oid relation, const char *column, const fence *f);
+const fence *fence_add(Oid schema, Oid relation, const char *column, const fence *f);
 void fence_validate(Oid relation, const fence *f);
 void fence_drop(Oid relation, const fence *f);
 

@@ -166,7 +166,7 @@ add_to_table(void *argument)
 
 	for (int i = 0; table != NULL && i < list_length(table->columns); i++)
 		if (!has_wanted_fence(w->job, w->relation, column_at(table, i)->number, false))
-			fence_add(w->job->schema, w->relation, column_at(table, i)->name, &wanted);
+			(void) fence_add(w->job->schema, w->relation, column_at(table, i)->name, &wanted);
 	note_unvalidated(w->job, w->relation);
 }
 

@@ -63,16 +63,16 @@ choose_update_target(const encrypted_table *table)
 				? lock_encrypted_table(table->schema, relation, RowExclusiveLock)
 				: NULL;
 
-		if (ancestor == NULL || !ancestor->has_update_statement_trigger ||
-			ancestor->has_update_rule || !has_columns_of(ancestor, table))
+		if (ancestor == NULL || !caller_owns(relation) || !ancestor->has_update_statement_trigger ||
+			ancestor->unwritable != NULL || !has_columns_of(ancestor, table))
 			continue;
 
 		Oid role = weakest_owner(ancestor);
 
 		if (OidIsValid(role))
-			return (update_target){relation, role};
+			return (update_target){ancestor, role};
 	}
-	return (update_target){table->oid, table->owner};
+	return (update_target){table, table->owner};
 }
 
 bool

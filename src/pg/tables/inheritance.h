@@ -6,7 +6,7 @@
 
 typedef struct update_target
 {
-	Oid relation;
+	const encrypted_table *table; /* locked */
 	Oid role;
 } update_target;
 

@@ -4,8 +4,6 @@
  */
 #include "own_writes.h"
 
-#include "utils/memutils.h"
-
 #include "base/running.h"
 
 static bool rotating;
@@ -33,15 +31,31 @@ may_write(const running_statement *statement)
 	return query == NULL || query->operation != CMD_SELECT || query->plannedstmt->hasModifyingCTE;
 }
 
-/*
- * The WHEN clause of a trigger that the write fires is not in its plan: the executor reads that
- * into its own memory.
- */
 static bool
-is_planned_in(const running_statement *write, const FmgrInfo *call)
+is_in_when_clause(const List *written_tables, Node *call)
 {
-	return write->query != NULL && call->fn_mcxt == write->query->estate->es_query_cxt &&
-		   call->fn_expr != NULL && GetMemoryChunkContext(call->fn_expr) != call->fn_mcxt;
+	for (int i = 0; i < list_length(written_tables); i++)
+	{
+		const ResultRelInfo *table = list_nth(written_tables, i);
+
+		for (int t = 0; table->ri_TrigDesc != NULL && t < table->ri_TrigDesc->numtriggers; t++)
+			if (table->ri_TrigWhenExprs[t] != NULL &&
+				expression_contains((Node *) table->ri_TrigWhenExprs[t]->expr, call))
+				return true;
+	}
+	return false;
+}
+
+/* Whether the write makes the call itself, and not for a trigger that it fires. */
+static bool
+is_made_by(const running_statement *write, const FmgrInfo *call)
+{
+	const EState *state = write->query != NULL ? write->query->estate : NULL;
+
+	return state != NULL && call->fn_mcxt == state->es_query_cxt &&
+		   !is_in_when_clause(state->es_opened_result_relations, call->fn_expr) &&
+		   !is_in_when_clause(state->es_tuple_routing_result_relations, call->fn_expr) &&
+		   !is_in_when_clause(state->es_trig_target_relations, call->fn_expr);
 }
 
 PG_FUNCTION_INFO_V1(uepg_rotating);
@@ -56,5 +70,5 @@ uepg_rotating(PG_FUNCTION_ARGS)
 		if (may_write(s) && writes++ == 0)
 			innermost_write = s;
 	/* The second case is a trigger's own INSERT ... WHERE NOT ue_rotating(). */
-	PG_RETURN_BOOL(writes == 1 || (writes == 2 && is_planned_in(innermost_write, fcinfo->flinfo)));
+	PG_RETURN_BOOL(writes == 1 || (writes == 2 && is_made_by(innermost_write, fcinfo->flinfo)));
 }

@@ -1,6 +1,6 @@
 #include "rows.h"
 
-#include "base/execute.h"
+#include "catalog/pg_inherits.h"
 
 /* Short runs of rows, so that neighbours in TOAST stay together and small tables still divide. */
 #define ROWS_IN_RUN 32
@@ -125,6 +125,8 @@ read_rows(const encrypted_table *table, row_range range, Snapshot snapshot, row_
 	bool has_places =
 		table->has_tid_ranges || (table->kind != RELKIND_FOREIGN_TABLE && !spans_table(range));
 	bool is_whole = range.in_any_order && spans_table(range);
+	/* An extension that keeps rows elsewhere may take ONLY, or a range of places, to omit them. */
+	bool is_only = table->has_children || !is_whole;
 	toast_reader toast = {CurrentMemoryContext};
 	reading r = {{table, .toast = &toast}, range.share, visit, argument};
 	StringInfoData sql;
@@ -135,10 +137,7 @@ read_rows(const encrypted_table *table, row_range range, Snapshot snapshot, row_
 	appendStringInfoString(&sql, has_places ? "SELECT ctid" : "SELECT NULL::tid");
 	for (int i = 0; i < list_length(table->columns); i++)
 		appendStringInfo(&sql, ", %s", quote_identifier(column_at(table, i)->name));
-	/* An extension that keeps rows elsewhere may take ONLY, or a range of places, to leave them
-	 * out. */
-	appendStringInfo(&sql, " FROM %s %s", table->has_children || !is_whole ? "ONLY" : "",
-					 table->name);
+	appendStringInfo(&sql, " FROM %s %s", is_only ? "ONLY" : "", table->name);
 	if (has_places && !is_whole)
 		appendStringInfo(&sql, " WHERE ctid >= $1 AND ctid < $2%s",
 						 table->has_tid_ranges ? "" : " ORDER BY ctid");
@@ -147,6 +146,10 @@ read_rows(const encrypted_table *table, row_range range, Snapshot snapshot, row_
 										   {TIDOID, PointerGetDatum(&range.end)}},
 										  snapshot,
 										  receive_row,
-										  &r});
+										  &r,
+										  meaning_table(table)});
 	toast_reader_close(&toast);
+	/* Our lock lets a child be added. */
+	if (!is_only && has_subclass(table->oid))
+		fail_for_change(table->name);
 }

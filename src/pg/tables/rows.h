@@ -29,8 +29,6 @@ typedef struct row_range
 
 row_range rows_in_blocks(BlockNumber first, BlockNumber end, row_share share);
 
-#define ALL_ROWS rows_in_blocks(0, MaxBlockNumber, (row_share){0})
-
 typedef struct encrypted_row
 {
 	const encrypted_table *table;

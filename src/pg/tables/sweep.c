@@ -1,7 +1,5 @@
 #include "sweep.h"
 
-#include "access/table.h"
-#include "storage/bufmgr.h"
 #include "utils/timestamp.h"
 
 #include "base/execute.h"
@@ -32,17 +30,6 @@ block_of(const ItemPointerData *place)
 	return ItemPointerGetBlockNumberNoCheck(place);
 }
 
-/* New row versions go past the end that the sweep started with, and are left out. */
-static void
-limit_to_table(row_range *range, Oid relation)
-{
-	Relation opened = table_open(relation, NoLock);
-
-	ItemPointerSetBlockNumber(&range->end,
-							  Min(block_of(&range->end), RelationGetNumberOfBlocks(opened)));
-	table_close(opened, NoLock);
-}
-
 static void
 run_batch(void *argument)
 {
@@ -53,12 +40,13 @@ run_batch(void *argument)
 			? lock_encrypted_table(s->owner->schema, s->relation, RowExclusiveLock)
 			: NULL;
 
-	if (table == NULL || table->is_sharded || !is_rewritable(table))
+	if (table == NULL || table->storage != local_storage || !is_rewritable(table))
 	{
 		s->batch.next = s->range.end;
 		return;
 	}
-	limit_to_table(&s->range, s->relation);
+	/* New row versions go past the end that the sweep started with, and are left out. */
+	ItemPointerSetBlockNumber(&s->range.end, Min(block_of(&s->range.end), blocks_in(table)));
 	s->result.has_triggers = table->has_triggers;
 	rewrite_batch(&s->batch, &(batch_request){table, &s->owner->how, s->range, s->max_rows,
 											  s->rows_to_wait_for > 0});
@@ -82,15 +70,21 @@ keep_to_rate(sweeper *owner, int rows)
 	pause_for((double) (owner->next_batch_at - now) / USECS_PER_SEC);
 }
 
+void
+sweeper_add_rotated(sweeper *s, int64 values)
+{
+	s->progress.rotated += values;
+	if (s->tells_client && values > 0)
+		ereport(NOTICE, errcode(ERRCODE_UE_PROGRESS),
+				errmsg_internal(INT64_FORMAT, s->progress.rotated), errhidesecrets());
+}
+
 static void
 note_success(sweep *s)
 {
 	int passed = s->batch.rows_chosen - s->batch.rows_reached;
 
-	s->owner->progress.rotated += s->batch.values_rewritten;
-	if (s->owner->tells_coordinator && s->batch.values_rewritten > 0)
-		ereport(NOTICE, errcode(ERRCODE_UE_PROGRESS),
-				errmsg_internal(INT64_FORMAT, s->owner->progress.rotated), errhidesecrets());
+	sweeper_add_rotated(s->owner, s->batch.values_rewritten);
 	s->result.values_tried += s->batch.values_tried;
 	s->result.met_locks = s->result.met_locks || passed > 0;
 	s->waits_in_vain = 0;
@@ -149,10 +143,10 @@ note_failure(sweep *s, const ErrorData *error)
 	}
 }
 
-sweep_result
-sweep_table(sweeper *owner, Oid relation, row_range range, bool patient)
+void
+sweep_table(sweeper *owner, table_sweep *due)
 {
-	sweep s = {owner, relation, range, patient, owner->batch_size};
+	sweep s = {owner, due->relation, due->range, owner->is_patient, owner->batch_size};
 
 	while (ItemPointerCompare(&s.range.first, &s.range.end) < 0 &&
 		   s.waits_in_vain < MAX_WAITS_IN_VAIN && s.result.error == NULL)
@@ -166,5 +160,5 @@ sweep_table(sweeper *owner, Oid relation, row_range range, bool patient)
 		else
 			note_failure(&s, error);
 	}
-	return s.result;
+	due->result = s.result;
 }

@@ -18,11 +18,15 @@ typedef struct sweeper
 {
 	Oid schema;
 	rewriter how;
+	/* For nodes that sweep by themselves: what "how" applies, and to which rows. */
+	Datum token;
+	row_share share;
 	int batch_size;
 	double max_rate; /* rows a second; 0 for no limit */
 	TimestampTz next_batch_at;
 	progress progress;
-	bool tells_coordinator; /* of its progress, in a notice for each batch */
+	bool tells_client; /* of its progress, in a notice for each batch */
+	bool is_patient;   /* then it waits a moment for rows that are locked */
 } sweeper;
 
 typedef struct failed_row
@@ -44,7 +48,18 @@ typedef struct sweep_result
 	List *failed_rows; /* the first few */
 } sweep_result;
 
-/* Between a procedure's transactions.  A patient sweep waits a moment for rows that are locked. */
-sweep_result sweep_table(sweeper *owner, Oid relation, row_range range, bool patient);
+/* A table's next sweep, or its last. */
+typedef struct table_sweep
+{
+	Oid relation;
+	row_range range;
+	sweep_result result;
+	List *placements; /* where a cluster had its shards at the time */
+} table_sweep;
+
+/* Between a procedure's transactions. */
+void sweep_table(sweeper *owner, table_sweep *due);
+/* Once they are committed. */
+void sweeper_add_rotated(sweeper *s, int64 values);
 
 #endif
