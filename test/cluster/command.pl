@@ -88,7 +88,7 @@ my $stopped = ue($rotate);
 is($stopped->{status} . (() = $stopped->{err} =~ /stopped encrypting anew/g), '11', 'encrypting anew stops at the first failure');
 insert_under('pii.key', $_) for 7, 8;
 as('bob', "INSERT INTO closed SELECT ue_encrypt(public_key, 'x') FROM ue_keys WHERE name = 'pii' AND epoch = 5");
-like(ue($rotate)->{err}, qr/column c of public.closed still has 1 value of epoch 5.*owns the table.*incomplete/s,
+like(ue($rotate)->{err}, qr/column c of public.closed still has 1 value of epoch 5.*rotate it as role "bob".*incomplete/s,
 	"values in another role's table are not taken for done");
 like(ue('verify -k pii.key')->{err}, qr/could read only 0 of the 1 value/, 'nor for verified');
 is(ue("$rotate -d user=$admin")->{status} . key_count('pii.key'), '08', 'a superuser finishes that rotation');

@@ -80,7 +80,7 @@ my $locker = session($shards[0]->connstr('postgres'));
 $locker->('BEGIN; LOCK people0');
 $job = start([ qw(ue verify -k pii.key), @on_shards ]);
 wait_for($shards[0], "count(*) = 1 FROM pg_stat_activity WHERE wait_event_type = 'Lock'");
-wait_for($shards[1], "count(*) = 1 FROM pg_stat_activity WHERE query ~ 'ue_status_part' AND state = 'idle in transaction'");
+wait_for($shards[1], "count(*) = 1 FROM pg_stat_activity WHERE query ~ 'ue_survey' AND state = 'idle in transaction'");
 $shards[0]->safe_psql('postgres', "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE wait_event_type = 'Lock'");
 my $on_second = $shards[1]->safe_psql('postgres', 'SELECT count(*) FROM people1');
 ok(finish($job)->{status} == 1 && $job->{err} =~ /Checked $on_second values: 0 failed, and others could not/, 'verify finishes the other shard');

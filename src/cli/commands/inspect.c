@@ -48,18 +48,6 @@ show_tag(ue_bytes ciphertext)
 	report("  %-13s %s\n", "tag", tag_text(found.tag));
 }
 
-/* Only the description tells the two types of version 2 apart. */
-static void
-show_what_becomes_of_tags(ue_bytes token)
-{
-	handles *json = handles_new();
-
-	check(ue_describe(&json->buffer, token), NULL);
-	report("  %-13s %s\n", "tags",
-		   strstr((const char *) json->buffer.data, "\"moved\"") != NULL ? "moved" : "refused");
-	memory_free(json);
-}
-
 static void
 show_facts(ue_bytes object, ue_bytes form)
 {
@@ -77,7 +65,7 @@ show_facts(ue_bytes object, ue_bytes form)
 		show_key("from", &info.old_key);
 		show_key("to", &info.key);
 		if (info.version > 1)
-			show_what_becomes_of_tags(object);
+			report("  %-13s %s\n", "tags", ue_token_moves_tags(object) ? "moved" : "refused");
 	}
 	else
 	{

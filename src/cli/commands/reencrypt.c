@@ -17,6 +17,7 @@
 typedef struct reencryption
 {
 	ue_key_name target;
+	const char *schema;
 	handles *keys;
 	text cell;
 	const char *label; /* NULL if each value keeps its own */
@@ -96,13 +97,13 @@ full_budget(const reencryption *job)
 
 /* SQL: the row has a value of which the condition holds. */
 static const char *
-has_any_value(const column *c, const char *condition)
+has_any_value(const reencryption *job, const column *c, const char *condition)
 {
-	return format_text("EXISTS (SELECT FROM %s ue_element (ue_value) WHERE %s)",
-					   format_text(c->is_ciphertext ? "(SELECT %s::@.ue_ciphertext)"
-													: "unnest(%s::@.ue_ciphertext[])",
-								   c->quoted),
-					   condition);
+	return format_text(
+		c->is_ciphertext
+			? "EXISTS (SELECT FROM (SELECT %s::%s.ue_ciphertext) ue_element (ue_value) WHERE %s)"
+			: "EXISTS (SELECT FROM unnest(%s::%s.ue_ciphertext[]) ue_element (ue_value) WHERE %s)",
+		c->quoted, job->schema, condition);
 }
 
 /* The same for a value of the keyring that is not under a later key. */
@@ -110,8 +111,10 @@ static const char *
 has_value(const reencryption *job, const column *c, const char *condition)
 {
 	return has_any_value(
-		c, format_text("@.ue_keyring(ue_value) = '%s' AND @.ue_epoch(ue_value) <= %u AND (%s)",
-					   ue_key_to_text(&job->target).keyring, job->target.epoch, condition));
+		job, c,
+		format_text(
+			"%1$s.ue_keyring(ue_value) = '%2$s' AND %1$s.ue_epoch(ue_value) <= %3$u AND (%4$s)",
+			job->schema, ue_key_to_text(&job->target).keyring, job->target.epoch, condition));
 }
 
 static const char *
@@ -120,16 +123,17 @@ lacks_label(const reencryption *job, database *db)
 	return job->label == NULL
 			   ? "false"
 			   : format_text(
-					 "ue_value IS NOT NULL AND @.ue_tag_label(ue_value) IS DISTINCT FROM %s",
-					 quoted_literal(db, job->label));
+					 "ue_value IS NOT NULL AND %s.ue_tag_label(ue_value) IS DISTINCT FROM %s",
+					 job->schema, quoted_literal(db, job->label));
 }
 
 static void
 warn_of_relabelling(const reencryption *job, const table *t, const column *c)
 {
-	int64_t count = count_rows(t, has_value(job, c,
-											format_text("@.ue_tag_label(ue_value) <> %s",
-														quoted_literal(t->db, job->label))));
+	int64_t count =
+		count_rows(t, has_value(job, c,
+								format_text("%s.ue_tag_label(ue_value) <> %s", job->schema,
+											quoted_literal(t->db, job->label))));
 
 	if (count > 0)
 		warn_user("this replaces another label in %s, which lookups with that label then miss",
@@ -140,12 +144,12 @@ warn_of_relabelling(const reencryption *job, const table *t, const column *c)
 static void
 report_unlabelled(const reencryption *job, const table *t, const column *c)
 {
-	const char *is_ours =
-		format_text("@.ue_keyring(ue_value) = '%s'", ue_key_to_text(&job->target).keyring);
+	const char *is_ours = format_text("%s.ue_keyring(ue_value) = '%s'", job->schema,
+									  ue_key_to_text(&job->target).keyring);
 	const char *lacking = lacks_label(job, t->db);
 	int64_t others =
-		count_rows(t, has_any_value(c, format_text("NOT %s AND %s", is_ours, lacking)));
-	int64_t ours = count_rows(t, has_any_value(c, format_text("%s AND %s", is_ours, lacking)));
+		count_rows(t, has_any_value(job, c, format_text("NOT %s AND %s", is_ours, lacking)));
+	int64_t ours = count_rows(t, has_any_value(job, c, format_text("%s AND %s", is_ours, lacking)));
 
 	if (others > 0)
 		warn_user("no lookup finds %s of other keyrings, which lack that label",
@@ -201,7 +205,8 @@ run(const options *given)
 	const table *t = &sweep.table;
 	column c = require_column(t, given->value[OPT_COLUMN]);
 	const ue_secret_key *key = keyfile_find(&file, require_publication(t->db, given, &file).key_id);
-	reencryption job = {*ue_secret_key_name(key), public_key_of(key), {0}, given->value[OPT_LABEL]};
+	reencryption job = {
+		*ue_secret_key_name(key), t->db->schema, public_key_of(key), {0}, given->value[OPT_LABEL]};
 
 	if (!c.is_ciphertext && !c.is_ciphertext_array)
 		die("%s: column %s of %s is neither a ciphertext nor an array of them\nhint: \"ue "
@@ -216,8 +221,10 @@ run(const options *given)
 	const char *is_ours = has_value(&job, &c, "true");
 	const char *is_due = has_value(
 		&job, &c,
-		format_text("@.ue_key_id(ue_value) <> '%s' OR @.ue_updates_left(ue_value) < %u OR %s",
-					ue_key_to_text(&job.target).id, full_budget(&job), lacks_label(&job, t->db)));
+		format_text(
+			"%1$s.ue_key_id(ue_value) <> '%2$s' OR %1$s.ue_updates_left(ue_value) < %3$u OR %4$s",
+			job.schema, ue_key_to_text(&job.target).id, full_budget(&job),
+			lacks_label(&job, t->db)));
 
 	sweep.pending = has_option(given, OPT_RESUME)
 						? is_due
@@ -226,8 +233,8 @@ run(const options *given)
 	sweep.value = text_form_of(c.quoted);
 	sweep.context = "NULL::bytea";
 	sweep.assignments =
-		format_text("%s = pg_catalog.convert_from(v.value, 'UTF8')::@.ue_ciphertext%s", c.quoted,
-					c.is_ciphertext ? "" : "[]");
+		format_text("%s = pg_catalog.convert_from(v.value, 'UTF8')::%s.ue_ciphertext%s", c.quoted,
+					job.schema, c.is_ciphertext ? "" : "[]");
 	sweep.convert = convert_cell;
 	sweep.argument = &job;
 	sweep.batch_bytes = BATCH_BYTES;

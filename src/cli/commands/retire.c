@@ -1,6 +1,7 @@
 #include <stdlib.h>
 
 #include "commands.h"
+#include "db/errands.h"
 #include "db/foreign.h"
 #include "db/verify.h"
 #include "keys/change.h"
@@ -13,11 +14,11 @@ check_foreign_tables(const value_counts *s, database_list all)
 
 	for (const key_count *t = s->at; t < s->at + s->count; t++)
 	{
-		if (t->kind == 'f' && foreign_table_home(s->db, t->oid, all) == NULL)
+		if (t->is_foreign && foreign_table_home(s->db, t->oid, all) == NULL)
 			die("%s: %s is a foreign table, and can be fenced only where it is stored\nhint: add a "
 				"-d with the host, port and dbname of its foreign server",
 				s->db->name, t->table);
-		any = any || t->kind == 'f';
+		any = any || t->is_foreign;
 	}
 	return any;
 }
@@ -46,16 +47,17 @@ require_one_publication(database_list all, const options *given, const keyfile *
 	return first;
 }
 
-static void
-send_call(database *db, const char *name, bool has_foreign)
+static query
+call_to_retire(const database *db, const char *name, bool has_foreign)
 {
 	if (db->stored_elsewhere != NULL)
-		database_send(db, QUERY("CALL @.ue_retire_without($1::pg_catalog.text, "
-								"$2::pg_catalog.regclass[])",
-								TEXT(name), TEXT(db->stored_elsewhere)));
-	else
-		database_send(db, QUERY("CALL @.ue_retire($1::pg_catalog.text, $2::pg_catalog.bool)",
-								TEXT(name), TEXT(has_foreign ? "t" : "f")));
+		return QUERY(
+			format_text("CALL %s.ue_retire_without($1::pg_catalog.text, $2::pg_catalog.regclass[])",
+						db->schema),
+			TEXT(name), TEXT(db->stored_elsewhere));
+	return QUERY(
+		format_text("CALL %s.ue_retire($1::pg_catalog.text, $2::pg_catalog.bool)", db->schema),
+		TEXT(name), TEXT(has_foreign ? "t" : "f"));
 }
 
 static bool
@@ -71,23 +73,25 @@ has_old_values(const value_counts *s, const publication *published)
 static bool
 retire_in(database_list all, const options *given, const bool *has_foreign, bool coordinators)
 {
+	errand *errands = NULL;
+	size_t count = 0;
 	bool failed = false;
 
 	for (size_t i = 0; i < all.count; i++)
-		if (has_foreign[i] == coordinators)
-			send_call(all.at[i], given->operand, coordinators);
-	for (size_t i = 0; i < all.count; i++)
 	{
-		int warnings = all.at[i]->warnings;
-
 		if (has_foreign[i] != coordinators)
 			continue;
-		if (database_result(all.at[i]) == NULL)
-			failed = true;
-		else
-			note("%s: no value is under an earlier key of \"%s\"%s.", all.at[i]->name,
-				 given->operand,
-				 all.at[i]->warnings == warnings ? ", and none can be written" : "");
+		all.at[i]->warnings = 0;
+		*ARRAY_ADD(errands, count) =
+			errand_of(all.at[i], call_to_retire(all.at[i], given->operand, coordinators));
+	}
+	run_errands(errands, count, NULL, NULL);
+	for (const errand *e = errands; e < errands + count; e++)
+	{
+		failed = failed || e->failed;
+		if (!e->failed)
+			note("%s: no value is under an earlier key of \"%s\"%s.", e->db->name, given->operand,
+				 e->db->warnings == 0 ? ", and none can be written" : "");
 	}
 	return !failed;
 }

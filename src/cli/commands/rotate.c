@@ -16,25 +16,16 @@
 /* A pass lasts at least this long, so that its count sees the writes that were on their way. */
 #define MIN_PASS_SECONDS 0.3
 
+/* Those that a sweep can reach: under one key, or under any if that is NULL. */
 static int64_t
-values_behind(const rotation *r, const rotated_database *s, const char *key_id)
+values_behind(const rotation *r, const char *key_id)
 {
 	int64_t count = 0;
 
-	for (const key_count *t = s->found.at; !s->failed && t < s->found.at + s->found.count; t++)
-		if (is_behind(r, t) && is_sweepable(t) &&
-			(key_id == NULL || strcmp(t->key_id, key_id) == 0))
-			count += t->n_values;
-	return count;
-}
-
-static int64_t
-values_behind_anywhere(const rotation *r)
-{
-	int64_t count = 0;
-
-	for (size_t i = 0; i < r->n_databases; i++)
-		count += values_behind(r, &r->databases[i], NULL);
+	for (const value_counts *s = r->found; s < r->found + r->n_databases; s++)
+		for (const key_count *t = s->at; !s->failed && t < s->at + s->count; t++)
+			if (is_behind(r, t) && is_sweepable_under(t, key_id != NULL ? key_id : t->key_id))
+				count += t->n_values;
 	return count;
 }
 
@@ -52,16 +43,15 @@ token_from(rotation *r, tried_token *last, const ue_secret_key *source)
 	{
 		ue_buffer_free(&last->made->buffer);
 		check(ue_tokengen(&last->made->buffer, source, r->target_key), r->file.name);
-		for (rotated_database *s = r->databases; s < r->databases + r->n_databases; s++)
-			s->failed =
-				s->failed || !probe_token(r, s->found.db, source, ue_view(last->made->buffer));
+		for (value_counts *s = r->found; s < r->found + r->n_databases; s++)
+			s->failed = s->failed || !probe_token(r, s->db, source, ue_view(last->made->buffer));
 		last->source = source;
 	}
 	return ue_view(last->made->buffer);
 }
 
 static void
-hide_token_from_log(const rotated_database *s)
+hide_token_from_log(const value_counts *s)
 {
 	bool hidden = true;
 
@@ -71,7 +61,7 @@ hide_token_from_log(const rotated_database *s)
 		warn_user(
 			"%s: the server's log may record the token, which with the new key opens old backups\n"
 			"hint: have a superuser run ALTER ROLE ... SET log_parameter_max_length = 0",
-			s->found.db->name);
+			s->db->name);
 }
 
 static void
@@ -83,15 +73,15 @@ publish_target(rotation *r, tried_token *token)
 	for (size_t i = ue_keyset_count(r->file.keys); i-- > 0 && token->source == NULL;)
 		if (ue_secret_key_name(ue_keyset_at(r->file.keys, i))->epoch < target->epoch)
 			(void) token_from(r, token, ue_keyset_at(r->file.keys, i));
-	for (rotated_database *s = r->databases; s < r->databases + r->n_databases; s++)
+	if (!all_are_counted(r->found, r->n_databases))
+		leave(EXIT_INCOMPLETE);
+	for (size_t i = 0; i < r->n_databases; i++)
 	{
-		if (s->failed)
-			leave(EXIT_INCOMPLETE);
-		if (has_published_target(r, s))
+		if (has_published_target(r, i))
 			continue;
-		publish(s->found.db, r->name, ue_view(key->buffer));
-		s->published = publication_of_name(s->found.db, r->name);
-		note("%s: published epoch %u as \"%s\".", s->found.db->name, target->epoch, r->name);
+		publish(r->found[i].db, r->name, ue_view(key->buffer));
+		r->published[i] = publication_of_name(r->found[i].db, r->name);
+		note("%s: published epoch %u as \"%s\".", r->found[i].db->name, target->epoch, r->name);
 	}
 	memory_free(key);
 	keyfile_unstage(&r->file, target);
@@ -107,54 +97,40 @@ run_pass(rotation *r, tried_token *token)
 	{
 		const ue_secret_key *source = ue_keyset_at(r->file.keys, k);
 		ue_key_text printed = ue_key_to_text(ue_secret_key_name(source));
-		bool is_in_use = false;
 
-		for (rotated_database *s = r->databases; s < r->databases + r->n_databases; s++)
-		{
-			if (values_behind(r, s, printed.id) == 0)
-				continue;
-			reencrypt_spent(r, s, source);
-			is_in_use = true;
-		}
-		if (is_in_use)
-			sweep_databases(r, printed.id, token_from(r, token, source));
+		if (values_behind(r, printed.id) == 0)
+			continue;
+		for (const value_counts *s = r->found; s < r->found + r->n_databases; s++)
+			if (!s->failed)
+				reencrypt_spent(r, s, source);
+		sweep_databases(r, printed.id, token_from(r, token, source));
 	}
 	pause_until(not_before);
-	(void) count_again(r);
-}
-
-static const char *
-advice_for(const key_count *t)
-{
-	if (t->kind == 'm')
-		return format_text("once its sources are rotated, run REFRESH MATERIALIZED VIEW %s",
-						   t->table);
-	if (t->kind == 'f')
-		return "add a -d for the database that stores this foreign table";
-	return t->owned ? "see the warnings above" : "run this as a role that owns the table";
+	(void) count_values(r->found, r->n_databases);
 }
 
 /* Returns whether nothing is left.  Whatever could not be counted is not taken for done. */
 static bool
-report_database(const rotation *r, const rotated_database *s)
+report_database(const rotation *r, const value_counts *s, bool owns_keyring)
 {
 	bool done = !s->failed;
 
 	if (s->failed)
-		complain("%s: the rotation broke off there", s->found.db->name);
-	for (const key_count *t = s->found.at; !s->failed && t < s->found.at + s->found.count; t++)
+		complain("%s: the rotation broke off there", s->db->name);
+	for (const key_count *t = s->at; !s->failed && t < s->at + s->count; t++)
 	{
 		bool is_stray = count_is_of(t, r->target.keyring) &&
 						keyfile_find(&r->file, t->key_id) == NULL &&
 						t->epoch <= ue_secret_key_name(r->target_key)->epoch;
 
-		if (count_is_unknown(t, s->published.owned))
-			complain_of_unknown(s->found.db, t);
+		if (count_is_unknown(t, owns_keyring))
+			complain_of_unknown(s->db, t);
 		else if (is_stray || is_behind(r, t))
-			complain("%s: column %s of %s still has %s of epoch %" PRId64 "\nhint: %s",
-					 s->found.db->name, t->column, t->table, counted(t->n_values, "value"),
-					 t->epoch,
-					 is_stray ? advice_for_missing_key(&r->file, t->epoch) : advice_for(t));
+			complain("%s: column %s of %s still has %s of epoch %" PRId64 "\nhint: %s", s->db->name,
+					 t->column, t->table, counted(t->n_values, "value"), t->epoch,
+					 is_stray                     ? advice_for_missing_key(&r->file, t->epoch)
+					 : t->why_not_rotated != NULL ? t->why_not_rotated
+												  : "see the warnings above");
 		else
 			continue;
 		done = false;
@@ -170,7 +146,11 @@ summarize(const rotation *r)
 	bool done = true;
 
 	for (size_t i = 0; i < r->n_databases; i++)
-		done = report_database(r, &r->databases[i]) && done;
+		done = report_database(r, &r->found[i], r->published[i].owned) && done;
+	if (done && r->is_in_doubt && r->rotated + r->reencrypted == 0)
+		die("the rotation to epoch %u was finished after all, and no new one has begun\nhint: run "
+			"this again",
+			epoch);
 	note("Rotated %s to epoch %u in %.1f s (%.0f a second).", counted(r->rotated, "value"), epoch,
 		 seconds, (double) r->rotated / seconds);
 	if (r->reencrypted > 0)
@@ -238,13 +218,13 @@ run(const options *given)
 	else
 		note("Rotating to %s, already in %s.", r.target.phrase, r.file.name);
 	for (size_t i = 0; i < r.n_databases; i++)
-		hide_token_from_log(&r.databases[i]);
+		hide_token_from_log(&r.found[i]);
 
 	tried_token token = {NULL, handles_new()};
 
 	publish_target(&r, &token);
 
-	int64_t behind = values_behind_anywhere(&r);
+	int64_t behind = values_behind(&r, NULL);
 
 	r.progress = meter_start("values", behind, METER_ALWAYS);
 	for (r.pass = 0; r.pass < MAX_PASSES; r.pass++)
@@ -252,7 +232,7 @@ run(const options *given)
 		int64_t before = behind;
 
 		run_pass(&r, &token);
-		behind = values_behind_anywhere(&r);
+		behind = values_behind(&r, NULL);
 		if (behind == 0 || (r.pass > 0 && behind >= before))
 			break;
 	}

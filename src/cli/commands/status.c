@@ -43,6 +43,8 @@ put_json(const value_counts *s, bool *first)
 		put_json_string("name", t->published_as);
 		put_json_string("keyring", t->keyring);
 		put_json_string("key_id", t->key_id);
+		put_json_string("why_not_counted", t->why_not_counted);
+		put_json_string("why_not_rotated", t->why_not_rotated);
 		report("\"epoch\": %s, \"n_values\": %s, \"updates_left\": %s, \"fenced\": %s}",
 			   number_or(t->epoch, "null"), number_or(t->n_values, "null"),
 			   number_or(t->updates_left, "null"), t->fenced ? "true" : "false");
@@ -127,10 +129,18 @@ run(const options *given)
 			put_json(s, &first);
 		else if (!s->failed)
 			put_table(s);
-		for (size_t i = 0; i < s->count; i++)
-			complete = complete && !count_is_unknown(&s->at[i], true);
 	}
 	report("%s", as_json ? "\n]\n" : "");
+	for (const value_counts *s = all_counts; s < all_counts + all.count; s++)
+	{
+		for (const key_count *t = s->at; t < s->at + s->count; t++)
+		{
+			if (!count_is_unknown(t, true))
+				continue;
+			complain_of_unknown(s->db, t);
+			complete = false;
+		}
+	}
 	return complete ? EXIT_SUCCESS : EXIT_INCOMPLETE;
 }
 

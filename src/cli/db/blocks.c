@@ -1,35 +1,42 @@
-#include <stdlib.h>
+#include <inttypes.h>
+#include <stdio.h>
 
-#include "extents.h"
+#include "blocks.h"
+#include "old_sql.h"
 
-static const char of_table[] = "SELECT 0, pg_catalog.pg_relation_size($1::pg_catalog.regclass), "
-							   "pg_catalog.current_setting('block_size')";
-/* A node that does not answer has an error for its size, and reading it will say so. */
-static const char of_shards[] =
-	"SELECT placementid, CASE WHEN success THEN result ELSE '1' END, "
-	"pg_catalog.current_setting('block_size'), pg_catalog.format('%s on %s:%s', "
-	"pg_catalog.shard_name($1::pg_catalog.regclass, shardid), nodename, nodeport) "
-	"FROM pg_catalog.pg_dist_shard JOIN pg_catalog.pg_dist_shard_placement USING (shardid) "
-	"LEFT JOIN pg_catalog.run_command_on_placements($1::pg_catalog.regclass, "
-	"'SELECT pg_catalog.pg_relation_size(%L)') USING (shardid, nodename, nodeport) "
-	"WHERE logicalrelid::pg_catalog.oid == $1::pg_catalog.regclass::pg_catalog.oid";
-
-extent_list
-extents_of(database *db, const key_count *table)
+rows *
+extents_of(database *db, const char *oid)
 {
-	const rows *r =
-		database_try(db, QUERY(table->is_sharded ? of_shards : of_table, TEXT(table->oid)));
-	extent_list extents = {0};
+	if (db->minor_version < 2)
+		return old_extents_of(db, oid);
+	return database_try(
+		db, QUERY(format_text("SELECT * FROM %s.ue_extents($1::pg_catalog.regclass)", db->schema),
+				  TEXT(oid)));
+}
 
-	for (int i = 0; r != NULL && i < r->count; i++)
-	{
-		int64_t first = row_number(r, i, 0) << 32;
-		int64_t block_size = row_number(r, i, 2);
-		int64_t blocks = (row_number(r, i, 1) + block_size - 1) / block_size;
+block_walk
+walk_blocks(int64_t first, int64_t end, int64_t narrowest, int64_t widest)
+{
+	return (block_walk){
+		.stop = first, .end = end, .width = narrowest, .narrowest = narrowest, .widest = widest};
+}
 
-		*ARRAY_ADD(extents.at, extents.count) =
-			(extent){table->is_sharded ? row_text(r, i, 3) : table->table, first,
-					 first + (table->kind == 'f' ? 1 : blocks)};
-	}
-	return extents;
+bool
+walk_next(block_walk *w)
+{
+	w->first = w->stop;
+	w->stop = w->end - w->first > w->width ? w->first + w->width : w->end;
+	w->width = w->width < w->widest / 2 ? 2 * w->width : w->widest;
+	(void) snprintf(w->from, sizeof w->from, "%" PRId64, w->first);
+	(void) snprintf(w->to, sizeof w->to, "%" PRId64, w->stop);
+	return w->first < w->end;
+}
+
+void
+walk_resume_at(block_walk *w, int64_t block)
+{
+	int64_t width = 2 * (block - w->first) + 2;
+
+	w->width = width < w->narrowest ? w->narrowest : width > w->widest ? w->widest : width;
+	w->stop = block;
 }

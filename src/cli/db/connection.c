@@ -4,6 +4,10 @@
 #include "connection.h"
 #include "waiting.h"
 
+#define PROGRESS_NOTICE "00UE1"
+/* Commands that are sent together share a transaction, which the setting does not outlast. */
+#define WITH_OWN_PATH "SET LOCAL search_path = pg_catalog, pg_temp; "
+
 static void
 disconnect(void *db)
 {
@@ -15,8 +19,11 @@ show_notice(void *argument, const PGresult *notice)
 {
 	database *db = argument;
 	const char *severity = PQresultErrorField(notice, PG_DIAG_SEVERITY_NONLOCALIZED);
+	const char *state = PQresultErrorField(notice, PG_DIAG_SQLSTATE);
 
-	if (db->quiet || severity == NULL || strcmp(severity, "WARNING") != 0)
+	if (state != NULL && strcmp(state, PROGRESS_NOTICE) == 0)
+		db->rotated = strtoll(PQresultErrorField(notice, PG_DIAG_MESSAGE_PRIMARY), NULL, 10);
+	if (severity == NULL || strcmp(severity, "WARNING") != 0)
 		return;
 
 	char *message = database_message(db, notice);
@@ -30,24 +37,23 @@ static void
 find_extension(database *db)
 {
 	const rows *found = database_run(
-		db,
-		COMMAND("SELECT pg_catalog.quote_ident(nspname), extversion, pg_catalog.pg_backend_pid(), "
-				"pg_catalog.to_regclass('pg_catalog.pg_dist_partition') IS NOT NULL, "
-				"EXISTS (SELECT FROM pg_catalog.pg_extension WHERE extname == 'timescaledb') "
-				"FROM pg_catalog.pg_extension JOIN pg_catalog.pg_namespace n ON n.oid == "
-				"extnamespace WHERE extname == 'ue'"));
+		db, SCRIPT(WITH_OWN_PATH "SELECT extnamespace::regnamespace, extversion, pg_backend_pid(), "
+								 "to_regclass('pg_catalog.pg_dist_partition') IS NOT NULL, "
+								 "EXISTS (SELECT FROM pg_extension WHERE extname = 'timescaledb') "
+								 "FROM pg_extension WHERE extname = 'ue'"));
+	char *after_major;
 
 	if (found->count == 0)
 		die("%s: the extension is not installed in this database\nhint: run CREATE EXTENSION ue "
 			"there",
 			db->name);
 	/* Later releases keep what this one calls, but may need a client to do more. */
-	if (strtol(PQgetvalue(found->result, 0, 1), NULL, 10) != strtol(ue_version(), NULL, 10))
+	if (strtol(PQgetvalue(found->result, 0, 1), &after_major, 10) != strtol(ue_version(), NULL, 10))
 		die("%s: the extension has version %s, and this command has %s\nhint: upgrade the older "
 			"one; for the extension, run ALTER EXTENSION ue UPDATE",
 			db->name, row_text(found, 0, 1), ue_version());
 	db->schema = row_text(found, 0, 0);
-	db->at_1_0 = strcmp(row_text(found, 0, 1), "1.0") == 0;
+	db->minor_version = strtol(after_major + (*after_major == '.'), NULL, 10);
 	db->has_citus = row_flag(found, 0, 3);
 	db->has_timescale = row_flag(found, 0, 4);
 	db->pooled = row_number(found, 0, 2) != PQbackendPID(db->connection);
@@ -57,14 +63,12 @@ find_extension(database *db)
 static bool
 prepare_session(database *db)
 {
-	static const char sql[] =
-		"SELECT pg_catalog.set_config(name, CASE WHEN name == 'client_min_messages' THEN "
-		"'warning' WHEN name == 'client_connection_check_interval' THEN '100' ELSE '0' "
-		"END, false) FROM pg_catalog.pg_settings WHERE name == ANY ('{statement_timeout, "
-		"idle_session_timeout, idle_in_transaction_session_timeout, transaction_timeout, "
-		"client_min_messages, client_connection_check_interval}')";
+	static const char sql[] = WITH_OWN_PATH
+		"SET client_min_messages = notice; SET client_connection_check_interval = 100; "
+		"SELECT set_config(name, '0', false) FROM pg_settings WHERE name IN ('statement_timeout', "
+		"'idle_session_timeout', 'idle_in_transaction_session_timeout', 'transaction_timeout')";
 
-	return database_try(db, COMMAND(sql)) != NULL;
+	return database_try(db, SCRIPT(sql)) != NULL;
 }
 
 /* It cannot fence a table, and a key that is published there reaches no other node. */
@@ -170,29 +174,28 @@ database_connect_again(const database *first)
 bool
 database_hide_parameters(database *db)
 {
+	static const char hide[] = WITH_OWN_PATH
+		"SELECT set_config(name, '0', false) FROM pg_settings "
+		"WHERE name IN ('log_parameter_max_length', 'log_parameter_max_length_on_error', "
+		"'auto_explain.log_parameter_max_length') "
+		"AND (context = 'user' OR has_parameter_privilege(name, 'SET'))";
+	static const char are_hidden[] =
+		WITH_OWN_PATH "SELECT current_setting('log_parameter_max_length_on_error') = '0' "
+					  "AND (current_setting('log_parameter_max_length') = '0' "
+					  "OR (current_setting('log_statement') <> 'all' "
+					  "AND current_setting('log_min_duration_statement') = '-1' "
+					  "AND current_setting('log_min_duration_sample') = '-1' "
+					  "AND current_setting('log_transaction_sample_rate') = '0'))";
+
 	if (!db->pooled)
-		database_do(
-			db,
-			COMMAND("SELECT pg_catalog.set_config(name, '0', false) FROM pg_catalog.pg_settings "
-					"WHERE name == ANY ('{log_parameter_max_length, "
-					"log_parameter_max_length_on_error, auto_explain.log_parameter_max_length}') "
-					"AND (context == 'user' OR pg_catalog.has_parameter_privilege(name, 'SET'))"));
-
-	const rows *hidden = database_run(
-		db, COMMAND("SELECT pg_catalog.current_setting('log_parameter_max_length_on_error') == '0' "
-					"AND (pg_catalog.current_setting('log_parameter_max_length') == '0' "
-					"OR (NOT pg_catalog.current_setting('log_statement') == 'all' "
-					"AND pg_catalog.current_setting('log_min_duration_statement') == '-1' "
-					"AND pg_catalog.current_setting('log_min_duration_sample') == '-1' "
-					"AND pg_catalog.current_setting('log_transaction_sample_rate') == '0'))"));
-
-	return row_flag(hidden, 0, 0);
+		database_do(db, SCRIPT(hide));
+	return row_flag(database_run(db, SCRIPT(are_hidden)), 0, 0);
 }
 
 void
 database_require_search(const database *db)
 {
-	if (db->at_1_0)
+	if (db->minor_version == 0)
 		die("%s: search needs version 1.1 of the extension, and this has 1.0\nhint: have a "
 			"superuser run ALTER EXTENSION ue UPDATE",
 			db->name);

@@ -6,15 +6,13 @@
 
 #include "connection.h"
 
-/* A row of ue_status(), and what the catalog says of its table. */
+/* A row of ue_survey(). */
 typedef struct key_count
 {
 	const char *oid;
 	const char *table; /* quoted and qualified, as is the column */
 	const char *column;
-	char kind; /* pg_class.relkind */
-	bool owned;
-	bool is_sharded; /* by Citus */
+	bool is_foreign;
 	/* NULL in a row that names no key. */
 	const char *keyring;
 	const char *key_id;
@@ -23,23 +21,27 @@ typedef struct key_count
 	int64_t n_values; /* -1 if it is unknown */
 	int64_t updates_left;
 	bool fenced;
-	/* The table could not be read, as opposed to being closed to this role. */
-	bool unreadable;
+	/* The count is unknown only in that the table is closed to this role. */
+	bool is_closed;
+	/* The server's reason, with what to do; NULL if there is none. */
+	const char *why_not_counted;
+	const char *why_not_rotated;
 } key_count;
 
 typedef struct value_counts
 {
 	database *db;
+	database_list connections; /* which share the counting; the first is db */
 	key_count *at;
 	size_t count;
 	bool failed; /* then nothing is known */
 } value_counts;
 
 /*
- * Counts in n databases at the same time, each shared among its connections.  One that fails says
- * why, and is passed over from then on.  Returns whether none has.
+ * Counts anew in n databases at the same time.  One that fails says why, and is passed over from
+ * then on.  Returns whether none has.
  */
-bool count_values(value_counts *counts, const database_list *connections, size_t n);
+bool count_values(value_counts *counts, size_t n);
 /* With one connection each. */
 value_counts *count_values_in(database_list all);
 bool all_are_counted(const value_counts *counts, size_t n);
@@ -54,7 +56,7 @@ count_is_of(const key_count *t, const char *keyring)
 static inline bool
 count_is_unknown(const key_count *t, bool owns_keyring)
 {
-	return t->n_values < 0 && (t->unreadable || !owns_keyring);
+	return t->n_values < 0 && !(t->is_closed && owns_keyring);
 }
 
 void complain_of_unknown(const database *db, const key_count *t);

@@ -18,15 +18,11 @@ typedef struct column_labels
 const char *
 topmost_table(database *db, const char *oid)
 {
-	const rows *r = database_try(
-		db,
-		QUERY(
-			"WITH RECURSIVE line (member, height) AS (SELECT $1::pg_catalog.oid, 0 UNION "
-			"SELECT inhparent, height OPERATOR(pg_catalog.+) 1 FROM pg_catalog.pg_inherits, line "
-			"WHERE inhrelid == member AND inhseqno == 1) SELECT identity FROM line, "
-			"pg_catalog.pg_identify_object('pg_catalog.pg_class'::pg_catalog.regclass, member, 0) "
-			"ORDER BY height DESC LIMIT 1",
-			TEXT(oid)));
+	static const char sql[] = "WITH RECURSIVE line (member, height) AS (SELECT $1::oid, 0 UNION "
+							  "SELECT inhparent, height + 1 FROM pg_inherits, line WHERE inhrelid "
+							  "= member AND inhseqno = 1) "
+							  "SELECT member::regclass FROM line ORDER BY height DESC LIMIT 1";
+	const rows *r = database_try_read(db, QUERY(sql, TEXT(oid)));
 
 	return r != NULL ? row_text(r, 0, 0) : NULL;
 }

@@ -1,25 +1,17 @@
 #include <string.h>
 
+#include "old_sql.h"
 #include "publication.h"
 
 static publication
 find_publication(database *db, const char *column, const char *value)
 {
-	/* The owner may have been renamed since. */
-	const char *owner = db->at_1_0
-							? "k.owner"
-							: "COALESCE((SELECT role::pg_catalog.name FROM @.ue_key_owners o "
-							  "WHERE o.name == k.name AND o.owner == k.owner), k.owner)";
-	const rows *r = database_run(
-		db,
-		QUERY(format_text("SELECT name, keyring, key_id, epoch, o.owner, EXISTS (SELECT FROM "
-						  "pg_catalog.pg_roles "
-						  "WHERE (rolname == o.owner AND pg_catalog.pg_has_role(oid, 'USAGE')) OR "
-						  "(rolname == CURRENT_USER AND rolsuper)) "
-						  "FROM @.ue_keys k, LATERAL (SELECT %s) o (owner) "
-						  "WHERE %s == $1::pg_catalog.text ORDER BY epoch DESC LIMIT 1",
-						  owner, column),
-			  TEXT(value)));
+	const char *sql = format_text(
+		"SELECT name, keyring, key_id, epoch, o.owner, is_caller "
+		"FROM (SELECT * FROM %s.ue_keys WHERE %s = $1::text ORDER BY epoch DESC LIMIT 1) k, %s o",
+		db->schema, column,
+		db->minor_version < 2 ? old_owner(db) : format_text("%s.ue_owner(name)", db->schema));
+	const rows *r = database_read(db, QUERY(sql, TEXT(value)));
 
 	if (r->count == 0)
 		return (publication){0};
@@ -42,11 +34,9 @@ publication_of_keyring(database *db, const char *keyring)
 void
 require_right_to_publish(database *db)
 {
-	const rows *may = database_run(
-		db, QUERY("SELECT pg_catalog.has_function_privilege($1::pg_catalog.text, 'EXECUTE'), "
-				  "pg_catalog.quote_ident(CURRENT_USER)",
-				  TEXT(format_text("%s.ue_publish(pg_catalog.text, %s.ue_public_key)", db->schema,
-								   db->schema))));
+	const rows *may = database_read(
+		db, QUERY("SELECT has_function_privilege($1::text, 'EXECUTE'), quote_ident(current_user)",
+				  TEXT(format_text("%1$s.ue_publish(text, %1$s.ue_public_key)", db->schema))));
 
 	if (!row_flag(may, 0, 0))
 		die("%s: role %s may not publish keys\nhint: GRANT EXECUTE ON FUNCTION %s.ue_publish TO %s",
@@ -56,8 +46,16 @@ require_right_to_publish(database *db)
 void
 publish(database *db, const char *name, ue_bytes public_key)
 {
-	database_do(db, QUERY("SELECT @.ue_publish($1::pg_catalog.text, $2::@.ue_public_key)",
-						  TEXT(name), public_key));
+	int warnings = db->warnings;
+
+	database_do(
+		db, QUERY(format_text("SELECT %1$s.ue_publish($1::pg_catalog.text, $2::%1$s.ue_public_key)",
+							  db->schema),
+				  TEXT(name), public_key));
+	if (db->warnings > warnings)
+		die("%s: the key is published, but may not have reached every node\nhint: keep the key, "
+			"and run this again",
+			db->name);
 }
 
 /* Appending an archive for good would let a restored copy's rotation change the live key file. */

@@ -62,36 +62,12 @@ database_message(const database *db, const PGresult *result)
 	return message.data;
 }
 
-static char *
-expand(const database *db, const char *sql)
-{
-	text expanded = {0};
-	char quote = 0;
-
-	for (; *sql != 0; sql++)
-	{
-		if (*sql == quote || (quote == 0 && (*sql == '"' || *sql == '\'')))
-			quote ^= *sql;
-		if (quote == 0 && *sql == '@')
-			text_append_string(&expanded, db->schema);
-		else if (quote == 0 && strncmp(sql, "==", 2) == 0)
-		{
-			text_append_string(&expanded, "OPERATOR(pg_catalog.=)");
-			sql++;
-		}
-		else
-			text_append(&expanded, sql, 1);
-	}
-	return expanded.data;
-}
-
 void
 database_send(database *db, query q)
 {
 	const char *values[MAX_PARAMETERS] = {0};
 	int sizes[MAX_PARAMETERS] = {0};
 	int is_binary[MAX_PARAMETERS] = {0};
-	char *sql = expand(db, q.sql);
 
 	for (int i = 0; i < q.count; i++)
 	{
@@ -101,13 +77,13 @@ database_send(database *db, query q)
 	}
 	db->flags = q.flags;
 	db->was_blocked = false;
+	note_activity(db);
 	/* A failure shows in the connection's state, which database_receive() checks. */
 	if ((q.flags & SEVERAL_COMMANDS) != 0)
-		(void) PQsendQuery(db->connection, sql);
+		(void) PQsendQuery(db->connection, q.sql);
 	else
-		(void) PQsendQueryParams(db->connection, sql, q.count, NULL, values, sizes, is_binary,
+		(void) PQsendQueryParams(db->connection, q.sql, q.count, NULL, values, sizes, is_binary,
 								 (q.flags & BINARY_RESULT) != 0);
-	memory_free(sql);
 }
 
 static void
@@ -122,9 +98,11 @@ note_failure(database *db, const PGresult *result, bool *failed)
 }
 
 static PGresult *
-next_result(const database *db)
+next_result(database *db)
 {
-	wait_for_result(db);
+	for (bool is_sound = true; is_sound && PQisBusy(db->connection);
+		 is_sound = PQconsumeInput(db->connection))
+		wait_for_input(&db, 1, true);
 	return PQgetResult(db->connection);
 }
 
@@ -173,14 +151,18 @@ database_try(database *db, query q)
 	return database_result(db);
 }
 
-rows *
-database_run(database *db, query q)
+static rows *
+or_leave(rows *r)
 {
-	rows *r = database_try(db, q);
-
 	if (r == NULL)
 		leave(EXIT_INCOMPLETE);
 	return r;
+}
+
+rows *
+database_run(database *db, query q)
+{
+	return or_leave(database_try(db, q));
 }
 
 void
@@ -189,38 +171,67 @@ database_do(database *db, query q)
 	memory_free(database_run(db, q));
 }
 
+#define READING_SETTINGS                                                                           \
+	"SET LOCAL search_path = pg_catalog, pg_temp; SET LOCAL row_security = off; "                  \
+	"SET LOCAL DateStyle = 'ISO, YMD'; SET LOCAL IntervalStyle = postgres; "                       \
+	"SET LOCAL TimeZone = 'UTC'; SET LOCAL extra_float_digits = 3; "                               \
+	"SET LOCAL bytea_output = hex; SET LOCAL jit = off"
+
+static query
+start_of_reading(database *db)
+{
+	db->reading_is_nested = PQtransactionStatus(db->connection) != PQTRANS_IDLE;
+	return SCRIPT(db->reading_is_nested
+					  ? "SAVEPOINT reading; " READING_SETTINGS
+					  : "BEGIN ISOLATION LEVEL READ COMMITTED; " READING_SETTINGS);
+}
+
+static query
+end_of_reading(const database *db)
+{
+	return SCRIPT(db->reading_is_nested ? "ROLLBACK TO reading; RELEASE reading" : "ROLLBACK");
+}
+
 void
 database_begin_reading(database *db)
 {
-	db->reading_is_nested = PQtransactionStatus(db->connection) != PQTRANS_IDLE;
-
-	char *script = format_text(
-		"%s; SET LOCAL search_path = pg_catalog, pg_temp; SET LOCAL row_security = off; "
-		"SET LOCAL DateStyle = 'ISO, YMD'; SET LOCAL IntervalStyle = postgres; "
-		"SET LOCAL TimeZone = 'UTC'; SET LOCAL extra_float_digits = 3; "
-		"SET LOCAL bytea_output = hex; SET LOCAL jit = off",
-		db->reading_is_nested ? "SAVEPOINT reading" : "BEGIN ISOLATION LEVEL READ COMMITTED");
-
-	database_do(db, SCRIPT(script));
-	memory_free(script);
+	database_do(db, start_of_reading(db));
 }
 
 void
 database_end_reading(database *db)
 {
-	database_do(
-		db, SCRIPT(db->reading_is_nested ? "ROLLBACK TO reading; RELEASE reading" : "ROLLBACK"));
+	database_do(db, end_of_reading(db));
+}
+
+rows *
+database_try_read(database *db, query q)
+{
+	rows *begun = database_try(db, start_of_reading(db));
+	rows *r = begun != NULL ? database_try(db, q) : NULL;
+
+	/* Should this fail, so will the next statement. */
+	if (begun != NULL)
+		memory_free(database_try(db, flagged(MAY_FAIL, end_of_reading(db))));
+	memory_free(begun);
+	return r;
 }
 
 rows *
 database_read(database *db, query q)
 {
-	database_begin_reading(db);
+	return or_leave(database_try_read(db, q));
+}
 
-	rows *r = database_run(db, q);
+void
+array_append(text *array, const char *element)
+{
+	bool is_first = array->size == 0;
 
-	database_end_reading(db);
-	return r;
+	array->size -= !is_first;
+	text_append_string(array, is_first ? "{" : ",");
+	text_append_string(array, element);
+	text_append_string(array, "}");
 }
 
 const char *

@@ -1,7 +1,8 @@
 /*
- * Asking a database.  The search path stays as it is, for users' triggers, so a query qualifies
- * every name, and casts its arguments so that only our own functions can match; or it runs in a
- * reading.
+ * Asking a database.  A query on the catalogs runs in a reading, where only pg_catalog is on the
+ * search path.  A call into the extension, or a write, keeps the role's own path for users'
+ * triggers and indexes; so it qualifies every name and operator, and casts its arguments to match
+ * exactly.
  */
 #ifndef UE_CLI_DB_QUERY_H
 #define UE_CLI_DB_QUERY_H
@@ -16,18 +17,22 @@ typedef struct database
 	const char *conninfo;
 	const char *name;   /* for messages; it holds no password */
 	const char *schema; /* the extension's, quoted */
-	bool at_1_0;        /* the extension's SQL has not been updated */
+	long minor_version; /* of the extension's SQL */
 	bool has_citus;
 	bool has_timescale;
 	/* An array literal of the foreign tables that another -d stores, or NULL if there are none. */
 	const char *stored_elsewhere;
 	/* Behind a pooler, a session's settings would reach other clients and miss us. */
 	bool pooled;
-	bool quiet; /* whether to drop the server's warnings */
 	int warnings;
+	int64_t rotated; /* as the last notice of progress has it */
 	/* The flags of the query that was sent last, and whether it was blocked. */
 	unsigned flags;
 	bool was_blocked;
+	/* Since when it has been silent, and after how many seconds to look for a lock that it waits
+	 * for. */
+	double silent_since;
+	double look_at;
 	bool reading_is_nested; /* in a transaction that was open before */
 } database;
 
@@ -54,7 +59,6 @@ typedef struct query
 } query;
 
 #define TEXT(string) ((ue_bytes){(string), 0})
-/* Outside quotes, "@" stands for the extension's schema and "==" for pg_catalog's "=". */
 #define QUERY(sql, ...)                                                                            \
 	((query){sql, {__VA_ARGS__}, sizeof((ue_bytes[]){__VA_ARGS__}) / sizeof(ue_bytes), 0})
 #define COMMAND(sql) ((query){sql, {{0}}, 0, 0})
@@ -91,11 +95,15 @@ void database_do(database *db, query q);
  */
 void database_begin_reading(database *db);
 void database_end_reading(database *db);
-/* One query, between the two. */
+/* One query, between the two.  The second dies if it fails. */
+rows *database_try_read(database *db, query q);
 rows *database_read(database *db, query q);
 
 /* As an SQL literal, for a statement that takes no parameter. */
 const char *quoted_literal(database *db, const char *string);
+
+/* Adds an element to the text of an array, which starts empty and is always whole. */
+void array_append(text *array, const char *element);
 
 /* NULL for NULL. */
 const char *row_text(const rows *r, int row, int column);

@@ -2,6 +2,7 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
+#include "blocks.h"
 #include "connection.h"
 #include "rewrite.h"
 
@@ -31,13 +32,11 @@ typedef struct leaf_scan
 {
 	rewrite *job;
 	const char *name;
-	int64_t blocks;
 	char *fetch;
 	char *store;
-	/* The first row not looked at; and how many blocks and rows the next fetch takes in. */
-	int64_t block;
+	block_walk walk;
+	/* The first row not looked at, in the next window's first block; and how many to take in. */
 	int64_t offset;
-	int64_t window;
 	int64_t max_rows;
 } leaf_scan;
 
@@ -102,20 +101,24 @@ store_statement(const rewrite *job, const char *oid, const char *name)
 	return format_text(
 		"UPDATE ONLY %1$s t SET %3$s FROM ROWS FROM (pg_catalog.unnest($1::pg_catalog.tid[]), "
 		"pg_catalog.unnest($2::pg_catalog.xid[]), pg_catalog.unnest($3::pg_catalog.bytea[])) "
-		"v (place, version, value) WHERE t.ctid == v.place AND t.xmin == v.version "
-		"AND t.ctid == ANY (ARRAY(SELECT ctid FROM ONLY %1$s WHERE ctid == ANY (ARRAY("
-		"SELECT pg_catalog.unnest($1::pg_catalog.tid[]))) FOR NO KEY UPDATE SKIP LOCKED)) "
-		"AND (SELECT pg_catalog.pg_relation_filenode('%2$s'::pg_catalog.oid) == $4::pg_catalog.oid "
-		"AND pg_catalog.set_config('lock_timeout', '100', true) IS NOT NULL)",
+		"v (place, version, value) WHERE t.tableoid OPERATOR(pg_catalog.=) '%2$s'::pg_catalog.oid "
+		"AND t.ctid OPERATOR(pg_catalog.=) v.place AND t.xmin OPERATOR(pg_catalog.=) v.version "
+		"AND t.ctid OPERATOR(pg_catalog.=) ANY (ARRAY(SELECT ctid FROM ONLY %1$s "
+		"WHERE ctid OPERATOR(pg_catalog.=) ANY (ARRAY(SELECT "
+		"pg_catalog.unnest($1::pg_catalog.tid[]))) "
+		"FOR NO KEY UPDATE SKIP LOCKED)) "
+		"AND (SELECT pg_catalog.pg_relation_filenode('%2$s'::pg_catalog.oid) "
+		"OPERATOR(pg_catalog.=) "
+		"$4::pg_catalog.oid AND pg_catalog.set_config('lock_timeout', '100', true) IS NOT NULL)",
 		name, oid, job->assignments);
 }
 
 static rows *
-fetch_window(const leaf_scan *scan, int64_t end)
+fetch_window(const leaf_scan *scan)
 {
 	database *db = scan->job->table.db;
-	char *from = format_text("(%" PRId64 ",%" PRId64 ")", scan->block, scan->offset);
-	char *to = format_text("(%" PRId64 ",0)", end);
+	char *from = format_text("(%s,%" PRId64 ")", scan->walk.from, scan->offset);
+	char *to = format_text("(%s,0)", scan->walk.to);
 	char *limit = format_text("%" PRId64, scan->max_rows);
 
 	database_begin_reading(db);
@@ -132,7 +135,6 @@ fetch_window(const leaf_scan *scan, int64_t end)
 	return fetched;
 }
 
-/* The window widens over stretches with nothing to do, and narrows where there is much. */
 static void
 move_past(leaf_scan *scan, const rows *fetched)
 {
@@ -140,9 +142,7 @@ move_past(leaf_scan *scan, const rows *fetched)
 	int64_t block = (int64_t) last[0] << 24 | last[1] << 16 | last[2] << 8 | last[3];
 	int64_t rows_wanted = 2 * (int64_t) fetched->count + FIRST_BATCH_ROWS;
 
-	if (!scan->job->is_sparse)
-		scan->window = 2 * (block - scan->block) + 2;
-	scan->block = block;
+	walk_resume_at(&scan->walk, block);
 	scan->offset = (last[4] << 8 | last[5]) + 1;
 	scan->max_rows = rows_wanted < scan->job->batch_size ? rows_wanted : scan->job->batch_size;
 }
@@ -150,11 +150,9 @@ move_past(leaf_scan *scan, const rows *fetched)
 static batch
 fetch(leaf_scan *scan)
 {
-	while (scan->block < scan->blocks)
+	for (; walk_next(&scan->walk); scan->offset = 0)
 	{
-		int64_t end =
-			scan->block + scan->window < scan->blocks ? scan->block + scan->window : scan->blocks;
-		rows *fetched = fetch_window(scan, end);
+		rows *fetched = fetch_window(scan);
 
 		if (fetched->count > 0)
 		{
@@ -162,9 +160,6 @@ fetch(leaf_scan *scan)
 			return (batch){.fetched = fetched};
 		}
 		memory_free(fetched);
-		scan->block = end;
-		scan->offset = 0;
-		scan->window *= 2;
 	}
 	return (batch){0};
 }
@@ -347,10 +342,10 @@ rewrite_pass(rewrite *job, int64_t limit)
 		const char *name = row_text(leaves, i, 1);
 		leaf_scan scan = {.job = job,
 						  .name = name,
-						  .blocks = row_number(leaves, i, 2),
 						  .fetch = fetch_statement(job, oid, name),
 						  .store = store_statement(job, oid, name),
-						  .window = job->is_sparse ? ALL_BLOCKS : 1,
+						  .walk = walk_blocks(0, row_number(leaves, i, 2),
+											  job->is_sparse ? ALL_BLOCKS : 1, ALL_BLOCKS),
 						  .max_rows = job->batch_size < FIRST_BATCH_ROWS ? job->batch_size
 																		 : FIRST_BATCH_ROWS};
 

@@ -4,26 +4,44 @@
 #include "keys/tagging.h"
 #include "tagged_column.h"
 
+/* Each constraint that looks at the label is asked what it makes of a value with this one. */
 static void
-refuse_other_pin(const table *t, const column *c, const char *label)
+refuse_other_pin(const table *t, const column *c, const char *label, const keyfile *file,
+				 const ue_secret_key *key)
 {
+	static const char sql[] = WITH_TREE
+		"SELECT format('ALTER TABLE %s DROP CONSTRAINT %I', rel, conname), "
+		"pg_get_expr(conbin, rel) FROM tree "
+		"JOIN pg_attribute ON attrelid = rel AND attname = $2::text "
+		"JOIN pg_constraint k ON conrelid = rel AND conkey = ARRAY[attnum] AND coninhcount = 0 "
+		"JOIN pg_depend ON (classid, objid, refobjid) = (k.tableoid, k.oid, $3::regprocedure)";
+	const char *schema = t->db->schema;
 	const rows *pins = database_read(
-		t->db,
-		QUERY(
-			WITH_TREE
-			"SELECT format('ALTER TABLE %s DROP CONSTRAINT %I', rel, conname) FROM tree "
-			"JOIN pg_attribute ON attrelid = rel AND attname = $2::text "
-			"JOIN pg_constraint k ON conrelid = rel AND conkey = ARRAY[attnum] AND coninhcount = "
-			"0, "
-			"pg_get_constraintdef(k.oid) definition WHERE strpos(definition, 'ue_tag_label(') > 0 "
-			"AND strpos(replace(definition, chr(92), ''), "
-			"quote_literal(replace($3::text, chr(92), ''))) = 0",
-			TEXT(t->oid), TEXT(c->name), TEXT(label)));
+		t->db, QUERY(sql, TEXT(t->oid), TEXT(c->name),
+					 TEXT(format_text("%1$s.ue_tag_label(%1$s.ue_ciphertext)", schema))));
 
-	if (pins->count > 0)
-		die("%s: column %s of %s is pinned to another label\nhint: check the label; to change it, "
-			"first run: %s",
-			t->db->name, c->quoted, t->name, row_text(pins, 0, 0));
+	if (pins->count == 0)
+		return;
+
+	handles *keys = public_key_of(key);
+	handles *probe = handles_new();
+
+	handles_make_encryptor(keys);
+	check(encrypt_with_label(&probe->buffer, keys->encryptor, file->keys, label, (ue_bytes){0},
+							 (ue_bytes){0}, UE_MODE_FULL),
+		  NULL);
+	for (int i = 0; i < pins->count; i++)
+	{
+		const char *refuses =
+			format_text("SELECT NOT (%s) FROM (SELECT %s($1::%s.ue_ciphertext)%s AS %s) probe",
+						row_text(pins, i, 1), c->is_ciphertext ? "" : "ARRAY[", schema,
+						c->is_ciphertext ? "" : "]", c->quoted);
+
+		if (row_flag(database_read(t->db, QUERY(refuses, ue_view(probe->buffer))), 0, 0))
+			die("%s: column %s of %s is pinned to another label\nhint: check the label; to change "
+				"it, first run: %s",
+				t->db->name, c->quoted, t->name, row_text(pins, i, 0));
+	}
 }
 
 /* Its lookups would go on running, and find less than they did. */
@@ -41,8 +59,7 @@ warn_of_looser_equality(const table *t, const column *c, const char *label)
 	{
 		if (strchr(label, ':') == NULL)
 			die("%s: column %s takes different spellings for equal, and its tags would not\nhint: "
-				"end "
-				"the label in :casefold, or first ALTER the column to plain text",
+				"end the label in :casefold, or first ALTER the column to plain text",
 				t->db->name, c->quoted);
 	}
 	else if (strcmp(type, "bpchar") == 0)
@@ -65,7 +82,7 @@ check_tagging(const table *t, const column *c, const options *given, const keyfi
 	check_lone_label(given);
 	require_searchable(file, key);
 	if (c->is_ciphertext || c->is_ciphertext_array)
-		refuse_other_pin(t, c, label);
+		refuse_other_pin(t, c, label, file, key);
 	else
 		warn_of_looser_equality(t, c, label);
 }

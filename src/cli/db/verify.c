@@ -1,17 +1,15 @@
 /* Each database sends its values a chunk at a time, and whichever has some ready is served. */
 #include <inttypes.h>
 
-#include "extents.h"
+#include "blocks.h"
+#include "errands.h"
 #include "io/meter.h"
 #include "io/output.h"
 #include "labels.h"
 #include "verify.h"
-#include "waiting.h"
 
 /* The server gathers this many blocks' values before it sends any. */
 #define BLOCKS_AT_ONCE 1024
-/* A shard has no snapshot that lasts from one chunk to the next, so it is one. */
-#define ALL_BLOCKS ((int64_t) UINT32_MAX)
 
 typedef struct verification
 {
@@ -37,20 +35,19 @@ typedef struct task
 /* One database's way through its tasks. */
 typedef struct reader
 {
+	verification *of;
 	const value_counts *counts;
 	database *db;
 	task *tasks;
 	size_t n_tasks;
 	label_counts labels;
-	/* The task at hand, if it has extents, and how far it is. */
+	/* The task at hand, and how far it is.  It has no extents until it has begun. */
 	size_t task;
-	extent_list extents;
-	size_t extent;
-	int64_t next_block;
+	const rows *extents;
+	int extent;
+	block_walk walk;
 	const char *topmost;
 	int64_t checked;
-	bool met_error;
-	bool is_busy;
 } reader;
 
 static void
@@ -78,8 +75,14 @@ add_tasks(verification *v, reader *r, const char *keyring)
 }
 
 static void
-check_value(verification *v, reader *r, const rows *row)
+check_value(errand *e, const rows *row)
 {
+	reader *r = e->argument;
+	verification *v = r->of;
+
+	if (row->count == 0)
+		return;
+
 	ue_tag_verdict found;
 	ue_tag_info tag;
 	ue_result result = ue_verify_tag(&found, v->decryptor, row_bytes(row, 0, 2));
@@ -94,9 +97,9 @@ check_value(verification *v, reader *r, const rows *row)
 	if (problem != NULL)
 	{
 		meter_end(&v->progress);
-		report("%s: %s, column %s, ctid %s: %s\n", r->db->name, r->extents.at[r->extent].name,
-			   row_text(row, 0, 1), row_text(row, 0, 0) != NULL ? row_text(row, 0, 0) : "unknown",
-			   problem);
+		report("%s: %s, column %s, ctid %s: %s\n", r->db->name,
+			   row_text(r->extents, r->extent, EXTENT_NAME), row_text(row, 0, 1),
+			   row_text(row, 0, 0) != NULL ? row_text(row, 0, 0) : "unknown", problem);
 	}
 	v->failed += result != UE_OK;
 	v->wrong_tags += found == UE_TAG_WRONG;
@@ -107,17 +110,23 @@ check_value(verification *v, reader *r, const rows *row)
 	meter_show(&v->progress, ++v->checked);
 }
 
-static void
+static bool
 start_task(reader *r)
 {
-	const key_count *table = r->tasks[r->task].table;
+	const char *oid = r->tasks[r->task].table->oid;
 
-	r->met_error = database_try(r->db, COMMAND("SAVEPOINT before_table")) == NULL ||
-				   (r->topmost = topmost_table(r->db, table->oid)) == NULL ||
-				   (r->extents = extents_of(r->db, table)).at == NULL;
-	r->extent = 0;
-	r->next_block = r->met_error ? 0 : r->extents.at[0].first;
+	r->extent = -1;
+	r->walk = (block_walk){0};
 	r->checked = 0;
+	return database_try(r->db, COMMAND("SAVEPOINT before_table")) != NULL &&
+		   (r->topmost = topmost_table(r->db, oid)) != NULL &&
+		   (r->extents = extents_of(r->db, oid)) != NULL;
+}
+
+static bool
+is_remote(const reader *r)
+{
+	return r->extents != NULL && row_flag(r->extents, 0, EXTENT_IS_REMOTE);
 }
 
 /* Returns false if the task has no further one. */
@@ -126,31 +135,29 @@ send_chunk(reader *r)
 {
 	const task *t = &r->tasks[r->task];
 
-	if (r->met_error)
-		return false;
-	while (r->next_block >= r->extents.at[r->extent].end + t->table->is_sharded)
+	while (!walk_next(&r->walk))
 	{
-		if (++r->extent == r->extents.count)
+		if (++r->extent == r->extents->count)
 			return false;
-		r->next_block = r->extents.at[r->extent].first;
+
+		int64_t first = row_number(r->extents, r->extent, EXTENT_FIRST);
+
+		/* On another node no snapshot lasts from one chunk to the next, so there is only one. */
+		r->walk = is_remote(r) ? walk_blocks(first, INT64_MAX, INT64_MAX, INT64_MAX)
+							   : walk_blocks(first, row_number(r->extents, r->extent, EXTENT_END),
+											 BLOCKS_AT_ONCE, BLOCKS_AT_ONCE);
 	}
 
-	char *from = format_text("%" PRId64, r->next_block);
+	char *sql = format_text(
+		"SELECT row_ctid::pg_catalog.text, pg_catalog.quote_ident(attribute), value "
+		"FROM %1$s.ue_values($1::pg_catalog.regclass, $2::pg_catalog.int8, $3::pg_catalog.int8) "
+		"WHERE %1$s.ue_keyring(value) OPERATOR(pg_catalog.=) $4::pg_catalog.text",
+		r->db->schema);
 
-	r->next_block += t->table->is_sharded ? ALL_BLOCKS : BLOCKS_AT_ONCE;
-
-	char *to = format_text("%" PRId64, r->next_block);
-
-	database_send(
-		r->db,
-		flagged(BINARY_RESULT,
-				QUERY("SELECT row_ctid::pg_catalog.text, pg_catalog.quote_ident(attribute), value "
-					  "FROM @.ue_values($1::pg_catalog.regclass, $2::pg_catalog.int8, "
-					  "$3::pg_catalog.int8) WHERE @.ue_keyring(value) == $4::pg_catalog.text",
-					  TEXT(t->table->oid), TEXT(from), TEXT(to), TEXT(t->keyring))));
+	database_send(r->db, flagged(BINARY_RESULT, QUERY(sql, TEXT(t->table->oid), TEXT(r->walk.from),
+													  TEXT(r->walk.to), TEXT(t->keyring))));
 	(void) PQsetSingleRowMode(r->db->connection);
-	memory_free(to);
-	memory_free(from);
+	memory_free(sql);
 	return true;
 }
 
@@ -173,75 +180,43 @@ note_other_keyrings(const reader *r, const task *done)
 
 /* Outside shards the count is from the same snapshot, so any difference is a value not checked. */
 static void
-finish_task(verification *v, reader *r)
+finish_task(reader *r, bool met_error)
 {
+	verification *v = r->of;
 	const task *t = &r->tasks[r->task++];
 	bool is_lost =
 		PQstatus(r->db->connection) != CONNECTION_OK ||
 		database_try(r->db, SCRIPT("ROLLBACK TO before_table; RELEASE before_table")) == NULL;
 
-	if (r->met_error || (!t->table->is_sharded && r->checked != t->expected))
+	if (met_error || (!is_remote(r) && r->checked != t->expected))
 	{
 		complain("%s: could read only %" PRId64 " of the %s in %s\nhint: %s", r->db->name,
 				 r->checked, counted(t->expected, "value"), t->table->table,
-				 is_lost || t->table->is_sharded
-					 ? "deal with the above, and verify again"
-					 : "verify as a role that may read all of its rows");
+				 is_lost || is_remote(r) ? "deal with the above, and verify again"
+										 : "verify as a role that may read all of its rows");
 		v->complete = false;
 	}
 	else
 		note_other_keyrings(r, t);
 	v->complete = v->complete && !is_lost;
 	r->task = is_lost ? r->n_tasks : r->task;
-	if (r->task < r->n_tasks)
-		start_task(r);
+	r->extents = NULL;
 }
 
-/* Takes what has arrived, and asks for more.  Returns whether it waits for the server. */
 static bool
-serve(verification *v, reader *r)
+send_next(errand *e)
 {
-	bool is_broken = r->is_busy && !PQconsumeInput(r->db->connection);
+	reader *r = e->argument;
 
-	while (r->is_busy && (is_broken || !PQisBusy(r->db->connection)))
+	while (r->task < r->n_tasks)
 	{
-		rows *row = database_receive(r->db, &r->met_error);
-
-		r->is_busy = row != NULL;
-		if (row != NULL && row->count > 0)
-			check_value(v, r, row);
-		memory_free(row);
+		if (r->extents == NULL)
+			e->failed = !start_task(r);
+		if (!e->failed && send_chunk(r))
+			return true;
+		finish_task(r, e->failed);
 	}
-	while (!r->is_busy && r->task < r->n_tasks)
-		if (!(r->is_busy = send_chunk(r)))
-			finish_task(v, r);
-	return r->is_busy;
-}
-
-static void
-read_all(verification *v, reader *readers, size_t count)
-{
-	database **busy = memory_new(count * sizeof(database *));
-
-	for (size_t n_busy = 1; n_busy > 0; wait_for_any(busy, n_busy))
-	{
-		n_busy = 0;
-		for (reader *r = readers; r < readers + count; r++)
-			if (serve(v, r))
-				busy[n_busy++] = r->db;
-	}
-}
-
-static reader
-reader_of(verification *v, const value_counts *counts, keyring_list keyrings)
-{
-	reader r = {.counts = counts, .db = counts->db};
-
-	for (size_t i = 0; !counts->failed && i < keyrings.count; i++)
-		add_tasks(v, &r, keyrings.at[i]);
-	if (r.n_tasks > 0)
-		start_task(&r);
-	return r;
+	return false;
 }
 
 static void
@@ -256,28 +231,20 @@ summarize_tags(const verification *v)
 				  counted(v->unchecked_tags, "tag"));
 }
 
-/* Returns NULL if the file has every key under which its keyrings have values there. */
-static const key_count *
-first_without_key(const value_counts *s, const keyfile *file, keyring_list keyrings)
+/* Returns whether the file lacks a key under which the keyring has values there. */
+static bool
+explain_missing_key(const keyfile *file, const char *keyring, const value_counts *s)
 {
-	for (size_t i = 0; i < keyrings.count; i++)
-		for (const key_count *t = s->at; t < s->at + s->count; t++)
-			if (count_is_of(t, keyrings.at[i]) && keyfile_find(file, t->key_id) == NULL)
-				return t;
-	return NULL;
-}
-
-static void
-explain_missing_key(const keyfile *file, keyring_list keyrings, const value_counts *counts,
-					size_t n)
-{
-	const key_count *t = NULL;
-
-	for (size_t i = 0; i < n && t == NULL; i++)
-		t = first_without_key(&counts[i], file, keyrings);
-	if (t != NULL)
-		note("%s lacks key %s of epoch %" PRId64 ".\nhint: %s", file->name, t->key_id, t->epoch,
-			 advice_for_missing_key(file, t->epoch));
+	for (const key_count *t = s->at; t < s->at + s->count; t++)
+	{
+		if (count_is_of(t, keyring) && keyfile_find(file, t->key_id) == NULL)
+		{
+			note("%s lacks key %s of epoch %" PRId64 ".\nhint: %s", file->name, t->key_id, t->epoch,
+				 advice_for_missing_key(file, t->epoch));
+			return true;
+		}
+	}
+	return false;
 }
 
 verdict
@@ -286,6 +253,7 @@ verify_databases(database_list all, const keyfile *file)
 	handles *h = handles_new();
 	keyring_list keyrings = keyfile_keyrings(file);
 	reader *readers = memory_new(all.count * sizeof *readers);
+	errand *errands = memory_new(all.count * sizeof *errands);
 
 	check(ue_decryptor_new(&h->decryptor, file->keys), NULL);
 	/* One snapshot each, or a row could slip by when an update moves it. */
@@ -298,8 +266,16 @@ verify_databases(database_list all, const keyfile *file)
 					  .complete = all_are_counted(counts, all.count)};
 
 	for (size_t i = 0; i < all.count; i++)
-		readers[i] = reader_of(&v, &counts[i], keyrings);
-	read_all(&v, readers, all.count);
+	{
+		readers[i] = (reader){.of = &v, .counts = &counts[i], .db = all.at[i]};
+		errands[i] = (errand){.db = all.at[i],
+							  .send_next = send_next,
+							  .receive = check_value,
+							  .argument = &readers[i]};
+		for (size_t k = 0; !counts[i].failed && k < keyrings.count; k++)
+			add_tasks(&v, &readers[i], keyrings.at[k]);
+	}
+	run_errands(errands, all.count, NULL, NULL);
 	meter_end(&v.progress);
 	for (size_t i = 0; i < all.count; i++)
 	{
@@ -308,8 +284,9 @@ verify_databases(database_list all, const keyfile *file)
 	}
 	note("Checked %s: %" PRId64 " failed%s.", counted(v.checked, "value"), v.failed,
 		 v.complete ? "" : ", and others could not be checked");
-	if (v.failed > 0)
-		explain_missing_key(file, keyrings, counts, all.count);
+	for (size_t i = 0; v.failed > 0 && i < all.count * keyrings.count; i++)
+		if (explain_missing_key(file, keyrings.at[i % keyrings.count], &counts[i / keyrings.count]))
+			break;
 	if (v.checked == 0 && v.complete && !v.is_published)
 		die("the keyring in %s has neither a value nor a name here\nhint: check -d and the key "
 			"file",

@@ -1,7 +1,9 @@
 #include <errno.h>
+#include <math.h>
 #include <poll.h>
 #include <string.h>
 
+#include "io/meter.h"
 #include "waiting.h"
 
 #define MOMENT_MILLISECONDS 100
@@ -19,7 +21,7 @@ open_connection(const char *conninfo)
 
 /* Only another connection can tell.  Returns whether there is anything to say. */
 static bool
-say_what_it_waits_for(const database *db, int seconds)
+say_what_it_waits_for(const database *db, bool is_first_look)
 {
 	PGconn *other = db->pooled ? NULL : open_connection(db->conninfo);
 	char *sql = format_text("SET search_path = pg_catalog; "
@@ -34,43 +36,40 @@ say_what_it_waits_for(const database *db, int seconds)
 	if (waits)
 		note("%s: waiting for %s, behind process %s.", db->name, PQgetvalue(lock, 0, 0),
 			 PQgetvalue(lock, 0, 1));
-	else if (is_unknown && seconds > FIRST_LOOK_SECONDS)
+	else if (is_unknown && !is_first_look)
 		note("%s: still at work, or waiting for a lock.", db->name);
 	PQclear(lock);
 	PQfinish(other);
 	memory_free(sql);
-	return waits || (is_unknown && seconds > FIRST_LOOK_SECONDS);
+	return waits || (is_unknown && !is_first_look);
 }
 
 void
-wait_for_result(const database *db)
+note_activity(database *db)
 {
-	struct pollfd socket = {PQsocket(db->connection), POLLIN, 0};
-	int seconds = FIRST_LOOK_SECONDS;
-	bool has_said = false;
-
-	while (PQisBusy(db->connection))
-	{
-		int ready = poll(&socket, 1, has_said ? -1 : seconds * 1000);
-
-		if (ready == 0)
-		{
-			has_said = say_what_it_waits_for(db, seconds);
-			seconds *= seconds < LONGEST_PAUSE_SECONDS ? 2 : 1;
-		}
-		else if ((ready < 0 && errno != EINTR) || !PQconsumeInput(db->connection))
-			return;
-	}
+	db->silent_since = seconds_now();
+	db->look_at = FIRST_LOOK_SECONDS;
 }
 
 void
-wait_for_any(database *const *busy, size_t count)
+wait_for_input(database *const *busy, size_t count, bool explains)
 {
 	struct pollfd *sockets = memory_new(count * sizeof *sockets);
 
 	for (size_t i = 0; i < count; i++)
 		sockets[i] = (struct pollfd){PQsocket(busy[i]->connection), POLLIN, 0};
-	if (count > 0 && poll(sockets, count, MOMENT_MILLISECONDS) < 0 && errno != EINTR)
+	if (poll(sockets, count, MOMENT_MILLISECONDS) < 0 && errno != EINTR)
 		die("could not wait for the server: %s", strerror(errno));
+	for (size_t i = 0; i < count; i++)
+	{
+		database *db = busy[i];
+
+		if (sockets[i].revents != 0)
+			note_activity(db);
+		else if (explains && seconds_now() > db->silent_since + db->look_at)
+			db->look_at += say_what_it_waits_for(db, db->look_at <= FIRST_LOOK_SECONDS) ? INFINITY
+						   : db->look_at < LONGEST_PAUSE_SECONDS ? 2 * db->look_at
+																 : LONGEST_PAUSE_SECONDS;
+	}
 	memory_free(sockets);
 }

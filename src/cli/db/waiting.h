@@ -6,9 +6,8 @@
 
 /* It may have failed: check its status. */
 PGconn *open_connection(const char *conninfo);
-/* Returns once PQgetResult() will not block. */
-void wait_for_result(const database *db);
-/* Until one of them has input, or a moment has passed. */
-void wait_for_any(database *const *busy, size_t count);
+void note_activity(database *db);
+/* Until one of them has input, or a moment has passed.  It may say what a silent one waits for. */
+void wait_for_input(database *const *busy, size_t count, bool explains);
 
 #endif

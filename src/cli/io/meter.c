@@ -31,7 +31,7 @@ meter_start(const char *unit, int64_t total, meter_style style)
 	return m;
 }
 
-bool
+static bool
 meter_is_due(const meter *m)
 {
 	return !m->silent && seconds_now() >= m->next_at;

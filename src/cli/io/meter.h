@@ -25,8 +25,6 @@ double seconds_now(void);
 void pause_until(double time);
 
 meter meter_start(const char *unit, int64_t total, meter_style style);
-/* Whether meter_show() would show anything now, for callers to whom counting is costly. */
-bool meter_is_due(const meter *m);
 void meter_show(meter *m, int64_t done);
 void meter_end(const meter *m);
 

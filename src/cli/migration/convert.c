@@ -92,7 +92,8 @@ pending_condition(const migration *m)
 	bool has_context = m->context.name != NULL;
 
 	return format_text(
-		"pg_catalog.num_nulls(%1$s, %2$s) == 1 OR (pg_catalog.num_nulls(%1$s) == 0 AND "
+		"pg_catalog.num_nulls(%1$s, %2$s) OPERATOR(pg_catalog.=) 1 "
+		"OR (pg_catalog.num_nulls(%1$s) OPERATOR(pg_catalog.=) 0 AND "
 		"pg_catalog.record_image_ne(ROW(%1$s::%3$s%4$s), ROW(%5$s%6$s)))",
 		m->source.quoted, m->copy.quoted, m->source.base_type,
 		has_context ? format_text(", %s::%s", m->context.quoted, m->context.base_type) : "",
@@ -160,11 +161,11 @@ survey_values(const migration *m, bool has_begun)
 		COMMAND(format_text(
 			"SELECT count(*), count(*) FILTER (WHERE lacks_context), "
 			"count(*) FILTER (WHERE length(value) > %zu), "
-			"count(*) FILTER (WHERE length(value) > 2000 AND (substr(value, 1, 3) = "
-			"decode('f57504', "
-			"'hex') OR position('ue-ciphertext:' IN substr(value, 1, 64)) > 0)) "
-			"FROM (SELECT %s AS value, num_nulls(%s, %s) = 1 AND num_nulls(%s) = 0 AS "
-			"lacks_context "
+			"count(*) FILTER (WHERE length(value) > 2000 AND "
+			"(substr(value, 1, 3) = decode('f57504', 'hex') "
+			"OR position('ue-ciphertext:' IN substr(value, 1, 64)) > 0)) "
+			"FROM (SELECT %s AS value, "
+			"num_nulls(%s, %s) = 1 AND num_nulls(%s) = 0 AS lacks_context "
 			"FROM %s WHERE %s OFFSET 0) pending",
 			limit, m->way == TO_CIPHERTEXT ? m->fill.value : "NULL::bytea", m->source.quoted,
 			m->context.name != NULL ? m->context.quoted : "0", m->source.quoted, m->fill.table.name,
@@ -185,8 +186,8 @@ const char *
 lacks_label(const migration *m, const char *quoted)
 {
 	return format_text(
-		"%1$s IS NOT NULL AND @.ue_tag_label(%1$s::@.ue_ciphertext) IS DISTINCT FROM %2$s", quoted,
-		quoted_literal(m->fill.table.db, m->label));
+		"%1$s IS NOT NULL AND %2$s.ue_tag_label(%1$s::%2$s.ue_ciphertext) IS DISTINCT FROM %3$s",
+		quoted, m->fill.table.db->schema, quoted_literal(m->fill.table.db, m->label));
 }
 
 /* Dies if the column has values and none is the keyring's.  Otherwise it tries one of those. */
@@ -194,8 +195,8 @@ const char *
 why_first_value_fails(const migration *m, const keyfile *file, const char *keyring)
 {
 	const table *t = &m->fill.table;
-	const char *is_ours =
-		format_text("@.ue_keyring(%s::@.ue_ciphertext) = '%s'", m->source.quoted, keyring);
+	const char *is_ours = format_text("%1$s.ue_keyring(%2$s::%1$s.ue_ciphertext) = '%3$s'",
+									  t->db->schema, m->source.quoted, keyring);
 	const rows *first = database_read(
 		t->db, flagged(BINARY_RESULT,
 					   COMMAND(format_text("SELECT %s::bytea, %s FROM %s WHERE %s LIMIT 1",

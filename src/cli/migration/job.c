@@ -43,9 +43,9 @@ choose_plain_type(migration *m)
 		database_run(db, QUERY("SELECT $1::pg_catalog.regtype::pg_catalog.oid", TEXT(given))), 0,
 		0);
 	const rows *kind = database_read(
-		db, QUERY("SELECT typtype IN ('d', 'p') OR oid = pg_typeof(NULL::@.ue_ciphertext) "
-				  "FROM pg_type WHERE oid = $1::oid",
-				  TEXT(oid)));
+		db,
+		QUERY("SELECT typtype IN ('d', 'p') OR oid = $2::regtype FROM pg_type WHERE oid = $1::oid",
+			  TEXT(oid), TEXT(format_text("%s.ue_ciphertext", db->schema))));
 
 	/* Adding a column of a domain with constraints would rewrite the table under its lock. */
 	if (row_flag(kind, 0, 0))

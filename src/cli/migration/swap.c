@@ -97,9 +97,9 @@ adding_label_pin(const migration *m)
 	if (m->label == NULL)
 		return "";
 	return format_text("ALTER TABLE %1$s ADD CONSTRAINT %2$s CHECK (%3$s IS NULL OR "
-					   "@.ue_tag_label(%3$s) IS NOT DISTINCT FROM %4$s) NOT VALID; ",
+					   "%5$s.ue_tag_label(%3$s) IS NOT DISTINCT FROM %4$s) NOT VALID; ",
 					   m->fill.table.name, m->label_pin.quoted, m->copy.quoted,
-					   quoted_literal(m->fill.table.db, m->label));
+					   quoted_literal(m->fill.table.db, m->label), m->fill.table.db->schema);
 }
 
 static bool

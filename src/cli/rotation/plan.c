@@ -21,18 +21,32 @@ aim_at_last_key(rotation *r)
 }
 
 bool
-has_published_target(const rotation *r, const rotated_database *s)
+has_published_target(const rotation *r, size_t database_index)
 {
-	return s->published.name != NULL && strcmp(s->published.key_id, r->target.id) == 0;
+	const publication *published = &r->published[database_index];
+
+	return published->name != NULL && strcmp(published->key_id, r->target.id) == 0;
 }
 
+/* Whether the rotation to the target is known to be. */
 static bool
-is_finished(const rotation *r, const rotated_database *s)
+is_finished(rotation *r)
 {
-	for (size_t i = 0; i < s->found.count; i++)
-		if (is_behind(r, &s->found.at[i]) || count_is_unknown(&s->found.at[i], s->published.owned))
+	bool has_unknown = false;
+
+	for (size_t i = 0; i < r->n_databases; i++)
+	{
+		if (!has_published_target(r, i))
 			return false;
-	return has_published_target(r, s);
+		for (const key_count *t = r->found[i].at; t < r->found[i].at + r->found[i].count; t++)
+		{
+			if (is_behind(r, t))
+				return false;
+			has_unknown = has_unknown || count_is_unknown(t, r->published[i].owned);
+		}
+	}
+	r->is_in_doubt = has_unknown;
+	return !has_unknown;
 }
 
 static bool
@@ -45,11 +59,11 @@ has_longer_chain(const rotation *r, const char *key_id)
 static bool
 target_has_shorter_chain(const rotation *r)
 {
-	for (const rotated_database *s = r->databases; s < r->databases + r->n_databases; s++)
+	for (size_t i = 0; i < r->n_databases; i++)
 	{
-		if (s->published.name != NULL && has_longer_chain(r, s->published.key_id))
+		if (r->published[i].name != NULL && has_longer_chain(r, r->published[i].key_id))
 			return true;
-		for (const key_count *t = s->found.at; t < s->found.at + s->found.count; t++)
+		for (const key_count *t = r->found[i].at; t < r->found[i].at + r->found[i].count; t++)
 			if (count_is_of(t, r->target.keyring) && has_longer_chain(r, t->key_id))
 				return true;
 	}
@@ -77,10 +91,9 @@ why_chain_is_unfit(const rotation *r)
 }
 
 static bool
-needs_new_epoch(const rotation *r)
+needs_new_epoch(rotation *r)
 {
 	const ue_secret_key *newest;
-	bool finished = true;
 
 	if (has_option(r->given, OPT_NEW))
 		return true;
@@ -92,32 +105,24 @@ needs_new_epoch(const rotation *r)
 				ue_secret_key_name(r->target_key)->epoch, why_chain_is_unfit(r));
 		return false;
 	}
-	if (why_chain_is_unfit(r) != NULL)
-		return true;
 	/* Nothing leads to epoch 0, and only a later epoch can unite two keys of the same one. */
-	if (ue_secret_key_name(r->target_key)->epoch == 0 ||
-		ue_keyset_newest(&newest, r->file.keys) != UE_OK)
-		return true;
-	for (size_t i = 0; i < r->n_databases; i++)
-		finished = finished && is_finished(r, &r->databases[i]);
-	return finished;
+	return why_chain_is_unfit(r) != NULL || ue_secret_key_name(r->target_key)->epoch == 0 ||
+		   ue_keyset_newest(&newest, r->file.keys) != UE_OK || is_finished(r);
 }
 
 static void
-check_privileges(const rotation *r, const rotated_database *s, bool adds_epoch)
+check_privileges(const rotation *r, size_t i, bool adds_epoch)
 {
-	database *db = s->found.db;
-	const rows *writable = database_run(
-		db, COMMAND("SELECT pg_catalog.current_setting('transaction_read_only') == 'off'"));
+	database *db = r->found[i].db;
 
-	if (!row_flag(writable, 0, 0))
+	if (strcmp(row_text(database_run(db, COMMAND("SHOW transaction_read_only")), 0, 0), "off") != 0)
 		die("%s: the database is read-only\nhint: connect to the primary", db->name);
-	if (!adds_epoch && has_published_target(r, s))
+	if (!adds_epoch && has_published_target(r, i))
 		return;
 	require_right_to_publish(db);
-	if (s->published.name != NULL && !s->published.owned)
+	if (r->published[i].name != NULL && !r->published[i].owned)
 		die("%s: \"%s\" belongs to role \"%s\"\nhint: connect as that role, or as a member of it",
-			db->name, r->name, s->published.owner);
+			db->name, r->name, r->published[i].owner);
 }
 
 static database_list
@@ -136,12 +141,12 @@ connect_jobs(database *first, size_t jobs)
 }
 
 static bool
-knows_keyring(const rotation *r, const rotated_database *s)
+knows_keyring(const rotation *r, size_t i)
 {
-	for (size_t i = 0; i < s->found.count; i++)
-		if (count_is_of(&s->found.at[i], r->target.keyring))
+	for (const key_count *t = r->found[i].at; t < r->found[i].at + r->found[i].count; t++)
+		if (count_is_of(t, r->target.keyring))
 			return true;
-	return s->published.name != NULL;
+	return r->published[i].name != NULL;
 }
 
 /* Rotating the wrong database succeeds, and so would retiring there the key of the right one. */
@@ -151,40 +156,18 @@ refuse_strange_databases(const rotation *r)
 	bool any_knows = false;
 
 	for (size_t i = 0; i < r->n_databases; i++)
-		any_knows = any_knows || knows_keyring(r, &r->databases[i]);
-	for (const rotated_database *s = r->databases; s < r->databases + r->n_databases; s++)
+		any_knows = any_knows || knows_keyring(r, i);
+	for (size_t i = 0; i < r->n_databases; i++)
 	{
-		bool may_be_empty_shard =
-			any_knows && (s->found.count > 0 || s->found.db->stored_elsewhere != NULL);
+		const value_counts *s = &r->found[i];
+		bool may_be_empty_shard = any_knows && (s->count > 0 || s->db->stored_elsewhere != NULL);
 
-		if (!knows_keyring(r, s) && !may_be_empty_shard)
+		if (!knows_keyring(r, i) && !may_be_empty_shard)
 			die("%s has neither the name \"%s\" nor a value of the keyring\nhint: check -d; if the "
 				"database is new to the keyring, first run: %s",
-				s->found.db->name, r->name,
+				s->db->name, r->name,
 				command_line(r->given, "publish", TAKES_KEY | TAKES(OPT_DATABASE)));
 	}
-}
-
-bool
-count_again(rotation *r)
-{
-	value_counts *counts = memory_new(r->n_databases * sizeof *counts);
-	database_list *connections = memory_new(r->n_databases * sizeof *connections);
-
-	for (size_t i = 0; i < r->n_databases; i++)
-	{
-		counts[i].failed = r->databases[i].failed;
-		connections[i] = r->databases[i].connections;
-	}
-
-	bool complete = count_values(counts, connections, r->n_databases);
-
-	for (size_t i = 0; i < r->n_databases; i++)
-	{
-		r->databases[i].found = counts[i];
-		r->databases[i].failed = counts[i].failed;
-	}
-	return complete;
 }
 
 bool
@@ -194,21 +177,23 @@ plan_rotation(rotation *r)
 	database_list all = databases_connect(r->given);
 
 	r->n_databases = all.count;
-	r->databases = memory_new(all.count * sizeof *r->databases);
+	r->found = memory_new(all.count * sizeof *r->found);
+	r->published = memory_new(all.count * sizeof *r->published);
 	find_tables_stored_elsewhere(all);
 	for (size_t i = 0; i < all.count; i++)
 	{
-		r->databases[i].published = publication_of_name(all.at[i], r->name);
-		r->databases[i].connections = connect_jobs(all.at[i], r->jobs);
+		r->published[i] = publication_of_name(all.at[i], r->name);
+		r->found[i] =
+			(value_counts){.db = all.at[i], .connections = connect_jobs(all.at[i], r->jobs)};
 	}
-	if (!count_again(r))
+	if (!count_values(r->found, all.count))
 		leave(EXIT_INCOMPLETE);
 	/* Read again after the databases: a key reaches the file before it reaches them. */
 	if (keyfile_is_file(&r->file))
 		r->file = keyfile_load(r->given);
 	aim_at_last_key(r);
 	for (size_t i = 0; i < r->n_databases; i++)
-		check_key_file(&r->file, r->name, &r->databases[i].published, &r->databases[i].found);
+		check_key_file(&r->file, r->name, &r->published[i], &r->found[i]);
 	for (size_t i = 0; i < r->n_databases && longest_chain(&r->file) > 0; i++)
 		database_require_search(all.at[i]);
 	if (has_option(r->given, OPT_NEW_TAGS))
@@ -224,17 +209,26 @@ plan_rotation(rotation *r)
 			"and then rotate again with it; or go past it with --new",
 			last->epoch, ue_suite_name(last->suite));
 	for (size_t i = 0; i < r->n_databases; i++)
-		check_privileges(r, &r->databases[i], adds_epoch);
+		check_privileges(r, i, adds_epoch);
 	refuse_strange_databases(r);
+	if (r->is_in_doubt)
+		warn_user("a table cannot be counted, so this goes on with the rotation to epoch %u\nhint: "
+				  "--new starts another all the same",
+				  last->epoch);
 	return adds_epoch;
 }
 
-static const char *
-treatment(const key_count *t)
+static void
+show_column(const key_count *t)
 {
-	if (!is_sweepable(t))
-		return "cannot rotate from here";
-	return t->updates_left == 0 ? "rotate, and encrypt the spent ones anew," : "rotate";
+	const char *values = format_text("%s of epoch %" PRId64 " in %s, column %s",
+									 counted(t->n_values, "value"), t->epoch, t->table, t->column);
+
+	if (t->why_not_rotated != NULL)
+		report("  cannot rotate %s: %s\n", values, t->why_not_rotated);
+	else
+		report("  rotate%s %s\n", t->updates_left == 0 ? ", and encrypt the spent ones anew," : "",
+			   values);
 }
 
 void
@@ -251,18 +245,18 @@ show_plan(const rotation *r, bool adds_epoch)
 	if (adds_epoch ? has_option(r->given, OPT_NEW_TAGS) || chains_diverge(&r->file)
 				   : target_has_new_tags(r))
 		report("It has new tags.\n");
-	for (const rotated_database *s = r->databases; s < r->databases + r->n_databases; s++)
+	for (size_t i = 0; i < r->n_databases; i++)
 	{
-		report("%s:\n", s->found.db->name);
-		if (adds_epoch || !has_published_target(r, s))
+		report("%s:\n", r->found[i].db->name);
+		if (adds_epoch || !has_published_target(r, i))
 			report("  publish it as \"%s\"\n", r->name);
-		for (const key_count *t = s->found.at; t < s->found.at + s->found.count; t++)
+		for (const key_count *t = r->found[i].at; t < r->found[i].at + r->found[i].count; t++)
 		{
 			if (count_is_of(t, r->target.keyring) && t->epoch < epoch)
-				report("  %s %s of epoch %" PRId64 " in %s, column %s\n", treatment(t),
-					   counted(t->n_values, "value"), t->epoch, t->table, t->column);
-			if (count_is_unknown(t, s->published.name == NULL || s->published.owned))
-				report("  cannot look into %s, column %s\n", t->table, t->column);
+				show_column(t);
+			if (count_is_unknown(t, r->published[i].name == NULL || r->published[i].owned))
+				report("  cannot look into %s, column %s: %s\n", t->table, t->column,
+					   t->why_not_counted);
 		}
 	}
 	report("Nothing was changed.\n");

@@ -5,17 +5,6 @@
 #include "io/meter.h"
 #include "db/publication.h"
 
-/* One database. */
-typedef struct rotated_database
-{
-	/* A connection for each job.  The first is also found.db. */
-	database_list connections;
-	value_counts found;
-	publication published;
-	/* After an error its values count as unknown, and the other databases go on. */
-	bool failed;
-} rotated_database;
-
 typedef struct rotation
 {
 	const options *given;
@@ -23,13 +12,17 @@ typedef struct rotation
 	keyfile file;
 	ue_key_text target; /* until it is settled, the file's last key */
 	const ue_secret_key *target_key;
-	rotated_database *databases;
+	/* For each database.  After an error there its values are unknown, and the others go on. */
+	value_counts *found;
+	publication *published;
 	size_t n_databases;
 	uint32_t jobs; /* as asked for; a database may allow fewer connections */
 	uint32_t batch_size;
 	uint32_t max_rate; /* 0 for none */
-	/* The first sweeps once and in parts.  Later ones wait for rows, and explain what is left. */
+	/* The first is shared among the jobs.  Later ones wait for rows, and explain what is left. */
 	int pass;
+	/* No epoch was added, only since a table could not be counted. */
+	bool is_in_doubt;
 	int64_t rotated;
 	int64_t reencrypted;
 	bool reencryption_stopped;
@@ -39,12 +32,12 @@ typedef struct rotation
 
 /* Under a key of the keyring that is older than the target. */
 bool is_behind(const rotation *r, const key_count *t);
-bool has_published_target(const rotation *r, const rotated_database *s);
+bool has_published_target(const rotation *r, size_t database_index);
 
 static inline bool
-is_sweepable(const key_count *t)
+is_sweepable_under(const key_count *t, const char *key_id)
 {
-	return t->kind == 'r' && t->owned;
+	return t->why_not_rotated == NULL && t->key_id != NULL && strcmp(t->key_id, key_id) == 0;
 }
 
 /* plan.c: looks at everything and checks it, changing nothing.  Returns whether to add an epoch. */
@@ -54,15 +47,12 @@ void aim_at_last_key(rotation *r);
 const char *why_chain_is_unfit(const rotation *r);
 void show_plan(const rotation *r, bool adds_epoch);
 
-/* In all databases that have not failed, at the same time.  Returns whether none has. */
-bool count_again(rotation *r);
-
 /* sweep.c.  The first returns false if the database does not answer. */
 bool probe_token(const rotation *r, database *db, const ue_secret_key *source, ue_bytes token);
 /* All that have values under that key, at the same time. */
 void sweep_databases(rotation *r, const char *source_id, ue_bytes token);
 
 /* spent.c: the values under source that the token would refuse, for their budget or their tags. */
-void reencrypt_spent(rotation *r, rotated_database *s, const ue_secret_key *source);
+void reencrypt_spent(rotation *r, const value_counts *s, const ue_secret_key *source);
 
 #endif

@@ -2,7 +2,7 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
-#include "db/extents.h"
+#include "db/blocks.h"
 #include "rotation.h"
 
 #define MAX_BLOCKS_AT_ONCE 4096
@@ -14,12 +14,12 @@ typedef struct reencryption
 	rotation *r;
 	database *db;
 	const key_count *table;
-	const extent *extent;
-	const char *source_id;
-	const char *threshold;
-	bool takes_tagged;
+	const char *fetch;
+	const char *store;
 	handles *keys;
-	/* In the extent at hand. */
+	/* The extent at hand. */
+	const char *name;
+	int64_t first_block;
 	int64_t failures;
 	text failed_places;
 } reencryption;
@@ -30,13 +30,6 @@ typedef struct replacements
 	const rows *spent;
 	handles **fresh;
 } replacements;
-
-static void
-append_element(text *array, const void *element, size_t size)
-{
-	text_append_string(array, array->size == 0 ? "{" : ",");
-	text_append(array, element, size);
-}
 
 /* Going on after a failure would tell a hostile writer about more than one of their values. */
 static bool
@@ -54,7 +47,7 @@ make_fresh(const reencryption *job, handles *line, const rows *spent, int row)
 	if (result != UE_OK)
 		complain("%s: stopped encrypting anew at ctid %s of %s: %s\nhint: %s that value, and run "
 				 "this again",
-				 job->db->name, row_text(spent, row, 0), job->extent->name, ue_error_message(),
+				 job->db->name, row_text(spent, row, 0), job->name, ue_error_message(),
 				 result == UE_ERR_TAG ? "find out who wrote it; then write anew or delete"
 									  : "restore or delete");
 	memory_free(fresh);
@@ -65,7 +58,7 @@ make_fresh(const reencryption *job, handles *line, const rows *spent, int row)
 static int64_t
 block_of(const reencryption *job, const rows *spent, int row)
 {
-	return job->extent->first + strtoll((const char *) row_bytes(spent, row, 0).data + 1, NULL, 10);
+	return job->first_block + strtoll((const char *) row_bytes(spent, row, 0).data + 1, NULL, 10);
 }
 
 /* The server replaces a value only where it still finds that very one.  -1 if it failed. */
@@ -79,19 +72,14 @@ try_storing(const reencryption *job, replacements all, int first, int count, boo
 
 	for (int i = first; i < first + count; i++)
 	{
-		append_element(&old, row_bytes(all.spent, i, 1).data, row_bytes(all.spent, i, 1).size);
-		append_element(&fresh, all.fresh[i]->buffer.data, all.fresh[i]->buffer.size);
+		array_append(&old, row_text(all.spent, i, 1));
+		array_append(&fresh, (const char *) all.fresh[i]->buffer.data);
 	}
-	text_append_string(&old, "}");
-	text_append_string(&fresh, "}");
 
-	rows *result = database_try(
-		job->db,
-		flagged(quietly ? MAY_FAIL : 0,
-				QUERY("SELECT @.ue_replace_spent($1::pg_catalog.regclass, $2::pg_catalog.int8, "
-					  "$3::pg_catalog.int8, $4::@.ue_ciphertext[], $5::@.ue_ciphertext[])",
-					  TEXT(job->table->oid), TEXT(first_block), TEXT(end_block), TEXT(old.data),
-					  TEXT(fresh.data))));
+	rows *result =
+		database_try(job->db, flagged(quietly ? MAY_FAIL : 0,
+									  QUERY(job->store, TEXT(job->table->oid), TEXT(first_block),
+											TEXT(end_block), TEXT(old.data), TEXT(fresh.data))));
 	int64_t replaced = result != NULL ? row_number(result, 0, 0) : -1;
 
 	memory_free(result);
@@ -113,7 +101,7 @@ store_one(reencryption *job, replacements all, int row)
 
 	if (replaced < 0 && is_named)
 	{
-		complain("%s: could not store ctid %s of %s anew", job->db->name, place, job->extent->name);
+		complain("%s: could not store ctid %s of %s anew", job->db->name, place, job->name);
 		text_append_string(&job->failed_places, place);
 		job->failures++;
 	}
@@ -145,80 +133,86 @@ replace(reencryption *job, const rows *spent)
 	return replaced;
 }
 
-/* The first megabyte or so of them; NULL if they cannot be read. */
-static rows *
-fetch_spent(const reencryption *job, int64_t first, int64_t end)
-{
-	char *from = format_text("%" PRId64, first);
-	char *to = format_text("%" PRId64, end);
-	char *sql = format_text(
-		"SELECT row_ctid, value FROM (SELECT row_ctid, value, "
-		"pg_catalog.sum(pg_catalog.pg_column_size(value)) "
-		"OVER (ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING) AS bytes_before "
-		"FROM @.ue_values($1::pg_catalog.regclass, $2::pg_catalog.int8, $3::pg_catalog.int8) "
-		"WHERE @.ue_key_id(value) == $4::pg_catalog.text AND (@.ue_updates_left(value) "
-		"OPERATOR(pg_catalog.<=) $5::pg_catalog.int4%s)) spent "
-		"WHERE COALESCE(bytes_before, 0) OPERATOR(pg_catalog.<) 1000000",
-		job->takes_tagged ? " OR @.ue_tag(value) IS NOT NULL" : "");
-	rows *spent = database_try(job->db, QUERY(sql, TEXT(job->table->oid), TEXT(from), TEXT(to),
-											  TEXT(job->source_id), TEXT(job->threshold)));
-
-	memory_free(sql);
-	memory_free(to);
-	memory_free(from);
-	return spent;
-}
-
-/* The window of blocks widens over stretches with nothing spent, and narrows where there is. */
+/* On a failure the other tables can still be done, and the summary counts what is left here. */
 static void
-reencrypt_extent(reencryption *job)
+reencrypt_blocks(reencryption *job, block_walk walk)
 {
-	int64_t window = 1;
 	int64_t repeats = 0;
 
-	for (int64_t first = job->extent->first;
-		 first < job->extent->end && !job->r->reencryption_stopped;)
+	while (!job->r->reencryption_stopped && walk_next(&walk))
 	{
-		rows *spent = fetch_spent(job, first, first + window);
+		rows *spent = database_try(
+			job->db, QUERY(job->fetch, TEXT(job->table->oid), TEXT(walk.from), TEXT(walk.to)));
+		int64_t replaced = spent == NULL ? -1 : spent->count > 0 ? replace(job, spent) : 0;
 
-		if (spent == NULL)
-			return;
-
-		int64_t replaced = spent->count > 0 ? replace(job, spent) : 0;
-		int64_t last =
-			spent->count > 0 ? block_of(job, spent, spent->count - 1) : first + window - 1;
-
-		/* The other tables can still be done, and the summary counts what is left here. */
 		if (replaced < 0)
 			return;
-		/* The last block may hold more, but a trigger could refill it for ever. */
-		repeats = last == first ? repeats + 1 : 0;
-		window =
-			spent->count > 0 ? last - first + 1 : window * (window < MAX_BLOCKS_AT_ONCE ? 2 : 1);
-		first = replaced > 0 && repeats < MAX_REPEATS ? last : last + 1;
+		if (spent->count > 0)
+		{
+			int64_t last = block_of(job, spent, spent->count - 1);
+
+			/* The last block may hold more, but a trigger could refill it for ever. */
+			repeats = last == walk.first ? repeats + 1 : 0;
+			walk_resume_at(&walk, replaced > 0 && repeats < MAX_REPEATS ? last : last + 1);
+		}
 		job->r->reencrypted += replaced;
 		meter_show(&job->r->progress, job->r->rotated + job->r->reencrypted);
 		memory_free(spent);
 	}
 }
 
+static void
+reencrypt_table(reencryption *job)
+{
+	const rows *extents = extents_of(job->db, job->table->oid);
+
+	for (int i = 0; extents != NULL && i < extents->count; i++)
+	{
+		job->name = row_text(extents, i, EXTENT_NAME);
+		job->first_block = row_number(extents, i, EXTENT_FIRST);
+		job->failures = 0;
+		text_clear(&job->failed_places);
+		reencrypt_blocks(job, walk_blocks(job->first_block, row_number(extents, i, EXTENT_END), 1,
+										  MAX_BLOCKS_AT_ONCE));
+	}
+}
+
+/* The first megabyte or so of them. */
+static const char *
+fetch_statement(const char *schema, const char *source_id, uint32_t cost, bool takes_tagged)
+{
+	return format_text(
+		"SELECT row_ctid, value FROM (SELECT row_ctid, value, "
+		"pg_catalog.sum(pg_catalog.pg_column_size(value)) "
+		"OVER (ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING) AS bytes_before "
+		"FROM %1$s.ue_values($1::pg_catalog.regclass, $2::pg_catalog.int8, $3::pg_catalog.int8) "
+		"WHERE %1$s.ue_key_id(value) OPERATOR(pg_catalog.=) '%2$s' "
+		"AND (%1$s.ue_updates_left(value) OPERATOR(pg_catalog.<) %3$u%4$s)) spent "
+		"WHERE COALESCE(bytes_before, 0) OPERATOR(pg_catalog.<) 1000000",
+		schema, source_id, cost,
+		takes_tagged ? format_text(" OR %s.ue_tag(value) IS NOT NULL", schema) : "");
+}
+
 void
-reencrypt_spent(rotation *r, rotated_database *s, const ue_secret_key *source)
+reencrypt_spent(rotation *r, const value_counts *s, const ue_secret_key *source)
 {
 	ue_key_text printed = ue_key_to_text(ue_secret_key_name(source));
-	/* A token to another suite can add more noise than the one that updates_left counts with. */
-	int threshold = ue_secret_key_name(source)->suite != ue_secret_key_name(r->target_key)->suite;
-	reencryption job = {.r = r,
-						.db = s->found.db,
-						.source_id = printed.id,
-						.threshold = threshold == 0 ? "0" : "1",
-						.takes_tagged = !ue_tags_carry_over(source, r->target_key),
-						.keys = handles_new()};
+	uint32_t cost =
+		ue_update_cost(ue_secret_key_name(source)->suite, ue_secret_key_name(r->target_key)->suite);
+	bool takes_tagged = !ue_tags_carry_over(source, r->target_key);
+	reencryption job = {
+		.r = r,
+		.db = s->db,
+		.fetch = fetch_statement(s->db->schema, printed.id, cost, takes_tagged),
+		.store = format_text(
+			"SELECT %1$s.ue_replace_spent($1::pg_catalog.regclass, $2::pg_catalog.int8, "
+			"$3::pg_catalog.int8, $4::%1$s.ue_ciphertext[], $5::%1$s.ue_ciphertext[])",
+			s->db->schema),
+		.keys = handles_new()};
 
-	for (const key_count *t = s->found.at; t < s->found.at + s->found.count; t++)
+	for (const key_count *t = s->at; t < s->at + s->count; t++)
 	{
-		if (t->key_id == NULL || strcmp(t->key_id, printed.id) != 0 ||
-			(t->updates_left > threshold && !job.takes_tagged) || !is_sweepable(t) ||
+		if (!is_sweepable_under(t, printed.id) || (t->updates_left >= cost && !takes_tagged) ||
 			(job.table != NULL && strcmp(job.table->oid, t->oid) == 0))
 			continue;
 		if (job.table == NULL)
@@ -228,17 +222,8 @@ reencrypt_spent(rotation *r, rotated_database *s, const ue_secret_key *source)
 			check(ue_decryptor_new(&job.keys->decryptor, r->file.keys), NULL);
 		}
 		job.table = t;
-		r->met_diverging_chain = r->met_diverging_chain || job.takes_tagged;
-
-		extent_list extents = extents_of(job.db, t);
-
-		for (size_t i = 0; i < extents.count; i++)
-		{
-			job.extent = &extents.at[i];
-			job.failures = 0;
-			text_clear(&job.failed_places);
-			reencrypt_extent(&job);
-		}
+		r->met_diverging_chain = r->met_diverging_chain || takes_tagged;
+		reencrypt_table(&job);
 	}
 	memory_free(job.keys);
 }

@@ -1,0 +1,61 @@
+#include "old_sql.h"
+
+/* ue_status_part fails for any table that it cannot read, unless the catalog shows why. */
+const char *
+old_survey(const database *db, size_t part, size_t parts)
+{
+	return format_text(
+		"(SELECT s.*, n_values IS NULL AND is_readable AS is_closed, "
+		"CASE WHEN n_values IS NULL THEN 'See any warning above, or ask as a role that may read "
+		"all of it.' END AS why_not_counted, "
+		"CASE WHEN is_ours IS NOT TRUE THEN 'It is no plain table of this role. After ALTER "
+		"EXTENSION ue UPDATE, the server says what to do.' END AS why_not_rotated "
+		"FROM %s.ue_status_%s(%zu, %zu%s) s LEFT JOIN (SELECT oid, "
+		"relkind OPERATOR(pg_catalog.=) 'r' AND pg_catalog.pg_has_role(relowner, 'USAGE') AS "
+		"is_ours, "
+		"relkind OPERATOR(pg_catalog.<>) 'f' AND (relpersistence OPERATOR(pg_catalog.=) 'p' OR "
+		"relpersistence OPERATOR(pg_catalog.=) 'u' AND NOT pg_catalog.pg_is_in_recovery()) "
+		"AS is_readable FROM pg_catalog.pg_class) c "
+		"ON oid OPERATOR(pg_catalog.=) relation::pg_catalog.oid)",
+		db->schema, db->stored_elsewhere != NULL ? "without" : "part", part, parts,
+		db->stored_elsewhere != NULL
+			? format_text(", '%s'::pg_catalog.regclass[]", db->stored_elsewhere)
+			: "");
+}
+
+const char *
+old_owner(const database *db)
+{
+	const char *renamed = db->minor_version == 0
+							  ? "NULL"
+							  : format_text("(SELECT role::name FROM %s.ue_key_owners WHERE (name, "
+											"owner) = (k.name, k.owner))",
+											db->schema);
+
+	return format_text(
+		"LATERAL (SELECT present AS owner, EXISTS (SELECT FROM pg_roles WHERE rolname = present "
+		"AND pg_has_role(oid, 'USAGE') OR rolname = current_user AND rolsuper) AS is_caller "
+		"FROM coalesce(%s, k.owner) present)",
+		renamed);
+}
+
+/* A node that does not answer has an error for its size, and reading it will say so. */
+rows *
+old_extents_of(database *db, const char *oid)
+{
+	static const char of_shards[] =
+		"SELECT format('%s on %s:%s', shard_name(logicalrelid, shardid), nodename, nodeport), "
+		"placementid << 32, (placementid << 32) + 1 + "
+		"CASE WHEN success THEN result::int8 ELSE 0 END / current_setting('block_size')::int, true "
+		"FROM pg_dist_shard JOIN pg_dist_shard_placement USING (shardid) "
+		"LEFT JOIN run_command_on_placements($1::regclass, 'SELECT pg_relation_size(%L)') "
+		"USING (shardid, nodename, nodeport) WHERE logicalrelid = $1::regclass";
+	static const char of_table[] =
+		"SELECT $1::regclass, 0, "
+		"1 + pg_relation_size($1::regclass) / current_setting('block_size')::int, false";
+	rows *shards = db->has_citus ? database_try_read(db, QUERY(of_shards, TEXT(oid))) : NULL;
+
+	if (db->has_citus && (shards == NULL || shards->count > 0))
+		return shards;
+	return database_try_read(db, QUERY(of_table, TEXT(oid)));
+}

@@ -1,0 +1,15 @@
+/*
+ * The extension's SQL of 1.0 and 1.1 lacks ue_survey, ue_owner and ue_extents.  These give the same
+ * columns from the catalogs, and say less.
+ */
+#ifndef UE_CLI_DB_OLD_SQL_H
+#define UE_CLI_DB_OLD_SQL_H
+
+#include "query.h"
+
+/* Each is for a FROM list.  The second is for a reading, beside a row "k" of ue_keys. */
+const char *old_survey(const database *db, size_t part, size_t parts);
+const char *old_owner(const database *db);
+rows *old_extents_of(database *db, const char *oid);
+
+#endif
