@@ -3,6 +3,7 @@
 #include "access/table.h"
 #include "access/tableam.h"
 #include "access/xact.h"
+#include "access/xlog.h"
 #include "commands/trigger.h"
 #include "miscadmin.h"
 #include "utils/array.h"
@@ -18,6 +19,7 @@
 #define MAX_BATCH_BYTES ((size_t) 8 << 20)
 #define MAX_BATCH_ROWS 8192
 #define MAX_ROWS_SCANNED 50000
+#define ROWS_BETWEEN_FLUSHES 64
 
 typedef struct chosen_row
 {
@@ -187,6 +189,9 @@ uepg_rewritten(PG_FUNCTION_ARGS)
 		b->result->rows_involved = true;
 		b->result->rows_reached++;
 		b->result->values_tried += row->n_values;
+		/* The WAL writer can flush while we compute, which leaves the commit little to wait for. */
+		if (b->result->rows_reached % ROWS_BETWEEN_FLUSHES == 0)
+			XLogSetAsyncXactLSN(XactLastRecEnd);
 	}
 	if (PG_ARGISNULL(2))
 		PG_RETURN_NULL();
