@@ -28,8 +28,7 @@ overview(void)
 	text_append_string(&lines, "ue encrypts PostgreSQL columns and rotates their keys. The keys "
 							   "stay here.\n\nUsage: ue COMMAND [OPTION]...\n\nCommands:\n");
 	for (size_t i = 0; i < N_COMMANDS; i++)
-		text_append_string(&lines,
-						   format_text("  %-15s %s\n", commands[i]->name, commands[i]->summary));
+		text_append_format(&lines, "  %-15s %s\n", commands[i]->name, commands[i]->summary);
 	text_append_string(&lines,
 					   "\nSee \"ue COMMAND --help\", \"ue --version\" and \"man ue\".\nExit "
 					   "status: 0 done, 1 failed or incomplete, 2 wrong usage.");

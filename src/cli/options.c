@@ -290,7 +290,7 @@ append_option(text *line, int option, const char *value)
 	text_append_string(line, known[option].letter != 0 ? format_text(" -%c", known[option].letter)
 													   : format_text(" --%s", known[option].name));
 	if (known[option].argument != NULL)
-		text_append_string(line, format_text(" %s", is_left_out ? "..." : shell_word(value)));
+		text_append_format(line, " %s", is_left_out ? "..." : shell_word(value));
 }
 
 const char *
@@ -298,9 +298,8 @@ command_line(const options *given, const char *command_name, uint64_t chosen)
 {
 	text line = {0};
 
-	text_append_string(&line,
-					   format_text("ue %s %s", command_name,
-								   given->operand != NULL ? shell_word(given->operand) : "NAME"));
+	text_append_format(&line, "ue %s %s", command_name,
+					   given->operand != NULL ? shell_word(given->operand) : "NAME");
 	for (int i = 0; i < N_OPTIONS; i++)
 	{
 		if ((chosen & TAKES(i)) == 0 || !has_option(given, i))

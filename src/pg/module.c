@@ -66,18 +66,5 @@ _PG_init(void)
 	MarkGUCPrefixReserved("ue");
 }
 
-PG_FUNCTION_INFO_V1(uepg_kernel);
-
-Datum
-uepg_kernel(PG_FUNCTION_ARGS)
-{
-	PG_RETURN_TEXT_P(cstring_to_text(ue_kernel_name()));
-}
-
-PG_FUNCTION_INFO_V1(uepg_version);
-
-Datum
-uepg_version(PG_FUNCTION_ARGS)
-{
-	PG_RETURN_TEXT_P(cstring_to_text(ue_version()));
-}
+ENTRY_POINT(uepg_kernel, PointerGetDatum(cstring_to_text(ue_kernel_name())));
+ENTRY_POINT(uepg_version, PointerGetDatum(cstring_to_text(ue_version())));

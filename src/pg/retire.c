@@ -237,10 +237,10 @@ prove(retirement *r)
 }
 
 static void
-drop_or_warn(retirement *r, void (*drop)(fence_job *job))
+drop_or_warn(retirement *r, fence_choice which)
 {
 	r->job.problems = NIL;
-	drop(&r->job);
+	drop_fences(&r->job, which);
 	if (r->job.problems != NIL)
 		ereport(WARNING, errmsg("a fence of \"%s\" could not be removed", r->name),
 				errdetail("%s", as_lines(r->job.problems)),
@@ -250,7 +250,7 @@ drop_or_warn(retirement *r, void (*drop)(fence_job *job))
 static void
 retire(retirement *r)
 {
-	drop_unproved_fences(&r->job);
+	drop_fences(&r->job, UNPROVED_FENCES);
 	fail_on_problems(r);
 	PG_TRY();
 	{
@@ -264,18 +264,18 @@ retire(retirement *r)
 		ErrorData *error = CopyErrorData();
 
 		FlushErrorState();
-		drop_or_warn(r, drop_unproved_fences);
+		drop_or_warn(r, UNPROVED_FENCES);
 		ReThrowError(error);
 	}
 	PG_END_TRY();
-	drop_or_warn(r, drop_superseded_fences);
+	drop_or_warn(r, SUPERSEDED_FENCES);
 	transaction_run(warn_of_unfenced, r);
 }
 
 static void
 unretire(retirement *r)
 {
-	drop_all_fences(&r->job);
+	drop_fences(&r->job, ALL_FENCES);
 	if (r->job.problems != NIL)
 		ereport(ERROR, errcode(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE),
 				errmsg("could not lift every fence of \"%s\"", r->name),
@@ -297,7 +297,7 @@ read_key_and_tables(void *argument)
 }
 
 /* Two calls for one keyring would take each other's new fences for leftovers. */
-static void
+static Datum
 run_alone(FunctionCallInfo fcinfo, const char *procedure, void (*work)(retirement *),
 		  bool trust_foreign, chosen_tables counted)
 {
@@ -325,32 +325,12 @@ run_alone(FunctionCallInfo fcinfo, const char *procedure, void (*work)(retiremen
 		advisory_unlock(lock);
 	}
 	PG_END_TRY();
-	procedure_end();
-}
-
-PG_FUNCTION_INFO_V1(uepg_retire);
-
-Datum
-uepg_retire(PG_FUNCTION_ARGS)
-{
-	run_alone(fcinfo, "ue_retire", retire, !PG_ARGISNULL(1) && PG_GETARG_BOOL(1), ALL_TABLES);
+	SPI_finish();
 	PG_RETURN_VOID();
 }
 
-PG_FUNCTION_INFO_V1(uepg_retire_without);
-
-Datum
-uepg_retire_without(PG_FUNCTION_ARGS)
-{
-	run_alone(fcinfo, "ue_retire", retire, true, all_tables_but_argument(fcinfo, 1));
-	PG_RETURN_VOID();
-}
-
-PG_FUNCTION_INFO_V1(uepg_unretire);
-
-Datum
-uepg_unretire(PG_FUNCTION_ARGS)
-{
-	run_alone(fcinfo, "ue_unretire", unretire, false, ALL_TABLES);
-	PG_RETURN_VOID();
-}
+ENTRY_POINT(uepg_retire, run_alone(fcinfo, "ue_retire", retire,
+								   !PG_ARGISNULL(1) && PG_GETARG_BOOL(1), ALL_TABLES));
+ENTRY_POINT(uepg_retire_without,
+			run_alone(fcinfo, "ue_retire", retire, true, all_tables_but_argument(fcinfo, 1)));
+ENTRY_POINT(uepg_unretire, run_alone(fcinfo, "ue_unretire", unretire, false, ALL_TABLES));

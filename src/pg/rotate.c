@@ -47,11 +47,11 @@ typedef struct rotation
 
 /* Whatever the token refuses, the count accounts for. */
 static bool
-can_be_rotated(Datum ciphertext, ue_bytes head, void *argument)
+can_be_rotated(const stored_value *value, void *argument)
 {
 	const rotation *r = argument;
 	bool needed;
-	ue_result result = ue_update_needed(&needed, r->expanded->token, head);
+	ue_result result = ue_update_needed(&needed, r->expanded->token, value->head);
 
 	if (!token_does_not_apply(result))
 		check(result);
@@ -248,10 +248,10 @@ run_call(FunctionCallInfo fcinfo, row_share share, bool is_for_coordinator)
 	{
 		if (r->expanded != NULL)
 			cache_unpin(r->expanded);
-		progress_release(&r->sweeper.progress);
+		advisory_unlock(r->sweeper.progress.id);
 	}
 	PG_END_TRY();
-	procedure_end();
+	SPI_finish();
 	if (is_for_coordinator)
 		PG_RETURN_VOID();
 	return result_row(
@@ -259,28 +259,9 @@ run_call(FunctionCallInfo fcinfo, row_share share, bool is_for_coordinator)
 		(bool[]){false, r->remaining < 0});
 }
 
-PG_FUNCTION_INFO_V1(uepg_rotate);
-
-Datum
-uepg_rotate(PG_FUNCTION_ARGS)
-{
-	return run_call(fcinfo, (row_share){0}, false);
-}
-
-PG_FUNCTION_INFO_V1(uepg_rotate_part);
-
-Datum
-uepg_rotate_part(PG_FUNCTION_ARGS)
-{
-	return run_call(fcinfo, row_share_argument(fcinfo, ARG_PART), false);
-}
-
-PG_FUNCTION_INFO_V1(uepg_rotate_shards);
-
-Datum
-uepg_rotate_shards(PG_FUNCTION_ARGS)
-{
-	return run_call(fcinfo,
-					PG_ARGISNULL(ARG_PART) ? (row_share){0} : row_share_argument(fcinfo, ARG_PART),
-					true);
-}
+ENTRY_POINT(uepg_rotate, run_call(fcinfo, (row_share){0}, false));
+ENTRY_POINT(uepg_rotate_part, run_call(fcinfo, row_share_argument(fcinfo, ARG_PART), false));
+ENTRY_POINT(uepg_rotate_shards,
+			run_call(fcinfo,
+					 PG_ARGISNULL(ARG_PART) ? (row_share){0} : row_share_argument(fcinfo, ARG_PART),
+					 true));

@@ -171,13 +171,7 @@ put_status(FunctionCallInfo fcinfo, chosen_tables chosen, row_share share)
 	return (Datum) 0;
 }
 
-PG_FUNCTION_INFO_V1(uepg_status);
-
-Datum
-uepg_status(PG_FUNCTION_ARGS)
-{
-	return put_status(fcinfo, chosen_tables_argument(fcinfo, 0), (row_share){0});
-}
+ENTRY_POINT(uepg_status, put_status(fcinfo, chosen_tables_argument(fcinfo, 0), (row_share){0}));
 
 /* The parts add up only if they share a snapshot: an update moves a row between them. */
 PG_FUNCTION_INFO_V1(uepg_survey);
@@ -191,18 +185,6 @@ uepg_survey(PG_FUNCTION_ARGS)
 	return put_status(fcinfo, chosen, row_share_argument(fcinfo, 1));
 }
 
-PG_FUNCTION_INFO_V1(uepg_status_part);
-
-Datum
-uepg_status_part(PG_FUNCTION_ARGS)
-{
-	return put_status(fcinfo, ALL_TABLES, row_share_argument(fcinfo, 0));
-}
-
-PG_FUNCTION_INFO_V1(uepg_status_without);
-
-Datum
-uepg_status_without(PG_FUNCTION_ARGS)
-{
-	return put_status(fcinfo, all_tables_but_argument(fcinfo, 2), row_share_argument(fcinfo, 0));
-}
+ENTRY_POINT(uepg_status_part, put_status(fcinfo, ALL_TABLES, row_share_argument(fcinfo, 0)));
+ENTRY_POINT(uepg_status_without,
+			put_status(fcinfo, all_tables_but_argument(fcinfo, 2), row_share_argument(fcinfo, 0)));

@@ -4,7 +4,6 @@
  */
 #include "tables/replace.h"
 
-#include "access/xact.h"
 #include "funcapi.h"
 #include "miscadmin.h"
 #include "utils/lsyscache.h"
@@ -95,15 +94,16 @@ uepg_extents(PG_FUNCTION_ARGS)
 }
 
 static void
-put_value(const ItemPointerData *place, int column, Datum ciphertext, void *argument)
+put_value(const stored_value *value, void *argument)
 {
 	const listing *l = argument;
-	Datum name = DirectFunctionCall1(namein, CStringGetDatum(column_at(l->table, column)->name));
+	Datum name =
+		DirectFunctionCall1(namein, CStringGetDatum(column_at(l->table, value->column)->name));
 
-	if (bms_is_member(column, l->readable_columns))
+	if (bms_is_member(value->column, l->readable_columns))
 		tuplestore_putvalues(l->output->setResult, l->output->setDesc,
-							 (Datum[]){PointerGetDatum(place), name, ciphertext},
-							 (bool[]){!ItemPointerIsValid(place), false, false});
+							 (Datum[]){PointerGetDatum(value->place), name, value->ciphertext},
+							 (bool[]){!ItemPointerIsValid(value->place), false, false});
 }
 
 PG_FUNCTION_INFO_V1(uepg_values);

@@ -2,6 +2,8 @@
 #ifndef UE_CLI_COMMANDS_H
 #define UE_CLI_COMMANDS_H
 
+#include <stdlib.h>
+
 #include "options.h"
 
 extern const command keygen_command;

@@ -1,4 +1,3 @@
-#include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
 
@@ -138,9 +137,8 @@ run(const options *given)
 	option_excludes(given, OPT_LINES, OPT_CSV);
 
 	keyfile file = keyfile_load(given);
-	cipher c = {handles_new(), handles_new(), handles_new()};
+	cipher c = {keyfile_handles(&file, NULL), handles_new(), handles_new()};
 
-	check(ue_decryptor_new(&c.keys->decryptor, file.keys), NULL);
 	if (has_option(given, OPT_CSV))
 	{
 		csv_transform(given, &(cell_transform){decrypt_value, &c, context, false}, STDIN_FILENO);

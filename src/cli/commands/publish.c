@@ -1,5 +1,3 @@
-#include <stdlib.h>
-
 #include "commands.h"
 #include "db/publication.h"
 #include "io/input.h"

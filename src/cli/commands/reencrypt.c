@@ -1,4 +1,3 @@
-#include <stdlib.h>
 #include <string.h>
 
 #include "commands.h"
@@ -205,8 +204,11 @@ run(const options *given)
 	const table *t = &sweep.table;
 	column c = require_column(t, given->value[OPT_COLUMN]);
 	const ue_secret_key *key = keyfile_find(&file, require_publication(t->db, given, &file).key_id);
-	reencryption job = {
-		*ue_secret_key_name(key), t->db->schema, public_key_of(key), {0}, given->value[OPT_LABEL]};
+	reencryption job = {*ue_secret_key_name(key),
+						t->db->schema,
+						keyfile_handles(&file, key),
+						{0},
+						given->value[OPT_LABEL]};
 
 	if (!c.is_ciphertext && !c.is_ciphertext_array)
 		die("%s: column %s of %s is neither a ciphertext nor an array of them\nhint: \"ue "
@@ -215,8 +217,6 @@ run(const options *given)
 	if (job.label != NULL)
 		check_tagging(t, &c, given, &file, key);
 	refuse_obstacles_to_rewriting(t, &c);
-	handles_make_encryptor(job.keys);
-	check(ue_decryptor_new(&job.keys->decryptor, file.keys), NULL);
 
 	const char *is_ours = has_value(&job, &c, "true");
 	const char *is_due = has_value(

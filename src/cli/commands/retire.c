@@ -1,5 +1,3 @@
-#include <stdlib.h>
-
 #include "commands.h"
 #include "db/errands.h"
 #include "db/foreign.h"

@@ -3,7 +3,6 @@
  * published, values swept.  No state is kept beyond those, so a rerun finds where to go on.
  */
 #include <inttypes.h>
-#include <stdlib.h>
 
 #include "commands.h"
 #include "rotation/rotation.h"
@@ -71,7 +70,7 @@ publish_target(rotation *r, tried_token *token)
 	handles *key = public_key_of(r->target_key);
 
 	for (size_t i = ue_keyset_count(r->file.keys); i-- > 0 && token->source == NULL;)
-		if (ue_secret_key_name(ue_keyset_at(r->file.keys, i))->epoch < target->epoch)
+		if (key_name_at(r->file.keys, i)->epoch < target->epoch)
 			(void) token_from(r, token, ue_keyset_at(r->file.keys, i));
 	if (!all_are_counted(r->found, r->n_databases))
 		leave(EXIT_INCOMPLETE);

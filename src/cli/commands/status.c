@@ -1,5 +1,4 @@
 #include <inttypes.h>
-#include <stdlib.h>
 
 #include "commands.h"
 #include "db/counts.h"
@@ -17,7 +16,7 @@ put_json_string(const char *field, const char *value)
 	for (const unsigned char *c = (const unsigned char *) value; c != NULL && *c != 0; c++)
 	{
 		if (*c < ' ' || *c == '"' || *c == '\\' || *c == 0x7f)
-			text_append_string(&escaped, format_text("\\u%04x", *c));
+			text_append_format(&escaped, "\\u%04x", *c);
 		else
 			text_append(&escaped, c, 1);
 	}

@@ -76,12 +76,10 @@ report_mixed_columns(const label_counts *counts, const database *db)
 		if (c->label[1] == NULL)
 			continue;
 		for (size_t i = 0; i <= MAX_LABELS_LISTED && c->n_values[i] > 0; i++)
-			text_append_string(&list, format_text("%s%" PRId64 " with %s", i > 0 ? ", " : "",
-												  c->n_values[i],
-												  i == MAX_LABELS_LISTED ? "other labels"
-												  : c->label[i][0] == 0
-													  ? "no tag"
-													  : format_text("label \"%s\"", c->label[i])));
+			text_append_format(&list, "%s%" PRId64 " with %s", i > 0 ? ", " : "", c->n_values[i],
+							   i == MAX_LABELS_LISTED ? "other labels"
+							   : c->label[i][0] == 0  ? "no tag"
+													  : format_text("label \"%s\"", c->label[i]));
 		report("%s: %s, column %s: its values are mixed: %s\n", db->name, c->table, c->column,
 			   list.data);
 		mixed++;

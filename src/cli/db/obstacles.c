@@ -84,9 +84,9 @@ refuse_any(const table *t, const column *c, query q)
 	text list = {0};
 
 	for (int i = 0; i < found->count && i < MAX_LISTED; i++)
-		text_append_string(&list, format_text("\n  %s", row_text(found, i, 0)));
+		text_append_format(&list, "\n  %s", row_text(found, i, 0));
 	if (found->count > MAX_LISTED)
-		text_append_string(&list, format_text("\n  and %d more", found->count - MAX_LISTED));
+		text_append_format(&list, "\n  and %d more", found->count - MAX_LISTED);
 	if (found->count > 0)
 		die("%s: cannot work on column %s of %s:%s\nhint: drop or mend what is listed, and run "
 			"this again",

@@ -47,18 +47,13 @@ database_message(const database *db, const PGresult *result)
 
 	ue_bytes bare = trimmed((ue_bytes){primary, strlen(primary)});
 
-	text_append_string(&message, db->name);
-	text_append_string(&message, ": ");
-	text_append(&message, bare.data, bare.size);
+	text_append_format(&message, "%s: %.*s", db->name, (int) bare.size, (const char *) bare.data);
 	if (context != NULL && strncmp(context, "row (", strlen("row (")) == 0)
-	{
-		text_append_string(&message, ", in ");
-		text_append(&message, context, strcspn(context, "\n"));
-	}
-	text_append_string(&message, detail != NULL ? "\n" : "");
-	text_append_string(&message, detail != NULL ? detail : "");
-	text_append_string(&message, hint != NULL ? "\nhint: " : "");
-	text_append_string(&message, hint != NULL ? hint : "");
+		text_append_format(&message, ", in %.*s", (int) strcspn(context, "\n"), context);
+	if (detail != NULL)
+		text_append_format(&message, "\n%s", detail);
+	if (hint != NULL)
+		text_append_format(&message, "\nhint: %s", hint);
 	return message.data;
 }
 
@@ -229,9 +224,7 @@ array_append(text *array, const char *element)
 	bool is_first = array->size == 0;
 
 	array->size -= !is_first;
-	text_append_string(array, is_first ? "{" : ",");
-	text_append_string(array, element);
-	text_append_string(array, "}");
+	text_append_format(array, "%s%s}", is_first ? "{" : ",", element);
 }
 
 const char *

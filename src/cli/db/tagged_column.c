@@ -23,10 +23,9 @@ refuse_other_pin(const table *t, const column *c, const char *label, const keyfi
 	if (pins->count == 0)
 		return;
 
-	handles *keys = public_key_of(key);
+	handles *keys = keyfile_handles(file, key);
 	handles *probe = handles_new();
 
-	handles_make_encryptor(keys);
 	check(encrypt_with_label(&probe->buffer, keys->encryptor, file->keys, label, (ue_bytes){0},
 							 (ue_bytes){0}, UE_MODE_FULL),
 		  NULL);

@@ -250,12 +250,11 @@ explain_missing_key(const keyfile *file, const char *keyring, const value_counts
 verdict
 verify_databases(database_list all, const keyfile *file)
 {
-	handles *h = handles_new();
+	handles *h = keyfile_handles(file, NULL);
 	keyring_list keyrings = keyfile_keyrings(file);
 	reader *readers = memory_new(all.count * sizeof *readers);
 	errand *errands = memory_new(all.count * sizeof *errands);
 
-	check(ue_decryptor_new(&h->decryptor, file->keys), NULL);
 	/* One snapshot each, or a row could slip by when an update moves it. */
 	for (size_t i = 0; i < all.count; i++)
 		database_do(all.at[i], COMMAND("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"));

@@ -169,6 +169,20 @@ text_append_string(text *t, const char *string)
 }
 
 void
+text_append_format(text *t, const char *format, ...)
+{
+	va_list arguments;
+
+	va_start(arguments, format);
+
+	char *formatted = format_text_from(format, arguments);
+
+	va_end(arguments);
+	text_append_string(t, formatted);
+	memory_free(formatted);
+}
+
+void
 text_clear(text *t)
 {
 	ue_wipe(t->data, t->size);

@@ -52,6 +52,7 @@ typedef struct text
 
 void text_append(text *t, const void *data, size_t size);
 void text_append_string(text *t, const char *string);
+void text_append_format(text *t, const char *format, ...) PRINTF_LIKE(2);
 void text_clear(text *t);
 void text_free(text *t);
 

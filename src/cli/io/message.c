@@ -70,45 +70,21 @@ hide_passwords(char *text)
 	}
 }
 
-static void __attribute__((format(printf, 2, 0)))
-say(const char *prefix, const char *format, va_list arguments)
+void
+say(const char *prefix, const char *format, ...)
 {
+	va_list arguments;
 	char text[8192];
 	size_t start = (size_t) snprintf(text, sizeof text, "%s", prefix);
 
+	va_start(arguments, format);
 	(void) vsnprintf(text + start, sizeof text - start - 1, format, arguments);
+	va_end(arguments);
 	hide_passwords(text);
 	make_printable(text);
 	memcpy(text + strlen(text), "\n", sizeof "\n");
 	show_status_line(NULL);
 	put(text);
-}
-
-#define SAY(prefix, format)                                                                        \
-	do                                                                                             \
-	{                                                                                              \
-		va_list arguments;                                                                         \
-		va_start(arguments, format);                                                               \
-		say(prefix, format, arguments);                                                            \
-		va_end(arguments);                                                                         \
-	} while (0)
-
-void
-note(const char *format, ...)
-{
-	SAY("", format);
-}
-
-void
-warn_user(const char *format, ...)
-{
-	SAY("ue: warning: ", format);
-}
-
-void
-complain(const char *format, ...)
-{
-	SAY("ue: error: ", format);
 }
 
 const char *

@@ -10,9 +10,10 @@
 #define PRINTF_LIKE(format_index) __attribute__((format(printf, format_index, (format_index) + 1)))
 
 /* A line of the format that starts with "hint: " says what to do. */
-void note(const char *format, ...) PRINTF_LIKE(1);
-void warn_user(const char *format, ...) PRINTF_LIKE(1);
-void complain(const char *format, ...) PRINTF_LIKE(1);
+void say(const char *prefix, const char *format, ...) PRINTF_LIKE(2);
+#define note(...) say("", __VA_ARGS__)
+#define warn_user(...) say("ue: warning: ", __VA_ARGS__)
+#define complain(...) say("ue: error: ", __VA_ARGS__)
 #define die(...) (complain(__VA_ARGS__), leave(EXIT_INCOMPLETE))
 #define die_of_usage(...) (complain(__VA_ARGS__), leave(EXIT_USAGE))
 

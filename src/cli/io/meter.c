@@ -1,13 +1,15 @@
 #include <inttypes.h>
-#include <stdio.h>
 #include <time.h>
 #include <unistd.h>
 
+#include "memory.h"
 #include "meter.h"
 
 #define BAR_WIDTH 20
 #define BAR_SECONDS 0.25
 #define LINE_SECONDS 5.0
+
+static const char bar[2 * BAR_WIDTH + 1] = "####################....................";
 
 double
 seconds_now(void)
@@ -31,57 +33,33 @@ meter_start(const char *unit, int64_t total, meter_style style)
 	return m;
 }
 
-static bool
-meter_is_due(const meter *m)
-{
-	return !m->silent && seconds_now() >= m->next_at;
-}
-
-static void
-put_bar(FILE *line, double fraction)
-{
-	(void) fputc('[', line);
-	for (int i = 0; i < BAR_WIDTH; i++)
-		(void) fputc(i < fraction * BAR_WIDTH ? '#' : '.', line);
-	(void) fputs("] ", line);
-}
-
-static void
-describe(FILE *line, const meter *m, int64_t done)
-{
-	double rate = (double) done / (seconds_now() - m->started);
-	bool has_total = m->total >= done && m->total > 0;
-
-	if (m->on_terminal && has_total)
-		put_bar(line, (double) done / (double) m->total);
-	(void) fprintf(line, "%" PRId64, done);
-	if (has_total)
-		(void) fprintf(line, " of %" PRId64, m->total);
-	(void) fprintf(line, " %s, %.0f/s", m->unit, rate);
-	if (has_total && done > 0)
-	{
-		int64_t left = (int64_t) ((double) (m->total - done) / rate);
-
-		(void) fprintf(line, ", %" PRId64 ":%02d:%02d left", left / 3600, (int) (left / 60 % 60),
-					   (int) (left % 60));
-	}
-}
-
 void
 meter_show(meter *m, int64_t done)
 {
-	char text[160];
-	FILE *line = meter_is_due(m) ? fmemopen(text, sizeof text, "w") : NULL;
-
-	if (line == NULL)
+	if (m->silent || seconds_now() < m->next_at)
 		return;
-	describe(line, m, done);
-	(void) fclose(line);
+
+	double rate = (double) done / (seconds_now() - m->started);
+	bool has_total = m->total >= done && m->total > 0;
+	int64_t left = has_total && done > 0 ? (int64_t) ((double) (m->total - done) / rate) : -1;
+	int filled = has_total ? (int) ((done * BAR_WIDTH + m->total - 1) / m->total) : 0;
+	text line = {0};
+
+	if (m->on_terminal && has_total)
+		text_append_format(&line, "[%.*s] ", BAR_WIDTH, &bar[BAR_WIDTH - filled]);
+	text_append_format(&line, "%" PRId64, done);
+	if (has_total)
+		text_append_format(&line, " of %" PRId64, m->total);
+	text_append_format(&line, " %s, %.0f/s", m->unit, rate);
+	if (left >= 0)
+		text_append_format(&line, ", %" PRId64 ":%02d:%02d left", left / 3600,
+						   (int) (left / 60 % 60), (int) (left % 60));
 	m->next_at = seconds_now() + (m->on_terminal ? BAR_SECONDS : LINE_SECONDS);
 	if (m->on_terminal)
-		show_status_line(text);
+		show_status_line(line.data);
 	else
-		note("%s", text);
+		note("%s", line.data);
+	text_free(&line);
 }
 
 void

@@ -175,7 +175,7 @@ remove_mark(text *content, const ue_secret_key *key)
 static bool
 is_staged_up_to(const keyfile *file, size_t index, const ue_key_name *published)
 {
-	const ue_key_name *key = ue_secret_key_name(ue_keyset_at(file->keys, index));
+	const ue_key_name *key = key_name_at(file->keys, index);
 
 	return file->staged != NULL && file->staged[index] && ue_same_keyring(key, published) &&
 		   (key->epoch < published->epoch || ue_same_key(key, published));

@@ -111,7 +111,7 @@ keyfile_last(const keyfile *file)
 	const ue_secret_key *last = ue_keyset_at(file->keys, ue_keyset_count(file->keys) - 1);
 
 	/* With several keyrings, libue has the message. */
-	if (!ue_same_keyring(ue_secret_key_name(ue_keyset_at(file->keys, 0)), ue_secret_key_name(last)))
+	if (!ue_same_keyring(key_name_at(file->keys, 0), ue_secret_key_name(last)))
 		return keyfile_newest(file);
 	return last;
 }
@@ -124,9 +124,9 @@ keyfile_keyrings(const keyfile *file)
 	/* A key set is in the order of its keyrings. */
 	for (size_t i = 0; i < ue_keyset_count(file->keys); i++)
 	{
-		const ue_key_name *key = ue_secret_key_name(ue_keyset_at(file->keys, i));
+		const ue_key_name *key = key_name_at(file->keys, i);
 
-		if (i == 0 || !ue_same_keyring(ue_secret_key_name(ue_keyset_at(file->keys, i - 1)), key))
+		if (i == 0 || !ue_same_keyring(key_name_at(file->keys, i - 1), key))
 			*ARRAY_ADD(found.at, found.count) = format_text("%s", ue_key_to_text(key).keyring);
 	}
 	return found;
@@ -136,7 +136,7 @@ const ue_secret_key *
 keyfile_find(const keyfile *file, const char *key_id)
 {
 	for (size_t i = 0; i < ue_keyset_count(file->keys); i++)
-		if (strcmp(ue_key_to_text(ue_secret_key_name(ue_keyset_at(file->keys, i))).id, key_id) == 0)
+		if (strcmp(ue_key_to_text(key_name_at(file->keys, i)).id, key_id) == 0)
 			return ue_keyset_at(file->keys, i);
 	return NULL;
 }
@@ -182,4 +182,15 @@ keyfile_is_file(const keyfile *file)
 	struct stat status;
 
 	return file->path != NULL && (stat(file->path, &status) != 0 || !S_ISFIFO(status.st_mode));
+}
+
+handles *
+keyfile_handles(const keyfile *file, const ue_secret_key *writes_under)
+{
+	handles *made = writes_under != NULL ? public_key_of(writes_under) : handles_new();
+
+	if (writes_under != NULL)
+		handles_make_encryptor(made);
+	check(ue_decryptor_new(&made->decryptor, file->keys), NULL);
+	return made;
 }

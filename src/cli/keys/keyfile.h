@@ -50,4 +50,13 @@ bool is_staged_in(ue_bytes content, const ue_secret_key *key);
 /* Its binary form, in the buffer. */
 handles *public_key_of(const ue_secret_key *key);
 
+static inline const ue_key_name *
+key_name_at(const ue_keyset *keys, size_t index)
+{
+	return ue_secret_key_name(ue_keyset_at(keys, index));
+}
+
+/* A decryptor; and an encryptor too, unless that key is NULL. */
+handles *keyfile_handles(const keyfile *file, const ue_secret_key *writes_under);
+
 #endif

@@ -74,7 +74,7 @@ refuse_in(const migration *m, const table *t)
 		if (c.is_ciphertext || c.is_ciphertext_array)
 			*ARRAY_ADD(holders, n_holders) = c;
 		else if (c.name != NULL && !is_witness(&c))
-			text_append_string(&other_texts, format_text(", %s", printed(&c)));
+			text_append_format(&other_texts, ", %s", printed(&c));
 	}
 	for (size_t i = 0; i < n_holders; i++)
 		if (is_bound(m, t, &holders[i], other_texts.data))

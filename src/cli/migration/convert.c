@@ -114,13 +114,10 @@ prepare_conversion(migration *m, const keyfile *file, const char *key_id)
 	rewrite *fill = &m->fill;
 	bool encrypts = m->way == TO_CIPHERTEXT;
 
-	m->keys = encrypts ? public_key_of(keyfile_find(file, key_id)) : handles_new();
+	m->keys = keyfile_handles(file, encrypts ? keyfile_find(file, key_id) : NULL);
 	m->keyset = file->keys;
 	m->converted = handles_new();
 	m->reopened = handles_new();
-	if (encrypts)
-		handles_make_encryptor(m->keys);
-	check(ue_decryptor_new(&m->keys->decryptor, file->keys), NULL);
 	fill->convert = convert_value;
 	fill->argument = m;
 	fill->batch_bytes = BATCH_BYTES / (encrypts && m->mode == UE_MODE_FULL ? EXPANSION : 1);
@@ -202,7 +199,7 @@ why_first_value_fails(const migration *m, const keyfile *file, const char *keyri
 					   COMMAND(format_text("SELECT %s::bytea, %s FROM %s WHERE %s LIMIT 1",
 										   m->source.quoted, context_in(m, m->context.quoted),
 										   t->name, is_ours))));
-	handles *opened = handles_new();
+	handles *opened = keyfile_handles(file, NULL);
 	ue_info header;
 
 	if (first->count == 0 && count_rows(t, format_text("%s IS NOT NULL", m->source.quoted)) > 0)
@@ -216,7 +213,6 @@ why_first_value_fails(const migration *m, const keyfile *file, const char *keyri
 		header.mode != m->mode)
 		return format_text("its first value is %s\nhint: to change that, decrypt the column first",
 						   header.mode == UE_MODE_FULL ? "no envelope" : "an envelope");
-	check(ue_decryptor_new(&opened->decryptor, file->keys), NULL);
 	return failure_of(
 		ue_decrypt(&opened->buffer, opened->decryptor, row_bytes(first, 0, 0),
 				   m->context.name != NULL ? row_bytes(first, 0, 1) : m->fixed_context));
@@ -230,7 +226,7 @@ check_copy(const migration *m, const rows *r)
 
 	if (ue_inspect(&header, UE_KIND_CIPHERTEXT, row_bytes(r, 0, 2)) == UE_OK &&
 		ue_keyset_find(m->keyset, &header.key) == NULL &&
-		ue_same_keyring(&header.key, ue_secret_key_name(ue_keyset_at(m->keyset, 0))))
+		ue_same_keyring(&header.key, key_name_at(m->keyset, 0)))
 		die("%s: a rotation has taken the values to epoch %u meanwhile\nhint: run this again, with "
 			"the key file that has that epoch",
 			m->fill.table.db->name, header.key.epoch);

@@ -15,7 +15,7 @@ digest_of(ue_bytes bytes)
 
 	(void) SHA256(bytes.data, bytes.size, digest);
 	for (size_t i = 0; i < 8; i++)
-		text_append_string(&hex, format_text("%02x", digest[i]));
+		text_append_format(&hex, "%02x", digest[i]);
 	return hex.data;
 }
 

@@ -207,20 +207,15 @@ reencrypt_spent(rotation *r, const value_counts *s, const ue_secret_key *source)
 		.store = format_text(
 			"SELECT %1$s.ue_replace_spent($1::pg_catalog.regclass, $2::pg_catalog.int8, "
 			"$3::pg_catalog.int8, $4::%1$s.ue_ciphertext[], $5::%1$s.ue_ciphertext[])",
-			s->db->schema),
-		.keys = handles_new()};
+			s->db->schema)};
 
 	for (const key_count *t = s->at; t < s->at + s->count; t++)
 	{
 		if (!is_sweepable_under(t, printed.id) || (t->updates_left >= cost && !takes_tagged) ||
 			(job.table != NULL && strcmp(job.table->oid, t->oid) == 0))
 			continue;
-		if (job.table == NULL)
-		{
-			check(ue_pubkey(&job.keys->buffer, r->target_key), r->file.name);
-			handles_make_encryptor(job.keys);
-			check(ue_decryptor_new(&job.keys->decryptor, r->file.keys), NULL);
-		}
+		if (job.keys == NULL)
+			job.keys = keyfile_handles(&r->file, r->target_key);
 		job.table = t;
 		r->met_diverging_chain = r->met_diverging_chain || takes_tagged;
 		reencrypt_table(&job);

@@ -12,12 +12,10 @@ probe_token(const rotation *r, database *db, const ue_secret_key *source, ue_byt
 	const ue_bytes value = {probe, sizeof probe};
 	bool has_tag = ue_chain_length(source) > 0 && ue_tags_carry_over(source, r->target_key);
 	ue_tag_verdict verdict;
-	handles *old = handles_new();
+	handles *old = keyfile_handles(&r->file, source);
 	handles *sent = handles_new();
 	handles *back = handles_new();
 
-	check(ue_pubkey(&old->buffer, source), r->file.name);
-	handles_make_encryptor(old);
 	check(encrypt_with_label(&sent->buffer, old->encryptor, r->file.keys, has_tag ? "probe" : NULL,
 							 value, (ue_bytes){0}, UE_MODE_FULL),
 		  NULL);

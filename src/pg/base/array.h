@@ -17,7 +17,6 @@ typedef struct unpacked_array
 } unpacked_array;
 
 unpacked_array array_unpack(Datum array);
-/* element_type is the original's, or its base type. */
-Datum array_repack(const unpacked_array *array, Oid element_type);
+Datum array_repack(const unpacked_array *array);
 
 #endif

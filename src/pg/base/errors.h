@@ -17,6 +17,15 @@
 /* The failed statement may spell out a key, a token or a plaintext: keep it out of the log. */
 #define errhidesecrets() (errhidestmt(true), errhidecontext(true))
 
+/* A function for SQL whose body is one expression. */
+#define ENTRY_POINT(name, result)                                                                  \
+	PG_FUNCTION_INFO_V1(name);                                                                     \
+	Datum name(PG_FUNCTION_ARGS)                                                                   \
+	{                                                                                              \
+		return result;                                                                             \
+	}                                                                                              \
+	extern int no_such_variable
+
 void errors_init(void);
 
 /* Throws unless the result is UE_OK. */

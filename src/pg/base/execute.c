@@ -150,21 +150,6 @@ analyze(const sql_query *query, ParamListInfo parameters)
 	return linitial(queries);
 }
 
-/* As a view does.  For a foreign table that role would also choose the user mapping. */
-static void
-check_privileges_as(PlannedStmt *planned, Oid role)
-{
-	ListCell *cell;
-
-	foreach (cell, PRIVILEGE_CHECKS(planned))
-	{
-		PRIVILEGE_CHECK *check = lfirst(cell);
-
-		if (get_rel_relkind(check->relid) != RELKIND_FOREIGN_TABLE)
-			check->checkAsUser = role;
-	}
-}
-
 static PlannedStmt *
 plan(Oid role, Query *query, const char *sql)
 {
@@ -178,7 +163,14 @@ plan(Oid role, Query *query, const char *sql)
 	PlannedStmt *planned = pg_plan_query(query, sql, 0, NULL);
 
 	restore(caller);
-	check_privileges_as(planned, BOOTSTRAP_SUPERUSERID);
+	/* As for a view.  For a foreign table that role would also choose the user mapping. */
+	for (int i = 0; i < list_length(PRIVILEGE_CHECKS(planned)); i++)
+	{
+		PRIVILEGE_CHECK *check = list_nth(PRIVILEGE_CHECKS(planned), i);
+
+		if (get_rel_relkind(check->relid) != RELKIND_FOREIGN_TABLE)
+			check->checkAsUser = BOOTSTRAP_SUPERUSERID;
+	}
 	return planned;
 }
 

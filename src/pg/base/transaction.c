@@ -1,16 +1,12 @@
 #include "transaction.h"
 
 #include "access/xact.h"
-#include "executor/spi.h"
 #include "miscadmin.h"
-#include "storage/latch.h"
-#include "storage/lock.h"
 #include "storage/proc.h"
+#include "utils/fmgrprotos.h"
 #include "utils/guc.h"
 #include "utils/memutils.h"
 #include "utils/snapmgr.h"
-#include "utils/timestamp.h"
-#include "utils/wait_event.h"
 
 #define BRIEF_WAIT_MS 100
 
@@ -47,12 +43,6 @@ procedure_begin(FunctionCallInfo fcinfo, const char *name)
 				errhint("Send the CALL on its own, with autocommit on."), errhidesecrets());
 	PreventCommandIfReadOnly(name);
 	SPI_connect_ext(SPI_OPT_NONATOMIC);
-}
-
-void
-procedure_end(void)
-{
-	SPI_finish();
 }
 
 static void
@@ -118,40 +108,17 @@ transaction_run(work_function work, void *argument)
 void
 pause_for(double seconds)
 {
-	TimestampTz until = GetCurrentTimestamp() + (int64) (seconds * USECS_PER_SEC);
-	long left;
-
-	while ((left = TimestampDifferenceMilliseconds(GetCurrentTimestamp(), until)) > 0)
-	{
-		(void) WaitLatch(MyLatch, WL_LATCH_SET | WL_TIMEOUT | WL_EXIT_ON_PM_DEATH, left,
-						 PG_WAIT_EXTENSION);
-		ResetLatch(MyLatch);
-		CHECK_FOR_INTERRUPTS();
-	}
-}
-
-/* As pg_advisory_lock(bigint) has it. */
-static LOCKTAG
-advisory_tag(uint64 key)
-{
-	LOCKTAG tag;
-
-	SET_LOCKTAG_ADVISORY(tag, MyDatabaseId, (uint32) (key >> 32), (uint32) key, 1);
-	return tag;
+	(void) DirectFunctionCall1(pg_sleep, Float8GetDatum(seconds));
 }
 
 bool
 advisory_try_lock(uint64 key)
 {
-	LOCKTAG tag = advisory_tag(key);
-
-	return LockAcquire(&tag, ExclusiveLock, true, true) != LOCKACQUIRE_NOT_AVAIL;
+	return DatumGetBool(DirectFunctionCall1(pg_try_advisory_lock_int8, UInt64GetDatum(key)));
 }
 
 void
 advisory_unlock(uint64 key)
 {
-	LOCKTAG tag = advisory_tag(key);
-
-	(void) LockRelease(&tag, ExclusiveLock, true);
+	(void) DirectFunctionCall1(pg_advisory_unlock_int8, UInt64GetDatum(key));
 }

@@ -5,9 +5,11 @@
 #include "errors.h"
 #include "subxact.h"
 
-/* Refuses a caller's transaction block.  Afterwards, the current memory survives commits. */
+#include "executor/spi.h"
+
+/* Refuses a caller's transaction block.  Afterwards, the current memory survives commits.
+ * SPI_finish() must follow. */
 void procedure_begin(FunctionCallInfo fcinfo, const char *name);
-void procedure_end(void);
 
 /*
  * Runs the work in a READ COMMITTED transaction, with a short lock timeout and its own memory.

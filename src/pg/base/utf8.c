@@ -1,7 +1,6 @@
 #include "utf8.h"
 
 #include "catalog/pg_conversion.h"
-#include "catalog/pg_namespace.h"
 #include "mb/pg_wchar.h"
 
 /* SQL_ASCII promises nothing, so its text is taken only if it is UTF-8 already. */

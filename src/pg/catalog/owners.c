@@ -27,44 +27,11 @@ name_of_role(Oid role)
 	return name != NULL ? name : "";
 }
 
-PG_FUNCTION_INFO_V1(uepg_role_in);
-
-Datum
-uepg_role_in(PG_FUNCTION_ARGS)
-{
-	PG_RETURN_OID(role_of_name(PG_GETARG_CSTRING(0)));
-}
-
-PG_FUNCTION_INFO_V1(uepg_role_out);
-
-Datum
-uepg_role_out(PG_FUNCTION_ARGS)
-{
-	PG_RETURN_CSTRING(pstrdup(name_of_role(PG_GETARG_OID(0))));
-}
-
-PG_FUNCTION_INFO_V1(uepg_role_recv);
-
-Datum
-uepg_role_recv(PG_FUNCTION_ARGS)
-{
-	PG_RETURN_OID(role_of_name(TextDatumGetCString(textrecv(fcinfo))));
-}
-
-PG_FUNCTION_INFO_V1(uepg_role_send);
-
-Datum
-uepg_role_send(PG_FUNCTION_ARGS)
-{
-	return DirectFunctionCall1(textsend, CStringGetTextDatum(name_of_role(PG_GETARG_OID(0))));
-}
-
-static bool
-receive_role(TupleTableSlot *row, void *role)
-{
-	*(Oid *) role = DatumGetObjectId(row->tts_values[0]);
-	return false;
-}
+ENTRY_POINT(uepg_role_in, ObjectIdGetDatum(role_of_name(PG_GETARG_CSTRING(0))));
+ENTRY_POINT(uepg_role_out, CStringGetDatum(pstrdup(name_of_role(PG_GETARG_OID(0)))));
+ENTRY_POINT(uepg_role_recv, ObjectIdGetDatum(role_of_name(TextDatumGetCString(textrecv(fcinfo)))));
+ENTRY_POINT(uepg_role_send,
+			DirectFunctionCall1(textsend, CStringGetTextDatum(name_of_role(PG_GETARG_OID(0)))));
 
 static Oid
 owners_table(Oid schema)
@@ -76,18 +43,27 @@ static Oid
 tied_role(Oid schema, const char *name, const char *owner)
 {
 	Oid owners = owners_table(schema);
-	Oid role = InvalidOid;
 
-	if (OidIsValid(owners))
-		execute_as(GetUserId(),
-				   &(sql_query){psprintf("SELECT role FROM %s WHERE name = $1 AND owner = $2",
-										 relation_name(owners)),
-								{TEXT_PARAMETER(name), TEXT_PARAMETER(owner)},
-								GetLatestSnapshot(),
-								receive_role,
-								&role,
-								{{owners}}});
-	return role;
+	if (!OidIsValid(owners))
+		return InvalidOid;
+
+	List *rows = execute_for_texts(
+		GetUserId(),
+		(sql_query){psprintf("SELECT role::oid::text FROM %s WHERE name = $1 AND owner = $2",
+							 relation_name(owners)),
+					{TEXT_PARAMETER(name), TEXT_PARAMETER(owner)},
+					GetLatestSnapshot(),
+					.means = {{owners}}});
+
+	return rows != NIL ? atooid(*(char **) linitial(rows)) : InvalidOid;
+}
+
+static Oid
+role_behind(const char *owner, Oid tied)
+{
+	if (!OidIsValid(tied))
+		return get_role_oid(owner, true);
+	return SearchSysCacheExists1(AUTHOID, ObjectIdGetDatum(tied)) ? tied : InvalidOid;
 }
 
 bool
@@ -99,11 +75,7 @@ owner_is_tied(Oid schema, const char *name, const char *owner)
 Oid
 name_owner(Oid schema, const char *name, const char *owner)
 {
-	Oid role = tied_role(schema, name, owner);
-
-	if (!OidIsValid(role))
-		return get_role_oid(owner, true);
-	return SearchSysCacheExists1(AUTHOID, ObjectIdGetDatum(role)) ? role : InvalidOid;
+	return role_behind(owner, tied_role(schema, name, owner));
 }
 
 void
@@ -168,45 +140,29 @@ uepg_owner(PG_FUNCTION_ARGS)
 	return result_row(fcinfo, values, (bool[]){false, false});
 }
 
-typedef struct keyring_list
-{
-	Oid schema;
-	MemoryContext memory;
-	List *ids;
-} keyring_list;
-
-static bool
-add_if_owned(TupleTableSlot *row, void *argument)
-{
-	keyring_list *owned = argument;
-	Oid role = row->tts_isnull[2] ? get_role_oid(DatumGetCString(row->tts_values[1]), true)
-								  : DatumGetObjectId(row->tts_values[2]);
-
-	if (caller_acts_for(owned->schema, role))
-	{
-		MemoryContextSwitchTo(owned->memory);
-		owned->ids = lappend(owned->ids, TextDatumGetCString(row->tts_values[0]));
-	}
-	return true;
-}
-
 List *
 owned_keyrings(Oid schema)
 {
-	keyring_list owned = {schema, CurrentMemoryContext};
 	Oid keys = extension_relation(schema, "ue_keys");
 	Oid owners = owners_table(schema);
 	const char *sql =
-		psprintf("SELECT DISTINCT ON (keyring) keyring, owner, role FROM %s LEFT JOIN %s ORDER BY "
-				 "keyring, epoch DESC",
+		psprintf("SELECT DISTINCT ON (keyring) keyring, owner::text, coalesce(role::oid, 0)::text "
+				 "FROM %s LEFT JOIN %s ORDER BY keyring, epoch DESC",
 				 relation_name(keys),
 				 OidIsValid(owners) ? psprintf("%s USING (name, owner)", relation_name(owners))
-									: "(SELECT NULL::oid AS role) none ON false");
+									: "(SELECT 0 AS role) none ON false");
+	List *owned = NIL;
+	ListCell *cell;
 
-	execute_as(GetUserId(),
-			   &(sql_query){sql, .snapshot = GetLatestSnapshot(), .receive = add_if_owned,
-							.argument = &owned, .means = {{keys, owners}}});
-	return owned.ids;
+	foreach (cell, execute_for_texts(GetUserId(), (sql_query){sql, .snapshot = GetLatestSnapshot(),
+															  .means = {{keys, owners}}}))
+	{
+		char **row = lfirst(cell);
+
+		if (caller_acts_for(schema, role_behind(row[1], atooid(row[2]))))
+			owned = lappend(owned, row[0]);
+	}
+	return owned;
 }
 
 bool

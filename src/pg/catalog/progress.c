@@ -21,12 +21,6 @@ progress_claim(Oid schema)
 	return p;
 }
 
-void
-progress_release(const progress *p)
-{
-	advisory_unlock(p->id);
-}
-
 static const char *
 rotations(const progress *p)
 {

@@ -12,9 +12,8 @@ typedef struct progress
 	int64 rotated;
 } progress;
 
-/* Takes the lock; progress_release() must follow, on error too. */
+/* Takes the lock; advisory_unlock() must follow, on error too. */
 progress progress_claim(Oid schema);
-void progress_release(const progress *p);
 
 void progress_start(const progress *p, const ue_info *token);
 /* rotated_now is what this transaction adds, if it commits. */

@@ -20,13 +20,19 @@ update_obstacle(Relation table)
 		   "alter_table_set_access_method().";
 }
 
+static List *
+shards_here(void)
+{
+	return citus_local_shards(false);
+}
+
 static const storage in_shards = {
 	true,         count_in_shards,   extents_of_shards, read_shard, replace_in_shard,
 	sweep_shards, has_unswept_shards};
 
-static const cluster_operations citus = {&in_shards,         citus_holds_rows_of,
-										 citus_local_shards, update_obstacle,
-										 describe_strays,    copy_key_to_workers_at_commit};
+static const cluster_operations citus = {&in_shards,      citus_holds_rows_of,
+										 shards_here,     update_obstacle,
+										 describe_strays, copy_key_to_workers_at_commit};
 
 /* Citus can only be preloaded.  It sends its workers a SAVEPOINT even in the midst of a COPY. */
 const cluster_operations *

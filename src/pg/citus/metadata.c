@@ -1,8 +1,6 @@
 #include "metadata.h"
 
 #include "catalog/pg_authid.h"
-#include "catalog/pg_namespace.h"
-#include "miscadmin.h"
 #include "utils/array.h"
 #include "utils/fmgroids.h"
 #include "utils/guc.h"
@@ -64,8 +62,8 @@ number_in(char *const *row, int column)
 }
 
 /* Citus hides shards from queries on pg_class. */
-static List *
-local_shards(bool only_orphans)
+List *
+citus_local_shards(bool only_orphans)
 {
 	List *rows = ask_citus(
 		"SELECT logicalrelid::oid::text, " SHARD_NAME
@@ -83,18 +81,6 @@ local_shards(bool only_orphans)
 			shards = lappend_oid(shards, shard);
 	}
 	return shards;
-}
-
-List *
-citus_local_shards(void)
-{
-	return local_shards(false);
-}
-
-List *
-citus_local_orphans(void)
-{
-	return local_shards(true);
 }
 
 List *
@@ -202,15 +188,6 @@ citus_shard_ids_on(int node)
 	return row[0];
 }
 
-static void
-append_keyword(StringInfo conninfo, const char *keyword, const char *value)
-{
-	appendStringInfo(conninfo, " %s='", keyword);
-	for (; *value != '\0'; value++)
-		appendStringInfo(conninfo, "%s%c", *value == '\'' || *value == '\\' ? "\\" : "", *value);
-	appendStringInfoChar(conninfo, '\'');
-}
-
 /* Then Citus keeps that for TLS and the password file, and gives the node's name as its address. */
 static bool
 names_a_host(const char *conninfo)
@@ -249,26 +226,20 @@ citus_start(int node, remote_statement statement)
 		"WHERE extname = 'citus' AND nodeid = $1",
 		node);
 	const char *common = GetConfigOption("citus.node_conninfo", false, false);
-	StringInfoData conninfo;
 
 	if (rows == NIL)
 		ereport(ERROR, errcode(ERRCODE_CONNECTION_EXCEPTION),
 				errmsg("Citus's node %d was removed meanwhile", node), errhidesecrets());
 
 	char **row = linitial(rows);
+	char *conninfo = psprintf("application_name=ue %s %s", common, row[SECRETS]);
+	remote *started = remote_start(
+		&(node_address){conninfo, names_a_host(common) ? "hostaddr" : "host", row[HOST], row[PORT],
+						row[ROLE], row[DATABASE], (int) number_in(row, TIMEOUT)},
+		statement);
 
-	initStringInfo(&conninfo);
-	appendStringInfoString(&conninfo, common);
-	append_keyword(&conninfo, names_a_host(common) ? "hostaddr" : "host", row[HOST]);
-	append_keyword(&conninfo, "port", row[PORT]);
-	append_keyword(&conninfo, "user", row[ROLE]);
-	append_keyword(&conninfo, "dbname", row[DATABASE]);
-	appendStringInfo(&conninfo, " %s", row[SECRETS]);
-
-	remote *started = remote_start(psprintf("node %s:%s", row[HOST], row[PORT]), conninfo.data,
-								   (int) number_in(row, TIMEOUT), statement);
-
-	ue_wipe(conninfo.data, conninfo.len);
+	started->node = node;
+	ue_wipe(conninfo, strlen(conninfo));
 	ue_wipe(row[SECRETS], strlen(row[SECRETS]));
 	return started;
 }

@@ -16,6 +16,8 @@ static const char session_options[] =
 	"-c client_connection_check_interval=100 -c client_min_messages=notice "
 	"-c default_transaction_isolation=read\\ committed -c "
 	"citus.enable_manual_changes_to_shards=on" AUTO_EXPLAIN_HIDES_PARAMETERS;
+static const char catalog_options[] =
+	" -c search_path=pg_catalog,pg_temp -c citus.show_shards_for_app_name_prefixes=*";
 
 static void
 disconnect(void *argument)
@@ -25,14 +27,6 @@ disconnect(void *argument)
 	PQclear(r->result);
 	PQfinish(r->connection);
 	ReleaseExternalFD();
-}
-
-static char *
-field_of(const remote *r, const PGresult *result, int field)
-{
-	const char *text = PQresultErrorField(result, field);
-
-	return text != NULL ? MemoryContextStrdup(r->memory, text) : NULL;
 }
 
 static int
@@ -45,59 +39,35 @@ sqlstate_of(const PGresult *result)
 			   : ERRCODE_CONNECTION_FAILURE;
 }
 
-typedef struct warning
-{
-	const char *message;
-	const char *detail;
-	const char *hint;
-} warning;
-
-/* It is called from within libpq, so it raises nothing itself. */
+/* It is called from within libpq, which no interrupt may jump out of. */
 static void
 receive_notice(void *argument, const PGresult *notice)
 {
 	remote *r = argument;
 	const char *severity = PQresultErrorField(notice, PG_DIAG_SEVERITY_NONLOCALIZED);
+	const char *message = PQresultErrorField(notice, PG_DIAG_MESSAGE_PRIMARY);
+	const char *detail = PQresultErrorField(notice, PG_DIAG_MESSAGE_DETAIL);
+	const char *hint = PQresultErrorField(notice, PG_DIAG_MESSAGE_HINT);
 
 	if (sqlstate_of(notice) == ERRCODE_UE_PROGRESS)
-		r->progress = strtoi64(PQresultErrorField(notice, PG_DIAG_MESSAGE_PRIMARY), NULL, 10);
+		r->progress = strtoi64(message, NULL, 10);
 	if (severity == NULL || strcmp(severity, "WARNING") != 0)
 		return;
-
-	MemoryContext caller = MemoryContextSwitchTo(r->memory);
-	warning *kept = palloc(sizeof *kept);
-
-	*kept = (warning){field_of(r, notice, PG_DIAG_MESSAGE_PRIMARY),
-					  field_of(r, notice, PG_DIAG_MESSAGE_DETAIL),
-					  field_of(r, notice, PG_DIAG_MESSAGE_HINT)};
-	r->warnings = lappend(r->warnings, kept);
-	MemoryContextSwitchTo(caller);
-}
-
-static void
-pass_warnings_on(remote *r)
-{
-	for (; r->warnings != NIL; r->warnings = list_delete_first(r->warnings))
-	{
-		const warning *w = linitial(r->warnings);
-
-		ereport(WARNING, errmsg("on %s: %s", r->server, w->message),
-				w->detail != NULL ? errdetail("%s", w->detail) : 0,
-				w->hint != NULL ? errhint("%s", w->hint) : 0, errhidesecrets());
-	}
+	HOLD_INTERRUPTS();
+	ereport(WARNING, errmsg("on %s: %s", r->server, message),
+			detail != NULL ? errdetail("%s", detail) : 0, hint != NULL ? errhint("%s", hint) : 0,
+			errhidesecrets());
+	RESUME_INTERRUPTS();
 }
 
 static void
 fail(remote *r, const char *message, int sqlstate)
 {
-	MemoryContext caller = MemoryContextSwitchTo(r->memory);
-
-	if (r->error == NULL)
-	{
-		r->error = psprintf("on %s: %.*s", r->server, (int) strcspn(message, "\n"), message);
-		r->sqlstate = sqlstate;
-	}
-	MemoryContextSwitchTo(caller);
+	if (r->error != NULL)
+		return;
+	r->error = MemoryContextStrdup(
+		r->memory, psprintf("on %s: %.*s", r->server, (int) strcspn(message, "\n"), message));
+	r->sqlstate = sqlstate;
 }
 
 static void
@@ -108,19 +78,29 @@ fail_for_connection(remote *r)
 }
 
 remote *
-remote_start(const char *server, const char *conninfo, int connect_timeout_ms,
-			 remote_statement statement)
+remote_start(const node_address *node, remote_statement statement)
 {
-	const char *keywords[] = {"dbname", "options", "client_encoding", "application_name", NULL};
-	const char *values[] = {conninfo, session_options, GetDatabaseEncodingName(), "ue", NULL};
+	const char *options =
+		psprintf("%s%s", session_options, statement.reads_catalogs ? catalog_options : "");
+	/* Only the first dbname is read as a connection string. */
+	const char *keywords[] = {"dbname",  node->host_keyword, "port", "user", "dbname",
+							  "options", "client_encoding",  NULL};
+	const char *values[] = {node->conninfo,
+							node->host,
+							node->port,
+							node->role,
+							node->database,
+							options,
+							GetDatabaseEncodingName(),
+							NULL};
 	remote *r = palloc(sizeof *r);
 
-	*r = (remote){.server = server,
+	*r = (remote){.server = psprintf("node %s:%s", node->host, node->port),
 				  .statement = statement,
 				  .memory = CurrentMemoryContext,
 				  .on_reset = {disconnect, r},
-				  .connect_by = TimestampTzPlusMilliseconds(GetCurrentTimestamp(),
-															(int64) connect_timeout_ms),
+				  .connect_by =
+					  TimestampTzPlusMilliseconds(GetCurrentTimestamp(), (int64) node->timeout_ms),
 				  .awaited = POLLOUT,
 				  .is_busy = true};
 	if (!AcquireExternalFD())
@@ -234,7 +214,6 @@ advance_once(const List *remotes, long milliseconds)
 			fail(r, "connecting took too long", ERRCODE_CONNECTION_FAILURE);
 			r->is_busy = false;
 		}
-		pass_warnings_on(r);
 		any_busy = any_busy || r->is_busy;
 	}
 	pfree(sockets);

@@ -23,6 +23,7 @@ typedef struct remote_statement
 	ue_bytes parameters[MAX_REMOTE_PARAMETERS];
 	int n_parameters;
 	bool binary_rows;
+	bool reads_catalogs; /* then only they are on the search path, and hide no shard */
 	/* Gets each row as a result of its own; may be NULL. */
 	void (*receive)(const PGresult *row, void *argument);
 	void *argument;
@@ -30,6 +31,7 @@ typedef struct remote_statement
 
 typedef struct remote
 {
+	int node;
 	const char *server; /* for messages */
 	/* The number in the last notice of progress. */
 	int64 progress;
@@ -42,15 +44,24 @@ typedef struct remote
 	MemoryContextCallback on_reset;
 	PGconn *connection;
 	PGresult *result;
-	List *warnings;
 	int64 connect_by;
 	short awaited;
 	bool is_connected;
 	bool is_busy;
 } remote;
 
-remote *remote_start(const char *server, const char *conninfo, int connect_timeout_ms,
-					 remote_statement statement);
+typedef struct node_address
+{
+	const char *conninfo; /* the fields below override it */
+	const char *host_keyword;
+	const char *host;
+	const char *port;
+	const char *role;
+	const char *database;
+	int timeout_ms;
+} node_address;
+
+remote *remote_start(const node_address *node, remote_statement statement);
 /* A further statement, once the one before has ended; unless that has failed. */
 void remote_continue(remote *r, remote_statement statement);
 /* Works for at most so long, and passes warnings on.  Returns whether any is still busy. */

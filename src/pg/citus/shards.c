@@ -175,44 +175,32 @@ receive_number(const PGresult *row, void *number)
 	*(int64 *) number = number_at(row, 0);
 }
 
-static void
-receive_size(const PGresult *row, void *sizes)
-{
-	*(List **) sizes = lappend_oid(*(List **) sizes, (Oid) number_at(row, 0));
-}
-
 List *
 extents_of_shards(const encrypted_table *table)
 {
-	static const char sql[] =
-		"SELECT pg_catalog.int8div(pg_catalog.int8pl(pg_catalog.pg_relation_size(shard), $2), $3) "
-		"FROM pg_catalog.unnest($1::pg_catalog.regclass[]) shard";
 	List *extents = NIL;
 	ListCell *cell;
 
-	foreach (cell, group_placements(citus_placements(table->oid), false))
+	foreach (cell, citus_placements(table->oid))
 	{
-		const List *group = lfirst(cell);
-		List *sizes = NIL;
-		remote *node = citus_start(((placement *) linitial(group))->node,
-								   (remote_statement){sql,
-													  {AS_TEXT(names_of_placements(group)),
-													   AS_NUMBER(BLCKSZ - 1), AS_NUMBER(BLCKSZ)},
-													  3,
-													  .receive = receive_size,
-													  .argument = &sizes});
+		const placement *p = lfirst(cell);
+		int64 first = p->id * BLOCKS_IN_PLACEMENT;
+		int64 size = 0;
+		extent *e = palloc(sizeof *e);
+		MemoryContext caller = switch_to_own_memory();
+		remote *node = citus_start(
+			p->node,
+			(remote_statement){"SELECT pg_catalog.pg_relation_size($1::pg_catalog.regclass)",
+							   {AS_TEXT(p->name)},
+							   1,
+							   .receive = receive_number,
+							   .argument = &size});
 
 		remotes_finish(list_make1(node));
-		for (int i = 0; i < list_length(group); i++)
-		{
-			const placement *p = list_nth(group, i);
-			int64 first = p->id * BLOCKS_IN_PLACEMENT;
-			extent *e = palloc(sizeof *e);
-
-			*e = (extent){psprintf("%s on %s", p->name, node->server),
-						  {first, first + list_nth_oid(sizes, i)}};
-			extents = lappend(extents, e);
-		}
+		*e = (extent){MemoryContextStrdup(caller, psprintf("%s on %s", p->name, node->server)),
+					  {first, first + (size + BLCKSZ - 1) / BLCKSZ}};
+		drop_own_memory(caller);
+		extents = lappend(extents, e);
 	}
 	return extents;
 }
@@ -258,8 +246,9 @@ receive_value(const PGresult *row, void *argument)
 		place = *(ItemPointer) DatumGetPointer(
 			DirectFunctionCall1(tidin, CStringGetDatum(PQgetvalue(row, 0, 0))));
 	check(ue_validate(UE_KIND_CIPHERTEXT, ciphertext));
-	reading->receive(&place, column_named(reading->table, PQgetvalue(row, 0, 1)),
-					 datum_from_bytes(ciphertext), reading->argument);
+	reading->receive(&(stored_value){&place, column_named(reading->table, PQgetvalue(row, 0, 1)),
+									 datum_from_bytes(ciphertext), ciphertext},
+					 reading->argument);
 	drop_own_memory(caller);
 }
 

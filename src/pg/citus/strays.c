@@ -6,10 +6,6 @@
 #include "base/extension.h"
 #include "metadata.h"
 
-static const char show_everything[] =
-	"SELECT pg_catalog.set_config('search_path', 'pg_catalog, pg_temp', false), "
-	"pg_catalog.set_config('citus.show_shards_for_app_name_prefixes', '*', false)";
-
 /* A shard's name ends in its id. */
 static const char find_strays[] =
 	"WITH RECURSIVE types (type) AS (SELECT $1::regtype::oid "
@@ -18,12 +14,6 @@ static const char find_strays[] =
 	"AND oid IN (SELECT attrelid FROM pg_attribute JOIN types ON type = atttypid) "
 	"AND oid NOT IN (SELECT logicalrelid FROM pg_dist_partition) "
 	"AND (substring(relname::text, '_([0-9]+)$') = ANY ($2::text[])) IS NOT TRUE ORDER BY relname";
-
-typedef struct search
-{
-	const remote *worker;
-	List **sentences;
-} search;
 
 static char *
 describe_stray_table(const char *name, const char *server)
@@ -35,12 +25,9 @@ describe_stray_table(const char *name, const char *server)
 }
 
 static void
-receive_stray(const PGresult *row, void *argument)
+receive_name(const PGresult *row, void *names)
 {
-	const search *s = argument;
-
-	*s->sentences =
-		lappend(*s->sentences, describe_stray_table(PQgetvalue(row, 0, 0), s->worker->server));
+	*(List **) names = lappend(*(List **) names, pstrdup(PQgetvalue(row, 0, 0)));
 }
 
 /* No query sees them and no rotation reaches them, but the old key opens them. */
@@ -59,7 +46,7 @@ has_leftover_rows(const encrypted_table *shell)
 static List *
 strays_here(Oid schema)
 {
-	chosen_tables with_orphans = {.all = true, .oids = citus_local_orphans()};
+	chosen_tables with_orphans = {.all = true, .oids = citus_local_shards(true)};
 	List *sentences = NIL;
 	ListCell *cell;
 
@@ -87,18 +74,20 @@ describe_strays(Oid schema)
 
 	foreach (cell, citus_workers(true))
 	{
-		remote *worker = citus_start(lfirst_int(cell), (remote_statement){show_everything});
-		search s = {worker, &sentences};
+		List *names = NIL;
+		remote *worker = citus_start(
+			lfirst_int(cell), (remote_statement){find_strays,
+												 {AS_TEXT(extension_name(schema, "ue_ciphertext")),
+												  AS_TEXT(citus_shard_ids_on(lfirst_int(cell)))},
+												 2,
+												 .reads_catalogs = true,
+												 .receive = receive_name,
+												 .argument = &names});
 
 		remotes_wait(list_make1(worker));
-		remote_continue(worker,
-						(remote_statement){find_strays,
-										   {AS_TEXT(extension_name(schema, "ue_ciphertext")),
-											AS_TEXT(citus_shard_ids_on(lfirst_int(cell)))},
-										   2,
-										   .receive = receive_stray,
-										   .argument = &s});
-		remotes_wait(list_make1(worker));
+		for (int i = 0; i < list_length(names); i++)
+			sentences =
+				lappend(sentences, describe_stray_table(list_nth(names, i), worker->server));
 		if (worker->error != NULL)
 			sentences =
 				lappend(sentences, psprintf("A worker could not be searched, %s. Start it, or call "

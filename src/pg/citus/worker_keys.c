@@ -39,24 +39,47 @@ inserting(Oid schema, const published_key *key)
 }
 
 static List *
-start_on(const List *nodes, remote_statement statement)
+connect_to_workers(void)
 {
+	List *nodes = citus_workers(false);
 	List *workers = NIL;
 
 	for (int i = 0; i < list_length(nodes); i++)
-		workers = lappend(workers, citus_start(list_nth_int(nodes, i), statement));
+		workers =
+			lappend(workers, citus_start(list_nth_int(nodes, i), (remote_statement){"SELECT"}));
+	remotes_wait(workers);
 	return workers;
 }
 
-static bool
-warn_if_lacking(const remote *worker, bool is_interrupted)
+/*
+ * Returns the ids of those that it has warned of.  After a commit nothing may throw,
+ * and interrupts are held; so it looks for them by itself, as the wait for a standby does.
+ */
+static List *
+deliver(const List *inserts, const List *workers)
 {
-	if (worker->error == NULL && !is_interrupted)
-		return false;
-	ereport(WARNING, errmsg("%s may lack the key that was published", worker->server),
-			worker->error != NULL ? errdetail("Copying it failed %s", worker->error) : 0,
-			errhint("Publish it again."), errhidesecrets());
-	return true;
+	bool is_interrupted = false;
+	List *lacking = NIL;
+
+	for (int i = 0; i < list_length(inserts) && !is_interrupted; i++)
+	{
+		for (int w = 0; w < list_length(workers); w++)
+			remote_continue(list_nth(workers, w), *(remote_statement *) list_nth(inserts, i));
+		while (!is_interrupted && remotes_advance(workers, POLL_MILLISECONDS))
+			is_interrupted = QueryCancelPending || ProcDiePending || !PostmasterIsAlive();
+	}
+	for (int w = 0; w < list_length(workers); w++)
+	{
+		const remote *worker = list_nth(workers, w);
+
+		if (worker->error == NULL && !is_interrupted)
+			continue;
+		ereport(WARNING, errmsg("%s may lack the key that was published", worker->server),
+				worker->error != NULL ? errdetail("Copying it failed %s", worker->error) : 0,
+				errhint("Publish it again."), errhidesecrets());
+		lacking = lappend_int(lacking, worker->node);
+	}
+	return lacking;
 }
 
 List *
@@ -65,15 +88,8 @@ copy_key_to_workers(Oid schema, const ue_key_name *of_keyring)
 	const published_key *key =
 		find_key(schema, Anum_ue_keys_keyring, ue_key_to_text(of_keyring).keyring, LATEST_EPOCH,
 				 GetLatestSnapshot());
-	List *nodes = citus_workers(false);
-	List *workers = key != NULL ? start_on(nodes, *inserting(schema, key)) : NIL;
-	List *lacking = NIL;
 
-	remotes_wait(workers);
-	for (int i = 0; i < list_length(workers); i++)
-		if (warn_if_lacking(list_nth(workers, i), false))
-			lacking = lappend_int(lacking, list_nth_int(nodes, i));
-	return lacking;
+	return key != NULL ? deliver(list_make1(inserting(schema, key)), connect_to_workers()) : NIL;
 }
 
 /* It reads the keys only now, so one that a savepoint has taken back is left out. */
@@ -92,7 +108,7 @@ prepare_to_copy(void)
 		if (key != NULL)
 			pending.inserts = lappend(pending.inserts, inserting(pending.schema, key));
 	}
-	pending.workers = start_on(citus_workers(false), (remote_statement){"SELECT"});
+	pending.workers = connect_to_workers();
 	remotes_finish(pending.workers);
 	PopActiveSnapshot();
 	MemoryContextSwitchTo(caller);
@@ -114,19 +130,9 @@ at_transaction_end(XactEvent event, void *unused)
 		memset(&pending, 0, sizeof pending);
 }
 
-/* Interrupts are held, so it looks for them by itself, as the wait for a standby does. */
-static bool
-wait_after_commit(const List *workers)
-{
-	while (remotes_advance(workers, POLL_MILLISECONDS))
-		if (QueryCancelPending || ProcDiePending || !PostmasterIsAlive())
-			return false;
-	return true;
-}
-
 /*
  * By now Citus has committed its own transactions on the workers, which may have made or locked
- * ue_keys there; and nobody here waits for us.  Nothing may throw.
+ * ue_keys there; and nobody here waits for us.
  */
 static void
 after_commit(ResourceReleasePhase phase, bool is_commit, bool is_top_level, void *unused)
@@ -137,17 +143,7 @@ after_commit(ResourceReleasePhase phase, bool is_commit, bool is_top_level, void
 	if (!pending.is_committed || phase != RESOURCE_RELEASE_AFTER_LOCKS)
 		return;
 	memset(&pending, 0, sizeof pending);
-
-	bool is_interrupted = false;
-
-	for (int i = 0; i < list_length(inserts) && !is_interrupted; i++)
-	{
-		for (int w = 0; w < list_length(workers); w++)
-			remote_continue(list_nth(workers, w), *(remote_statement *) list_nth(inserts, i));
-		is_interrupted = !wait_after_commit(workers);
-	}
-	for (int w = 0; w < list_length(workers); w++)
-		(void) warn_if_lacking(list_nth(workers, w), is_interrupted);
+	(void) deliver(inserts, workers);
 }
 
 void

@@ -42,6 +42,36 @@ refuse_if_too_large(size_t size, ue_mode mode)
 				errhidesecrets());
 }
 
+/* What to make of a plaintext: a ciphertext, with a tag if there are keys; or with keys alone,
+ * tags. */
+typedef struct treatment
+{
+	ue_bytes label;
+	ue_bytes context;
+	ue_mode mode;
+	ue_encryptor *encryptor;
+	const ue_keyset *keys;
+} treatment;
+
+static Datum
+treat(Datum value, bool is_text, const treatment *t)
+{
+	ue_bytes given = datum_bytes(value);
+	ue_bytes plain =
+		is_text ? utf8_from_server(given, t->encryptor != NULL ? "value" : "term") : given;
+	ue_buffer made;
+	ue_result result = t->keys == NULL ? ue_encrypt(&made, t->encryptor, plain, t->context, t->mode)
+					   : t->encryptor == NULL
+						   ? ue_tags(&made, t->keys, t->label, plain)
+						   : ue_encrypt_searchable(&made, t->encryptor, t->keys, t->label, plain,
+												   t->context, t->mode);
+
+	wipe_copy(given, value);
+	wipe_copy(plain, value);
+	check(result);
+	return datum_from_buffer(&made);
+}
+
 static Datum
 encrypt_argument(FunctionCallInfo fcinfo, bool is_text)
 {
@@ -50,97 +80,44 @@ encrypt_argument(FunctionCallInfo fcinfo, bool is_text)
 	require_argument(fcinfo, ARG_KEY, "key");
 	require_argument(fcinfo, ARG_ENVELOPE, "envelope flag");
 
-	Datum value = PG_GETARG_DATUM(ARG_VALUE);
-	ue_mode mode = PG_GETARG_BOOL(ARG_ENVELOPE) ? UE_MODE_ENVELOPE : UE_MODE_FULL;
+	treatment t = {.mode = PG_GETARG_BOOL(ARG_ENVELOPE) ? UE_MODE_ENVELOPE : UE_MODE_FULL};
 
-	refuse_if_too_large(datum_size(value), mode);
-
-	ue_bytes context = context_argument(fcinfo, ARG_CONTEXT);
-	ue_encryptor *encryptor = encryptor_for(PG_GETARG_DATUM(ARG_KEY));
-	ue_bytes given = datum_bytes(value);
-	ue_bytes sealed = is_text ? utf8_from_server(given, "value") : given;
-	ue_buffer ciphertext;
-	ue_result result = ue_encrypt(&ciphertext, encryptor, sealed, context, mode);
-
-	wipe_copy(given, value);
-	wipe_copy(sealed, value);
-	check(result);
-	return datum_from_buffer(&ciphertext);
+	refuse_if_too_large(datum_size(PG_GETARG_DATUM(ARG_VALUE)), t.mode);
+	t.context = context_argument(fcinfo, ARG_CONTEXT);
+	t.encryptor = encryptor_for(PG_GETARG_DATUM(ARG_KEY));
+	return treat(PG_GETARG_DATUM(ARG_VALUE), is_text, &t);
 }
 
-PG_FUNCTION_INFO_V1(uepg_encrypt);
+ENTRY_POINT(uepg_encrypt, encrypt_argument(fcinfo, true));
+ENTRY_POINT(uepg_encrypt_bytea, encrypt_argument(fcinfo, false));
 
-Datum
-uepg_encrypt(PG_FUNCTION_ARGS)
+static Datum
+tag_argument(FunctionCallInfo fcinfo, bool encrypts)
 {
-	return encrypt_argument(fcinfo, true);
-}
-
-PG_FUNCTION_INFO_V1(uepg_encrypt_bytea);
-
-Datum
-uepg_encrypt_bytea(PG_FUNCTION_ARGS)
-{
-	return encrypt_argument(fcinfo, false);
-}
-
-static ue_bytes
-label_argument(FunctionCallInfo fcinfo)
-{
+	if (PG_ARGISNULL(ARG_VALUE))
+		PG_RETURN_NULL();
 	require_argument(fcinfo, ARG_KEY, "key");
 	require_argument(fcinfo, ARG_LABEL, "label");
-	if (datum_size(PG_GETARG_DATUM(ARG_VALUE)) > UE_MAX_ENVELOPE_BYTES)
-		refuse_if_too_large(datum_size(PG_GETARG_DATUM(ARG_VALUE)), UE_MODE_ENVELOPE);
-	return datum_bytes(PG_GETARG_DATUM(ARG_LABEL));
+	refuse_if_too_large(datum_size(PG_GETARG_DATUM(ARG_VALUE)), UE_MODE_ENVELOPE);
+
+	treatment t = {datum_bytes(PG_GETARG_DATUM(ARG_LABEL)), .mode = UE_MODE_FULL};
+
+	if (encrypts)
+	{
+		t.context = context_argument(fcinfo, ARG_CONTEXT_AFTER_LABEL);
+		t.encryptor = encryptor_for(public_key_for(PG_GETARG_DATUM(ARG_KEY)));
+	}
+	t.keys = keys_for(PG_GETARG_DATUM(ARG_KEY))->set;
+
+	Datum made = treat(PG_GETARG_DATUM(ARG_VALUE), true, &t);
+
+	return encrypts
+			   ? made
+			   : tag_array(datum_bytes(made), extension_type(extension_schema(fcinfo), "ue_tag"));
 }
 
-PG_FUNCTION_INFO_V1(uepg_encrypt_searchable);
-
-Datum
-uepg_encrypt_searchable(PG_FUNCTION_ARGS)
-{
-	if (PG_ARGISNULL(ARG_VALUE))
-		PG_RETURN_NULL();
-
-	Datum value = PG_GETARG_DATUM(ARG_VALUE);
-	ue_bytes label = label_argument(fcinfo);
-	ue_bytes context = context_argument(fcinfo, ARG_CONTEXT_AFTER_LABEL);
-	ue_encryptor *encryptor = encryptor_for(public_key_for(PG_GETARG_DATUM(ARG_KEY)));
-	const ue_keyset *keys = keys_for(PG_GETARG_DATUM(ARG_KEY))->set;
-	ue_bytes given = datum_bytes(value);
-	ue_bytes sealed = utf8_from_server(given, "value");
-	ue_buffer ciphertext;
-	ue_result result =
-		ue_encrypt_searchable(&ciphertext, encryptor, keys, label, sealed, context, UE_MODE_FULL);
-
-	wipe_copy(given, value);
-	wipe_copy(sealed, value);
-	check(result);
-	return datum_from_buffer(&ciphertext);
-}
-
-PG_FUNCTION_INFO_V1(uepg_tags);
-
-Datum
-uepg_tags(PG_FUNCTION_ARGS)
-{
-	if (PG_ARGISNULL(ARG_VALUE))
-		PG_RETURN_NULL();
-
-	Datum value = PG_GETARG_DATUM(ARG_VALUE);
-	ue_bytes label = label_argument(fcinfo);
-	Oid tag_type = extension_type(extension_schema(fcinfo), "ue_tag");
-	const ue_keyset *keys = keys_for(PG_GETARG_DATUM(ARG_KEY))->set;
-	ue_bytes given = datum_bytes(value);
-	ue_bytes term = utf8_from_server(given, "term");
-	ue_buffer tags;
-	ue_result result = ue_tags(&tags, keys, label, term);
-
-	wipe_copy(given, value);
-	wipe_copy(term, value);
-	check(result);
-	return tag_array(datum_bytes(datum_from_buffer(&tags)), tag_type);
-}
+ENTRY_POINT(uepg_encrypt_searchable, tag_argument(fcinfo, true));
+ENTRY_POINT(uepg_tags, tag_argument(fcinfo, false));
 
 PG_FUNCTION_INFO_V1(uepg_decrypt_bytea);
 

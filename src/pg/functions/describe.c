@@ -9,49 +9,19 @@ header_of_argument(FunctionCallInfo fcinfo)
 	return datum_info(PG_GETARG_DATUM(0), UE_KIND_CIPHERTEXT);
 }
 
-PG_FUNCTION_INFO_V1(uepg_epoch);
-
-Datum
-uepg_epoch(PG_FUNCTION_ARGS)
-{
-	PG_RETURN_INT64(header_of_argument(fcinfo).key.epoch);
-}
-
-PG_FUNCTION_INFO_V1(uepg_updates_left);
-
-Datum
-uepg_updates_left(PG_FUNCTION_ARGS)
-{
-	PG_RETURN_INT32(header_of_argument(fcinfo).updates_left);
-}
-
-PG_FUNCTION_INFO_V1(uepg_keyring);
-
-Datum
-uepg_keyring(PG_FUNCTION_ARGS)
+static ue_key_text
+key_of_argument(FunctionCallInfo fcinfo)
 {
 	ue_info value = header_of_argument(fcinfo);
 
-	return CStringGetTextDatum(ue_key_to_text(&value.key).keyring);
+	return ue_key_to_text(&value.key);
 }
 
-PG_FUNCTION_INFO_V1(uepg_key_id);
-
-Datum
-uepg_key_id(PG_FUNCTION_ARGS)
-{
-	ue_info value = header_of_argument(fcinfo);
-
-	return CStringGetTextDatum(ue_key_to_text(&value.key).id);
-}
-
-PG_FUNCTION_INFO_V1(uepg_suite);
-
-Datum
-uepg_suite(PG_FUNCTION_ARGS)
-{
-	return CStringGetTextDatum(ue_suite_name(header_of_argument(fcinfo).key.suite));
-}
+ENTRY_POINT(uepg_epoch, Int64GetDatum(header_of_argument(fcinfo).key.epoch));
+ENTRY_POINT(uepg_updates_left, Int32GetDatum(header_of_argument(fcinfo).updates_left));
+ENTRY_POINT(uepg_keyring, CStringGetTextDatum(key_of_argument(fcinfo).keyring));
+ENTRY_POINT(uepg_key_id, CStringGetTextDatum(key_of_argument(fcinfo).id));
+ENTRY_POINT(uepg_suite, CStringGetTextDatum(ue_suite_name(header_of_argument(fcinfo).key.suite)));
 
 static Datum
 to_jsonb_datum(ue_result result, ue_buffer *json)

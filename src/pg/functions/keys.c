@@ -63,21 +63,8 @@ next_key(FunctionCallInfo fcinfo, unsigned flags)
 	return datum_from_buffer(&key);
 }
 
-PG_FUNCTION_INFO_V1(uepg_next_key);
-
-Datum
-uepg_next_key(PG_FUNCTION_ARGS)
-{
-	return next_key(fcinfo, 0);
-}
-
-PG_FUNCTION_INFO_V1(uepg_next_search_key);
-
-Datum
-uepg_next_search_key(PG_FUNCTION_ARGS)
-{
-	return next_key(fcinfo, UE_NEXT_SEARCH | UE_NEXT_NEW_TAGS);
-}
+ENTRY_POINT(uepg_next_key, next_key(fcinfo, 0));
+ENTRY_POINT(uepg_next_search_key, next_key(fcinfo, UE_NEXT_SEARCH | UE_NEXT_NEW_TAGS));
 
 PG_FUNCTION_INFO_V1(uepg_pubkey);
 

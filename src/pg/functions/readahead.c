@@ -2,7 +2,6 @@
 
 #include "access/xact.h"
 #include "miscadmin.h"
-#include "utils/datum.h"
 #include "utils/memutils.h"
 
 #include "base/array.h"

@@ -54,31 +54,17 @@ uepg_tag_out(PG_FUNCTION_ARGS)
  * What a lookup calls is defined here.  PostgreSQL finds a built-in function that is declared under
  * another name by a linear search, which takes longer than the lookup itself.
  */
-PG_FUNCTION_INFO_V1(uepg_tag_recv);
+ENTRY_POINT(uepg_tag_recv, uuid_recv(fcinfo));
 
-Datum
-uepg_tag_recv(PG_FUNCTION_ARGS)
-{
-	return uuid_recv(fcinfo);
-}
+#define ORDER memcmp(PG_GETARG_POINTER(0), PG_GETARG_POINTER(1), UE_TAG_BYTES)
 
-#define COMPARISON(name, verdict)                                                                  \
-	PG_FUNCTION_INFO_V1(name);                                                                     \
-	Datum name(PG_FUNCTION_ARGS)                                                                   \
-	{                                                                                              \
-		int order = memcmp(PG_GETARG_POINTER(0), PG_GETARG_POINTER(1), UE_TAG_BYTES);              \
-                                                                                                   \
-		return verdict;                                                                            \
-	}                                                                                              \
-	extern int no_such_variable
-
-COMPARISON(uepg_tag_eq, BoolGetDatum(order == 0));
-COMPARISON(uepg_tag_ne, BoolGetDatum(order != 0));
-COMPARISON(uepg_tag_lt, BoolGetDatum(order < 0));
-COMPARISON(uepg_tag_le, BoolGetDatum(order <= 0));
-COMPARISON(uepg_tag_gt, BoolGetDatum(order > 0));
-COMPARISON(uepg_tag_ge, BoolGetDatum(order >= 0));
-COMPARISON(uepg_tag_cmp, Int32GetDatum(order));
+ENTRY_POINT(uepg_tag_eq, BoolGetDatum(ORDER == 0));
+ENTRY_POINT(uepg_tag_ne, BoolGetDatum(ORDER != 0));
+ENTRY_POINT(uepg_tag_lt, BoolGetDatum(ORDER < 0));
+ENTRY_POINT(uepg_tag_le, BoolGetDatum(ORDER <= 0));
+ENTRY_POINT(uepg_tag_gt, BoolGetDatum(ORDER > 0));
+ENTRY_POINT(uepg_tag_ge, BoolGetDatum(ORDER >= 0));
+ENTRY_POINT(uepg_tag_cmp, Int32GetDatum(ORDER));
 
 Datum
 tag_array(ue_bytes tags, Oid tag_type)

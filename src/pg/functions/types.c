@@ -60,14 +60,6 @@ cast(FunctionCallInfo fcinfo, ue_kind kind, converter convert)
 	return memo_keep(fcinfo, key, convert(fcinfo, kind, datum_bytes(source)));
 }
 
-#define ENTRY_POINT(name, result)                                                                  \
-	PG_FUNCTION_INFO_V1(name);                                                                     \
-	Datum name(PG_FUNCTION_ARGS)                                                                   \
-	{                                                                                              \
-		return result;                                                                             \
-	}                                                                                              \
-	extern int no_such_variable
-
 #define TYPE_ENTRY_POINTS(type, kind)                                                              \
 	ENTRY_POINT(uepg_##type##_in, input(fcinfo, kind));                                            \
 	ENTRY_POINT(uepg_##type##_recv, receive(fcinfo, kind));                                        \

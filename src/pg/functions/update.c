@@ -43,8 +43,7 @@ unpack(const request *r, Datum value)
 static Datum
 repack(const unpacked_array *cell)
 {
-	return cell->original != NULL ? array_repack(cell, ARR_ELEMTYPE(cell->original))
-								  : cell->values[0];
+	return cell->original != NULL ? array_repack(cell) : cell->values[0];
 }
 
 /* Fails as the update would, as far as the header tells. */
@@ -234,26 +233,6 @@ update_argument(FunctionCallInfo fcinfo, request r)
 	return update_value(fcinfo, &r, ARG_VALUE);
 }
 
-PG_FUNCTION_INFO_V1(uepg_update);
-
-Datum
-uepg_update(PG_FUNCTION_ARGS)
-{
-	return update_argument(fcinfo, (request){0});
-}
-
-PG_FUNCTION_INFO_V1(uepg_update_seeded);
-
-Datum
-uepg_update_seeded(PG_FUNCTION_ARGS)
-{
-	return update_argument(fcinfo, (request){.seeded = true});
-}
-
-PG_FUNCTION_INFO_V1(uepg_update_many);
-
-Datum
-uepg_update_many(PG_FUNCTION_ARGS)
-{
-	return update_argument(fcinfo, (request){.of_array = true});
-}
+ENTRY_POINT(uepg_update, update_argument(fcinfo, (request){0}));
+ENTRY_POINT(uepg_update_seeded, update_argument(fcinfo, (request){.seeded = true}));
+ENTRY_POINT(uepg_update_many, update_argument(fcinfo, (request){.of_array = true}));

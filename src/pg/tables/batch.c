@@ -61,11 +61,11 @@ typedef struct wanted_count
 } wanted_count;
 
 static void
-count_if_wanted(Datum ciphertext, ue_bytes head, void *argument)
+count_if_wanted(const stored_value *value, void *argument)
 {
 	wanted_count *wanted = argument;
 
-	wanted->count += wanted->how->wants(ciphertext, head, wanted->how->argument);
+	wanted->count += wanted->how->wants(value, wanted->how->argument);
 }
 
 static int

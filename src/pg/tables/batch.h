@@ -19,7 +19,7 @@
 /* Which values to rewrite, and into what. */
 typedef struct rewriter
 {
-	bool (*wants)(Datum ciphertext, ue_bytes head, void *argument);
+	bool (*wants)(const stored_value *value, void *argument);
 	/* The call's argument of that number is a ciphertext or an array.  Unwanted ones stay. */
 	Datum (*rewrite)(FunctionCallInfo fcinfo, int number, bool is_array, void *argument);
 	void *argument;

@@ -111,7 +111,6 @@ count_table(counter *c, table_count *count)
 {
 	c->count = count;
 	c->outdated = false;
-	ItemPointerSetInvalid(&c->tally.place);
 
 	ErrorData *error = subxact_read(lock_and_count, c);
 
@@ -121,9 +120,10 @@ count_table(counter *c, table_count *count)
 		ReThrowError(error);
 	*count = (table_count){count->table, .unknown = error_summary(error), .met_error = true,
 						   .worth_retrying = error_is_transient(error)};
-	if (ItemPointerIsValid(&c->tally.place))
-		count->unknown =
-			psprintf("%s: %s", row_name(&c->tally.place, count->table->name), count->unknown);
+	/* The rest of the context may quote the caller's statement. */
+	if (error->context != NULL && strncmp(error->context, "row (", strlen("row (")) == 0)
+		count->unknown = psprintf("%.*s: %s", (int) strcspn(error->context, "\n"), error->context,
+								  count->unknown);
 }
 
 static int

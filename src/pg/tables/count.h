@@ -63,7 +63,6 @@ typedef struct tally
 	const count_request *request;
 	Snapshot snapshot;
 	HTAB *keys;
-	ItemPointerData place; /* of the row at hand, to which an error is laid */
 } tally;
 
 void tally_add(tally *t, const key_count *found);

@@ -17,7 +17,7 @@
 typedef struct table_work
 {
 	fence_job *job;
-	bool (*unwanted)(const fence_job *job, const fence *f);
+	fence_choice which;
 	Oid relation;
 } table_work;
 
@@ -214,49 +214,22 @@ drop_from_table(void *argument)
 		const fence *f = lfirst(cell);
 		bool may_drop =
 			f->inheritable ? caller_owns_descendants(w->relation) : caller_owns(w->relation);
+		bool is_chosen = w->which == SUPERSEDED_FENCES
+							 ? f->epoch < w->job->wanted.epoch
+							 : !f->validated || list_member_oid(w->job->added, f->constraint);
 
 		/* An inherited one goes with its parent's. */
-		if (f->inherited || (w->unwanted != NULL && (!may_drop || !w->unwanted(w->job, f))))
+		if (f->inherited || (w->which != ALL_FENCES && (!may_drop || !is_chosen)))
 			continue;
 		lock_against_maintenance(w->relation);
 		fence_drop(w->relation, f);
 	}
 }
 
-static void
-drop_fences(table_work w)
-{
-	for (int i = 0; i < list_length(w.job->tables); i++)
-		try_on_table(&w, list_nth_oid(w.job->tables, i), drop_from_table, "could not be altered");
-}
-
-/* One that is not validated was left by a crash. */
-static bool
-is_unproved(const fence_job *job, const fence *f)
-{
-	return !f->validated || list_member_oid(job->added, f->constraint);
-}
-
-static bool
-is_superseded(const fence_job *job, const fence *f)
-{
-	return f->epoch < job->wanted.epoch;
-}
-
 void
-drop_unproved_fences(fence_job *job)
+drop_fences(fence_job *job, fence_choice which)
 {
-	drop_fences((table_work){job, is_unproved});
-}
-
-void
-drop_superseded_fences(fence_job *job)
-{
-	drop_fences((table_work){job, is_superseded});
-}
-
-void
-drop_all_fences(fence_job *job)
-{
-	drop_fences((table_work){job});
+	for (int i = 0; i < list_length(job->tables); i++)
+		try_on_table(&(table_work){job, which}, list_nth_oid(job->tables, i), drop_from_table,
+					 "could not be altered");
 }

@@ -35,11 +35,16 @@ bool is_materialized(const fence_job *job, const encrypted_table *table);
 /* Whether each of its columns has the wanted fence, validated. */
 bool is_fully_fenced(const fence_job *job, const encrypted_table *table);
 
-/* These run between transactions.  All but the last pass over other roles' tables. */
+typedef enum fence_choice
+{
+	UNPROVED_FENCES, /* this job's, and those that a crash has left unvalidated */
+	SUPERSEDED_FENCES,
+	ALL_FENCES
+} fence_choice;
+
+/* These run between transactions.  They pass over other roles' tables, except for ALL_FENCES. */
 void add_fences(fence_job *job);
 void validate_fences(fence_job *job);
-void drop_unproved_fences(fence_job *job);
-void drop_superseded_fences(fence_job *job);
-void drop_all_fences(fence_job *job);
+void drop_fences(fence_job *job, fence_choice which);
 
 #endif

@@ -10,51 +10,25 @@
 #include "replace.h"
 #include "sweep.h"
 
-static row_range
-rows_of(block_range blocks)
-{
-	return rows_in_blocks(Min(blocks.first, MaxBlockNumber), Min(blocks.end, MaxBlockNumber),
-						  (row_share){0});
-}
-
-typedef struct counting
-{
-	tally *tally;
-	int column;
-} counting;
-
 static void
-count_value(Datum ciphertext, ue_bytes head, void *argument)
+count_value(const stored_value *value, void *argument)
 {
-	const counting *c = argument;
-	const ue_token *token = c->tally->request->token;
-	bool has_place = ItemPointerIsValid(&c->tally->place);
-	BlockNumber block = ItemPointerGetBlockNumberNoCheck(&c->tally->place);
+	tally *t = argument;
+	const ue_token *token = t->request->token;
+	bool has_place = ItemPointerIsValid(value->place);
+	BlockNumber block = ItemPointerGetBlockNumberNoCheck(value->place);
 	ue_info header;
 	bool needed;
 
-	check(ue_inspect(&header, UE_KIND_CIPHERTEXT, head));
+	check(ue_inspect(&header, UE_KIND_CIPHERTEXT, value->head));
 
-	ue_result refusal = token != NULL ? ue_update_needed(&needed, token, head) : UE_OK;
+	ue_result refusal = token != NULL ? ue_update_needed(&needed, token, value->head) : UE_OK;
 
-	tally_add(c->tally, &(key_count){c->column, header.key, .n_values = 1,
-									 .n_spent = refusal == UE_ERR_BUDGET,
-									 .n_tags_refused = refusal == UE_ERR_TAG,
-									 .updates_left = header.updates_left,
-									 .first_block = has_place ? block : 0,
-									 .end_block = has_place ? block + 1 : MaxBlockNumber});
-}
-
-static bool
-count_row(const encrypted_row *row, void *argument)
-{
-	counting c = {argument};
-
-	c.tally->place = row->place;
-	for (; c.column < list_length(row->table->columns); c.column++)
-		visit_cell(row, c.column, count_value, &c);
-	ItemPointerSetInvalid(&c.tally->place);
-	return true;
+	tally_add(t, &(key_count){
+					 value->column, header.key, .n_values = 1, .n_spent = refusal == UE_ERR_BUDGET,
+					 .n_tags_refused = refusal == UE_ERR_TAG, .updates_left = header.updates_left,
+					 .first_block = has_place ? block : 0,
+					 .end_block = has_place ? block + 1 : MaxBlockNumber});
 }
 
 static bool
@@ -63,7 +37,7 @@ count_here(const encrypted_table *table, tally *t)
 	row_range all_rows = rows_in_blocks(0, MaxBlockNumber, t->request->share);
 
 	all_rows.in_any_order = true;
-	read_rows(table, all_rows, t->snapshot, count_row, t);
+	read_values(table, all_rows, t->snapshot, count_value, t);
 	return true;
 }
 
@@ -76,33 +50,6 @@ extents_here(const encrypted_table *table)
 	*whole =
 		(extent){table->name, {0, table->kind == RELKIND_FOREIGN_TABLE ? 1 : blocks_in(table)}};
 	return list_make1(whole);
-}
-
-typedef struct reading
-{
-	value_receiver receive;
-	void *argument;
-	const encrypted_row *row;
-	int column;
-} reading;
-
-static void
-pass_value_on(Datum ciphertext, ue_bytes head, void *argument)
-{
-	const reading *r = argument;
-
-	r->receive(&r->row->place, r->column, ciphertext, r->argument);
-}
-
-static bool
-pass_row_on(const encrypted_row *row, void *argument)
-{
-	reading *r = argument;
-
-	r->row = row;
-	for (r->column = 0; r->column < list_length(row->table->columns); r->column++)
-		visit_cell(row, r->column, pass_value_on, r);
-	return true;
 }
 
 static Snapshot
@@ -128,14 +75,9 @@ read_here(const encrypted_table *table, block_range blocks, value_receiver recei
 	if (table->ancestors != NIL &&
 		list_member_oid(timescale_compressed_chunks(snapshot), table->oid))
 		refuse_to_read(table, COMPRESSED_CHUNK);
-	read_rows(table, rows_of(blocks), snapshot, pass_row_on, &(reading){receive, argument});
+	read_values(table, rows_in_blocks(blocks.first, blocks.end, (row_share){0}), snapshot, receive,
+				argument);
 	UnregisterSnapshot(snapshot);
-}
-
-static int64
-replace_here(const encrypted_table *table, block_range blocks, Datum spent, Datum fresh)
-{
-	return replace_values(table, rows_of(blocks), spent, fresh);
 }
 
 static void
@@ -157,5 +99,5 @@ has_not_stalled(const table_sweep *sweep, int64 pending)
 		   pending < last->values_tried;
 }
 
-const storage stored_here = {false,        count_here, extents_here,   read_here,
-							 replace_here, sweep_here, has_not_stalled};
+const storage stored_here = {false,          count_here, extents_here,   read_here,
+							 replace_values, sweep_here, has_not_stalled};

@@ -28,9 +28,9 @@ index_of(const replacements *r, Datum ciphertext)
 }
 
 static bool
-has_replacement(Datum ciphertext, ue_bytes head, void *argument)
+has_replacement(const stored_value *value, void *argument)
 {
-	return index_of(argument, ciphertext) >= 0;
+	return index_of(argument, value->ciphertext) >= 0;
 }
 
 static Datum
@@ -53,7 +53,7 @@ replace(FunctionCallInfo fcinfo, int number, bool is_array, void *argument)
 
 	for (int i = 0; i < array.count; i++)
 		array.values[i] = replacement_for(argument, array.values[i]);
-	return array_repack(&array, ARR_ELEMTYPE(array.original));
+	return array_repack(&array);
 }
 
 /* ue_rotating() is true for these writes, so they are held to what a rotation could have done. */
@@ -83,10 +83,11 @@ check_replacements(Datum spent_array, Datum fresh_array)
 }
 
 int64
-replace_values(const encrypted_table *table, row_range range, Datum spent, Datum fresh)
+replace_values(const encrypted_table *table, block_range blocks, Datum spent, Datum fresh)
 {
 	replacements r = {array_unpack(spent), array_unpack(fresh)};
-	batch_request request = {table, &(rewriter){has_replacement, replace, &r}, range, INT_MAX};
+	batch_request request = {table, &(rewriter){has_replacement, replace, &r},
+							 rows_in_blocks(blocks.first, blocks.end, (row_share){0}), INT_MAX};
 	int64 replaced = 0;
 
 	while (is_rewritable(table) && ItemPointerCompare(&request.range.first, &request.range.end) < 0)

@@ -7,6 +7,6 @@
 /* Throws unless a rotation could have led from each spent value to its fresh one. */
 void check_replacements(Datum spent, Datum fresh);
 /* Only where it finds a spent value to the byte.  Returns how many it has replaced. */
-int64 replace_values(const encrypted_table *table, row_range range, Datum spent, Datum fresh);
+int64 replace_values(const encrypted_table *table, block_range blocks, Datum spent, Datum fresh);
 
 #endif

@@ -29,12 +29,12 @@ is_in_share(const ItemPointerData *place, row_share share)
 }
 
 row_range
-rows_in_blocks(BlockNumber first, BlockNumber end, row_share share)
+rows_in_blocks(int64 first, int64 end, row_share share)
 {
 	row_range range = {.share = share};
 
-	ItemPointerSet(&range.first, first, FirstOffsetNumber);
-	ItemPointerSet(&range.end, end, FirstOffsetNumber);
+	ItemPointerSet(&range.first, Min(first, MaxBlockNumber), FirstOffsetNumber);
+	ItemPointerSet(&range.end, Min(end, MaxBlockNumber), FirstOffsetNumber);
 	return range;
 }
 
@@ -47,8 +47,9 @@ row_name(const ItemPointerData *place, const char *table)
 
 typedef struct cell_visit
 {
-	toast_reader *toast;
-	head_visitor visit;
+	const encrypted_row *row;
+	int column;
+	value_receiver visit;
 	void *argument;
 } cell_visit;
 
@@ -57,18 +58,19 @@ visit_with_head(Datum ciphertext, void *argument)
 {
 	const cell_visit *v = argument;
 	object_head head =
-		v->toast != NULL ? toast_read_head(v->toast, ciphertext) : datum_head(ciphertext);
+		v->row->toast != NULL ? toast_read_head(v->row->toast, ciphertext) : datum_head(ciphertext);
 
-	v->visit(ciphertext, head_bytes(&head), v->argument);
+	v->visit(&(stored_value){&v->row->place, v->column, ciphertext, head_bytes(&head)},
+			 v->argument);
 }
 
 void
-visit_cell(const encrypted_row *row, int column, head_visitor visit, void *argument)
+visit_cell(const encrypted_row *row, int column, value_receiver visit, void *argument)
 {
 	if (!row->nulls[column])
 		visit_values(row->cells[column], column_at(row->table, column)->type,
 					 row->table->ciphertext_type, visit_with_head,
-					 &(cell_visit){row->toast, visit, argument});
+					 &(cell_visit){row, column, visit, argument});
 }
 
 typedef struct reading
@@ -152,4 +154,22 @@ read_rows(const encrypted_table *table, row_range range, Snapshot snapshot, row_
 	/* Our lock lets a child be added. */
 	if (!is_only && has_subclass(table->oid))
 		fail_for_change(table->name);
+}
+
+static bool
+visit_row(const encrypted_row *row, void *argument)
+{
+	const cell_visit *v = argument;
+
+	for (int column = 0; column < list_length(row->table->columns); column++)
+		visit_cell(row, column, v->visit, v->argument);
+	return true;
+}
+
+void
+read_values(const encrypted_table *table, row_range range, Snapshot snapshot,
+			value_receiver receive, void *argument)
+{
+	read_rows(table, range, snapshot, visit_row,
+			  &(cell_visit){.visit = receive, .argument = argument});
 }

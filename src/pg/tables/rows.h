@@ -27,7 +27,7 @@ typedef struct row_range
 	bool in_any_order;
 } row_range;
 
-row_range rows_in_blocks(BlockNumber first, BlockNumber end, row_share share);
+row_range rows_in_blocks(int64 first, int64 end, row_share share);
 
 typedef struct encrypted_row
 {
@@ -49,10 +49,12 @@ typedef bool (*row_visitor)(const encrypted_row *row, void *argument);
 void read_rows(const encrypted_table *table, row_range range, Snapshot snapshot, row_visitor visit,
 			   void *argument);
 
-typedef void (*head_visitor)(Datum ciphertext, ue_bytes head, void *argument);
+/* The same, ciphertext by ciphertext. */
+void read_values(const encrypted_table *table, row_range range, Snapshot snapshot,
+				 value_receiver receive, void *argument);
 
 /* Visits each ciphertext that the row has in that column. */
-void visit_cell(const encrypted_row *row, int column, head_visitor visit, void *argument);
+void visit_cell(const encrypted_row *row, int column, value_receiver visit, void *argument);
 
 /* Such as "row (0,1) of public.t". */
 const char *row_name(const ItemPointerData *place, const char *table);

@@ -5,7 +5,7 @@
 #ifndef UEPG_STORAGE_H
 #define UEPG_STORAGE_H
 
-#include "base/compat.h"
+#include "base/errors.h"
 
 #include "storage/itemptr.h"
 #include "utils/relcache.h"
@@ -30,8 +30,15 @@ typedef struct extent
 	block_range blocks;
 } extent;
 
-typedef void (*value_receiver)(const ItemPointerData *place, int column, Datum ciphertext,
-							   void *argument);
+typedef struct stored_value
+{
+	const ItemPointerData *place; /* invalid where rows have none */
+	int column;                   /* an index into the table's encrypted columns */
+	Datum ciphertext;
+	ue_bytes head;
+} stored_value;
+
+typedef void (*value_receiver)(const stored_value *value, void *argument);
 
 /* Those that take a table want it locked, and the caller's rights checked. */
 typedef struct storage
