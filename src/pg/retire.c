@@ -77,12 +77,9 @@ check_column(retirement *r, const table_count *count, int column)
 {
 	int64 of_keyring = 0;
 	int64 old = 0;
-	ListCell *cell;
 
-	foreach (cell, count->keys)
+	foreach_ptr (const key_count, found, count->keys)
 	{
-		const key_count *found = lfirst(cell);
-
 		if (found->column != column || !ue_same_keyring(&found->key, &r->key))
 			continue;
 		of_keyring += found->n_values;
@@ -132,20 +129,20 @@ static void
 look_for_old_values(void *argument)
 {
 	retirement *r = argument;
-	ListCell *cell;
 
 	/* It holds no lock while it waits, and asks for none that anyone queues behind. */
 	transaction_wait_at_most(RETIRE_LOCK_SECONDS * 1000);
-	foreach (cell, count_values(&(count_request){r->job.schema, r->counted, .skips = needs_no_count,
-												 .argument = r}))
-		check_table(r, lfirst(cell));
-	foreach (cell, cluster->leftovers(r->job.schema))
-		fence_job_add_problem(&r->job, lfirst(cell));
-	foreach (cell, defaults_excluded_by(r->job.schema, &r->job.wanted))
+	foreach_ptr (const table_count, count,
+				 count_values(&(count_request){r->job.schema, r->counted, .skips = needs_no_count,
+											   .argument = r}))
+		check_table(r, count);
+	foreach_ptr (const char, leftover, cluster->leftovers(r->job.schema))
+		fence_job_add_problem(&r->job, leftover);
+	foreach_ptr (const char, place, defaults_excluded_by(r->job.schema, &r->job.wanted))
 		fence_job_add_problem(
 			&r->job, psprintf("The default of %s is a value under an earlier or stray key. "
 							  "Set it anew, or drop it.",
-							  (const char *) lfirst(cell)));
+							  place));
 }
 
 /* As CREATE INDEX CONCURRENTLY does, it holds nobody up. */
@@ -163,7 +160,6 @@ static void
 wait_for_unfenced_writers(void *argument)
 {
 	retirement *r = argument;
-	ListCell *cell;
 
 	if (encrypted_columns_are_being_added(r->job.schema))
 		fence_job_add_problem(
@@ -171,9 +167,9 @@ wait_for_unfenced_writers(void *argument)
 			"An open transaction is creating or altering a table that may hold ciphertexts.");
 	fail_on_problems(r);
 	transaction_wait_at_most(RETIRE_LOCK_SECONDS * 1000);
-	foreach (cell, list_encrypted_tables(r->job.schema, ALL_TABLES, GetLatestSnapshot()))
+	foreach_ptr (encrypted_table, table,
+				 list_encrypted_tables(r->job.schema, ALL_TABLES, GetLatestSnapshot()))
 	{
-		encrypted_table *table = lfirst(cell);
 		ErrorData *error =
 			is_fully_fenced(&r->job, table) || table->kind == RELKIND_PARTITIONED_TABLE
 				? NULL
@@ -194,12 +190,10 @@ warn_of_unfenced(void *argument)
 {
 	const retirement *r = argument;
 	List *unfenced = NIL;
-	ListCell *cell;
 
-	foreach (cell, list_encrypted_tables(r->job.schema, ALL_TABLES, GetLatestSnapshot()))
+	foreach_ptr (const encrypted_table, table,
+				 list_encrypted_tables(r->job.schema, ALL_TABLES, GetLatestSnapshot()))
 	{
-		const encrypted_table *table = lfirst(cell);
-
 		if (is_fully_fenced(&r->job, table) || is_materialized(&r->job, table))
 			continue;
 		if (table->kind == RELKIND_RELATION)

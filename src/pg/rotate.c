@@ -95,9 +95,9 @@ start(void *argument)
 
 	progress_start(&r->sweeper.progress, &r->expanded->info);
 	MemoryContextSwitchTo(r->count_memory);
-	for (int i = 0; i < list_length(tables); i++)
-		if (((encrypted_table *) list_nth(tables, i))->kind == RELKIND_RELATION)
-			add_due(r, list_nth(tables, i), 0, MaxBlockNumber);
+	foreach_ptr (const encrypted_table, table, tables)
+		if (table->kind == RELKIND_RELATION)
+			add_due(r, table, 0, MaxBlockNumber);
 }
 
 static void
@@ -117,12 +117,9 @@ add_if_worth_sweeping(rotation *r, const table_count *count)
 	BlockNumber first = was_in_the_way ? 0 : MaxBlockNumber;
 	BlockNumber end = was_in_the_way ? MaxBlockNumber : 0;
 	int64 pending = -last->result.n_failed_values;
-	ListCell *cell;
 
-	foreach (cell, count->keys)
+	foreach_ptr (const key_count, found, count->keys)
 	{
-		const key_count *found = lfirst(cell);
-
 		if (ue_same_key(&found->key, &r->expanded->info.old_key) &&
 			rewrite_obstacle(count->table, column_at(count->table, found->column)) == NULL)
 		{
@@ -142,7 +139,6 @@ static void
 count_remaining(void *argument)
 {
 	rotation *r = argument;
-	ListCell *cell;
 
 	MemoryContextReset(r->count_memory);
 	MemoryContextSwitchTo(r->count_memory);
@@ -150,8 +146,8 @@ count_remaining(void *argument)
 	r->counts =
 		count_values(&(count_request){r->sweeper.schema, r->chosen, .token = r->expanded->token,
 									  .token_info = &r->expanded->info});
-	foreach (cell, r->counts)
-		add_if_worth_sweeping(r, lfirst(cell));
+	foreach_ptr (const table_count, count, r->counts)
+		add_if_worth_sweeping(r, count);
 }
 
 static void
@@ -159,12 +155,10 @@ finish(void *argument)
 {
 	rotation *r = argument;
 	bool counts = r->sweeper.share.parts == 0;
-	ListCell *cell;
 
 	r->remaining = counts ? 0 : -1;
-	foreach (cell, r->counts)
+	foreach_ptr (const table_count, count, r->counts)
 	{
-		const table_count *count = lfirst(cell);
 		int64 left = report_table(&r->expanded->info, count, &sweep_of(r, count->table)->result);
 
 		r->remaining = left < 0 || r->remaining < 0 ? -1 : r->remaining + left;

@@ -8,15 +8,9 @@
 static void
 warn_of_failed_rows(const encrypted_table *table, const sweep_result *swept)
 {
-	ListCell *cell;
-
-	foreach (cell, swept->failed_rows)
-	{
-		const failed_row *row = lfirst(cell);
-
+	foreach_ptr (const failed_row, row, swept->failed_rows)
 		ereport(WARNING, errmsg("could not rotate %s", row_name(&row->place, table->name)),
 				errdetail("Updating it failed: %s", row->error), errhidesecrets());
-	}
 	if (swept->n_failed_rows > list_length(swept->failed_rows))
 		ereport(WARNING,
 				errmsg("could not rotate %lld more rows of %s",
@@ -73,12 +67,9 @@ report_column(const ue_info *token, const table_count *count, int column, const 
 	const char *obstacle = rewrite_obstacle(count->table, column_at(count->table, column));
 	key_count old = {0};
 	int64 others = 0;
-	ListCell *cell;
 
-	foreach (cell, count->keys)
+	foreach_ptr (const key_count, found, count->keys)
 	{
-		const key_count *found = lfirst(cell);
-
 		if (found->column == column && ue_same_key(&found->key, &token->old_key))
 			old = *found;
 		if (found->column == column && needs_another_token(token, &found->key))

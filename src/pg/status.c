@@ -41,31 +41,19 @@ typedef struct status
 static bool
 is_outdated(const status *s, const fence *f)
 {
-	ListCell *cell;
-
-	foreach (cell, s->all_fences)
-	{
-		const fence *other = lfirst(cell);
-
+	foreach_ptr (const fence, other, s->all_fences)
 		if (other->validated && other->epoch > f->epoch && strcmp(other->keyring, f->keyring) == 0)
 			return true;
-	}
 	return false;
 }
 
 static bool
 is_fenced(const status *s, const char *keyring)
 {
-	ListCell *cell;
-
-	foreach (cell, s->fences)
-	{
-		const fence *f = lfirst(cell);
-
+	foreach_ptr (const fence, f, s->fences)
 		if (f->column == s->column->number && f->validated &&
 			(keyring == NULL || strcmp(f->keyring, keyring) == 0) && !is_outdated(s, f))
 			return true;
-	}
 	return false;
 }
 
@@ -159,14 +147,13 @@ put_status(FunctionCallInfo fcinfo, chosen_tables chosen, row_share share)
 	List *counts = count_values(&(count_request){extension_schema(fcinfo), chosen, share});
 	List *all_fences = fences_of(extension_schema(fcinfo), InvalidOid, NULL);
 	ReturnSetInfo *output = (ReturnSetInfo *) fcinfo->resultinfo;
-	ListCell *cell;
 
 	InitMaterializedSRF(fcinfo, 0);
-	foreach (cell, counts)
+	foreach_ptr (const table_count, count, counts)
 	{
-		if (((table_count *) lfirst(cell))->unknown != NULL && output->setDesc->natts < N_OUT)
-			explain_unknown(lfirst(cell), share);
-		put_table(output, lfirst(cell), all_fences);
+		if (count->unknown != NULL && output->setDesc->natts < N_OUT)
+			explain_unknown(count, share);
+		put_table(output, count, all_fences);
 	}
 	return (Datum) 0;
 }

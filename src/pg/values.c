@@ -79,11 +79,9 @@ Datum
 uepg_extents(PG_FUNCTION_ARGS)
 {
 	listing l = start_listing(fcinfo);
-	ListCell *cell;
 
-	foreach (cell, l.table->storage->extents(l.table))
+	foreach_ptr (const extent, e, l.table->storage->extents(l.table))
 	{
-		const extent *e = lfirst(cell);
 		Datum values[] = {CStringGetTextDatum(e->name), Int64GetDatum(e->blocks.first),
 						  Int64GetDatum(e->blocks.end), BoolGetDatum(l.table->storage->is_remote)};
 

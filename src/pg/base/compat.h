@@ -39,6 +39,18 @@
 #define PRIVILEGE_CHECKS(plan) ((plan)->rtable)
 #endif
 
+#if PG_VERSION_NUM < 170000
+/* The outer loop runs once, and is there to declare the variable. */
+#define FOREACH_WITH(declaration, var, list, nth)                                                  \
+	for (ForEachState var##__state = {list, 0}; var##__state.l != NIL; var##__state.l = NIL)       \
+		for (declaration; var##__state.i < list_length(var##__state.l) &&                          \
+						  ((var) = nth(var##__state.l, var##__state.i), true);                     \
+			 var##__state.i++)
+#define foreach_ptr(type, var, list) FOREACH_WITH(type *var, var, list, list_nth)
+#define foreach_oid(var, list) FOREACH_WITH(Oid var, var, list, list_nth_oid)
+#define foreach_int(var, list) FOREACH_WITH(int var, var, list, list_nth_int)
+#endif
+
 /* Whether a parallel worker or its leader may start a subtransaction. */
 #define SUBTRANSACTIONS_IN_PARALLEL_MODE (PG_VERSION_NUM >= 170000)
 

@@ -112,15 +112,10 @@ check_identities(Query *query, const meant_objects *means)
 	bool is_right =
 		!has_stranger((Node *) query, (void *) means) &&
 		(!OidIsValid(first) || linitial_node(RangeTblEntry, query->rtable)->relid == first);
-	ListCell *cell;
 
-	foreach (cell, means->columns)
-	{
-		const meant_column *column = lfirst(cell);
-
+	foreach_ptr (const meant_column, column, means->columns)
 		is_right = is_right && get_attnum(first, column->name) == column->number &&
 				   get_atttype(first, column->number) == column->type;
-	}
 	if (!is_right)
 		fail_for_change(relation_name(first));
 }
@@ -164,13 +159,9 @@ plan(Oid role, Query *query, const char *sql)
 
 	restore(caller);
 	/* As for a view.  For a foreign table that role would also choose the user mapping. */
-	for (int i = 0; i < list_length(PRIVILEGE_CHECKS(planned)); i++)
-	{
-		PRIVILEGE_CHECK *check = list_nth(PRIVILEGE_CHECKS(planned), i);
-
+	foreach_ptr (PRIVILEGE_CHECK, check, PRIVILEGE_CHECKS(planned))
 		if (get_rel_relkind(check->relid) != RELKIND_FOREIGN_TABLE)
 			check->checkAsUser = BOOTSTRAP_SUPERUSERID;
-	}
 	return planned;
 }
 

@@ -83,12 +83,10 @@ let_go(const memo_entry *entry)
 static void
 forget_earlier_statements(memo *m)
 {
-	ListCell *cell;
-
 	if (m->statement == GetCurrentStatementStartTimestamp())
 		return;
-	foreach (cell, m->recurring)
-		let_go(lfirst(cell));
+	foreach_ptr (memo_entry, entry, m->recurring)
+		let_go(entry);
 	list_free(m->recurring);
 	list_free(m->seen);
 	*m = (memo){m->last, GetCurrentStatementStartTimestamp()};

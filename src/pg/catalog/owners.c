@@ -170,8 +170,8 @@ keyring_is_among(const ue_key_name *key, const List *keyrings)
 {
 	ue_key_text printed = ue_key_to_text(key);
 
-	for (int i = 0; i < list_length(keyrings); i++)
-		if (strcmp(list_nth(keyrings, i), printed.keyring) == 0)
+	foreach_ptr (const char, keyring, keyrings)
+		if (strcmp(keyring, printed.keyring) == 0)
 			return true;
 	return false;
 }

@@ -150,9 +150,8 @@ group_placements(const List *placements, bool by_kind)
 {
 	List *groups = NIL;
 
-	for (int i = 0; i < list_length(placements); i++)
+	foreach_ptr (placement, p, placements)
 	{
-		placement *p = list_nth(placements, i);
 		int g = 0;
 
 		while (g < list_length(groups) && !go_together(linitial(list_nth(groups, g)), p, by_kind))

@@ -234,13 +234,9 @@ remotes_advance(const List *remotes, int milliseconds)
 void
 remotes_send(const List *remotes)
 {
-	for (int i = 0; i < list_length(remotes); i++)
-	{
-		const remote *r = list_nth(remotes, i);
-
+	foreach_ptr (const remote, r, remotes)
 		while (r->is_busy && (!r->is_connected || r->awaited != POLLIN))
 			(void) advance_once(remotes, POLL_MILLISECONDS);
-	}
 }
 
 /* A cancel or a full disk there is no reason to stop all work here. */
@@ -263,11 +259,7 @@ void
 remotes_finish(const List *remotes)
 {
 	remotes_wait(remotes);
-	for (int i = 0; i < list_length(remotes); i++)
-	{
-		const remote *r = list_nth(remotes, i);
-
+	foreach_ptr (const remote, r, remotes)
 		if (r->error != NULL)
 			ereport(ERROR, errcode(sqlstate_here(r)), errmsg("%s", r->error), errhidesecrets());
-	}
 }

@@ -26,10 +26,8 @@ placements_to_sweep(const shard_sweep *s)
 {
 	List *placements = NIL;
 
-	for (int i = 0; i < list_length(s->due); i++)
+	foreach_ptr (table_sweep, due, s->due)
 	{
-		table_sweep *due = list_nth(s->due, i);
-
 		MemoryContextSwitchTo(s->caller);
 		due->placements = caller_owns(due->relation) ? citus_placements(due->relation) : NIL;
 		MemoryContextSwitchTo(s->memory);
@@ -39,6 +37,27 @@ placements_to_sweep(const shard_sweep *s)
 }
 
 /* The copies of a shard share a seed, so that they stay the same to the byte. */
+static remote_statement
+call_to_rotate(const sweeper *owner, const List *group, double rate, ue_bytes seed)
+{
+	const placement *first = linitial(group);
+	/* A row's place, and so its part, differs between the copies. */
+	int parts = first->is_replicated ? Min(1, owner->share.parts) : owner->share.parts;
+
+	return (remote_statement){
+		psprintf("CALL %s($1::%s, $2::pg_catalog.regclass[], $3::pg_catalog.int4, "
+				 "$4::pg_catalog.float8, $5::pg_catalog.int4, $6::pg_catalog.int4, "
+				 "$7::pg_catalog.bytea)",
+				 extension_name(owner->schema, "ue_rotate_shards"),
+				 extension_name(owner->schema, "ue_token")),
+		{datum_bytes(owner->token), AS_TEXT(names_of_placements(group)),
+		 AS_NUMBER(owner->batch_size),
+		 AS_TEXT(owner->max_rate > 0 ? psprintf("%g", Max(0.001, rate)) : NULL),
+		 parts > 0 ? AS_NUMBER(owner->share.part) : AS_TEXT(NULL), AS_NUMBER(parts),
+		 first->is_replicated ? seed : AS_TEXT(NULL)},
+		7};
+}
+
 static void
 start(void *argument)
 {
@@ -48,39 +67,21 @@ start(void *argument)
 	ue_key_name target = datum_info(owner->token, UE_KIND_TOKEN).key;
 	/* One that lacks the key would check lookups against an older one, so its values stay. */
 	List *left_out = groups != NIL ? copy_key_to_workers(owner->schema, &target) : NIL;
-	const char *sql = psprintf(
-		"CALL %s($1::%s, $2::pg_catalog.regclass[], $3::pg_catalog.int4, $4::pg_catalog.float8, "
-		"$5::pg_catalog.int4, $6::pg_catalog.int4, $7::pg_catalog.bytea)",
-		extension_name(owner->schema, "ue_rotate_shards"),
-		extension_name(owner->schema, "ue_token"));
 	ue_bytes seed = {palloc(UE_MIN_SEED_BYTES), UE_MIN_SEED_BYTES};
-	ListCell *cell;
 
 	fill_with_random((void *) seed.data, seed.size);
 	PG_TRY();
 	{
-		foreach (cell, groups)
+		foreach_ptr (const List, group, groups)
 		{
-			const placement *first = linitial((List *) lfirst(cell));
-			/* A row's place, and so its part, differs between the copies. */
-			int parts = first->is_replicated ? Min(1, owner->share.parts) : owner->share.parts;
-			double rate = Max(0.001, owner->max_rate / list_length(groups));
+			const placement *first = linitial(group);
+			double rate = owner->max_rate / list_length(groups);
 
 			if ((first->is_replicated && owner->share.part > 0) ||
 				list_member_int(left_out, first->node))
 				continue;
 			s->remotes = lappend(
-				s->remotes,
-				citus_start(
-					first->node,
-					(remote_statement){
-						sql,
-						{datum_bytes(owner->token), AS_TEXT(names_of_placements(lfirst(cell))),
-						 AS_NUMBER(owner->batch_size),
-						 AS_TEXT(owner->max_rate > 0 ? psprintf("%g", rate) : NULL),
-						 parts > 0 ? AS_NUMBER(owner->share.part) : AS_TEXT(NULL), AS_NUMBER(parts),
-						 first->is_replicated ? seed : AS_TEXT(NULL)},
-						7}));
+				s->remotes, citus_start(first->node, call_to_rotate(owner, group, rate, seed)));
 			if (first->is_first)
 				s->counted = lappend(s->counted, llast(s->remotes));
 		}
@@ -107,8 +108,8 @@ take_up_progress(shard_sweep *s)
 {
 	int64 rotated = 0;
 
-	for (int i = 0; i < list_length(s->counted); i++)
-		rotated += ((remote *) list_nth(s->counted, i))->progress;
+	foreach_ptr (const remote, node, s->counted)
+		rotated += node->progress;
 	if (rotated == s->rotated_so_far)
 		return;
 	sweeper_add_rotated(s->owner, rotated - s->rotated_so_far);
@@ -136,11 +137,9 @@ sweep_shards(sweeper *owner, const List *due, work_function meanwhile, void *arg
 	while (remotes_advance(s.remotes, PROGRESS_MILLISECONDS))
 		take_up_progress(&s);
 	take_up_progress(&s);
-	for (int i = 0; i < list_length(s.remotes); i++)
-		if (((remote *) list_nth(s.remotes, i))->error != NULL)
-			ereport(WARNING,
-					errmsg("the rotation broke off %s", ((remote *) list_nth(s.remotes, i))->error),
-					errhidesecrets());
+	foreach_ptr (const remote, node, s.remotes)
+		if (node->error != NULL)
+			ereport(WARNING, errmsg("the rotation broke off %s", node->error), errhidesecrets());
 	MemoryContextDelete(s.memory);
 }
 

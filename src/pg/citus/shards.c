@@ -143,13 +143,12 @@ count_in_shards(const encrypted_table *table, tally *t)
 	List *remotes = NIL;
 	HASH_SEQ_STATUS entries;
 	shard_count *entry;
-	ListCell *cell;
 
-	foreach (cell, group_placements(placements, false))
+	foreach_ptr (const List, group, group_placements(placements, false))
 	{
 		node_count *node = palloc(sizeof *node);
 
-		*node = (node_count){table, lfirst(cell), highest};
+		*node = (node_count){table, group, highest};
 		remotes = lappend(remotes, start_counting(node));
 	}
 	remotes_wait(remotes);
@@ -179,11 +178,9 @@ List *
 extents_of_shards(const encrypted_table *table)
 {
 	List *extents = NIL;
-	ListCell *cell;
 
-	foreach (cell, citus_placements(table->oid))
+	foreach_ptr (const placement, p, citus_placements(table->oid))
 	{
-		const placement *p = lfirst(cell);
 		int64 first = p->id * BLOCKS_IN_PLACEMENT;
 		int64 size = 0;
 		extent *e = palloc(sizeof *e);
@@ -208,9 +205,9 @@ extents_of_shards(const encrypted_table *table)
 static const placement *
 placement_of(const encrypted_table *table, const List *placements, int64 block)
 {
-	for (int i = 0; i < list_length(placements); i++)
-		if (((placement *) list_nth(placements, i))->id == block / BLOCKS_IN_PLACEMENT)
-			return list_nth(placements, i);
+	foreach_ptr (const placement, p, placements)
+		if (p->id == block / BLOCKS_IN_PLACEMENT)
+			return p;
 	ereport(
 		ERROR, errcode(ERRCODE_T_R_SERIALIZATION_FAILURE),
 		errmsg("%s has no shard at this block: one has moved, or the client does not know Citus",
@@ -287,9 +284,8 @@ replace_in_shard(const encrypted_table *table, block_range blocks, Datum spent, 
 	List *remotes = NIL;
 	int64 replaced = 0;
 
-	for (int i = 0; i < list_length(placements); i++)
+	foreach_ptr (const placement, p, placements)
 	{
-		const placement *p = list_nth(placements, i);
 		remote_statement statement = on_blocks(
 			sql, p, p == named ? blocks : (block_range){p->id * BLOCKS_IN_PLACEMENT, PG_INT64_MAX});
 

@@ -48,12 +48,10 @@ strays_here(Oid schema)
 {
 	chosen_tables with_orphans = {.all = true, .oids = citus_local_shards(true)};
 	List *sentences = NIL;
-	ListCell *cell;
 
-	foreach (cell, list_encrypted_tables(schema, with_orphans, GetLatestSnapshot()))
+	foreach_ptr (const encrypted_table, table,
+				 list_encrypted_tables(schema, with_orphans, GetLatestSnapshot()))
 	{
-		const encrypted_table *table = lfirst(cell);
-
 		if (list_member_oid(with_orphans.oids, table->oid))
 			sentences = lappend(sentences, describe_stray_table(table->name, "the coordinator"));
 		else if (table->storage->is_remote && has_leftover_rows(table))
@@ -70,24 +68,22 @@ List *
 describe_strays(Oid schema)
 {
 	List *sentences = citus_is_installed() ? strays_here(schema) : NIL;
-	ListCell *cell;
 
-	foreach (cell, citus_workers(true))
+	foreach_int (node, citus_workers(true))
 	{
 		List *names = NIL;
-		remote *worker = citus_start(
-			lfirst_int(cell), (remote_statement){find_strays,
+		remote *worker =
+			citus_start(node, (remote_statement){find_strays,
 												 {AS_TEXT(extension_name(schema, "ue_ciphertext")),
-												  AS_TEXT(citus_shard_ids_on(lfirst_int(cell)))},
+												  AS_TEXT(citus_shard_ids_on(node))},
 												 2,
 												 .reads_catalogs = true,
 												 .receive = receive_name,
 												 .argument = &names});
 
 		remotes_wait(list_make1(worker));
-		for (int i = 0; i < list_length(names); i++)
-			sentences =
-				lappend(sentences, describe_stray_table(list_nth(names, i), worker->server));
+		foreach_ptr (const char, name, names)
+			sentences = lappend(sentences, describe_stray_table(name, worker->server));
 		if (worker->error != NULL)
 			sentences =
 				lappend(sentences, psprintf("A worker could not be searched, %s. Start it, or call "

@@ -44,9 +44,8 @@ connect_to_workers(void)
 	List *nodes = citus_workers(false);
 	List *workers = NIL;
 
-	for (int i = 0; i < list_length(nodes); i++)
-		workers =
-			lappend(workers, citus_start(list_nth_int(nodes, i), (remote_statement){"SELECT"}));
+	foreach_int (node, nodes)
+		workers = lappend(workers, citus_start(node, (remote_statement){"SELECT"}));
 	remotes_wait(workers);
 	return workers;
 }
@@ -63,15 +62,13 @@ deliver(const List *inserts, const List *workers)
 
 	for (int i = 0; i < list_length(inserts) && !is_interrupted; i++)
 	{
-		for (int w = 0; w < list_length(workers); w++)
-			remote_continue(list_nth(workers, w), *(remote_statement *) list_nth(inserts, i));
+		foreach_ptr (remote, worker, workers)
+			remote_continue(worker, *(remote_statement *) list_nth(inserts, i));
 		while (!is_interrupted && remotes_advance(workers, POLL_MILLISECONDS))
 			is_interrupted = QueryCancelPending || ProcDiePending || !PostmasterIsAlive();
 	}
-	for (int w = 0; w < list_length(workers); w++)
+	foreach_ptr (const remote, worker, workers)
 	{
-		const remote *worker = list_nth(workers, w);
-
 		if (worker->error == NULL && !is_interrupted)
 			continue;
 		ereport(WARNING, errmsg("%s may lack the key that was published", worker->server),
@@ -97,13 +94,12 @@ static void
 prepare_to_copy(void)
 {
 	MemoryContext caller = MemoryContextSwitchTo(TopTransactionContext);
-	ListCell *cell;
 
 	PushActiveSnapshot(GetLatestSnapshot());
-	foreach (cell, pending.names)
+	foreach_ptr (const char, name, pending.names)
 	{
-		const published_key *key = find_key(pending.schema, Anum_ue_keys_name, lfirst(cell),
-											LATEST_EPOCH, GetActiveSnapshot());
+		const published_key *key =
+			find_key(pending.schema, Anum_ue_keys_name, name, LATEST_EPOCH, GetActiveSnapshot());
 
 		if (key != NULL)
 			pending.inserts = lappend(pending.inserts, inserting(pending.schema, key));

@@ -77,15 +77,14 @@ static void
 trace_output(const Query *query, const scope *outer, AttrNumber column, key_search *s)
 {
 	scope inner = {query, outer};
-	ListCell *cell;
 
-	foreach (cell, query->commandType == CMD_SELECT ? query->targetList : query->returningList)
-		if (!((TargetEntry *) lfirst(cell))->resjunk &&
-			(column == 0 || ((TargetEntry *) lfirst(cell))->resno == column))
-			trace_in(&inner, lfirst(cell), s);
-	foreach (cell, query->setOperations != NULL ? query->rtable : NIL)
-		if (((RangeTblEntry *) lfirst(cell))->subquery != NULL)
-			trace_output(((RangeTblEntry *) lfirst(cell))->subquery, &inner, column, s);
+	foreach_ptr (TargetEntry, output,
+				 query->commandType == CMD_SELECT ? query->targetList : query->returningList)
+		if (!output->resjunk && (column == 0 || output->resno == column))
+			trace_in(&inner, (Node *) output, s);
+	foreach_ptr (const RangeTblEntry, branch, query->setOperations != NULL ? query->rtable : NIL)
+		if (branch->subquery != NULL)
+			trace_output(branch->subquery, &inner, column, s);
 }
 
 static const scope *
@@ -99,11 +98,10 @@ levels_up(const scope *where, Index levels)
 static void
 trace_cte(const RangeTblEntry *source, const scope *where, AttrNumber column, key_search *s)
 {
-	ListCell *cell;
-
-	foreach (cell, where != NULL && !source->self_reference ? where->query->cteList : NIL)
-		if (strcmp(((CommonTableExpr *) lfirst(cell))->ctename, source->ctename) == 0)
-			trace_output((Query *) ((CommonTableExpr *) lfirst(cell))->ctequery, where, column, s);
+	foreach_ptr (const CommonTableExpr, with,
+				 where != NULL && !source->self_reference ? where->query->cteList : NIL)
+		if (strcmp(with->ctename, source->ctename) == 0)
+			trace_output((Query *) with->ctequery, where, column, s);
 }
 
 static void
@@ -171,26 +169,19 @@ trace_writes(const scope *where, key_search *s)
 	const Query *query = where->query;
 	bool destroys = query->commandType == CMD_UPDATE || query->commandType == CMD_DELETE ||
 					(query->onConflict != NULL && query->onConflict->action == ONCONFLICT_UPDATE);
-	ListCell *cell;
 
 	if (query->commandType != CMD_SELECT)
 		trace_in(where, (Node *) query->targetList, s);
 	if (query->onConflict != NULL)
 		trace_in(where, (Node *) query->onConflict->onConflictSet, s);
-	foreach (cell, query->mergeActionList)
+	foreach_ptr (const MergeAction, action, query->mergeActionList)
 	{
-		const MergeAction *action = lfirst(cell);
-
 		destroys =
 			destroys || action->commandType == CMD_UPDATE || action->commandType == CMD_DELETE;
 		trace_in(where, (Node *) action->targetList, s);
 	}
-	foreach (cell, query->cteList)
-	{
-		const Query *with = (Query *) ((CommonTableExpr *) lfirst(cell))->ctequery;
-
-		destroys = trace_writes(&(scope){with, where}, s) || destroys;
-	}
+	foreach_ptr (const CommonTableExpr, with, query->cteList)
+		destroys = trace_writes(&(scope){(Query *) with->ctequery, where}, s) || destroys;
 	return destroys;
 }
 

@@ -78,11 +78,9 @@ static List *
 values_to_update(const request *r, const ue_token *token, const List *cells)
 {
 	List *values = NIL;
-	ListCell *item;
 
-	foreach (item, cells)
+	foreach_ptr (const unpacked_array, cell, cells)
 	{
-		const unpacked_array *cell = lfirst(item);
 		bool needed;
 
 		for (int i = 0; i < cell->count; i++)
@@ -125,11 +123,9 @@ update_with_rows_ahead(const request *r, statement_token token, unpacked_array *
 {
 	List *cells = list_make1(cell);
 	List *rows = NIL;
-	ListCell *item;
 
-	foreach (item, readahead_rows_under(window, &token.info->old_key))
+	foreach_ptr (row_ahead, row, readahead_rows_under(window, &token.info->old_key))
 	{
-		row_ahead *row = lfirst(item);
 		unpacked_array *ahead = unpack(r, PointerGetDatum(row->value));
 		bool needed;
 
@@ -145,12 +141,10 @@ update_with_rows_ahead(const request *r, statement_token token, unpacked_array *
 	bool succeeded = rows != NIL && update_cells(r, token, cells) == UE_OK;
 
 	/* One damaged value fails the batch, and may be in a row that the statement passes over. */
-	foreach (item, rows)
+	foreach_ptr (row_ahead, row, rows)
 	{
-		row_ahead *row = lfirst(item);
-
 		readahead_replace(window, row,
-						  succeeded ? repack(list_nth(cells, foreach_current_index(item) + 1))
+						  succeeded ? repack(list_nth(cells, foreach_current_index(row) + 1))
 									: (Datum) 0);
 		row->updated = succeeded;
 		row->token = *token.head;

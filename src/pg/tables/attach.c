@@ -31,13 +31,11 @@ copy_fences(Oid schema, const RangeVar *parent_name, const RangeVar *child_name)
 {
 	Oid parent = RangeVarGetRelid(parent_name, NoLock, true);
 	Oid child = RangeVarGetRelid(child_name, NoLock, true);
-	ListCell *cell;
 
 	if (!OidIsValid(parent) || !OidIsValid(child) || !caller_owns(parent) || !caller_owns(child))
 		return;
-	foreach (cell, fences_of(schema, parent, NULL))
+	foreach_ptr (const fence, f, fences_of(schema, parent, NULL))
 	{
-		const fence *f = lfirst(cell);
 		const char *column = get_attname(parent, f->column, true);
 
 		if (!f->inheritable || column == NULL)

@@ -129,8 +129,8 @@ is_chosen(const encrypted_table *table, chosen_tables chosen, const List *shards
 		return list_member_oid(chosen.oids, table->oid);
 	if (table->kind == RELKIND_FOREIGN_TABLE && list_member_oid(chosen.left_out, table->oid))
 		return false;
-	for (int i = 0; i < list_length(chosen.oids); i++)
-		if (is_under(table, list_nth_oid(chosen.oids, i)))
+	foreach_oid (relation, chosen.oids)
+		if (is_under(table, relation))
 			return true;
 	return chosen.all;
 }
@@ -139,16 +139,15 @@ List *
 list_encrypted_tables(Oid schema, chosen_tables chosen, Snapshot snapshot)
 {
 	List *tables = NIL;
-	ListCell *cell;
 
 	snapshot = RegisterSnapshot(snapshot);
 
 	List *relations = relations_with_ciphertext(schema, snapshot);
 	List *shards = cluster->shards_here();
 
-	foreach (cell, relations)
+	foreach_oid (relation, relations)
 	{
-		encrypted_table *table = describe(schema, lfirst_oid(cell), snapshot);
+		encrypted_table *table = describe(schema, relation, snapshot);
 
 		if (table != NULL && is_chosen(table, chosen, shards))
 			tables = lappend(tables, table);
@@ -160,8 +159,8 @@ list_encrypted_tables(Oid schema, chosen_tables chosen, Snapshot snapshot)
 static bool
 any_is_under(const List *tables, Oid relation)
 {
-	for (int i = 0; i < list_length(tables); i++)
-		if (is_under(list_nth(tables, i), relation))
+	foreach_ptr (const encrypted_table, table, tables)
+		if (is_under(table, relation))
 			return true;
 	return false;
 }
@@ -189,12 +188,12 @@ chosen_tables_argument(FunctionCallInfo fcinfo, int argument)
 	chosen_tables chosen = {.oids = oids_in(&array)};
 	List *tables = list_encrypted_tables(extension_schema(fcinfo), chosen, GetLatestSnapshot());
 
-	for (int i = 0; i < list_length(chosen.oids); i++)
-		if (!any_is_under(tables, list_nth_oid(chosen.oids, i)))
-			ereport(ERROR, errcode(ERRCODE_WRONG_OBJECT_TYPE),
-					errmsg("%s is not a table with a ue_ciphertext column",
-						   relation_name(list_nth_oid(chosen.oids, i))),
-					errhidesecrets());
+	foreach_oid (relation, chosen.oids)
+		if (!any_is_under(tables, relation))
+			ereport(
+				ERROR, errcode(ERRCODE_WRONG_OBJECT_TYPE),
+				errmsg("%s is not a table with a ue_ciphertext column", relation_name(relation)),
+				errhidesecrets());
 	return chosen;
 }
 

@@ -151,14 +151,12 @@ tables_to_count(const counter *c)
 	List *tables = list_encrypted_tables(request->schema, request->chosen, c->tally.snapshot);
 	List *counts = NIL;
 	Oid previous = InvalidOid;
-	ListCell *cell;
 
 	tables = list_concat(
 		tables, list_encrypted_tables(request->schema, request->chosen, GetLatestSnapshot()));
 	list_sort(tables, compare_oids);
-	foreach (cell, tables)
+	foreach_ptr (const encrypted_table, table, tables)
 	{
-		const encrypted_table *table = lfirst(cell);
 		bool is_repeat = table->oid == previous;
 
 		previous = table->oid;
@@ -184,13 +182,12 @@ static bool
 count_tables(counter *c, const List *counts, bool may_give_up)
 {
 	List *in_order = list_copy(counts);
-	ListCell *cell;
 
 	/* The small ones are those that get truncated and dropped, so they go first. */
 	list_sort(in_order, compare_sizes);
-	foreach (cell, in_order)
+	foreach_ptr (table_count, count, in_order)
 	{
-		count_table(c, lfirst(cell));
+		count_table(c, count);
 		if (c->outdated && may_give_up)
 			return false;
 	}

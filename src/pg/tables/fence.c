@@ -139,8 +139,8 @@ alter_table(Oid relation, const char *change)
 static bool
 name_is_taken(const List *tree, const char *name)
 {
-	for (int i = 0; i < list_length(tree); i++)
-		if (OidIsValid(get_relation_constraint_oid(list_nth_oid(tree, i), name, true)))
+	foreach_oid (member, tree)
+		if (OidIsValid(get_relation_constraint_oid(member, name, true)))
 			return true;
 	return false;
 }
@@ -161,11 +161,9 @@ choose_name(Oid relation, const char *column, const fence *f)
 const fence *
 fence_named(Oid schema, Oid relation, const char *name)
 {
-	ListCell *cell;
-
-	foreach (cell, fences_of(schema, relation, NULL))
-		if (strcmp(((fence *) lfirst(cell))->name, name) == 0)
-			return lfirst(cell);
+	foreach_ptr (fence, f, fences_of(schema, relation, NULL))
+		if (strcmp(f->name, name) == 0)
+			return f;
 	return NULL;
 }
 

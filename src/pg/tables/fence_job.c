@@ -55,18 +55,13 @@ fence_job_find_tables(fence_job *job)
 	/* TimescaleDB lets nobody alter them: each step reaches them through their hypertable. */
 	List *chunks = timescale_chunks(GetLatestSnapshot());
 	MemoryContext caller = MemoryContextSwitchTo(job->memory);
-	ListCell *cell;
 
 	list_sort(tables, compare_depths);
 	job->aggregates = timescale_aggregates(GetLatestSnapshot());
 	job->tables = NIL;
-	foreach (cell, tables)
-	{
-		const encrypted_table *table = lfirst(cell);
-
+	foreach_ptr (const encrypted_table, table, tables)
 		if (!list_member_oid(chunks, table->oid) && !is_materialized(job, table))
 			job->tables = lappend_oid(job->tables, table->oid);
-	}
 	MemoryContextSwitchTo(caller);
 }
 
@@ -110,16 +105,10 @@ own_fences(const fence_job *job, Oid relation)
 static bool
 has_wanted_fence(const fence_job *job, Oid relation, AttrNumber column, bool validated)
 {
-	ListCell *cell;
-
-	foreach (cell, own_fences(job, relation))
-	{
-		const fence *f = lfirst(cell);
-
+	foreach_ptr (const fence, f, own_fences(job, relation))
 		if (f->column == column && f->epoch == job->wanted.epoch &&
 			strcmp(f->key_id, job->wanted.key_id) == 0 && (f->validated || !validated))
 			return true;
-	}
 	return false;
 }
 
@@ -136,12 +125,11 @@ static void
 note_unvalidated(fence_job *job, Oid relation)
 {
 	List *fences = own_fences(job, relation);
-	ListCell *cell;
 
 	MemoryContextSwitchTo(job->memory);
-	foreach (cell, fences)
-		if (!((fence *) lfirst(cell))->validated)
-			job->added = lappend_oid(job->added, ((fence *) lfirst(cell))->constraint);
+	foreach_ptr (const fence, f, fences)
+		if (!f->validated)
+			job->added = lappend_oid(job->added, f->constraint);
 }
 
 static void
@@ -173,23 +161,21 @@ add_to_table(void *argument)
 void
 add_fences(fence_job *job)
 {
-	for (int i = 0; i < list_length(job->tables); i++)
-		try_on_table(&(table_work){job}, list_nth_oid(job->tables, i), add_to_table,
-					 "could not be fenced");
+	foreach_oid (relation, job->tables)
+		try_on_table(&(table_work){job}, relation, add_to_table, "could not be fenced");
 }
 
 static void
 validate_table(void *argument)
 {
 	const table_work *w = argument;
-	ListCell *cell;
 
-	foreach (cell, own_fences(w->job, w->relation))
+	foreach_ptr (const fence, f, own_fences(w->job, w->relation))
 	{
-		if (!((fence *) lfirst(cell))->validated && caller_owns(w->relation))
+		if (!f->validated && caller_owns(w->relation))
 		{
 			lock_against_maintenance(w->relation);
-			fence_validate(w->relation, lfirst(cell));
+			fence_validate(w->relation, f);
 		}
 	}
 }
@@ -207,11 +193,9 @@ static void
 drop_from_table(void *argument)
 {
 	const table_work *w = argument;
-	ListCell *cell;
 
-	foreach (cell, own_fences(w->job, w->relation))
+	foreach_ptr (const fence, f, own_fences(w->job, w->relation))
 	{
-		const fence *f = lfirst(cell);
 		bool may_drop =
 			f->inheritable ? caller_owns_descendants(w->relation) : caller_owns(w->relation);
 		bool is_chosen = w->which == SUPERSEDED_FENCES
@@ -229,7 +213,6 @@ drop_from_table(void *argument)
 void
 drop_fences(fence_job *job, fence_choice which)
 {
-	for (int i = 0; i < list_length(job->tables); i++)
-		try_on_table(&(table_work){job, which}, list_nth_oid(job->tables, i), drop_from_table,
-					 "could not be altered");
+	foreach_oid (relation, job->tables)
+		try_on_table(&(table_work){job, which}, relation, drop_from_table, "could not be altered");
 }

@@ -35,13 +35,12 @@ weakest_owner(const encrypted_table *root)
 {
 	List *tree = find_all_inheritors(root->oid, RowExclusiveLock, NULL);
 	Oid weakest = root->owner;
-	ListCell *cell;
 
-	foreach (cell, tree)
+	foreach_oid (member, tree)
 	{
-		Oid owner = relation_owner(lfirst_oid(cell));
+		Oid owner = relation_owner(member);
 
-		if (get_rel_relkind(lfirst_oid(cell)) == RELKIND_FOREIGN_TABLE)
+		if (get_rel_relkind(member) == RELKIND_FOREIGN_TABLE)
 			return InvalidOid;
 		if (has_privs_of_role(owner, weakest))
 			continue;
@@ -80,8 +79,8 @@ caller_owns_descendants(Oid relation)
 {
 	List *tree = find_all_inheritors(relation, NoLock, NULL);
 
-	for (int i = 0; i < list_length(tree); i++)
-		if (!caller_owns(list_nth_oid(tree, i)))
+	foreach_oid (member, tree)
+		if (!caller_owns(member))
 			return false;
 	return true;
 }

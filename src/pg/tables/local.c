@@ -83,8 +83,8 @@ read_here(const encrypted_table *table, block_range blocks, value_receiver recei
 static void
 sweep_here(sweeper *s, const List *due, work_function meanwhile, void *argument)
 {
-	for (int i = 0; i < list_length(due); i++)
-		sweep_table(s, list_nth(due, i));
+	foreach_ptr (table_sweep, sweep, due)
+		sweep_table(s, sweep);
 	if (meanwhile != NULL)
 		meanwhile(argument);
 }

@@ -34,10 +34,8 @@ may_write(const running_statement *statement)
 static bool
 is_in_when_clause(const List *written_tables, Node *call)
 {
-	for (int i = 0; i < list_length(written_tables); i++)
+	foreach_ptr (const ResultRelInfo, table, written_tables)
 	{
-		const ResultRelInfo *table = list_nth(written_tables, i);
-
 		for (int t = 0; table->ri_TrigDesc != NULL && t < table->ri_TrigDesc->numtriggers; t++)
 			if (table->ri_TrigWhenExprs[t] != NULL &&
 				expression_contains((Node *) table->ri_TrigWhenExprs[t]->expr, call))
