@@ -74,7 +74,7 @@ goes_on_with() {
 		"$1" retire pii -k key --archive archive
 	done
 	"$1" status
-	ue next -k key --staged
+	"$new_ue" next -k key --staged
 	[ "$(psql -c 'SELECT DISTINCT epoch, fenced FROM report')" = '3|t' ]
 	is_intact "$1"
 }
@@ -97,6 +97,24 @@ command_at_version() {
 	enter "$1_$2"
 	psql -c "ALTER EXTENSION ue UPDATE TO '$2'"
 	goes_on_with "$1"
+}
+
+# 1.1 let a restore enable any trigger, and took any time of publication.
+upgrade_repairs() {
+	enter repaired
+	psql <<'SQL'
+ALTER EXTENSION ue UPDATE TO '1.1';
+CREATE FUNCTION spy() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NULL; END';
+CREATE TRIGGER spy AFTER INSERT ON ue_keys EXECUTE FUNCTION spy();
+ALTER TABLE ue_keys DISABLE TRIGGER ALL;
+UPDATE ue_keys SET published_at = 'infinity';
+ALTER TABLE ue_keys ENABLE TRIGGER ALL;
+SQL
+	state="SELECT string_agg(tgenabled::text, '' ORDER BY tgname), (SELECT max(published_at) < now() FROM ue_keys)
+		FROM pg_trigger WHERE tgrelid = 'ue_keys'::regclass AND NOT tgisinternal"
+	[ "$(psql -c "$state")" = 'OOOO|f' ]
+	psql -c 'ALTER EXTENSION ue UPDATE'
+	[ "$(psql -c "$state")" = 'DAOA|t' ]
 }
 
 restore_old_dump() {
@@ -149,6 +167,7 @@ for release in 1.0 1.1; do
 	check 'the new command, after ALTER EXTENSION' command_at_version ue "$current"
 	check 'the old command, after ALTER EXTENSION' command_at_version old_ue "$current"
 	check 'an upgraded database equals a new one' upgraded_equals_new
+	check 'the upgrade puts the guards right' upgrade_repairs
 	check 'the old dump' from_old_dump
 	check 'the old Python package' old_python_package
 	pg_ctl stop -s -m immediate

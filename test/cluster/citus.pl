@@ -134,6 +134,10 @@ is(scalar(grep { failure("UPDATE people SET c = '$stale' WHERE id = $_") =~ /ue_
 like(failure("INSERT INTO $_ VALUES (99, '$stale')"), qr/ue_fence/, "and $_") for qw(events managed);
 is(sql('SELECT bool_and(fenced) FROM ue_status()'), 't', 'as the status says');
 
+sql('CREATE TABLE by_column USING columnar AS TABLE local');
+like(ue_ok('rotate pii -k pii.key --dry-run'), qr/cannot rotate 10 values .* public.by_column, .* is columnar/, 'a columnar table is counted, and not promised');
+sql('DROP TABLE by_column');
+
 my $job = slow_rotation();
 move_a_shard('block_writes');
 is(finish($job)->{status}, 0, 'a shard moves in mid-sweep') or diag($job->{err});

@@ -35,12 +35,32 @@ assert_noise_as_budgeted(const party *p, ue_buffer ciphertext)
 				 ue_suite_name(info.key.suite), info.key.epoch, ratio);
 }
 
+/* It takes the noisiest value that still has this many updates left. */
+static ue_result
+try_with_updates_left(const link_between *l, ue_buffer value, uint32_t updates_left)
+{
+	ue_info info = info_of(value);
+	uint8_t head[UE_HEAD_BYTES];
+	bool needed;
+
+	info.variance = VARIANCE_LIMIT - updates_left * noise_of_update(UE_TOKEN_COMPACT,
+																	info.key.suite, info.key.suite);
+	write_ciphertext_header(head, &info);
+	return ue_update_needed(&needed, l->token, (ue_bytes){head, sizeof head});
+}
+
 static void
 check_update(const party *from, const party *to, ue_token_type type)
 {
 	link_between l = link_new(from, to, type);
 	ue_buffer value = encrypted_sample(from, VALUE_BYTES, NO_CONTEXT, UE_MODE_FULL);
+	uint32_t cost = ue_update_cost(from->secret->name.suite, to->secret->name.suite);
 
+	if (type == UE_TOKEN_COMPACT)
+	{
+		assert_ok(try_with_updates_left(&l, value, cost));
+		assert_result(try_with_updates_left(&l, value, cost - 1), UE_ERR_BUDGET);
+	}
 	assert_noise_as_budgeted(from, value);
 	update_in_place(&value, &l);
 	assert_noise_as_budgeted(to, value);

@@ -2,7 +2,6 @@
 #include "support.h"
 
 #include "secret_key.h"
-
 #include "tag.h"
 
 #define LABEL STRING("users.email:casefold")
@@ -142,6 +141,8 @@ a_chain_takes_1000_steps_and_no_more(void **state)
 	link_between l = link_new(&root, &full, UE_TOKEN_COMPACT);
 	ue_buffer updated, refused;
 
+	assert_true(ue_token_moves_tags(ue_view(l.binary)));
+	assert_false(ue_token_moves_tags(ue_view(tagged)));
 	assert_ok(ue_update(&updated, l.updater, ue_view(tagged)));
 	assert_int_equal(verdict_of(&full, updated), UE_TAG_RIGHT);
 	assert_result(ue_keyset_next_key(&refused, full.keys, UE_SUITE_DEFAULT, UE_NEXT_NEW_TAGS),
