@@ -46,9 +46,11 @@
 		for (declaration; var##__state.i < list_length(var##__state.l) &&                          \
 						  ((var) = nth(var##__state.l, var##__state.i), true);                     \
 			 var##__state.i++)
+/* NOLINTBEGIN(bugprone-macro-parentheses): these are declarations */
 #define foreach_ptr(type, var, list) FOREACH_WITH(type *var, var, list, list_nth)
 #define foreach_oid(var, list) FOREACH_WITH(Oid var, var, list, list_nth_oid)
 #define foreach_int(var, list) FOREACH_WITH(int var, var, list, list_nth_int)
+/* NOLINTEND(bugprone-macro-parentheses) */
 #endif
 
 /* Whether a parallel worker or its leader may start a subtransaction. */
