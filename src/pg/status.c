@@ -71,10 +71,11 @@ put_row(const status *s, const key_count *found, bool is_known)
 	key_count count = found != NULL ? *found : (key_count){0};
 	ue_key_text printed = ue_key_to_text(&count.key);
 	bool is_closed = !is_known && s->count->unknown == NULL;
-	const char *why_not_counted = is_known    ? NULL
-								  : is_closed ? "This role may not read all of it: ask as one that "
-												"may, or as the owner of the key's name."
-											  : why_count_is_unknown(s->count);
+	const char *why_not_counted = is_known ? NULL
+								  : is_closed
+									  ? "This role may not read all of it, and sees only its own "
+										"keyrings there: ask as a role that may."
+									  : why_count_is_unknown(s->count);
 	bool nulls[N_OUT] = {[OUT_KEYRING] = found == NULL,
 						 [OUT_EPOCH] = found == NULL,
 						 [OUT_KEY_ID] = found == NULL,

@@ -48,7 +48,10 @@ $sql->(q{CREATE TYPE wrapper AS (c ue_ciphertext);
 	CREATE TABLE odd AS SELECT c, ROW(c)::wrapper AS nested FROM people LIMIT 2;
 	ALTER TABLE odd ADD generated ue_ciphertext GENERATED ALWAYS AS (c) STORED;
 	CREATE TABLE ruled AS SELECT c FROM people LIMIT 3; CREATE RULE r AS ON UPDATE TO ruled DO ALSO NOTIFY changed;
-	CREATE TABLE keyless AS TABLE ruled; SET client_min_messages = error; CREATE PUBLICATION changes FOR TABLE keyless});
+	CREATE TABLE keyless AS TABLE ruled; SET client_min_messages = error; CREATE PUBLICATION changes FOR TABLE keyless;
+	CREATE TABLE filtered AS SELECT id, 1 AS x, c FROM people LIMIT 1; ALTER TABLE filtered ADD PRIMARY KEY (id);
+	CREATE TABLE listed AS TABLE filtered; ALTER TABLE listed ADD PRIMARY KEY (id);
+	ALTER PUBLICATION changes ADD TABLE filtered WHERE (x > 0), listed (c)});
 my $plan = ue_ok('rotate pii -k pii.key --dry-run');
 is(join(' ', $plan =~ /^  rotate .* in (.*)/mg), 'public.odd, column c public.people, column c', '--dry-run promises only what the server will do');
 like($plan, qr/cannot rotate .* column $_->[0]: .*$_->[1]/, "and says why not $_->[0]")
@@ -56,7 +59,7 @@ like($plan, qr/cannot rotate .* column $_->[0]: .*$_->[1]/, "and says why not $_
 like(ue('rotate pii -k pii.key')->{err}, qr/column c of public.ruled still has 3 values.*\nhint: .*rule on UPDATE/, 'the rotation gives the same reason');
 
 # The first count finds a table locked, so the command cannot know that the last rotation is finished.
-$sql->('DROP TABLE odd, ruled, keyless; BEGIN; LOCK people');
+$sql->('DROP TABLE odd, ruled, keyless, filtered, listed; BEGIN; LOCK people');
 {
 	local $ENV{PGOPTIONS} = '-c lock_timeout=100';
 	my $job = start([qw(ue rotate pii -k pii.key)]);

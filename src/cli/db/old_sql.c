@@ -4,23 +4,25 @@
 const char *
 old_survey(const database *db, size_t part, size_t parts)
 {
+	const char *left_out = db->stored_elsewhere;
+
 	return format_text(
 		"(SELECT s.*, n_values IS NULL AND is_readable AS is_closed, "
-		"CASE WHEN n_values IS NULL THEN 'See any warning above, or ask as a role that may read "
-		"all of it.' END AS why_not_counted, "
-		"CASE WHEN is_ours IS NOT TRUE THEN 'It is no plain table of this role. After ALTER "
-		"EXTENSION ue UPDATE, the server says what to do.' END AS why_not_rotated "
+		"    CASE WHEN n_values IS NULL "
+		"        THEN 'See any warning above, or ask as a role that may read all of it.' "
+		"    END AS why_not_counted, "
+		"    CASE WHEN is_ours IS NOT TRUE "
+		"        THEN 'Refresh a materialized view, and rotate any other table as its owner.' "
+		"    END AS why_not_rotated "
 		"FROM %s.ue_status_%s(%zu, %zu%s) s LEFT JOIN (SELECT oid, "
-		"relkind OPERATOR(pg_catalog.=) 'r' AND pg_catalog.pg_has_role(relowner, 'USAGE') AS "
-		"is_ours, "
-		"relkind OPERATOR(pg_catalog.<>) 'f' AND (relpersistence OPERATOR(pg_catalog.=) 'p' OR "
-		"relpersistence OPERATOR(pg_catalog.=) 'u' AND NOT pg_catalog.pg_is_in_recovery()) "
-		"AS is_readable FROM pg_catalog.pg_class) c "
-		"ON oid OPERATOR(pg_catalog.=) relation::pg_catalog.oid)",
-		db->schema, db->stored_elsewhere != NULL ? "without" : "part", part, parts,
-		db->stored_elsewhere != NULL
-			? format_text(", '%s'::pg_catalog.regclass[]", db->stored_elsewhere)
-			: "");
+		"    relkind OPERATOR(pg_catalog.=) 'r' "
+		"        AND pg_catalog.pg_has_role(relowner, 'USAGE') AS is_ours, "
+		"    relkind OPERATOR(pg_catalog.<>) 'f' AND (relpersistence OPERATOR(pg_catalog.=) 'p' "
+		"        OR relpersistence OPERATOR(pg_catalog.=) 'u' "
+		"        AND NOT pg_catalog.pg_is_in_recovery()) AS is_readable "
+		"FROM pg_catalog.pg_class) c ON oid OPERATOR(pg_catalog.=) relation::pg_catalog.oid)",
+		db->schema, left_out != NULL ? "without" : "part", part, parts,
+		left_out != NULL ? format_text(", '%s'::pg_catalog.regclass[]", left_out) : "");
 }
 
 const char *

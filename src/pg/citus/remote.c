@@ -261,5 +261,11 @@ remotes_finish(const List *remotes)
 	remotes_wait(remotes);
 	foreach_ptr (const remote, r, remotes)
 		if (r->error != NULL)
-			ereport(ERROR, errcode(sqlstate_here(r)), errmsg("%s", r->error), errhidesecrets());
+			ereport(
+				ERROR, errcode(sqlstate_here(r)), errmsg("%s", r->error),
+				r->is_connected
+					? 0
+					: errdetail(
+						  "The node must be running, unless citus_remove_node() has removed it."),
+				errhidesecrets());
 }

@@ -48,10 +48,9 @@ rewrite_obstacle(const encrypted_table *table, const encrypted_column *column)
 						GetUserNameFromId(table->owner, false));
 	if (column->shape == SHAPE_NESTED)
 		return "Its ciphertexts lie inside a composite, a range or an inner array: UPDATE those "
-			   "fields with "
-			   "ue_update().";
+			   "fields with ue_update().";
 	if (column->generated)
-		return "It is a generated column: rotate what it is generated from.";
+		return "It is a generated column, and changes only with its source: rotate that.";
 	return table->unwritable != NULL ? table->unwritable : table->unreadable;
 }
 

@@ -210,13 +210,15 @@ all_tables_but_argument(FunctionCallInfo fcinfo, int argument)
 static bool
 publishes_without_identity(Relation relation)
 {
-	PublicationDesc publications;
+	PublicationDesc published;
 
-	if (relation->rd_rel->relkind != RELKIND_RELATION ||
-		relation->rd_rel->relreplident == REPLICA_IDENTITY_FULL)
+	if (relation->rd_rel->relkind != RELKIND_RELATION)
 		return false;
-	RelationBuildPublicationDesc(relation, &publications);
-	return publications.pubactions.pubupdate && !OidIsValid(RelationGetReplicaIndex(relation));
+	RelationBuildPublicationDesc(relation, &published);
+	return !published.rf_valid_for_update || !published.cols_valid_for_update ||
+		   (published.pubactions.pubupdate &&
+			relation->rd_rel->relreplident != REPLICA_IDENTITY_FULL &&
+			!OidIsValid(RelationGetReplicaIndex(relation)));
 }
 
 static const char *
@@ -229,8 +231,9 @@ update_obstacle(Relation relation)
 			return "The table has a rule on UPDATE: disable that meanwhile, or UPDATE with "
 				   "ue_update().";
 	if (publishes_without_identity(relation))
-		return "The table is published for replication, and has no replica identity: give it a "
-			   "primary key, or set REPLICA IDENTITY FULL.";
+		return "The table is in a publication, and has no replica identity that suits it: set one "
+			   "with "
+			   "ALTER TABLE, or change the publication's columns or row filter.";
 	return cluster->update_obstacle(relation);
 }
 

@@ -219,9 +219,8 @@ why_count_is_unknown(const table_count *count)
 {
 	return psprintf("%s%s%s", count->met_error ? "Reading it failed: " : "", count->unknown,
 					count->worth_retrying ? " Try again in a new transaction."
-					: count->met_error
-						? " Mend that and try again, or drop the table if nothing needs it."
-						: "");
+					: count->met_error    ? " Mend that, and try again."
+										  : "");
 }
 
 bool
