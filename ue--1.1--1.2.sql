@@ -8,7 +8,9 @@ CREATE FUNCTION ue_survey(
 ) RETURNS TABLE (
 	relation regclass, attribute name, keyring text, epoch bigint, key_id text,
 	n_values bigint, updates_left integer, fenced boolean,
-	is_closed boolean, why_not_counted text, why_not_rotated text
+	-- Where a column is closed to the caller: the keyrings whose counts are shown all the same.
+	counted_keyrings text[],
+	why_not_counted text, why_not_rotated text
 ) AS 'MODULE_PATHNAME', 'uepg_survey' LANGUAGE c STABLE;
 CREATE FUNCTION ue_extents(relation regclass)
 	RETURNS TABLE (name text, first_block bigint, end_block bigint, is_remote boolean)

@@ -82,6 +82,17 @@ SELECT count(*) FROM twins WHERE ue_decrypt(:'k1', (ue_update_many(:'t01', a))[1
 DROP TABLE twins;
 DROP FUNCTION stored_bytes;
 
+-- In RETURNING, a row that has moved has the scan's range table entry and another table's columns.
+CREATE TABLE moving (k int, c ue_ciphertext) PARTITION BY LIST (k);
+CREATE TABLE narrow PARTITION OF moving FOR VALUES IN (1);
+CREATE TABLE wide (k int, x int, y int, c ue_ciphertext);
+ALTER TABLE wide DROP x, DROP y;
+ALTER TABLE moving ATTACH PARTITION wide DEFAULT;
+INSERT INTO moving SELECT 1, c FROM t WHERE id <= 20;
+WITH moved AS (UPDATE moving SET k = 2 WHERE k = 1 RETURNING c, ue_update(:'t01', c) AS u)
+SELECT count(*) FROM moved WHERE ue_decrypt(:'k1', u) = ue_decrypt(:'k0', c);
+DROP TABLE moving;
+
 -- It finds that column below joins, subqueries and unions.
 SET enable_hashjoin = off;
 SET enable_mergejoin = off;

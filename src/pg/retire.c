@@ -14,6 +14,7 @@
 #include "base/extension.h"
 #include "base/transaction.h"
 #include "catalog/owners.h"
+#include "tables/access.h"
 #include "tables/count.h"
 #include "tables/defaults.h"
 
@@ -119,7 +120,7 @@ check_table(retirement *r, const table_count *count)
 		fence_job_add_problem(
 			&r->job, psprintf("Table %s belongs to role \"%s\", and fencing it needs that role's "
 							  "rights.",
-							  table->name, GetUserNameFromId(table->owner, false)));
+							  table->name, owner_name(table)));
 	else if (caller_owns(table->oid) && r->fences_stand)
 		fence_job_add_problem(
 			&r->job, psprintf("Table %s, or a column of it, was added meanwhile.", table->name));
@@ -197,9 +198,8 @@ warn_of_unfenced(void *argument)
 		if (is_fully_fenced(&r->job, table) || is_materialized(&r->job, table))
 			continue;
 		if (table->kind == RELKIND_RELATION)
-			unfenced =
-				lappend(unfenced, psprintf("Table %s of role \"%s\" is not fenced.", table->name,
-										   GetUserNameFromId(table->owner, false)));
+			unfenced = lappend(unfenced, psprintf("Table %s of role \"%s\" is not fenced.",
+												  table->name, owner_name(table)));
 		else if (table->kind == RELKIND_PARTITIONED_TABLE)
 			unfenced =
 				lappend(unfenced, psprintf("New partitions of %s are not fenced.", table->name));

@@ -106,7 +106,7 @@ warn_if_unknown(const table_count *count, const ue_key_name *old_key)
 			count->unknown != NULL
 				? errhint("Call ue_rotate again once it can be read, or where it is stored.")
 				: errhint("Rotate it as role \"%s\", or list the tables to rotate.",
-						  GetUserNameFromId(count->table->owner, false)),
+						  owner_name(count->table)),
 			errhidesecrets());
 	return false;
 }

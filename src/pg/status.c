@@ -4,6 +4,7 @@
  */
 #include "tables/count.h"
 
+#include "catalog/objectaddress.h"
 #include "funcapi.h"
 #include "utils/builtins.h"
 
@@ -22,7 +23,7 @@ enum
 	OUT_UPDATES_LEFT,
 	OUT_FENCED,
 	/* These are in ue_survey alone. */
-	OUT_IS_CLOSED,
+	OUT_COUNTED_KEYRINGS,
 	OUT_WHY_NOT_COUNTED,
 	OUT_WHY_NOT_ROTATED,
 	N_OUT
@@ -76,11 +77,9 @@ put_row(const status *s, const key_count *found, bool is_known)
 									  ? "This role may not read all of it, and sees only its own "
 										"keyrings there: ask as a role that may."
 									  : why_count_is_unknown(s->count);
-	bool nulls[N_OUT] = {[OUT_KEYRING] = found == NULL,
-						 [OUT_EPOCH] = found == NULL,
-						 [OUT_KEY_ID] = found == NULL,
-						 [OUT_N_VALUES] = !is_known,
-						 [OUT_UPDATES_LEFT] = found == NULL};
+	bool nulls[N_OUT] = {[OUT_KEYRING] = found == NULL,      [OUT_EPOCH] = found == NULL,
+						 [OUT_KEY_ID] = found == NULL,       [OUT_N_VALUES] = !is_known,
+						 [OUT_UPDATES_LEFT] = found == NULL, [OUT_COUNTED_KEYRINGS] = !is_closed};
 	Datum values[N_OUT] = {
 		[OUT_RELATION] = ObjectIdGetDatum(s->count->table->oid),
 		[OUT_ATTRIBUTE] = DirectFunctionCall1(namein, CStringGetDatum(s->column->name)),
@@ -90,7 +89,9 @@ put_row(const status *s, const key_count *found, bool is_known)
 		[OUT_N_VALUES] = Int64GetDatum(count.n_values),
 		[OUT_UPDATES_LEFT] = Int32GetDatum(count.updates_left),
 		[OUT_FENCED] = BoolGetDatum(is_fenced(s, found != NULL ? printed.keyring : NULL)),
-		[OUT_IS_CLOSED] = BoolGetDatum(is_closed),
+		[OUT_COUNTED_KEYRINGS] =
+			is_closed ? PointerGetDatum(strlist_to_textarray((List *) s->count->owned_keyrings))
+					  : 0,
 		[OUT_WHY_NOT_COUNTED] = text_or_null(why_not_counted, &nulls[OUT_WHY_NOT_COUNTED]),
 		[OUT_WHY_NOT_ROTATED] =
 			text_or_null(rewrite_obstacle(s->count->table, s->column), &nulls[OUT_WHY_NOT_ROTATED]),
@@ -134,12 +135,13 @@ explain_unknown(const table_count *count, row_share share)
 	bool is_evident = table->kind == RELKIND_FOREIGN_TABLE ||
 					  (table->unreadable != NULL && !table->storage->is_remote);
 	bool fails = share.parts > 0 && !is_evident;
-	int failure = count->worth_retrying ? ERRCODE_T_R_SERIALIZATION_FAILURE
-										: ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE;
+	int sqlstate = fails ? ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE : ERRCODE_WARNING;
 
-	ereport(fails ? ERROR : WARNING, errcode(fails ? failure : ERRCODE_WARNING),
+	ereport(fails ? ERROR : WARNING,
+			errcode(count->worth_retrying ? ERRCODE_T_R_SERIALIZATION_FAILURE : sqlstate),
 			errmsg("could not count the values in %s", table->name),
-			errdetail("%s", why_count_is_unknown(count)));
+			errdetail("%s%s", count->met_error ? "Reading it failed: " : "", count->unknown),
+			count->worth_retrying ? errhint("Try again in a new transaction.") : 0);
 }
 
 static Datum

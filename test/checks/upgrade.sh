@@ -112,7 +112,7 @@ ALTER TABLE ue_keys ENABLE TRIGGER ALL;
 SQL
 	state="SELECT string_agg(tgenabled::text, '' ORDER BY tgname), (SELECT max(published_at) < now() FROM ue_keys)
 		FROM pg_trigger WHERE tgrelid = 'ue_keys'::regclass AND NOT tgisinternal"
-	[ "$(psql -c "$state")" = 'OOOO|f' ]
+	[ "$(psql -c "$state")" = 'OAOA|f' ]
 	psql -c 'ALTER EXTENSION ue UPDATE'
 	[ "$(psql -c "$state")" = 'DAOA|t' ]
 }

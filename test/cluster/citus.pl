@@ -134,9 +134,26 @@ is(scalar(grep { failure("UPDATE people SET c = '$stale' WHERE id = $_") =~ /ue_
 like(failure("INSERT INTO $_ VALUES (99, '$stale')"), qr/ue_fence/, "and $_") for qw(events managed);
 is(sql('SELECT bool_and(fenced) FROM ue_status()'), 't', 'as the status says');
 
+my @as_owner = (extra_params => [ '-U', $owner ]);
+$coordinator->safe_psql('postgres', 'CREATE EXTENSION IF NOT EXISTS citus_columnar', @as_owner);
 sql('CREATE TABLE by_column USING columnar AS TABLE local');
 like(ue_ok('rotate pii -k pii.key --dry-run'), qr/cannot rotate 10 values .* public.by_column, .* is columnar/, 'a columnar table is counted, and not promised');
 sql('DROP TABLE by_column');
+
+my $long = 'x' x 55 . 'éé';
+is(sql(qq{CREATE TABLE $long (LIKE local); SELECT FROM create_distributed_table('$long', 'id'); INSERT INTO $long TABLE local;
+	SELECT n_values FROM ue_status('{$long}'); DROP TABLE $long}) =~ s/\s//gr, 10, 'shards with shortened names are found');
+
+# This leaves Citus's catalog as a count sees it that has read it just before a DROP TABLE commits.
+$coordinator->safe_psql('postgres', q{SET session_replication_role = replica; INSERT INTO pg_dist_shard VALUES (4000000, 9, 't', '0', '0')}, @as_owner);
+is(failure('SELECT FROM ue_status()'), '', 'a distributed table that is dropped meanwhile costs no other its count');
+$coordinator->safe_psql('postgres', 'SET session_replication_role = replica; DELETE FROM pg_dist_shard WHERE shardid = 9', @as_owner);
+
+my $holder = session($workers[0]->connstr('postgres'));
+my $shard = 'plans_' . sql(q{SELECT shardid FROM pg_dist_shard WHERE logicalrelid = 'plans'::regclass});
+is($holder->("SET citus.enable_manual_changes_to_shards = on; BEGIN; LOCK $shard"), '', 'a shard is locked');
+like(sql(q{SET lock_timeout = 100; SELECT why_not_counted FROM ue_survey('{plans}')}), qr/lock timeout.* Try again in a new/, 'which is worth another try');
+$holder->();
 
 my $job = slow_rotation();
 move_a_shard('block_writes');

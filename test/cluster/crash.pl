@@ -61,10 +61,13 @@ for my $folder ('/base/', '/pg_wal/')
 {
 	half_rotate($node);
 	$node->safe_psql('postgres', 'VACUUM FULL people');
+	my $logged = -s $node->logfile;
 	write_file($full_disk, $folder);
 	my $job = ue($rotate);
 	unlink $full_disk;
-	like("$job->{status} $job->{err}", qr/^1 .*No space left/s, "a full disk under $folder stops the rotation");
+	# The WAL writer may be the first to find it full, and then only the log says why.
+	like("$job->{status} $job->{err}" . ($folder eq '/pg_wal/' ? slurp_file($node->logfile, $logged) : ''),
+		qr/^1 .*No space left/s, "a full disk under $folder stops the rotation");
 	wait_for($node, 'true');
 	all_intact($node, 6000, 'nothing is lost');
 	completes_same_rotation('with room again');

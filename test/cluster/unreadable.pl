@@ -51,7 +51,7 @@ $sql->(q{CREATE TYPE wrapper AS (c ue_ciphertext);
 	CREATE TABLE keyless AS TABLE ruled; SET client_min_messages = error; CREATE PUBLICATION changes FOR TABLE keyless;
 	CREATE TABLE filtered AS SELECT id, 1 AS x, c FROM people LIMIT 1; ALTER TABLE filtered ADD PRIMARY KEY (id);
 	CREATE TABLE listed AS TABLE filtered; ALTER TABLE listed ADD PRIMARY KEY (id);
-	ALTER PUBLICATION changes ADD TABLE filtered WHERE (x > 0), listed (c)});
+	ALTER PUBLICATION changes ADD TABLE filtered WHERE (x > 0), listed (c); RESET client_min_messages});
 my $plan = ue_ok('rotate pii -k pii.key --dry-run');
 is(join(' ', $plan =~ /^  rotate .* in (.*)/mg), 'public.odd, column c public.people, column c', '--dry-run promises only what the server will do');
 like($plan, qr/cannot rotate .* column $_->[0]: .*$_->[1]/, "and says why not $_->[0]")
@@ -67,6 +67,22 @@ $sql->('DROP TABLE odd, ruled, keyless, filtered, listed; BEGIN; LOCK people');
 	$sql->('COMMIT');
 	finish($job);
 	like("$job->{status} $job->{err}", qr/\A1 (?!.*None remain)/s, 'a rotation that adds no key for that reason is not done');
+}
+
+$sql->(q{CREATE ROLE gone; CREATE TABLE orphan (c ue_ciphertext); ALTER TABLE orphan OWNER TO gone; CREATE ROLE keeper LOGIN;
+	SET ROLE keeper; BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT});
+$node->safe_psql('postgres', 'DROP OWNED BY gone; DROP ROLE gone');
+like($sql->('SELECT count(*) FROM ue_status(); COMMIT; RESET ROLE'), qr/dropped.*^2\z/ms, 'a table that is dropped along with its owner is unknown too');
+
+# Only as the name's owner is a role shown the counts of a table that is closed to it.
+$sql->(q{CREATE TABLE closed AS SELECT c FROM people LIMIT 5; ALTER TABLE people OWNER TO keeper;
+	GRANT EXECUTE ON FUNCTION ue_publish TO keeper; UPDATE ue_keys SET owner = 'keeper'});
+{
+	my $job = start([ qw(ue rotate pii -k pii.key --max-rate 25 -d), $node->connstr('postgres') . ' user=keeper' ]);
+	wait_for($node, "count(*) > 0 FROM ue_progress WHERE state = 'running'");
+	$sql->('UPDATE ue_keys SET owner = current_user');
+	finish($job);
+	like("$job->{status} $job->{err}", qr/\A1 .*could not look into column c of public.closed/s, 'a rotation that loses the name meanwhile is not done');
 }
 $sql->();
 all_intact($node, 50, 'every value is intact');

@@ -79,7 +79,6 @@ publish_target(rotation *r, tried_token *token)
 		if (has_published_target(r, i))
 			continue;
 		publish(r->found[i].db, r->name, ue_view(key->buffer));
-		r->published[i] = publication_of_name(r->found[i].db, r->name);
 		note("%s: published epoch %u as \"%s\".", r->found[i].db->name, target->epoch, r->name);
 	}
 	memory_free(key);
@@ -110,7 +109,7 @@ run_pass(rotation *r, tried_token *token)
 
 /* Returns whether nothing is left.  Whatever could not be counted is not taken for done. */
 static bool
-report_database(const rotation *r, const value_counts *s, bool owns_keyring)
+report_database(const rotation *r, const value_counts *s)
 {
 	bool done = !s->failed;
 
@@ -122,7 +121,7 @@ report_database(const rotation *r, const value_counts *s, bool owns_keyring)
 						keyfile_find(&r->file, t->key_id) == NULL &&
 						t->epoch <= ue_secret_key_name(r->target_key)->epoch;
 
-		if (count_is_unknown(t, owns_keyring))
+		if (count_is_unknown(t, r->target.keyring))
 			complain_of_unknown(s->db, t);
 		else if (is_stray || is_behind(r, t))
 			complain("%s: column %s of %s still has %s of epoch %" PRId64 "\nhint: %s", s->db->name,
@@ -145,7 +144,7 @@ summarize(const rotation *r)
 	bool done = true;
 
 	for (size_t i = 0; i < r->n_databases; i++)
-		done = report_database(r, &r->found[i], r->published[i].owned) && done;
+		done = report_database(r, &r->found[i]) && done;
 	if (done && r->is_in_doubt && r->rotated + r->reencrypted == 0)
 		die("the rotation to epoch %u was finished after all, and no new one has begun\nhint: run "
 			"this again",

@@ -134,7 +134,7 @@ run(const options *given)
 	{
 		for (const key_count *t = s->at; t < s->at + s->count; t++)
 		{
-			if (!count_is_unknown(t, true))
+			if (!count_is_unknown(t, ""))
 				continue;
 			complain_of_unknown(s->db, t);
 			complete = false;

@@ -2,27 +2,28 @@
 #include "errands.h"
 #include "old_sql.h"
 
-static query
-survey(const database *db, size_t part, size_t parts)
+/* Its parameters are the part, and the number of parts. */
+static const char *
+survey(database *db)
 {
 	const char *source =
 		db->minor_version < 2
-			? old_survey(db, part, parts)
-			: format_text("%s.ue_survey(NULL::pg_catalog.regclass[], %zu, %zu, "
-						  "'%s'::pg_catalog.regclass[])",
-						  db->schema, part, parts,
-						  db->stored_elsewhere != NULL ? db->stored_elsewhere : "{}");
+			? old_survey(db)
+			: format_text("%s.ue_survey(NULL::pg_catalog.regclass[], $1::pg_catalog.int4, "
+						  "$2::pg_catalog.int4, '%s'::pg_catalog.regclass[])",
+						  db->schema, db->stored_elsewhere != NULL ? db->stored_elsewhere : "{}");
 
-	return COMMAND(format_text(
+	return format_text(
 		"SELECT oid, COALESCE(identity, oid::pg_catalog.text) COLLATE pg_catalog.\"C\", "
 		"pg_catalog.quote_ident(attribute), "
 		"type OPERATOR(pg_catalog.=) 'foreign table', keyring, key_id, "
 		"(SELECT name FROM %s.ue_keys k WHERE k.keyring OPERATOR(pg_catalog.=) s.keyring LIMIT 1), "
-		"epoch, n_values, updates_left, fenced, is_closed, why_not_counted, why_not_rotated "
+		"epoch, n_values, updates_left, fenced, "
+		"counted_keyrings, why_not_counted, why_not_rotated "
 		"FROM %s s, CAST(relation AS pg_catalog.oid) oid, "
 		"pg_catalog.pg_identify_object('pg_catalog.pg_class'::pg_catalog.regclass, oid, 0) "
 		"ORDER BY 2, 3, keyring, epoch, key_id",
-		db->schema, source));
+		db->schema, source);
 }
 
 static key_count
@@ -31,7 +32,7 @@ count_in(const rows *r, int i)
 	return (key_count){row_text(r, i, 0),   row_text(r, i, 1),   row_text(r, i, 2),
 					   row_flag(r, i, 3),   row_text(r, i, 4),   row_text(r, i, 5),
 					   row_text(r, i, 6),   row_number(r, i, 7), row_number(r, i, 8),
-					   row_number(r, i, 9), row_flag(r, i, 10),  row_flag(r, i, 11),
+					   row_number(r, i, 9), row_flag(r, i, 10),  row_text(r, i, 11),
 					   row_text(r, i, 12),  row_text(r, i, 13)};
 }
 
@@ -51,7 +52,8 @@ add_count(value_counts *s, size_t from_other_parts, key_count added)
 
 		if (same_text(t->oid, added.oid) && same_text(t->column, added.column) &&
 			same_text(t->key_id, added.key_id) && t->epoch == added.epoch &&
-			(t->n_values < 0) == (added.n_values < 0) && t->is_closed == added.is_closed)
+			(t->n_values < 0) == (added.n_values < 0) &&
+			same_text(t->counted_keyrings, added.counted_keyrings))
 		{
 			t->n_values += added.n_values > 0 ? added.n_values : 0;
 			t->updates_left =
@@ -123,11 +125,15 @@ count_values(value_counts *counts, size_t n)
 
 		s->count = 0;
 		s->failed = s->failed || (parts.count > 1 && !share_snapshot(parts));
+
+		const char *sql = s->failed ? NULL : survey(s->db);
+
 		for (size_t part = 0; !s->failed && part < parts.count; part++)
 		{
 			errand *e = ARRAY_ADD(errands, n_errands);
 
-			*e = errand_of(parts.at[part], survey(s->db, part, parts.count));
+			*e = errand_of(parts.at[part], QUERY(sql, TEXT(format_text("%zu", part)),
+												 TEXT(format_text("%zu", parts.count))));
 			e->argument = s;
 		}
 	}

@@ -21,8 +21,9 @@ typedef struct key_count
 	int64_t n_values; /* -1 if it is unknown */
 	int64_t updates_left;
 	bool fenced;
-	/* The count is unknown only in that the table is closed to this role. */
-	bool is_closed;
+	/* If the count is unknown only in that the table is closed to this role: the keyrings whose
+	 * values are shown all the same, as an array. */
+	const char *counted_keyrings;
 	/* The server's reason, with what to do; NULL if there is none. */
 	const char *why_not_counted;
 	const char *why_not_rotated;
@@ -52,11 +53,12 @@ count_is_of(const key_count *t, const char *keyring)
 	return t->keyring != NULL && strcmp(t->keyring, keyring) == 0;
 }
 
-/* The server shows a keyring's owner all of its values, also in tables that are closed to it. */
+/* Whether it may hide values of the keyring.  Given "", a closed table passes for known. */
 static inline bool
-count_is_unknown(const key_count *t, bool owns_keyring)
+count_is_unknown(const key_count *t, const char *keyring)
 {
-	return t->n_values < 0 && !(t->is_closed && owns_keyring);
+	return t->n_values < 0 &&
+		   (t->counted_keyrings == NULL || strstr(t->counted_keyrings, keyring) == NULL);
 }
 
 void complain_of_unknown(const database *db, const key_count *t);

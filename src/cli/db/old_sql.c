@@ -2,26 +2,35 @@
 
 /* ue_status_part fails for any table that it cannot read, unless the catalog shows why. */
 const char *
-old_survey(const database *db, size_t part, size_t parts)
+old_survey(database *db)
 {
 	const char *left_out = db->stored_elsewhere;
+	const char *keyrings =
+		format_text("SELECT quote_literal(coalesce(array_agg(keyring), '{}')) "
+					"FROM (SELECT DISTINCT ON (keyring) keyring, name, owner FROM %s.ue_keys "
+					"    ORDER BY keyring, epoch DESC) k, %s o WHERE is_caller",
+					db->schema, old_owner(db));
+	const rows *owned = database_try_read(db, COMMAND(keyrings));
 
 	return format_text(
-		"(SELECT s.*, n_values IS NULL AND is_readable AS is_closed, "
+		"(SELECT s.*, "
+		"    CASE WHEN n_values IS NULL AND is_readable THEN %s END AS counted_keyrings, "
 		"    CASE WHEN n_values IS NULL "
 		"        THEN 'See any warning above, or ask as a role that may read all of it.' "
 		"    END AS why_not_counted, "
 		"    CASE WHEN is_ours IS NOT TRUE "
 		"        THEN 'Refresh a materialized view, and rotate any other table as its owner.' "
 		"    END AS why_not_rotated "
-		"FROM %s.ue_status_%s(%zu, %zu%s) s LEFT JOIN (SELECT oid, "
+		"FROM %s.ue_status_%s($1::pg_catalog.int4, $2::pg_catalog.int4%s) s "
+		"LEFT JOIN (SELECT oid, "
 		"    relkind OPERATOR(pg_catalog.=) 'r' "
 		"        AND pg_catalog.pg_has_role(relowner, 'USAGE') AS is_ours, "
 		"    relkind OPERATOR(pg_catalog.<>) 'f' AND (relpersistence OPERATOR(pg_catalog.=) 'p' "
 		"        OR relpersistence OPERATOR(pg_catalog.=) 'u' "
 		"        AND NOT pg_catalog.pg_is_in_recovery()) AS is_readable "
 		"FROM pg_catalog.pg_class) c ON oid OPERATOR(pg_catalog.=) relation::pg_catalog.oid)",
-		db->schema, left_out != NULL ? "without" : "part", part, parts,
+		owned != NULL ? row_text(owned, 0, 0) : "'{}'", db->schema,
+		left_out != NULL ? "without" : "part",
 		left_out != NULL ? format_text(", '%s'::pg_catalog.regclass[]", left_out) : "");
 }
 

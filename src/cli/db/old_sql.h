@@ -8,7 +8,7 @@
 #include "query.h"
 
 /* Each is for a FROM list.  The second is for a reading, beside a row "k" of ue_keys. */
-const char *old_survey(const database *db, size_t part, size_t parts);
+const char *old_survey(database *db);
 const char *old_owner(const database *db);
 rows *old_extents_of(database *db, const char *oid);
 

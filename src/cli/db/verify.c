@@ -54,13 +54,12 @@ static void
 add_tasks(verification *v, reader *r, const char *keyring)
 {
 	const value_counts *s = r->counts;
-	publication published = publication_of_keyring(r->db, keyring);
 	int64_t in_table = 0;
 
-	v->is_published = v->is_published || published.name != NULL;
+	v->is_published = v->is_published || publication_of_keyring(r->db, keyring).name != NULL;
 	for (const key_count *t = s->at; t < s->at + s->count; t++)
 	{
-		if (count_is_unknown(t, published.owned))
+		if (count_is_unknown(t, keyring))
 		{
 			complain_of_unknown(r->db, t);
 			v->complete = false;

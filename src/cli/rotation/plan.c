@@ -42,7 +42,7 @@ is_finished(rotation *r)
 		{
 			if (is_behind(r, t))
 				return false;
-			has_unknown = has_unknown || count_is_unknown(t, r->published[i].owned);
+			has_unknown = has_unknown || count_is_unknown(t, r->target.keyring);
 		}
 	}
 	r->is_in_doubt = has_unknown;
@@ -254,7 +254,7 @@ show_plan(const rotation *r, bool adds_epoch)
 		{
 			if (count_is_of(t, r->target.keyring) && t->epoch < epoch)
 				show_column(t);
-			if (count_is_unknown(t, r->published[i].name == NULL || r->published[i].owned))
+			if (count_is_unknown(t, r->published[i].name != NULL ? r->target.keyring : ""))
 				report("  cannot look into %s, column %s: %s\n", t->table, t->column,
 					   t->why_not_counted);
 		}

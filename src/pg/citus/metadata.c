@@ -1,6 +1,8 @@
 #include "metadata.h"
 
 #include "catalog/pg_authid.h"
+#include "common/hashfn.h"
+#include "mb/pg_wchar.h"
 #include "utils/array.h"
 #include "utils/fmgroids.h"
 #include "utils/guc.h"
@@ -10,10 +12,6 @@
 #include "base/execute.h"
 
 #define Anum_pg_dist_partition_logicalrelid 1
-
-/* Without its schema, which is its table's. */
-#define SHARD_NAME                                                                                 \
-	"(SELECT name[cardinality(name)] FROM parse_ident(shard_name(logicalrelid, shardid)) name)"
 
 static Oid
 citus_catalog(const char *name)
@@ -61,13 +59,30 @@ number_in(char *const *row, int column)
 	return strtoi64(row[column], NULL, 10);
 }
 
+/*
+ * Without its schema, which is its table's.  Citus's own function fails for a table that has just
+ * been dropped, whereas this gives a name that nothing has.
+ */
+static const char *
+shard_name(Oid table, const char *shard_id)
+{
+	const char *name = get_rel_name(table);
+	int length = name != NULL ? (int) strlen(name) : 0;
+	int room = NAMEDATALEN - (int) sizeof "_" - (int) strlen(shard_id);
+
+	if (length <= room)
+		return name != NULL ? psprintf("%s_%s", name, shard_id) : "";
+	return psprintf("%.*s_%08x_%s", pg_mbcliplen(name, length, room - (int) strlen("_01234567")),
+					name, hash_bytes((const unsigned char *) name, length), shard_id);
+}
+
 /* Citus hides shards from queries on pg_class. */
 List *
 citus_local_shards(bool only_orphans)
 {
 	List *rows = ask_citus(
-		"SELECT logicalrelid::oid::text, " SHARD_NAME
-		" FROM pg_dist_shard WHERE $1 = 0 OR shardid NOT IN "
+		"SELECT logicalrelid::oid::text, shardid::text FROM pg_dist_shard "
+		"WHERE $1 = 0 OR shardid NOT IN "
 		"(SELECT shardid FROM pg_dist_placement JOIN pg_dist_local_group USING (groupid))",
 		only_orphans);
 	List *shards = NIL;
@@ -75,7 +90,8 @@ citus_local_shards(bool only_orphans)
 	for (int i = 0; i < list_length(rows); i++)
 	{
 		char **row = list_nth(rows, i);
-		Oid shard = get_relname_relid(row[1], get_rel_namespace((Oid) number_in(row, 0)));
+		Oid table = (Oid) number_in(row, 0);
+		Oid shard = get_relname_relid(shard_name(table, row[1]), get_rel_namespace(table));
 
 		if (OidIsValid(shard))
 			shards = lappend_oid(shards, shard);
@@ -86,12 +102,12 @@ citus_local_shards(bool only_orphans)
 List *
 citus_placements(Oid relation)
 {
-	List *rows = ask_citus(
-		"SELECT placementid::text, shardid::text, nodeid::text, " SHARD_NAME " FROM pg_dist_shard"
-		" LEFT JOIN (pg_dist_placement JOIN pg_dist_node USING (groupid)) USING (shardid) "
-		"WHERE logicalrelid::oid = $1::oid AND noderole IS DISTINCT FROM 'secondary' "
-		"ORDER BY pg_dist_shard.shardid, pg_dist_placement.placementid",
-		relation);
+	List *rows =
+		ask_citus("SELECT placementid::text, shardid::text, nodeid::text FROM pg_dist_shard "
+				  "LEFT JOIN (pg_dist_placement JOIN pg_dist_node USING (groupid)) USING (shardid) "
+				  "WHERE logicalrelid::oid = $1::oid AND noderole IS DISTINCT FROM 'secondary' "
+				  "ORDER BY pg_dist_shard.shardid, pg_dist_placement.placementid",
+				  relation);
 	const char *schema = get_namespace_name(get_rel_namespace(relation));
 	List *placements = NIL;
 
@@ -102,7 +118,7 @@ citus_placements(Oid relation)
 		placement *p = palloc(sizeof *p);
 
 		*p = (placement){number_in(row, 0), number_in(row, 1), (int) number_in(row, 2),
-						 quote_qualified_identifier(schema, row[3])};
+						 quote_qualified_identifier(schema, shard_name(relation, row[1]))};
 		p->is_first = before == NULL || before->shard != p->shard;
 		if (!p->is_first)
 			p->is_replicated = before->is_replicated = true;

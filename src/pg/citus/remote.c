@@ -53,6 +53,8 @@ receive_notice(void *argument, const PGresult *notice)
 		r->progress = strtoi64(message, NULL, 10);
 	if (severity == NULL || strcmp(severity, "WARNING") != 0)
 		return;
+	r->warning = detail != NULL ? MemoryContextStrdup(r->memory, detail) : NULL;
+	r->warning_is_transient = sqlstate_of(notice) == ERRCODE_T_R_SERIALIZATION_FAILURE;
 	HOLD_INTERRUPTS();
 	ereport(WARNING, errmsg("on %s: %s", r->server, message),
 			detail != NULL ? errdetail("%s", detail) : 0, hint != NULL ? errhint("%s", hint) : 0,

@@ -35,6 +35,9 @@ typedef struct remote
 	const char *server; /* for messages */
 	/* The number in the last notice of progress. */
 	int64 progress;
+	/* The detail of the last warning, or NULL; and whether trying again may help with that. */
+	const char *warning;
+	bool warning_is_transient;
 	/* NULL, or what it failed with. */
 	const char *error;
 	int sqlstate;

@@ -20,6 +20,7 @@ typedef struct node_count
 	const encrypted_table *table;
 	const List *placements;
 	HTAB *highest;
+	remote *counting;
 } node_count;
 
 enum
@@ -72,8 +73,12 @@ receive_count(const PGresult *row, void *argument)
 	if (found.n_values == 0 || position < 0 || position >= list_length(node->placements) ||
 		!read_hex(found.key.keyring, UE_KEYRING_BYTES, row, OUT_KEYRING) ||
 		!read_hex(found.key.id, UE_KEY_ID_BYTES, row, OUT_KEY_ID))
-		ereport(ERROR, errcode(ERRCODE_CONNECTION_EXCEPTION),
-				errmsg("a node could not count its shards"), errhidesecrets());
+		ereport(ERROR,
+				errcode(node->counting->warning_is_transient ? ERRCODE_T_R_SERIALIZATION_FAILURE
+															 : ERRCODE_CONNECTION_EXCEPTION),
+				errmsg("%s could not count its shards", node->counting->server),
+				node->counting->warning != NULL ? errdetail("%s", node->counting->warning) : 0,
+				errhidesecrets());
 
 	shard_count copy = {((placement *) list_nth(node->placements, (int) position))->shard, found};
 	shard_count *highest = hash_search(node->highest, &copy, HASH_ENTER, &known);
@@ -149,7 +154,8 @@ count_in_shards(const encrypted_table *table, tally *t)
 		node_count *node = palloc(sizeof *node);
 
 		*node = (node_count){table, group, highest};
-		remotes = lappend(remotes, start_counting(node));
+		node->counting = start_counting(node);
+		remotes = lappend(remotes, node->counting);
 	}
 	remotes_wait(remotes);
 

@@ -164,7 +164,9 @@ trace(const search *s, PlanState *node, Node *expression)
 	if (column->varno == OUTER_VAR || column->varno == INNER_VAR)
 		return trace_output(s, column->varno == OUTER_VAR ? &node->lefttree : &node->righttree, 1,
 							column->varattno);
+	/* A constraint or a RETURNING list may use the same varno for a table with other columns. */
 	if (!scans_heap(node) || (Index) column->varno != ((Scan *) node->plan)->scanrelid ||
+		column->varattno > RelationGetNumberOfAttributes(scan->ss_currentRelation) ||
 		TupleDescAttr(RelationGetDescr(scan->ss_currentRelation), column->varattno - 1)->atttypid !=
 			column->vartype ||
 		!row_has(scan->ss_ScanTupleSlot, column->varattno, s->stored))

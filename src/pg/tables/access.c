@@ -24,12 +24,20 @@ caller_may_count(const encrypted_table *table, const encrypted_column *column)
 }
 
 const char *
+owner_name(const encrypted_table *table)
+{
+	const char *name = GetUserNameFromId(table->owner, true);
+
+	return name != NULL ? name : "(dropped)";
+}
+
+const char *
 read_obstacle(const encrypted_table *table)
 {
 	/* Reading it as its owner would borrow the owner's login on the other server. */
 	if (table->kind == RELKIND_FOREIGN_TABLE && !caller_owns(table->oid))
 		return psprintf("It is a foreign table of another role: ask as role \"%s\".",
-						GetUserNameFromId(table->owner, false));
+						owner_name(table));
 	return table->unreadable;
 }
 
@@ -45,7 +53,7 @@ rewrite_obstacle(const encrypted_table *table, const encrypted_column *column)
 			   "rotate\" takes as a further -d.";
 	if (!caller_owns(table->oid))
 		return psprintf("It needs the rights of the table's owner: rotate it as role \"%s\".",
-						GetUserNameFromId(table->owner, false));
+						owner_name(table));
 	if (column->shape == SHAPE_NESTED)
 		return "Its ciphertexts lie inside a composite, a range or an inner array: UPDATE those "
 			   "fields with ue_update().";

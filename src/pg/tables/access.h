@@ -9,8 +9,10 @@ bool caller_may_read(const encrypted_table *table, const encrypted_column *colum
 /* Counts are also the owner's to know, whatever it has denied itself. */
 bool caller_may_count(const encrypted_table *table, const encrypted_column *column);
 
-/* These take a locked table, and say in a sentence why it cannot be done and what to do; or give
- * NULL. */
+/* For a message.  If the table is not locked, its owner may be gone. */
+const char *owner_name(const encrypted_table *table);
+
+/* For a locked table: why it cannot be done and what to do, as a sentence; or NULL. */
 const char *read_obstacle(const encrypted_table *table);
 const char *rewrite_obstacle(const encrypted_table *table, const encrypted_column *column);
 void refuse_to_read(const encrypted_table *table, const char *obstacle);
