@@ -65,7 +65,7 @@ is(capture([ qw(pg_restore -1 -O -x dump -d), $subscriber->connstr('no_roles') ]
 
 $node->safe_psql('postgres', 'CREATE ROLE installer SUPERUSER; CREATE DATABASE handed_on');
 is(($node->psql('handed_on', 'SET ROLE installer; CREATE EXTENSION ue; RESET ROLE; REASSIGN OWNED BY installer TO bob; ALTER ROLE installer NOLOGIN NOSUPERUSER'))[2],
-	'', 'the role that installed ue can be retired');
+	'', 'the role that installed ue can hand it on');
 is($node->safe_psql('handed_on', 'SELECT bool_and(rolsuper) FROM pg_event_trigger JOIN pg_proc p ON p.oid = evtfoid JOIN pg_roles r ON r.oid = proowner'),
 	't', "and its heir gets no event trigger's function");
 is(ue('publish pii -k pii.key -d handed_on')->{status}, 0, 'ue works there');
