@@ -19,6 +19,7 @@ make_corpora() {
 	printf 'Groß İ ﬃ ᾷ 각 ﷺ \xcd\xba\xdd\x81' >term/text
 	printf '\0id,a,b\n1,"x ""y""\nz",\n\n2,"",=1\n' >csv/plain
 	printf '\7title\r\n\r\n"B"; ID ;A\r\n\xe9;1;"\\."\r\n' >csv/spreadsheet
+	printf '\0title\n\xef\xbb\xbfid,a,b' >csv/late_mark
 	{ printf '\0'; printf 'id\ta\tb\n1\tx\ty\n' | iconv -t UTF-16; } >csv/wide
 }
 

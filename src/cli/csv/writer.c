@@ -33,12 +33,13 @@ is_formula(ue_bytes cell)
 	return start[0] != '-' || bare.size == 1 || digits < bare.size;
 }
 
-/* Unquoted, the empty string would be NULL, and \. the end of the data. */
+/* Unquoted, the empty string would be NULL, \. the end of the data, and U+FEFF a BOM. */
 static bool
 needs_quotes(const csv_writer *writer, ue_bytes cell)
 {
 	return cell.size == 0 || contains(cell, ",\"\r\n") ||
 		   (cell.size == 2 && memcmp(cell.data, "\\.", 2) == 0) ||
+		   (cell.size >= 3 && memcmp(cell.data, "\xEF\xBB\xBF", 3) == 0) ||
 		   (writer->quotes_formulas && contains(cell, ";\t"));
 }
 
