@@ -217,8 +217,7 @@ admit_key(Oid schema, HeapTuple tuple, Relation keys)
 
 	const char *owner =
 		current != NULL ? owner_of_name(schema, row, current) : owner_of_new_name(schema, row);
-	/* A time to come would make the key look young for ever.  Another server's clock may be ahead.
-	 */
+	/* A later time would keep the key young for ever.  Another server's clock may be ahead. */
 	Datum values[] = {
 		DirectFunctionCall1(namein, CStringGetDatum(owner)),
 		TimestampTzGetDatum(Min(row->published_at, GetCurrentTransactionStartTimestamp()))};

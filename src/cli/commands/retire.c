@@ -15,8 +15,7 @@ check_foreign_tables(const value_counts *s, database_list all)
 		if (t->is_foreign && foreign_table_home(s->db, t->oid, all) == NULL)
 			die("%s: %s is a foreign table, and can be fenced only where it is stored\nhint: add a "
 				"-d with the host, port and dbname of its foreign server; if that is no "
-				"PostgreSQL, "
-				"call ue_retire in SQL, with trust_foreign => true",
+				"PostgreSQL, call ue_retire in SQL, with trust_foreign => true",
 				s->db->name, t->table);
 		any = any || t->is_foreign;
 	}

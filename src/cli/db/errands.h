@@ -1,5 +1,4 @@
-/* The one way to keep several connections at work at the same time.  One that fails stops no other.
- */
+/* The one way to keep several connections at work at once.  One that fails stops no other. */
 #ifndef UE_CLI_DB_ERRANDS_H
 #define UE_CLI_DB_ERRANDS_H
 
@@ -9,8 +8,7 @@
 typedef struct errand
 {
 	database *db;
-	/* For several statements: the first sends the next or returns false, the second gets each
-	 * result. */
+	/* For several statements.  send_next() returns false if it has sent no further one. */
 	bool (*send_next)(struct errand *e);
 	void (*receive)(struct errand *e, const rows *result);
 	void *argument;

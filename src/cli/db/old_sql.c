@@ -39,8 +39,8 @@ old_owner(const database *db)
 {
 	const char *renamed = db->minor_version == 0
 							  ? "NULL"
-							  : format_text("(SELECT role::name FROM %s.ue_key_owners WHERE (name, "
-											"owner) = (k.name, k.owner))",
+							  : format_text("(SELECT role::name FROM %s.ue_key_owners "
+											"WHERE (name, owner) = (k.name, k.owner))",
 											db->schema);
 
 	return format_text(

@@ -104,12 +104,12 @@ store_statement(const rewrite *job, const char *oid, const char *name)
 		"v (place, version, value) WHERE t.tableoid OPERATOR(pg_catalog.=) '%2$s'::pg_catalog.oid "
 		"AND t.ctid OPERATOR(pg_catalog.=) v.place AND t.xmin OPERATOR(pg_catalog.=) v.version "
 		"AND t.ctid OPERATOR(pg_catalog.=) ANY (ARRAY(SELECT ctid FROM ONLY %1$s "
-		"WHERE ctid OPERATOR(pg_catalog.=) ANY (ARRAY(SELECT "
-		"pg_catalog.unnest($1::pg_catalog.tid[]))) "
-		"FOR NO KEY UPDATE SKIP LOCKED)) "
+		"WHERE ctid OPERATOR(pg_catalog.=) "
+		"ANY (ARRAY(SELECT pg_catalog.unnest($1::pg_catalog.tid[]))) FOR NO KEY UPDATE SKIP "
+		"LOCKED)) "
 		"AND (SELECT pg_catalog.pg_relation_filenode('%2$s'::pg_catalog.oid) "
-		"OPERATOR(pg_catalog.=) "
-		"$4::pg_catalog.oid AND pg_catalog.set_config('lock_timeout', '100', true) IS NOT NULL)",
+		"OPERATOR(pg_catalog.=) $4::pg_catalog.oid "
+		"AND pg_catalog.set_config('lock_timeout', '100', true) IS NOT NULL)",
 		name, oid, job->assignments);
 }
 

@@ -28,7 +28,7 @@ has_published_target(const rotation *r, size_t database_index)
 	return published->name != NULL && strcmp(published->key_id, r->target.id) == 0;
 }
 
-/* Whether the rotation to the target is known to be. */
+/* False also if a table cannot be counted, and then it sets is_in_doubt. */
 static bool
 is_finished(rotation *r)
 {

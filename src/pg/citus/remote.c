@@ -7,9 +7,6 @@
 #include "storage/fd.h"
 #include "utils/timestamp.h"
 
-/* How soon a cancel is noticed, should its signal come just before the wait. */
-#define POLL_MILLISECONDS 100
-
 static const char session_options[] =
 	"-c log_parameter_max_length=0 -c log_parameter_max_length_on_error=0 "
 	"-c statement_timeout=0 "

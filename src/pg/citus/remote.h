@@ -12,6 +12,8 @@
 #include "nodes/pg_list.h"
 
 #define MAX_REMOTE_PARAMETERS 8
+/* How soon a cancel is noticed, should its signal come just before the wait. */
+#define POLL_MILLISECONDS 100
 
 /* A binary parameter has a size.  A text one has none, and may be NULL. */
 #define AS_TEXT(string) ((ue_bytes){(string), 0})

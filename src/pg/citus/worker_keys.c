@@ -10,8 +10,6 @@
 #include "base/extension.h"
 #include "metadata.h"
 
-#define POLL_MILLISECONDS 100
-
 /* The lists lie in the transaction's memory, which closes the connections when it ends. */
 static struct
 {

@@ -42,8 +42,7 @@ refuse_if_too_large(size_t size, ue_mode mode)
 				errhidesecrets());
 }
 
-/* What to make of a plaintext: a ciphertext, with a tag if there are keys; or with keys alone,
- * tags. */
+/* An encryptor alone makes a ciphertext, keys alone make tags, and both a tagged ciphertext. */
 typedef struct treatment
 {
 	ue_bytes label;

@@ -33,8 +33,7 @@ typedef struct row_ahead
 	uint64 token_place;
 } row_ahead;
 
-/* The window on that argument, or NULL if no running plan makes the call.  A new seed empties it.
- */
+/* That argument's window, or NULL if no running plan makes the call.  A new seed empties it. */
 row_window *readahead_for(FunctionCallInfo fcinfo, int argument, bool holds_arrays, ue_bytes seed);
 
 /* Moves on to the value.  Returns its row, valid until the next move, if it was in the window. */

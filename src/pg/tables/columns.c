@@ -232,8 +232,7 @@ update_obstacle(Relation relation)
 				   "ue_update().";
 	if (publishes_without_identity(relation))
 		return "The table is in a publication, and has no replica identity that suits it: set one "
-			   "with "
-			   "ALTER TABLE, or change the publication's columns or row filter.";
+			   "with ALTER TABLE, or change the publication's columns or row filter.";
 	return cluster->update_obstacle(relation);
 }
 
