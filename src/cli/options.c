@@ -282,8 +282,7 @@ shell_word(const char *word)
 static void
 append_option(text *line, int option, const char *value)
 {
-	/* A filter may spell out a password, and the hint may go to a log.  A pipe's name is good once.
-	 */
+	/* A filter may hold a password, and the hint may be logged.  A pipe's name is good once. */
 	bool is_left_out = option == OPT_WRAP || option == OPT_UNWRAP ||
 					   strncmp(value, "/dev/fd/", strlen("/dev/fd/")) == 0;
 

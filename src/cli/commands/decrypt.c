@@ -96,8 +96,7 @@ skip_nulls(line_reader *lines)
 	return line;
 }
 
-/* A lone value is written exactly.  So the first waits until it is known whether another follows.
- */
+/* A lone value is written exactly, so the first waits until we know whether another follows. */
 static void
 decrypt_one_or_several(cipher *c, line_reader *lines, ue_bytes context)
 {

@@ -188,9 +188,8 @@ rewrite_until_fresh(rewrite *sweep, const char *is_due, const options *given)
 	meter_end(&sweep->progress);
 	note("Encrypted %s of %s anew.", counted(sweep->written, "row"), sweep->table.name);
 	if (left > 0)
-		die("%s still to do: locked, kept by a trigger, or written under an old key%s\nhint: run: "
-			"%s "
-			"--resume",
+		die("%s still to do: locked, kept by a trigger, or written under an old key%s\n"
+			"hint: run: %s --resume",
 			counted(left, "row"), has_option(given, OPT_LABEL) ? " or without the label" : "",
 			command_line(given, "reencrypt", TAKES_REWRITE | TAKES(OPT_LABEL)));
 	note("The old values stay in dead rows until VACUUM FULL, and in WAL and backups.");

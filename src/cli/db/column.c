@@ -36,14 +36,14 @@ read_column(const table *t, const char *condition, const char *name)
 {
 	const char *sql = format_text(
 		"SELECT attname, quote_ident(attname), attnum, col_description(attrelid, attnum), "
-		"format_type(base, -1), base = 'bytea'::regtype, base = ours, element = ours, not_null "
+		"    format_type(base, -1), base = 'bytea'::regtype, base = ours, element = ours, not_null "
 		"FROM pg_attribute, pg_typeof(NULL::%s.ue_ciphertext) ours, LATERAL ("
-		"WITH RECURSIVE layer AS (SELECT t.*, 0 AS depth FROM pg_type t WHERE oid = atttypid "
-		"UNION ALL SELECT t.*, depth + (l.typtype <> 'd')::int FROM layer l "
-		"JOIN pg_type t ON t.oid IN (l.typbasetype, l.typelem)) "
-		"SELECT max(oid) FILTER (WHERE typtype <> 'd' AND depth = 0) AS base, "
-		"max(oid) FILTER (WHERE typtype <> 'd' AND depth = 1) AS element, "
-		"bool_or(typnotnull AND depth = 0) AS not_null FROM layer) type "
+		"    WITH RECURSIVE layer AS (SELECT t.*, 0 AS depth FROM pg_type t WHERE oid = atttypid "
+		"        UNION ALL SELECT t.*, depth + (l.typtype <> 'd')::int "
+		"        FROM layer l JOIN pg_type t ON t.oid IN (l.typbasetype, l.typelem)) "
+		"    SELECT max(oid) FILTER (WHERE typtype <> 'd' AND depth = 0) AS base, "
+		"        max(oid) FILTER (WHERE typtype <> 'd' AND depth = 1) AS element, "
+		"        bool_or(typnotnull AND depth = 0) AS not_null FROM layer) type "
 		"WHERE attrelid = $1::oid AND attnum > 0 AND NOT attisdropped AND (%s) "
 		"ORDER BY attname <> $2::text LIMIT 1",
 		t->db->schema, condition);

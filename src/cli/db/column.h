@@ -4,8 +4,7 @@
 
 #include "query.h"
 
-/* A query's start, which gives the table $1 and its descendants as "tree", with pg_class's columns.
- */
+/* A query's start: "tree" has the table $1 and its descendants, with pg_class's columns. */
 #define WITH_TREE                                                                                  \
 	"WITH RECURSIVE family (member) AS (SELECT $1::oid "                                           \
 	"UNION SELECT inhrelid FROM pg_inherits, family WHERE inhparent = member), "                   \

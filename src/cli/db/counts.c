@@ -15,13 +15,13 @@ survey(database *db)
 
 	return format_text(
 		"SELECT oid, COALESCE(identity, oid::pg_catalog.text) COLLATE pg_catalog.\"C\", "
-		"pg_catalog.quote_ident(attribute), "
-		"type OPERATOR(pg_catalog.=) 'foreign table', keyring, key_id, "
-		"(SELECT name FROM %s.ue_keys k WHERE k.keyring OPERATOR(pg_catalog.=) s.keyring LIMIT 1), "
-		"epoch, n_values, updates_left, fenced, "
-		"counted_keyrings, why_not_counted, why_not_rotated "
+		"    pg_catalog.quote_ident(attribute), type OPERATOR(pg_catalog.=) 'foreign table', "
+		"    keyring, key_id, (SELECT name FROM %s.ue_keys k "
+		"        WHERE k.keyring OPERATOR(pg_catalog.=) s.keyring LIMIT 1), "
+		"    epoch, n_values, updates_left, fenced, "
+		"    counted_keyrings, why_not_counted, why_not_rotated "
 		"FROM %s s, CAST(relation AS pg_catalog.oid) oid, "
-		"pg_catalog.pg_identify_object('pg_catalog.pg_class'::pg_catalog.regclass, oid, 0) "
+		"    pg_catalog.pg_identify_object('pg_catalog.pg_class'::pg_catalog.regclass, oid, 0) "
 		"ORDER BY 2, 3, keyring, epoch, key_id",
 		db->schema, source);
 }

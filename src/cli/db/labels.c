@@ -18,9 +18,9 @@ typedef struct column_labels
 const char *
 topmost_table(database *db, const char *oid)
 {
-	static const char sql[] = "WITH RECURSIVE line (member, height) AS (SELECT $1::oid, 0 UNION "
-							  "SELECT inhparent, height + 1 FROM pg_inherits, line "
-							  "WHERE inhrelid = member AND inhseqno = 1) "
+	static const char sql[] = "WITH RECURSIVE line (member, height) AS (SELECT $1::oid, 0 "
+							  "    UNION SELECT inhparent, height + 1 FROM pg_inherits, line "
+							  "    WHERE inhrelid = member AND inhseqno = 1) "
 							  "SELECT member::regclass FROM line ORDER BY height DESC LIMIT 1";
 	const rows *r = database_try_read(db, QUERY(sql, TEXT(oid)));
 

@@ -74,19 +74,18 @@ count_rows(const table *t, const char *condition)
 					  0, 0);
 }
 
-/* A plain comparison lets the planner read just those blocks, and a function's leaves it an index.
- */
+/* With an operator the planner reads just those blocks; with a function it can use an index. */
 static char *
 fetch_statement(const rewrite *job, const char *oid, const char *name)
 {
 	return format_text(
-		"SELECT place, version, value, context, pg_relation_filenode('%2$s'::oid)::text, "
-		"place::text "
-		"FROM (SELECT *, sum(octet_length(value)) OVER (ORDER BY place ROWS UNBOUNDED PRECEDING "
-		"EXCLUDE CURRENT ROW) AS bytes_before FROM ("
-		"SELECT ctid AS place, xmin AS version, %3$s AS value, %4$s AS context FROM ONLY %1$s "
-		"WHERE ctid = ANY (ARRAY(SELECT ctid FROM ONLY %1$s WHERE %5$s AND (%6$s) ORDER BY 1 "
-		"LIMIT $3::int8)) OFFSET 0) chosen) summed "
+		"SELECT place, version, value, context, "
+		"    pg_relation_filenode('%2$s'::oid)::text, place::text "
+		"FROM (SELECT *, sum(octet_length(value)) "
+		"    OVER (ORDER BY place ROWS UNBOUNDED PRECEDING EXCLUDE CURRENT ROW) AS bytes_before "
+		"    FROM (SELECT ctid AS place, xmin AS version, %3$s AS value, %4$s AS context "
+		"        FROM ONLY %1$s WHERE ctid = ANY (ARRAY(SELECT ctid FROM ONLY %1$s "
+		"            WHERE %5$s AND (%6$s) ORDER BY 1 LIMIT $3::int8)) OFFSET 0) chosen) summed "
 		"WHERE coalesce(bytes_before, 0) < %7$zu ORDER BY 1",
 		name, oid, job->value, job->context,
 		job->is_sparse ? "bttidcmp(ctid, $1::tid) >= 0 AND bttidcmp(ctid, $2::tid) < 0"
@@ -99,17 +98,18 @@ static char *
 store_statement(const rewrite *job, const char *oid, const char *name)
 {
 	return format_text(
-		"UPDATE ONLY %1$s t SET %3$s FROM ROWS FROM (pg_catalog.unnest($1::pg_catalog.tid[]), "
-		"pg_catalog.unnest($2::pg_catalog.xid[]), pg_catalog.unnest($3::pg_catalog.bytea[])) "
-		"v (place, version, value) WHERE t.tableoid OPERATOR(pg_catalog.=) '%2$s'::pg_catalog.oid "
+		"UPDATE ONLY %1$s t SET %3$s "
+		"FROM ROWS FROM (pg_catalog.unnest($1::pg_catalog.tid[]), "
+		"    pg_catalog.unnest($2::pg_catalog.xid[]), "
+		"    pg_catalog.unnest($3::pg_catalog.bytea[])) v (place, version, value) "
+		"WHERE t.tableoid OPERATOR(pg_catalog.=) '%2$s'::pg_catalog.oid "
 		"AND t.ctid OPERATOR(pg_catalog.=) v.place AND t.xmin OPERATOR(pg_catalog.=) v.version "
-		"AND t.ctid OPERATOR(pg_catalog.=) ANY (ARRAY(SELECT ctid FROM ONLY %1$s "
-		"WHERE ctid OPERATOR(pg_catalog.=) "
-		"ANY (ARRAY(SELECT pg_catalog.unnest($1::pg_catalog.tid[]))) FOR NO KEY UPDATE SKIP "
-		"LOCKED)) "
+		"AND t.ctid OPERATOR(pg_catalog.=) ANY (ARRAY(SELECT ctid FROM ONLY %1$s WHERE ctid "
+		"    OPERATOR(pg_catalog.=) ANY (ARRAY(SELECT pg_catalog.unnest($1::pg_catalog.tid[]))) "
+		"    FOR NO KEY UPDATE SKIP LOCKED)) "
 		"AND (SELECT pg_catalog.pg_relation_filenode('%2$s'::pg_catalog.oid) "
-		"OPERATOR(pg_catalog.=) $4::pg_catalog.oid "
-		"AND pg_catalog.set_config('lock_timeout', '100', true) IS NOT NULL)",
+		"    OPERATOR(pg_catalog.=) $4::pg_catalog.oid "
+		"    AND pg_catalog.set_config('lock_timeout', '100', true) IS NOT NULL)",
 		name, oid, job->assignments);
 }
 
@@ -172,8 +172,7 @@ append_number(text *array, int32_t number)
 	text_append(array, &big_endian, sizeof big_endian);
 }
 
-/* An array's binary form: one dimension, whether it may have NULLs, the type, the size, the base.
- */
+/* An array's binary form: one dimension, a flag for NULLs, the type, the size, the base. */
 static text
 start_array(int32_t type, int32_t count)
 {

@@ -49,8 +49,8 @@ warn_of_looser_equality(const table *t, const column *c, const char *label)
 {
 	const rows *kind = database_read(
 		t->db, QUERY("SELECT typname, NOT collisdeterministic FROM pg_type t, pg_attribute "
-					 "LEFT JOIN pg_collation l ON l.oid = attcollation WHERE t.oid = "
-					 "$3::regtype AND attrelid = $1::oid AND attname = $2::text",
+					 "LEFT JOIN pg_collation l ON l.oid = attcollation "
+					 "WHERE t.oid = $3::regtype AND attrelid = $1::oid AND attname = $2::text",
 					 TEXT(t->oid), TEXT(c->name), TEXT(c->base_type)));
 	const char *type = row_text(kind, 0, 0);
 

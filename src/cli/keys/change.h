@@ -10,8 +10,7 @@ typedef struct new_epoch
 	bool staged;
 	bool searchable;
 	bool new_tags;
-	/* Unless always is set, nothing is added if another command has gone past this key meanwhile.
-	 */
+	/* Unless always is set, nothing is added if another command has passed this key. */
 	const ue_key_name *after;
 	bool always;
 } new_epoch;

@@ -157,9 +157,8 @@ keyfile_for_writing(const keyfile *file)
 		text_append(&binary, key.data, file->staged[i] ? 0 : key.size);
 	}
 	if (binary.size == 0)
-		die("%s has only staged keys, which no writer may use yet\nhint: take the key file as it "
-			"is "
-			"after \"ue rotate\" or \"ue publish\"",
+		die("%s has only staged keys, which no writer may use yet\n"
+			"hint: take the key file as it is after \"ue rotate\" or \"ue publish\"",
 			file->name);
 	check(ue_keyset_load(&kept->keys, text_bytes(binary)), file->name);
 	text_free(&binary);

@@ -97,8 +97,7 @@ explain_chain(const ue_secret_key *added, size_t chain_before, bool step_was_ask
 	if (!step_was_asked_for)
 		note("The file's keys have chains that diverge, so this one takes a step past them all.");
 	note("It has new tags. Until the earlier keys are retired, unique indexes and joins cannot "
-		 "match "
-		 "an old tag with a new one.");
+		 "match an old tag with a new one.");
 }
 
 void

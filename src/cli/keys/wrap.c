@@ -9,8 +9,7 @@
 /* A prefix and the start of a header lie within this much of a file that is one object. */
 #define HEAD_BYTES ((size_t) 1 << 16)
 
-/* Each unwrapping may cost a prompt or a call to a KMS, and a command reads its file several times.
- */
+/* Unwrapping may cost a prompt or a call to a KMS, and a command reads its file several times. */
 static struct
 {
 	text wrapped;
@@ -124,9 +123,8 @@ wrap(text *content, key_filters filters, const char *name)
 	text again = unwrapped(text_bytes(wrapped), filters, name);
 
 	if (!are_equal(trimmed(text_bytes(again)), trimmed(text_bytes(*content))))
-		die("could not wrap %s, which is unchanged: unwrapping the result gave something "
-			"else\nhint: "
-			"check that UE_WRAP and UE_UNWRAP belong together",
+		die("could not wrap %s, which is unchanged: unwrapping the result gave something else\n"
+			"hint: check that UE_WRAP and UE_UNWRAP belong together",
 			name);
 	text_free(&again);
 	text_free(content);

@@ -58,8 +58,8 @@ refuse_in(const migration *m, const table *t)
 {
 	const rows *names =
 		database_read(t->db, QUERY("SELECT attname FROM pg_attribute WHERE attrelid = $1::oid "
-								   "AND attnum > 0 AND NOT attisdropped AND attname <> ALL "
-								   "(ARRAY[$2::text, $3::text]) ORDER BY attnum",
+								   "AND attnum > 0 AND NOT attisdropped "
+								   "AND attname <> ALL (ARRAY[$2::text, $3::text]) ORDER BY attnum",
 								   TEXT(t->oid), TEXT(m->source.name), TEXT(m->copy.name)));
 	column *holders = NULL;
 	size_t n_holders = 0;
@@ -89,9 +89,9 @@ refuse_if_context_of_others(const migration *m)
 {
 	const table *t = &m->fill.table;
 	const rows *tables = database_read(
-		t->db, QUERY(WITH_TREE "SELECT oid, rel FROM tree WHERE oid = $1::oid OR EXISTS (SELECT "
-							   "FROM pg_attribute WHERE attrelid = rel AND attnum > 0 AND "
-							   "attislocal AND NOT attisdropped)",
+		t->db, QUERY(WITH_TREE "SELECT oid, rel FROM tree WHERE oid = $1::oid "
+							   "OR EXISTS (SELECT FROM pg_attribute WHERE attrelid = rel "
+							   "    AND attnum > 0 AND attislocal AND NOT attisdropped)",
 					 TEXT(t->oid)));
 
 	for (int i = 0; i < tables->count; i++)

@@ -157,13 +157,13 @@ survey_values(const migration *m, bool has_begun)
 		m->fill.table.db,
 		COMMAND(format_text(
 			"SELECT count(*), count(*) FILTER (WHERE lacks_context), "
-			"count(*) FILTER (WHERE length(value) > %zu), "
-			"count(*) FILTER (WHERE length(value) > 2000 AND "
-			"(substr(value, 1, 3) = decode('f57504', 'hex') "
-			"OR position('ue-ciphertext:' IN substr(value, 1, 64)) > 0)) "
+			"    count(*) FILTER (WHERE length(value) > %zu), "
+			"    count(*) FILTER (WHERE length(value) > 2000 "
+			"        AND (substr(value, 1, 3) = decode('f57504', 'hex') "
+			"        OR position('ue-ciphertext:' IN substr(value, 1, 64)) > 0)) "
 			"FROM (SELECT %s AS value, "
-			"num_nulls(%s, %s) = 1 AND num_nulls(%s) = 0 AS lacks_context "
-			"FROM %s WHERE %s OFFSET 0) pending",
+			"    num_nulls(%s, %s) = 1 AND num_nulls(%s) = 0 AS lacks_context "
+			"    FROM %s WHERE %s OFFSET 0) pending",
 			limit, m->way == TO_CIPHERTEXT ? m->fill.value : "NULL::bytea", m->source.quoted,
 			m->context.name != NULL ? m->context.quoted : "0", m->source.quoted, m->fill.table.name,
 			has_begun ? m->fill.pending : format_text("num_nulls(%s) = 0", m->source.quoted))));
@@ -236,17 +236,15 @@ check_copy(const migration *m, const rows *r)
 		row_bytes(r, 0, 3));
 
 	if (problem != NULL)
-		die("%s: %s, ctid %s: the copy fails its check, so nothing is swapped: %.*s\nhint: find "
-			"out "
-			"what wrote to it; this has it made anew: UPDATE ONLY %s SET %s = NULL WHERE ctid = "
-			"'%s'",
+		die("%s: %s, ctid %s: the copy fails its check, so nothing is swapped: %.*s\n"
+			"hint: find out what wrote to it; this has it made anew: "
+			"UPDATE ONLY %s SET %s = NULL WHERE ctid = '%s'",
 			m->fill.table.db->name, row_text(r, 0, 0), row_text(r, 0, 1),
 			(int) strcspn(problem, "\n"), problem, row_text(r, 0, 0), m->copy.quoted,
 			row_text(r, 0, 1));
 }
 
-/* Against the witness, so that the result still holds for a row that is changed and changed back.
- */
+/* Against the witness, so that the result holds for a row that is changed and changed back. */
 int64_t
 check_copies(migration *m)
 {

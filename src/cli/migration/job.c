@@ -129,7 +129,7 @@ refuse_orphaned_job(const migration *m)
 			"SELECT name FROM pg_attribute copy, substr(attname, length('ue_new_') + 1) name "
 			"WHERE attrelid = $1::oid AND starts_with(col_description(attrelid, attnum), $2::text) "
 			"AND NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = copy.attrelid AND name IN "
-			"(attname, left(encode(sha256(convert_to(attname, 'UTF8')), 'hex'), 16)))",
+			"    (attname, left(encode(sha256(convert_to(attname, 'UTF8')), 'hex'), 16)))",
 			TEXT(t->oid), TEXT(DESCRIPTION_START)));
 
 	if (orphan->count > 0)

@@ -90,9 +90,8 @@ conclude(migration *m, const char *when)
 	if (m->way == TO_CIPHERTEXT)
 		say_where_plaintext_lies(t);
 	if (m->label != NULL)
-		note("Lookups need an index, if there is none yet. It can be UNIQUE:\n      CREATE INDEX "
-			 "ON %s "
-			 "(%s.ue_tag(%s));",
+		note("Lookups need an index, if there is none yet. It can be UNIQUE:\n"
+			 "      CREATE INDEX ON %s (%s.ue_tag(%s));",
 			 t->name, t->db->schema, m->source.quoted);
 	return EXIT_SUCCESS;
 }

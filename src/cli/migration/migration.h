@@ -75,8 +75,7 @@ void refuse_orphaned_job(const migration *m);
 
 /* convert.c */
 void prepare_conversion(migration *m, const keyfile *file, const char *key_id);
-/* Dies if any value could not be converted, as far as SQL can tell.  Returns how many are pending.
- */
+/* Dies if SQL can tell that a value cannot be converted.  Returns how many are pending. */
 int64_t survey_values(const migration *m, bool has_begun);
 /* SQL that is true unless the column's value has the job's label, or is NULL. */
 const char *lacks_label(const migration *m, const char *quoted);

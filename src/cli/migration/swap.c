@@ -163,17 +163,19 @@ index_pending_rows(const migration *m)
 	const table *t = &m->fill.table;
 	const rows *leaves = database_read(
 		t->db,
-		QUERY(WITH_TREE
-			  ", sized AS (SELECT *, pg_relation_size(oid) / current_setting('block_size')::int AS "
-			  "blocks, format('ue_pending_%s_%s', oid, $2::text) AS index FROM tree WHERE relkind "
-			  "= 'r') "
-			  "SELECT rel, index, relnamespace::regnamespace, indisvalid, "
-			  "has_schema_privilege(relnamespace, 'CREATE') FROM sized LEFT JOIN pg_index "
-			  "ON indexrelid = to_regclass(format('%s.%s', relnamespace::regnamespace, index)) "
-			  "WHERE blocks > 8 AND (SELECT sum(blocks) FROM sized) > $3::int "
-			  "AND indisvalid IS NOT TRUE",
-			  TEXT(t->oid), TEXT(format_text("%d", (int) m->source.number)),
-			  TEXT(format_text("%d", SMALL_BLOCKS))));
+		QUERY(
+			WITH_TREE
+			", sized AS (SELECT *, "
+			"    pg_relation_size(oid) / current_setting('block_size')::int AS blocks, "
+			"    format('ue_pending_%s_%s', oid, $2::text) AS index FROM tree WHERE relkind = 'r') "
+			"SELECT rel, index, relnamespace::regnamespace, indisvalid, "
+			"    has_schema_privilege(relnamespace, 'CREATE') "
+			"FROM sized LEFT JOIN pg_index "
+			"    ON indexrelid = to_regclass(format('%s.%s', relnamespace::regnamespace, index)) "
+			"WHERE blocks > 8 AND (SELECT sum(blocks) FROM sized) > $3::int "
+			"    AND indisvalid IS NOT TRUE",
+			TEXT(t->oid), TEXT(format_text("%d", (int) m->source.number)),
+			TEXT(format_text("%d", SMALL_BLOCKS))));
 
 	for (int i = 0; i < leaves->count; i++)
 	{
@@ -206,19 +208,20 @@ inherited_properties(const migration *m)
 		QUERY(
 			WITH_TREE
 			", col AS (SELECT rel, relkind, relispartition, attname, attnum, attacl, "
-			"attnotnull OR $4::bool AS not_null FROM tree "
-			"JOIN pg_attribute ON attrelid = oid AND attname = $2::text) "
+			"    attnotnull OR $4::bool AS not_null "
+			"    FROM tree JOIN pg_attribute ON attrelid = oid AND attname = $2::text) "
 			"SELECT string_agg(statement, '; ') FROM ("
-			"SELECT format('COMMENT ON COLUMN %s.%I IS %L', rel, attname, "
-			"col_description(rel, attnum)) FROM col "
+			"SELECT format('COMMENT ON COLUMN %s.%I IS %L', "
+			"    rel, attname, col_description(rel, attnum)) FROM col "
 			"UNION ALL SELECT format('GRANT %s (%I) ON %s TO %s %s', privilege_type, attname, rel, "
-			"CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END, "
-			"CASE WHEN is_grantable THEN 'WITH GRANT OPTION' END) FROM col, aclexplode(attacl) "
-			"UNION ALL SELECT format('ALTER TABLE %s ADD CONSTRAINT %I CHECK (%I IS NOT NULL) %s "
-			"NOT VALID', rel, $3::text, attname, CASE relkind WHEN 'r' THEN 'NO INHERIT' END) "
-			"FROM col WHERE not_null AND NOT (relispartition AND EXISTS (SELECT FROM pg_inherits "
-			"JOIN col p ON p.rel = inhparent AND p.not_null WHERE inhrelid = col.rel))"
-			") properties (statement)",
+			"    CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END, "
+			"    CASE WHEN is_grantable THEN 'WITH GRANT OPTION' END) FROM col, aclexplode(attacl) "
+			"UNION ALL SELECT "
+			"    format('ALTER TABLE %s ADD CONSTRAINT %I CHECK (%I IS NOT NULL) %s NOT VALID', "
+			"        rel, $3::text, attname, CASE relkind WHEN 'r' THEN 'NO INHERIT' END) "
+			"    FROM col WHERE not_null AND NOT (relispartition AND EXISTS ("
+			"        SELECT FROM pg_inherits JOIN col p ON p.rel = inhparent AND p.not_null "
+			"        WHERE inhrelid = col.rel))) properties (statement)",
 			TEXT(m->fill.table.oid), TEXT(m->source.name), TEXT(m->not_null.name),
 			TEXT(m->source.domain_is_not_null ? "t" : "f")));
 
@@ -267,8 +270,7 @@ catch_up_fully(migration *m)
 			return true;
 	}
 	die("%s: some rows of %s stay pending, however often they are filled\nhint: a trigger drops "
-		"the "
-		"update, or changes the value or its context each time; disable it meanwhile",
+		"the update, or changes the value or its context each time; disable it meanwhile",
 		m->fill.table.db->name, m->fill.table.name);
 }
 
@@ -342,8 +344,8 @@ validate_label_pin(const migration *m)
 	const table *t = &m->fill.table;
 
 	if (database_read(t->db,
-					  QUERY("SELECT FROM pg_constraint WHERE conrelid = $1::oid AND conname = "
-							"$2::text AND NOT convalidated",
+					  QUERY("SELECT FROM pg_constraint "
+							"WHERE conrelid = $1::oid AND conname = $2::text AND NOT convalidated",
 							TEXT(t->oid), TEXT(m->label_pin.name)))
 			->count > 0)
 		database_do(t->db, COMMAND(format_text("ALTER TABLE %s VALIDATE CONSTRAINT %s", t->name,

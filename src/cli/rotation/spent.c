@@ -183,11 +183,12 @@ fetch_statement(const char *schema, const char *source_id, uint32_t cost, bool t
 {
 	return format_text(
 		"SELECT row_ctid, value FROM (SELECT row_ctid, value, "
-		"pg_catalog.sum(pg_catalog.pg_column_size(value)) "
-		"OVER (ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING) AS bytes_before "
-		"FROM %1$s.ue_values($1::pg_catalog.regclass, $2::pg_catalog.int8, $3::pg_catalog.int8) "
-		"WHERE %1$s.ue_key_id(value) OPERATOR(pg_catalog.=) '%2$s' "
-		"AND (%1$s.ue_updates_left(value) OPERATOR(pg_catalog.<) %3$u%4$s)) spent "
+		"    pg_catalog.sum(pg_catalog.pg_column_size(value)) "
+		"        OVER (ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING) AS bytes_before "
+		"    FROM %1$s.ue_values($1::pg_catalog.regclass, "
+		"        $2::pg_catalog.int8, $3::pg_catalog.int8) "
+		"    WHERE %1$s.ue_key_id(value) OPERATOR(pg_catalog.=) '%2$s' "
+		"    AND (%1$s.ue_updates_left(value) OPERATOR(pg_catalog.<) %3$u%4$s)) spent "
 		"WHERE COALESCE(bytes_before, 0) OPERATOR(pg_catalog.<) 1000000",
 		schema, source_id, cost,
 		takes_tagged ? format_text(" OR %s.ue_tag(value) IS NOT NULL", schema) : "");

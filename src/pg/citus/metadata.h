@@ -23,8 +23,7 @@ typedef struct placement
 bool citus_is_installed(void);
 /* Whether the table's rows are in shards.  Reference tables and Citus's local ones are such too. */
 bool citus_holds_rows_of(Oid relation, Snapshot snapshot);
-/* The OIDs of the shards that are stored in this database; or of those that have been moved away.
- */
+/* The OIDs of the shards that this database stores, or of those that have been moved away. */
 List *citus_local_shards(bool only_orphans);
 /* As of now, by shard.  It throws if a shard has none. */
 List *citus_placements(Oid relation);

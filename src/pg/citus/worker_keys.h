@@ -8,8 +8,7 @@
 
 #include "catalog/keys.h"
 
-/* The commit fails unless each worker can be reached.  One that then lacks the key gets a warning.
- */
+/* The commit fails unless each worker can be reached.  A later failure gives a warning. */
 void copy_key_to_workers_at_commit(Oid schema, const char *name);
 /* The keyring's current key, if any.  Returns the ids of the workers that it has warned of. */
 List *copy_key_to_workers(Oid schema, const ue_key_name *of_keyring);

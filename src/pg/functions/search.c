@@ -80,8 +80,7 @@ tag_array(ue_bytes tags, Oid tag_type)
 
 PG_FUNCTION_INFO_V1(uepg_tag);
 
-/* It is LEAKPROOF: only damage on disk makes it fail, and the message tells nothing of the value.
- */
+/* LEAKPROOF: only damage on disk makes it fail, and the message tells nothing of the value. */
 Datum
 uepg_tag(PG_FUNCTION_ARGS)
 {

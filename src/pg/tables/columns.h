@@ -70,8 +70,7 @@ chosen_tables all_tables_but_argument(FunctionCallInfo fcinfo, int argument);
 
 /* In the order of their OIDs, as the snapshot shows the catalogs. */
 List *list_encrypted_tables(Oid schema, chosen_tables chosen, Snapshot snapshot);
-/* As it is now; NULL if it is no longer such a table.  The lock stays until the transaction ends.
- */
+/* As it is now, or NULL if it is no longer such a table.  The transaction keeps the lock. */
 encrypted_table *lock_encrypted_table(Oid schema, Oid relation, LOCKMODE lock);
 /*
  * Whether the snapshot is new enough for the locked table.  ALTER TABLE and TRUNCATE are not
