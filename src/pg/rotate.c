@@ -37,11 +37,10 @@ typedef struct rotation
 	cache_entry *expanded;
 	chosen_tables chosen;
 	HTAB *sweeps; /* a table_sweep for each table */
-	/* In count_memory: the last count, and the sweeps that are due here and on other nodes. */
+	/* In count_memory: the last count, and the sweeps that are due. */
 	MemoryContext count_memory;
 	List *counts;
-	List *due_here;
-	List *due_elsewhere;
+	List *due;
 	int64 remaining;
 } rotation;
 
@@ -81,10 +80,10 @@ static void
 add_due(rotation *r, const encrypted_table *table, BlockNumber first, BlockNumber end)
 {
 	table_sweep *sweep = sweep_of(r, table);
-	List **due = table->storage == local_storage ? &r->due_here : &r->due_elsewhere;
 
+	sweep->is_remote = table->storage->is_remote;
 	sweep->range = rows_in_blocks(first, end, r->sweeper.share);
-	*due = lappend(*due, sweep);
+	r->due = lappend(r->due, sweep);
 }
 
 static void
@@ -98,14 +97,6 @@ start(void *argument)
 	foreach_ptr (const encrypted_table, table, tables)
 		if (table->kind == RELKIND_RELATION)
 			add_due(r, table, 0, MaxBlockNumber);
-}
-
-static void
-sweep_here(void *argument)
-{
-	rotation *r = argument;
-
-	local_storage->sweep(&r->sweeper, r->due_here, NULL, NULL);
 }
 
 static void
@@ -142,7 +133,7 @@ count_remaining(void *argument)
 
 	MemoryContextReset(r->count_memory);
 	MemoryContextSwitchTo(r->count_memory);
-	r->due_here = r->due_elsewhere = NIL;
+	r->due = NIL;
 	r->counts =
 		count_values(&(count_request){r->sweeper.schema, r->chosen, .token = r->expanded->token,
 									  .token_info = &r->expanded->info});
@@ -174,14 +165,12 @@ static void
 rotate(rotation *r)
 {
 	transaction_run(start, r);
-	for (int round = 0;
-		 round < MAX_ROUNDS && (round == 0 || r->due_here != NIL || r->due_elsewhere != NIL);
-		 round++)
+	for (int round = 0; round < MAX_ROUNDS && (round == 0 || r->due != NIL); round++)
 	{
 		if (round > 1)
 			pause_for(FIRST_PAUSE_SECONDS * (1 << (round - 2)));
 		r->sweeper.is_patient = round > 0;
-		cluster->storage->sweep(&r->sweeper, r->due_elsewhere, sweep_here, r);
+		cluster->storage->sweep(&r->sweeper, r->due);
 		if (r->sweeper.share.parts > 0)
 			break;
 		transaction_run(count_remaining, r);

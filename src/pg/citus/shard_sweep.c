@@ -12,7 +12,7 @@
 typedef struct shard_sweep
 {
 	sweeper *owner;
-	const List *due;
+	List *due;
 	MemoryContext caller;
 	MemoryContext memory;
 	/* The statements that are running; and those of them whose values no other counts too. */
@@ -119,12 +119,20 @@ take_up_progress(shard_sweep *s)
 
 /* A node that fails costs its own shards alone, and the count will say so. */
 void
-sweep_shards(sweeper *owner, const List *due, work_function meanwhile, void *argument)
+sweep_shards(sweeper *owner, const List *due)
 {
 	shard_sweep s = {
-		owner, due, CurrentMemoryContext,
+		owner, NIL, CurrentMemoryContext,
 		AllocSetContextCreate(CurrentMemoryContext, "ue shards", ALLOCSET_DEFAULT_SIZES)};
-	const ErrorData *error = due != NIL ? transaction_try(start, &s) : NULL;
+	List *here = NIL;
+
+	foreach_ptr (table_sweep, sweep, due)
+		if (sweep->is_remote)
+			s.due = lappend(s.due, sweep);
+		else
+			here = lappend(here, sweep);
+
+	const ErrorData *error = s.due != NIL ? transaction_try(start, &s) : NULL;
 
 	if (error != NULL)
 	{
@@ -133,7 +141,7 @@ sweep_shards(sweeper *owner, const List *due, work_function meanwhile, void *arg
 		s.remotes = s.counted = NIL;
 		MemoryContextReset(s.memory);
 	}
-	meanwhile(argument);
+	local_storage->sweep(owner, here);
 	while (remotes_advance(s.remotes, PROGRESS_MILLISECONDS))
 		take_up_progress(&s);
 	take_up_progress(&s);

@@ -2,10 +2,9 @@
 #ifndef UEPG_SHARD_SWEEP_H
 #define UEPG_SHARD_SWEEP_H
 
-#include "base/subxact.h"
 #include "tables/sweep.h"
 
-void sweep_shards(sweeper *owner, const List *due, work_function meanwhile, void *argument);
+void sweep_shards(sweeper *owner, const List *due);
 /* Whether the table has not been swept where it now is. */
 bool has_unswept_shards(const table_sweep *sweep, int64 pending);
 

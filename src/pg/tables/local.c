@@ -4,7 +4,6 @@
 
 #include "access.h"
 #include "base/execute.h"
-#include "base/subxact.h"
 #include "catalog/timescale.h"
 #include "count.h"
 #include "replace.h"
@@ -81,12 +80,10 @@ read_here(const encrypted_table *table, block_range blocks, value_receiver recei
 }
 
 static void
-sweep_here(sweeper *s, const List *due, work_function meanwhile, void *argument)
+sweep_here(sweeper *s, const List *due)
 {
 	foreach_ptr (table_sweep, sweep, due)
 		sweep_table(s, sweep);
-	if (meanwhile != NULL)
-		meanwhile(argument);
 }
 
 /* A trigger that undoes each update, or copies each old value, would go on doing so. */

@@ -52,6 +52,7 @@ typedef struct sweep_result
 typedef struct table_sweep
 {
 	Oid relation;
+	bool is_remote;
 	row_range range;
 	sweep_result result;
 	List *placements; /* where a cluster had its shards at the time */
