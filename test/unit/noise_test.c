@@ -68,8 +68,21 @@ check_update(const party *from, const party *to, ue_token_type type)
 	link_free(&l);
 }
 
+/*
+ * A public token takes seconds to make, and its noise depends on the two sizes alone.  So each pair
+ * of sizes gets one, and these have each suite on each side, and each pair of generators.
+ */
+static bool
+stands_for_its_sizes(ue_suite old_suite, ue_suite new_suite)
+{
+	int from = (int) old_suite - UE_SUITE_128_AES;
+	int to = (int) new_suite - UE_SUITE_128_AES;
+
+	return from % 2 == to / 2 % 2 && to % 2 == from / 2 % 2;
+}
+
 static void
-every_change_of_suite_with_both_tokens(void **state)
+every_change_of_suite(void **state)
 {
 	for (ue_suite old_suite = UE_SUITE_128_AES; old_suite <= UE_SUITE_256_SHAKE; old_suite++)
 	{
@@ -80,7 +93,8 @@ every_change_of_suite_with_both_tokens(void **state)
 			party to = party_new(&from, new_suite);
 
 			check_update(&from, &to, UE_TOKEN_COMPACT);
-			check_update(&from, &to, UE_TOKEN_PUBLIC);
+			if (stands_for_its_sizes(old_suite, new_suite))
+				check_update(&from, &to, UE_TOKEN_PUBLIC);
 			party_free(&to);
 		}
 		party_free(&from);
@@ -174,7 +188,7 @@ int
 main(void)
 {
 	const struct CMUnitTest tests[] = {
-		SEEDED(every_change_of_suite_with_both_tokens),
+		SEEDED(every_change_of_suite),
 		SEEDED(a_value_lives_through_1006_rotations_and_no_more),
 		SEEDED(two_public_tokens_in_a_cycle_last_364_updates),
 	};
