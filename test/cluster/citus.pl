@@ -149,6 +149,26 @@ $coordinator->safe_psql('postgres', q{SET session_replication_role = replica; IN
 is(failure('SELECT FROM ue_status()'), '', 'a distributed table that is dropped meanwhile costs no other its count');
 $coordinator->safe_psql('postgres', 'SET session_replication_role = replica; DELETE FROM pg_dist_shard WHERE shardid = 9', @as_owner);
 
+my ($reader, $dropper) = map { session($coordinator->connstr('postgres')) } 1, 2;
+sql('CREATE TABLE fleeting AS TABLE local');
+$reader->('BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT');
+sql(q{SELECT create_distributed_table('fleeting', 'id', colocate_with => 'none')});
+like($reader->(q{SELECT n_values, why_not_counted FROM ue_survey('{fleeting}', 1, 2); ROLLBACK}), qr/\A\|.*after the snapshot/,
+	'a table that is distributed between the parts of a count has no count');
+
+# The count gives up on one table, which is dropped while it waits for the next.  Those are larger, and so come later.
+sql(join q{}, map { "CREATE TABLE gate$_ AS TABLE local; ANALYZE gate$_;" } 1 .. 20);
+my $gates = join ', ', map { "gate$_" } 1 .. 20;
+$dropper->('BEGIN; DROP TABLE fleeting');
+$reader->("BEGIN; LOCK $gates");
+my $call = start([ qw(psql -XAtq -U), $owner ], "\\set token `cat token`\nCALL ue_rotate(:'token');\n");
+wait_for($coordinator, q{count(*) > 0 FROM pg_locks WHERE NOT granted AND mode = 'AccessShareLock' AND relation::regclass::text ~ '^gate'});
+$dropper->('COMMIT');
+$reader->('COMMIT');
+like(finish($call)->{out} . $call->{err}, qr/\A\d+\|0\n/, 'a rotation outlives a distributed table');
+sql("DROP TABLE $gates");
+$_->() for $reader, $dropper;
+
 my $holder = session($workers[0]->connstr('postgres'));
 my $shard = 'plans_' . sql(q{SELECT shardid FROM pg_dist_shard WHERE logicalrelid = 'plans'::regclass});
 is($holder->("SET citus.enable_manual_changes_to_shards = on; BEGIN; LOCK $shard"), '', 'a shard is locked');

@@ -26,8 +26,9 @@ sub refill
 # Runs the SQL while the change is uncommitted, and commits that once the SQL waits.
 sub during
 {
-	my ($change, $sql) = @_;
+	my ($change, $sql, $before) = @_;
 	refill();
+	$node->safe_psql('postgres', $before) if $before;
 	$other->("BEGIN; $change") eq '' or die "$change failed";
 	write_file('script.sql', "\\set token `cat token`\n$sql");
 	my $job = start([qw(psql -XAt -f script.sql)]);
@@ -55,6 +56,22 @@ for my $name (sort keys %changes)
 	like($reader->('SELECT count(*) FROM ue_status_part(0, 1); ROLLBACK'), qr/ERROR: +could not count/, 'and the command an error');
 }
 is(during($changes{'a rewrite'}, "SELECT count(*) FROM ue_values('s.t', 0, 99)")->{out}, "10\n", 'ue_values reads through a rewrite');
+
+# Dropping a field locks no table that holds the type.  The index's lock stops a count after it has checked the table.
+for my $spare (qw(int ue_ciphertext))
+{
+	my $nest = qq{CREATE TYPE s.pair AS (c ue_ciphertext, spare $spare);
+		CREATE TABLE s.nest AS SELECT id, ARRAY[ROW(c, NULL)::s.pair] AS p FROM s.t; CREATE INDEX by_id ON s.nest (id); DROP TABLE s.t};
+	my $move = 'INSERT INTO s.early SELECT id, p[1].c FROM s.nest; ALTER TYPE s.pair DROP ATTRIBUTE c';
+	is(during("$_; $move", $count, $nest)->{out}, "10|f\n", "ue_status counts through a move out of a field beside $spare, behind $_")
+	  for 'LOCK s.nest', 'REINDEX INDEX s.by_id';
+
+	refill();
+	$node->safe_psql('postgres', $nest);
+	$reader->('BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT');
+	$other->($move);
+	like($reader->("$count; ROLLBACK"), qr/could not count the values in s.nest.*\|t\z/s, 'an older transaction gets no count');
+}
 
 refill();
 $other->('CREATE TABLE s.other (x int); CREATE TABLE s.history (old s.other); BEGIN; LOCK s.other');

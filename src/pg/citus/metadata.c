@@ -100,7 +100,7 @@ citus_local_shards(bool only_orphans)
 }
 
 List *
-citus_placements(Oid relation)
+citus_placements(Oid relation, bool missing_ok)
 {
 	List *rows =
 		ask_citus("SELECT placementid::text, shardid::text, nodeid::text FROM pg_dist_shard "
@@ -124,7 +124,7 @@ citus_placements(Oid relation)
 			p->is_replicated = before->is_replicated = true;
 		placements = lappend(placements, p);
 	}
-	if (rows == NIL || list_length(placements) < list_length(rows))
+	if ((rows == NIL && !missing_ok) || list_length(placements) < list_length(rows))
 		ereport(ERROR, errcode(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE),
 				errmsg("Citus does not say where each of the table's shards is"), errhidesecrets());
 	return placements;

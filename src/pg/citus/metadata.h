@@ -25,8 +25,8 @@ bool citus_is_installed(void);
 bool citus_holds_rows_of(Oid relation, Snapshot snapshot);
 /* The OIDs of the shards that this database stores, or of those that have been moved away. */
 List *citus_local_shards(bool only_orphans);
-/* As of now, by shard.  It throws if a shard has none. */
-List *citus_placements(Oid relation);
+/* As of now, by shard.  It throws if a shard has none.  A table that is not locked may be gone. */
+List *citus_placements(Oid relation, bool missing_ok);
 bool same_placements(const List *a, const List *b);
 /* Lists of placements that one statement can take: those on one node, and if asked, of one kind. */
 List *group_placements(const List *placements, bool by_kind);

@@ -29,7 +29,7 @@ placements_to_sweep(const shard_sweep *s)
 	foreach_ptr (table_sweep, due, s->due)
 	{
 		MemoryContextSwitchTo(s->caller);
-		due->placements = caller_owns(due->relation) ? citus_placements(due->relation) : NIL;
+		due->placements = caller_owns(due->relation) ? citus_placements(due->relation, true) : NIL;
 		MemoryContextSwitchTo(s->memory);
 		placements = list_concat(placements, due->placements);
 	}
@@ -155,5 +155,5 @@ bool
 has_unswept_shards(const table_sweep *sweep, int64 pending)
 {
 	return caller_owns(sweep->relation) &&
-		   !same_placements(sweep->placements, citus_placements(sweep->relation));
+		   !same_placements(sweep->placements, citus_placements(sweep->relation, true));
 }

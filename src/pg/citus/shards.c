@@ -144,7 +144,7 @@ count_in_shards(const encrypted_table *table, tally *t)
 					  .hcxt = CurrentMemoryContext};
 	HTAB *highest =
 		hash_create("ue shard counts", 64, &layout, HASH_ELEM | HASH_BLOBS | HASH_CONTEXT);
-	List *placements = citus_placements(table->oid);
+	List *placements = citus_placements(table->oid, false);
 	List *remotes = NIL;
 	HASH_SEQ_STATUS entries;
 	shard_count *entry;
@@ -160,7 +160,7 @@ count_in_shards(const encrypted_table *table, tally *t)
 	remotes_wait(remotes);
 
 	/* Before any error, which may only say that the old copy is gone. */
-	bool stayed = same_placements(placements, citus_placements(table->oid));
+	bool stayed = same_placements(placements, citus_placements(table->oid, false));
 
 	if (stayed)
 		remotes_finish(remotes);
@@ -185,7 +185,7 @@ extents_of_shards(const encrypted_table *table)
 {
 	List *extents = NIL;
 
-	foreach_ptr (const placement, p, citus_placements(table->oid))
+	foreach_ptr (const placement, p, citus_placements(table->oid, false))
 	{
 		int64 first = p->id * BLOCKS_IN_PLACEMENT;
 		int64 size = 0;
@@ -259,7 +259,7 @@ void
 read_shard(const encrypted_table *table, block_range blocks, value_receiver receive, void *argument)
 {
 	MemoryContext caller = switch_to_own_memory();
-	const placement *p = placement_of(table, citus_placements(table->oid), blocks.first);
+	const placement *p = placement_of(table, citus_placements(table->oid, false), blocks.first);
 	remote_statement statement = on_blocks(
 		psprintf(
 			"SELECT row_ctid::pg_catalog.text, attribute, value FROM %s($1::pg_catalog.regclass, "
@@ -271,7 +271,7 @@ read_shard(const encrypted_table *table, block_range blocks, value_receiver rece
 	statement.receive = receive_value;
 	statement.argument = &(value_reading){table, receive, argument};
 	remotes_finish(list_make1(citus_start(p->node, statement)));
-	(void) placement_of(table, citus_placements(table->oid), blocks.first);
+	(void) placement_of(table, citus_placements(table->oid, false), blocks.first);
 	drop_own_memory(caller);
 }
 
@@ -279,7 +279,7 @@ int64
 replace_in_shard(const encrypted_table *table, block_range blocks, Datum spent, Datum fresh)
 {
 	MemoryContext caller = switch_to_own_memory();
-	List *placements = citus_placements(table->oid);
+	List *placements = citus_placements(table->oid, false);
 	const placement *named = placement_of(table, placements, blocks.first);
 	const char *sql = psprintf("SELECT %1$s($1::pg_catalog.regclass, $2::pg_catalog.int8, "
 							   "$3::pg_catalog.int8, $4::%2$s[], $5::%2$s[])",

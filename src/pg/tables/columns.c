@@ -21,14 +21,14 @@ const cluster_operations *cluster;
 static List *
 relations_with_ciphertext(Oid schema, Snapshot snapshot)
 {
-	Oid ciphertext_type = extension_type(schema, "ue_ciphertext");
+	shape_search search = {extension_type(schema, "ue_ciphertext"), snapshot};
 	catalog_scan scan = catalog_scan_all(AttributeRelationId, snapshot);
 	const FormData_pg_attribute *column;
 	List *found = NIL;
 
 	while ((column = catalog_scan_next(&scan)) != NULL)
 		if ((snapshot->snapshot_type != SNAPSHOT_DIRTY || TransactionIdIsValid(snapshot->xmin)) &&
-			shape_of(column->atttypid, ciphertext_type) != SHAPE_NONE)
+			shape_of(column->atttypid, &search) != SHAPE_NONE)
 			found = lappend_oid(found, column->attrelid);
 	list_sort(found, list_oid_cmp);
 	list_deduplicate_oid(found);
@@ -44,18 +44,18 @@ encrypted_columns_are_being_added(Oid schema)
 	return relations_with_ciphertext(schema, &dirty) != NIL;
 }
 
-static List *
-columns_of(const encrypted_table *table, Snapshot snapshot)
+static void
+add_columns(encrypted_table *table, Snapshot snapshot)
 {
+	shape_search search = {table->ciphertext_type, snapshot};
 	catalog_scan scan = catalog_scan_by_oid(AttributeRelationId, AttributeRelidNumIndexId,
 											Anum_pg_attribute_attrelid, table->oid, snapshot);
 	const FormData_pg_attribute *attribute;
-	List *columns = NIL;
 
 	/* A dropped column has no type. */
 	while ((attribute = catalog_scan_next(&scan)) != NULL)
 	{
-		shape found = shape_of(attribute->atttypid, table->ciphertext_type);
+		shape found = shape_of(attribute->atttypid, &search);
 
 		if (found == SHAPE_NONE)
 			continue;
@@ -64,9 +64,9 @@ columns_of(const encrypted_table *table, Snapshot snapshot)
 
 		*column = (encrypted_column){attribute->attnum, pstrdup(NameStr(attribute->attname)),
 									 attribute->atttypid, found, attribute->attgenerated != 0};
-		columns = lappend(columns, column);
+		table->columns = lappend(table->columns, column);
 	}
-	return columns;
+	table->has_lost_field = search.met_dropped_field;
 }
 
 static List *
@@ -111,7 +111,7 @@ describe(Oid schema, Oid relation, Snapshot snapshot)
 						 : local_storage;
 	table->schema = schema;
 	table->ciphertext_type = extension_type(schema, "ue_ciphertext");
-	table->columns = columns_of(table, snapshot);
+	add_columns(table, snapshot);
 	table->ancestors = ancestors_of(relation, snapshot);
 	return table;
 }
@@ -282,6 +282,7 @@ snapshot_can_read(Snapshot snapshot, const encrypted_table *table)
 {
 	const encrypted_table *then = describe(table->schema, table->oid, snapshot);
 	bool same = then != NULL && then->filenode == table->filenode &&
+				then->storage == table->storage && !then->has_lost_field &&
 				list_length(then->columns) == list_length(table->columns);
 
 	for (int i = 0; same && i < list_length(table->columns); i++)

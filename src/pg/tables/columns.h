@@ -34,7 +34,8 @@ typedef struct encrypted_table
 	const storage *storage;
 	List *ancestors; /* OIDs, the nearest first */
 	List *columns;
-	Oid schema; /* the extension's */
+	bool has_lost_field; /* of a composite, since the snapshot */
+	Oid schema;          /* the extension's */
 	Oid ciphertext_type;
 	/* These are set only under a lock. */
 	const char *unreadable; /* why this session cannot read the rows, and what to do; or NULL */
@@ -74,7 +75,7 @@ List *list_encrypted_tables(Oid schema, chosen_tables chosen, Snapshot snapshot)
 encrypted_table *lock_encrypted_table(Oid schema, Oid relation, LOCKMODE lock);
 /*
  * Whether the snapshot is new enough for the locked table.  ALTER TABLE and TRUNCATE are not
- * MVCC-safe: an older snapshot finds the table empty, or misses a column.
+ * MVCC-safe: an older snapshot finds the table empty, or misses a column or a field.
  */
 bool snapshot_can_read(Snapshot snapshot, const encrypted_table *table);
 /* For a query on the locked table, which names its encrypted columns. */

@@ -64,7 +64,8 @@ count_rows(counter *c)
 	const key_count *entry;
 
 	c->tally.keys = hash_create("ue count", 16, &layout, HASH_ELEM | HASH_BLOBS | HASH_CONTEXT);
-	c->outdated = !c->count->table->storage->count(c->count->table, &c->tally);
+	c->outdated = !c->count->table->storage->count(c->count->table, &c->tally) ||
+				  !snapshot_can_read(c->tally.snapshot, c->count->table);
 	hash_seq_init(&entries, c->tally.keys);
 	while ((entry = hash_seq_search(&entries)) != NULL)
 		if (!bms_is_member(entry->column, c->count->closed_columns) ||
@@ -102,8 +103,9 @@ lock_and_count(void *argument)
 		 bms_num_members(count->closed_columns) < list_length(table->columns)))
 		count_rows(c);
 	if (c->outdated)
-		*count = (table_count){table, .unknown = "A shard of it was moved meanwhile.",
-							   .worth_retrying = true};
+		*count =
+			(table_count){table, .unknown = "A shard was moved, or a field dropped, meanwhile.",
+						  .worth_retrying = true};
 }
 
 static void

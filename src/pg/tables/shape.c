@@ -11,22 +11,24 @@
 #include "utils/typcache.h"
 
 #include "base/array.h"
+#include "base/catalog_scan.h"
 
 /* From the catalog, since opening a table's row type would wait for a lock on that table. */
 static bool
-any_field_holds_ciphertext(Oid composite, Oid ciphertext_type)
+any_field_holds_ciphertext(Oid composite, shape_search *search)
 {
-	HeapTuple field;
+	catalog_scan scan =
+		catalog_scan_by_oid(AttributeRelationId, AttributeRelidNumIndexId,
+							Anum_pg_attribute_attrelid, composite, search->snapshot);
+	const FormData_pg_attribute *field;
 	bool holds = false;
 
-	for (AttrNumber number = 1;
-		 !holds && (field = SearchSysCache2(ATTNUM, ObjectIdGetDatum(composite),
-											Int16GetDatum(number))) != NULL;
-		 number++)
+	while ((field = catalog_scan_next(&scan)) != NULL)
 	{
-		holds = shape_of(((Form_pg_attribute) GETSTRUCT(field))->atttypid, ciphertext_type) !=
-				SHAPE_NONE;
-		ReleaseSysCache(field);
+		if (shape_of(field->atttypid, search) == SHAPE_NONE)
+			continue;
+		holds = true;
+		search->met_dropped_field |= get_atttype(composite, field->attnum) != field->atttypid;
 	}
 	return holds;
 }
@@ -38,32 +40,32 @@ nested_if(bool holds_ciphertext)
 }
 
 static shape
-shape_of_parts(const FormData_pg_type *type, Oid ciphertext_type)
+shape_of_parts(const FormData_pg_type *type, shape_search *search)
 {
 	switch (type->typtype)
 	{
 		case TYPTYPE_DOMAIN:
-			return shape_of(type->typbasetype, ciphertext_type);
+			return shape_of(type->typbasetype, search);
 		case TYPTYPE_COMPOSITE:
-			return nested_if(any_field_holds_ciphertext(type->typrelid, ciphertext_type));
+			return nested_if(any_field_holds_ciphertext(type->typrelid, search));
 		case TYPTYPE_RANGE:
-			return nested_if(shape_of(get_range_subtype(type->oid), ciphertext_type) != SHAPE_NONE);
+			return nested_if(shape_of(get_range_subtype(type->oid), search) != SHAPE_NONE);
 		case TYPTYPE_MULTIRANGE:
-			return shape_of(get_multirange_range(type->oid), ciphertext_type);
+			return shape_of(get_multirange_range(type->oid), search);
 		default:
 			break;
 	}
 
-	shape element = IsTrueArrayType(type) ? shape_of(type->typelem, ciphertext_type) : SHAPE_NONE;
+	shape element = IsTrueArrayType(type) ? shape_of(type->typelem, search) : SHAPE_NONE;
 
 	return element == SHAPE_SCALAR ? SHAPE_ARRAY : nested_if(element != SHAPE_NONE);
 }
 
 shape
-shape_of(Oid type, Oid ciphertext_type)
+shape_of(Oid type, shape_search *search)
 {
 	check_stack_depth();
-	if (type == ciphertext_type)
+	if (type == search->ciphertext_type)
 		return SHAPE_SCALAR;
 	if (type < FirstNormalObjectId)
 		return SHAPE_NONE;
@@ -74,7 +76,7 @@ shape_of(Oid type, Oid ciphertext_type)
 	if (tuple == NULL)
 		return SHAPE_NESTED;
 
-	shape found = shape_of_parts((Form_pg_type) GETSTRUCT(tuple), ciphertext_type);
+	shape found = shape_of_parts((Form_pg_type) GETSTRUCT(tuple), search);
 
 	ReleaseSysCache(tuple);
 	return found;
@@ -148,7 +150,7 @@ walk_datum(const walk *w, Datum datum, Oid type)
 		w->visit(datum, w->argument);
 		return;
 	}
-	if (shape_of(type, w->ciphertext_type) == SHAPE_NONE)
+	if (type < FirstNormalObjectId)
 		return;
 	switch (get_typtype(type))
 	{
@@ -165,7 +167,8 @@ walk_datum(const walk *w, Datum datum, Oid type)
 			walk_multirange(w, DatumGetMultirangeTypeP(datum));
 			break;
 		default:
-			walk_array(w, datum);
+			if (type_is_array(type))
+				walk_array(w, datum);
 	}
 }
 

@@ -4,6 +4,8 @@
 
 #include "base/datum.h"
 
+#include "utils/snapshot.h"
+
 /* A domain has the shape of its base type. */
 typedef enum shape
 {
@@ -13,7 +15,16 @@ typedef enum shape
 	SHAPE_NESTED /* in a composite, a range or an array of such */
 } shape;
 
-shape shape_of(Oid type, Oid ciphertext_type);
+typedef struct shape_search
+{
+	Oid ciphertext_type;
+	Snapshot snapshot; /* for the fields of composites */
+	/* Whether a field with ciphertexts has been dropped since, which no lock on a table prevents.
+	 */
+	bool met_dropped_field;
+} shape_search;
+
+shape shape_of(Oid type, shape_search *search);
 
 typedef void (*value_visitor)(Datum ciphertext, void *argument);
 
