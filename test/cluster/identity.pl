@@ -75,5 +75,23 @@ is(overtaken("CALL home.ue_rotate(:'token', '{$live}')", 'SELECT pg_advisory_xac
 	'a sweep that is overtaken finishes');
 is($caller->('SELECT is_called FROM sprung'), 'f', 'and updates no other table');
 
+# The SQL of 1.1 does not say which keyrings it counted in a closed table, so the command asks who owns the name.
+$caller->(q{DROP EXTENSION ue CASCADE; CREATE EXTENSION ue VERSION '1.1'});
+ue_ok('publish pii -k pii.key');
+$caller->(q{CREATE TABLE closed AS SELECT ue_encrypt(ue_current_key('pii'), 'closed') AS c});
+ue_ok('rotate pii -k pii.key --new');
+for my $command ('verify -k pii.key', 'status')
+{
+	$caller->(q{UPDATE ue_keys SET owner = 'reader'});
+	$swapper->('BEGIN; LOCK ue_key_owners');
+	my $job = start([ 'ue', split(q{ }, $command), qw(-d user=reader) ]);
+	wait_for($node, 'count(*) = 1 FROM pg_locks WHERE NOT granted');
+	my $handover = start([ qw(psql -Xc), 'BEGIN; LOCK ue_keys; UPDATE ue_keys SET owner = current_user; COMMIT' ]);
+	wait_for($node, 'count(*) = 2 FROM pg_locks WHERE NOT granted');
+	$swapper->('COMMIT');
+	finish($handover);
+	like(finish($job)->{status} . $job->{err}, qr/\A1.*changed owners meanwhile/s, "ue $command fails if the name changes hands meanwhile");
+}
+
 $_->() for $swapper, $caller;
 done_testing();

@@ -93,6 +93,29 @@ $writer->('DROP TABLE restored');
 ue_is_calm($retire, 'retiring has no warning');
 ue_ok('next -k pii.key');
 like(ue($retire)->{err}, qr/warning: .*epoch 3 stays in use.*epoch 4/s, 'unless the rotation to the newest key has not begun');
+
+# The command has read the current key by the time it waits for the table.
+sub retire_while
+{
+	my ($change) = @_;
+	ue_ok('publish pii -k pii.key');
+	$writer->('BEGIN; LOCK people');
+	my $job = start([ 'ue', split(q{ }, $retire), qw(--archive old.key) ]);
+	wait_for($node, "count(*) > 0 FROM pg_locks WHERE NOT granted AND relation = 'people'::regclass");
+	$writer->("$change; COMMIT") eq '' or die "$change failed";
+	return finish($job);
+}
+
+my $overtaken = retire_while('DELETE FROM ue_keys WHERE epoch = 4');
+like($overtaken->{status} . key_count('pii.key') . $overtaken->{err}, qr/\A12.*has changed meanwhile/s,
+	'if the current key is withdrawn meanwhile, the one before stays in the file');
+unlike($overtaken->{err}, qr/no value is under/, 'and nothing is claimed');
+
+$overtaken = retire_while(q{CREATE TABLE withdrawn AS SELECT * FROM ue_keys WHERE epoch = 4; DELETE FROM ue_keys WHERE epoch = 4;
+	CREATE TABLE unfenced (c ue_ciphertext);
+	CREATE FUNCTION put_back() RETURNS event_trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO public.ue_keys TABLE public.withdrawn; END';
+	CREATE EVENT TRIGGER put_back ON ddl_command_end WHEN TAG IN ('ALTER TABLE') EXECUTE FUNCTION put_back()});
+like($overtaken->{status} . key_count('pii.key') . $overtaken->{err}, qr/\A12.*still under/s, 'also if it is back by the end');
 $writer->();
 
 done_testing();

@@ -54,6 +54,13 @@ ue_ok('next -k pii.key --staged');
 ue_ok('publish pii -k pii.key');
 like(ue_ok('inspect', ue_ok('pubkey -k pii.key')), qr/epoch 8/, 'publishing a staged key releases it');
 unlike(slurp_file('pii.key'), qr/staged/, 'and no mark stays');
+
+$node->safe_psql('postgres', q{
+	CREATE FUNCTION grumble() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE WARNING 'noted'; RETURN NULL; END $$;
+	CREATE TRIGGER audit AFTER INSERT ON ue_keys FOR EACH ROW EXECUTE FUNCTION grumble();
+	ALTER TABLE ue_keys ENABLE ALWAYS TRIGGER audit});
+my $warned = ue("$rotate --new");
+like($warned->{status} . epochs($node) . " $warned->{err}", qr/\A09 .*noted/s, "another's warning while publishing is shown, and stops nothing");
 all_intact($node, 200, 'every value is intact');
 
 done_testing();

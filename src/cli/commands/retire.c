@@ -63,14 +63,16 @@ static bool
 has_old_values(const value_counts *s, const publication *published)
 {
 	for (const key_count *t = s->at; t < s->at + s->count; t++)
-		if (count_is_of(t, published->keyring) && strcmp(t->key_id, published->key_id) != 0)
+		if (count_is_of(t, published->keyring) && t->epoch <= published->epoch &&
+			strcmp(t->key_id, published->key_id) != 0)
 			return true;
 	return false;
 }
 
 /* In those with foreign tables, or in those without; all at the same time. */
 static bool
-retire_in(database_list all, const options *given, const bool *has_foreign, bool coordinators)
+retire_in(database_list all, const publication *published, const bool *has_foreign,
+		  bool coordinators)
 {
 	errand *errands = NULL;
 	size_t count = 0;
@@ -82,15 +84,23 @@ retire_in(database_list all, const options *given, const bool *has_foreign, bool
 			continue;
 		all.at[i]->warnings = 0;
 		*ARRAY_ADD(errands, count) =
-			errand_of(all.at[i], call_to_retire(all.at[i], given->operand, coordinators));
+			errand_of(all.at[i], call_to_retire(all.at[i], published->name, coordinators));
 	}
 	run_errands(errands, count, NULL, NULL);
 	for (const errand *e = errands; e < errands + count; e++)
 	{
 		failed = failed || e->failed;
-		if (!e->failed)
-			note("%s: no value is under an earlier key of \"%s\"%s.", e->db->name, given->operand,
-				 e->db->warnings == 0 ? ", and none can be written" : "");
+		if (e->failed)
+			continue;
+
+		/* ue_retire goes by the key that is current when it begins. */
+		publication now = publication_of_name(e->db, published->name);
+
+		if (now.name == NULL || strcmp(now.key_id, published->key_id) != 0)
+			die("%s: the current key of \"%s\" has changed meanwhile\nhint: run this again",
+				e->db->name, published->name);
+		note("%s: no value is under an earlier key of \"%s\"%s.", e->db->name, published->name,
+			 e->db->warnings == 0 ? ", and none can be written" : "");
 	}
 	return !failed;
 }
@@ -142,10 +152,17 @@ warn_of_later_key(const options *given, const keyfile *file, const ue_key_name *
 }
 
 static void
-archive(const options *given, keyfile *file, database_list all, const ue_key_name *current)
+archive(const options *given, keyfile *file, database_list all, const publication *published)
 {
-	if (!verify_databases(all, file).all_decrypt)
+	const ue_key_name *current = ue_secret_key_name(keyfile_find(file, published->key_id));
+	verdict found = verify_databases(all, file);
+
+	if (!found.all_decrypt)
 		die("the old keys stay in %s, since not every value was shown to decrypt", file->name);
+	for (size_t i = 0; i < all.count; i++)
+		if (has_old_values(&found.counts[i], published))
+			die("%s: values are still under the old keys, which stay in %s\nhint: run: %s",
+				all.at[i]->name, file->name, rotation_to_finish(given));
 
 	size_t moved = keyfile_archive(file, current, given->value[OPT_ARCHIVE]);
 
@@ -179,7 +196,8 @@ run(const options *given)
 		is_unfinished = is_unfinished || has_old_values(&counts[i], &published);
 	}
 	/* The shards first: a coordinator relies on their fences. */
-	if (!retire_in(all, given, has_foreign, false) || !retire_in(all, given, has_foreign, true))
+	if (!retire_in(all, &published, has_foreign, false) ||
+		!retire_in(all, &published, has_foreign, true))
 	{
 		if (is_unfinished)
 			note("hint: values under earlier keys are rotated by: %s", rotation_to_finish(given));
@@ -189,7 +207,7 @@ run(const options *given)
 	const ue_key_name *current = ue_secret_key_name(keyfile_find(&file, published.key_id));
 
 	if (has_option(given, OPT_ARCHIVE))
-		archive(given, &file, all, current);
+		archive(given, &file, all, &published);
 	else if (keyfile_is_file(&file))
 		note(
 			"Backups still need the old keys. Run this with --archive FILE to move them out of %s.",

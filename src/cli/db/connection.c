@@ -5,6 +5,7 @@
 #include "waiting.h"
 
 #define PROGRESS_NOTICE "00UE1"
+#define CONNECTION_FAILURE "08006"
 /* Commands that are sent together share a transaction, which the setting does not outlast. */
 #define WITH_OWN_PATH "SET LOCAL search_path = pg_catalog, pg_temp; "
 
@@ -30,6 +31,7 @@ show_notice(void *argument, const PGresult *notice)
 
 	warn_user("%s", message);
 	db->warnings++;
+	db->has_missed_a_node |= state != NULL && strcmp(state, CONNECTION_FAILURE) == 0;
 	memory_free(message);
 }
 

@@ -143,6 +143,7 @@ count_values(value_counts *counts, size_t n)
 	for (value_counts *s = counts; s < counts + n; s++)
 	{
 		s->failed = s->failed || (parts_of(s).count > 1 && !run_on_all(parts_of(s), "COMMIT"));
+		s->failed = s->failed || !old_survey_holds(s->db);
 		s->count = s->failed ? 0 : s->count;
 	}
 	return all_are_counted(counts, n);

@@ -1,17 +1,36 @@
 #include "old_sql.h"
 
+/* The caller's keyrings as a literal, and whether those of the last survey are among them. */
+static const rows *
+ask_for_keyrings(database *db)
+{
+	const char *sql = format_text(
+		"SELECT quote_literal(owned), owned @> %s FROM (SELECT ARRAY(SELECT keyring "
+		"    FROM (SELECT DISTINCT ON (keyring) keyring, name, owner FROM %s.ue_keys "
+		"    ORDER BY keyring, epoch DESC) k, %s o WHERE is_caller)) a (owned)",
+		db->surveyed_keyrings != NULL ? db->surveyed_keyrings : "'{}'", db->schema, old_owner(db));
+
+	return database_try_read(db, COMMAND(sql));
+}
+
+bool
+old_survey_holds(database *db)
+{
+	const rows *now = db->surveyed_keyrings != NULL ? ask_for_keyrings(db) : NULL;
+
+	if (now != NULL && !row_flag(now, 0, 1))
+		complain("%s: a name has changed owners meanwhile\nhint: run this again", db->name);
+	return db->surveyed_keyrings == NULL || (now != NULL && row_flag(now, 0, 1));
+}
+
 /* ue_status_part fails for any table that it cannot read, unless the catalog shows why. */
 const char *
 old_survey(database *db)
 {
 	const char *left_out = db->stored_elsewhere;
-	const char *keyrings =
-		format_text("SELECT quote_literal(coalesce(array_agg(keyring), '{}')) "
-					"FROM (SELECT DISTINCT ON (keyring) keyring, name, owner FROM %s.ue_keys "
-					"    ORDER BY keyring, epoch DESC) k, %s o WHERE is_caller",
-					db->schema, old_owner(db));
-	const rows *owned = database_try_read(db, COMMAND(keyrings));
+	const rows *owned = ask_for_keyrings(db);
 
+	db->surveyed_keyrings = owned != NULL ? row_text(owned, 0, 0) : NULL;
 	return format_text(
 		"(SELECT s.*, "
 		"    CASE WHEN n_values IS NULL AND is_readable THEN %s END AS counted_keyrings, "

@@ -10,6 +10,8 @@
 /* Each is for a FROM list.  The second is for a reading, beside a row "k" of ue_keys. */
 const char *old_survey(database *db);
 const char *old_owner(const database *db);
+/* Whether the caller still owns the keyrings that the survey counted.  It needs a new snapshot. */
+bool old_survey_holds(database *db);
 rows *old_extents_of(database *db, const char *oid);
 
 #endif

@@ -46,13 +46,12 @@ require_right_to_publish(database *db)
 void
 publish(database *db, const char *name, ue_bytes public_key)
 {
-	int warnings = db->warnings;
-
+	db->has_missed_a_node = false;
 	database_do(
 		db, QUERY(format_text("SELECT %1$s.ue_publish($1::pg_catalog.text, $2::%1$s.ue_public_key)",
 							  db->schema),
 				  TEXT(name), public_key));
-	if (db->warnings > warnings)
+	if (db->has_missed_a_node)
 		die("%s: the key is published, but may not have reached every node\nhint: keep the key, "
 			"and run this again",
 			db->name);

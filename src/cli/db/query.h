@@ -22,15 +22,16 @@ typedef struct database
 	bool has_timescale;
 	/* An array literal of the foreign tables that another -d stores, or NULL if there are none. */
 	const char *stored_elsewhere;
+	const char *surveyed_keyrings; /* for old_sql.c */
 	/* Behind a pooler, a session's settings would reach other clients and miss us. */
 	bool pooled;
 	int warnings;
-	int64_t rotated; /* as the last notice of progress has it */
+	bool has_missed_a_node; /* as a warning has said */
+	int64_t rotated;        /* as the last notice of progress has it */
 	/* The flags of the query that was sent last, and whether it was blocked. */
 	unsigned flags;
 	bool was_blocked;
-	/* Since when it has been silent, and after how many seconds to look for a lock that it waits
-	 * for. */
+	/* Since when it has been silent, and after how many seconds to ask whose lock it waits for. */
 	double silent_since;
 	double look_at;
 	bool reading_is_nested; /* in a transaction that was open before */

@@ -6,6 +6,7 @@
 #include "io/meter.h"
 #include "io/output.h"
 #include "labels.h"
+#include "old_sql.h"
 #include "verify.h"
 
 /* The server gathers this many blocks' values before it sends any. */
@@ -278,6 +279,7 @@ verify_databases(database_list all, const keyfile *file)
 	for (size_t i = 0; i < all.count; i++)
 	{
 		memory_free(database_try(all.at[i], flagged(MAY_FAIL, COMMAND("ROLLBACK"))));
+		v.complete = v.complete && old_survey_holds(all.at[i]);
 		v.mixed_columns += report_mixed_columns(&readers[i].labels, all.at[i]);
 	}
 	note("Checked %s: %" PRId64 " failed%s.", counted(v.checked, "value"), v.failed,
@@ -293,5 +295,5 @@ verify_databases(database_list all, const keyfile *file)
 		warn_user("no value belongs to the keyring in %s; is it the right file?", file->name);
 	summarize_tags(&v);
 	memory_free(h);
-	return (verdict){v.failed == 0 && v.complete, v.wrong_tags + v.mixed_columns == 0};
+	return (verdict){v.failed == 0 && v.complete, v.wrong_tags + v.mixed_columns == 0, counts};
 }

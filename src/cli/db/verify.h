@@ -8,6 +8,7 @@ typedef struct verdict
 {
 	bool all_decrypt; /* every value of the file's keyrings was found, and does */
 	bool tags_are_sound;
+	const value_counts *counts; /* for each database */
 } verdict;
 
 verdict verify_databases(database_list all, const keyfile *file);

@@ -69,7 +69,8 @@ deliver(const List *inserts, const List *workers)
 	{
 		if (worker->error == NULL && !is_interrupted)
 			continue;
-		ereport(WARNING, errmsg("%s may lack the key that was published", worker->server),
+		ereport(WARNING, errcode(ERRCODE_CONNECTION_FAILURE),
+				errmsg("%s may lack the key that was published", worker->server),
 				worker->error != NULL ? errdetail("Copying it failed %s", worker->error) : 0,
 				errhint("Publish it again."), errhidesecrets());
 		lacking = lappend_int(lacking, worker->node);
