@@ -65,10 +65,10 @@ needs_no_count(const encrypted_table *table, void *argument)
 
 	if (table->kind != RELKIND_FOREIGN_TABLE || r->trust_foreign)
 		return r->fences_stand && is_fully_fenced(&r->job, table);
-	fence_job_add_problem(&r->job,
-						  psprintf("Table %s is foreign, and can be fenced only on its own server. "
-								   "Retire there, then here with trust_foreign => true.",
-								   table->name));
+	add_problem(&r->job,
+				"Table %s is foreign, and can be fenced only on its own server. "
+				"Retire there, then here with trust_foreign => true.",
+				table->name);
 	return true;
 }
 
@@ -87,13 +87,10 @@ check_column(retirement *r, const table_count *count, int column)
 		old += fence_excludes(&r->job.wanted, &found->key) ? found->n_values : 0;
 	}
 	if (old > 0)
-		fence_job_add_problem(
-			&r->job,
-			psprintf("Column %s of %s holds %lld %s under earlier or stray keys.%s",
-					 quote_identifier(column_at(count->table, column)->name), count->table->name,
-					 (long long) old, old == 1 ? "value" : "values",
-					 count->table->kind == RELKIND_MATVIEW ? " Refresh the materialized view."
-														   : ""));
+		add_problem(&r->job, "Column %s of %s holds %lld %s under earlier or stray keys.%s",
+					quote_identifier(column_at(count->table, column)->name), count->table->name,
+					(long long) old, old == 1 ? "value" : "values",
+					count->table->kind == RELKIND_MATVIEW ? " Refresh the materialized view." : "");
 	return of_keyring;
 }
 
@@ -105,9 +102,8 @@ check_table(retirement *r, const table_count *count)
 
 	if (count->unknown != NULL || !count_shows_keyring(count, &r->key))
 	{
-		fence_job_add_problem(
-			&r->job, psprintf("Table %s could not be read: %s", table->name,
-							  count->unknown != NULL ? count->unknown : "permission denied."));
+		add_problem(&r->job, "Table %s could not be read: %s", table->name,
+					count->unknown != NULL ? count->unknown : "permission denied.");
 		return;
 	}
 	for (int i = 0; i < list_length(table->columns); i++)
@@ -117,13 +113,11 @@ check_table(retirement *r, const table_count *count)
 		return;
 	/* A table that is in use for the keyring has writers who may still have an old key. */
 	if (!caller_owns(table->oid) && of_keyring > 0)
-		fence_job_add_problem(
-			&r->job, psprintf("Table %s belongs to role \"%s\", and fencing it needs that role's "
-							  "rights.",
-							  table->name, owner_name(table)));
+		add_problem(&r->job,
+					"Table %s belongs to role \"%s\", and fencing it needs that role's rights.",
+					table->name, owner_name(table));
 	else if (caller_owns(table->oid) && r->fences_stand)
-		fence_job_add_problem(
-			&r->job, psprintf("Table %s, or a column of it, was added meanwhile.", table->name));
+		add_problem(&r->job, "Table %s, or a column of it, was added meanwhile.", table->name);
 }
 
 static void
@@ -138,12 +132,12 @@ look_for_old_values(void *argument)
 											   .argument = r}))
 		check_table(r, count);
 	foreach_ptr (const char, leftover, cluster->leftovers(r->job.schema))
-		fence_job_add_problem(&r->job, leftover);
+		add_problem(&r->job, "%s", leftover);
 	foreach_ptr (const char, place, defaults_excluded_by(r->job.schema, &r->job.wanted))
-		fence_job_add_problem(
-			&r->job, psprintf("The default of %s is a value under an earlier or stray key. "
-							  "Set it anew, or drop it.",
-							  place));
+		add_problem(&r->job,
+					"The default of %s is a value under an earlier or stray key. "
+					"Set it anew, or drop it.",
+					place);
 }
 
 /* As CREATE INDEX CONCURRENTLY does, it holds nobody up. */
@@ -163,7 +157,7 @@ wait_for_unfenced_writers(void *argument)
 	retirement *r = argument;
 
 	if (encrypted_columns_are_being_added(r->job.schema))
-		fence_job_add_problem(
+		add_problem(
 			&r->job,
 			"An open transaction is creating or altering a table that may hold ciphertexts.");
 	fail_on_problems(r);
@@ -179,10 +173,9 @@ wait_for_unfenced_writers(void *argument)
 		if (error != NULL && !error_is_transient(error))
 			ReThrowError(error);
 		if (error != NULL)
-			fence_job_add_problem(&r->job,
-								  psprintf("Table %s could not be read: another transaction "
-										   "keeps writing to it.",
-										   table->name));
+			add_problem(&r->job,
+						"Table %s could not be read: another transaction keeps writing to it.",
+						table->name);
 	}
 }
 

@@ -10,6 +10,7 @@
 
 #include "base/cache.h"
 #include "base/extension.h"
+#include "base/hash.h"
 #include "base/transaction.h"
 #include "functions/update.h"
 #include "tables/access.h"
@@ -213,11 +214,7 @@ run_call(FunctionCallInfo fcinfo, row_share share, bool is_for_coordinator)
 	r->sweeper.tells_client = is_for_coordinator || share.parts > 0;
 	if (is_for_coordinator && !PG_ARGISNULL(ARG_SEED))
 		r->seed = datum_bytes(PG_GETARG_DATUM(ARG_SEED));
-	r->sweeps = hash_create("ue sweeps", 16,
-							&(HASHCTL){.keysize = sizeof(Oid),
-									   .entrysize = sizeof(table_sweep),
-									   .hcxt = CurrentMemoryContext},
-							HASH_ELEM | HASH_BLOBS | HASH_CONTEXT);
+	r->sweeps = hash_create_here("ue sweeps", sizeof(Oid), sizeof(table_sweep));
 	r->count_memory =
 		AllocSetContextCreate(CurrentMemoryContext, "ue counts", ALLOCSET_DEFAULT_SIZES);
 	r->sweeper.progress = progress_claim(r->sweeper.schema);

@@ -7,15 +7,9 @@
 #include "keys/tagging.h"
 
 static void
-show_key_with(const char *role, const ue_key_name *key, const char *more)
+show_key(const char *role, const ue_key_name *key, const char *more)
 {
 	report("  %-13s %s, %s%s\n", role, ue_key_to_text(key).phrase, ue_suite_name(key->suite), more);
-}
-
-static void
-show_key(const char *role, const ue_key_name *key)
-{
-	show_key_with(role, key, "");
 }
 
 static void
@@ -29,8 +23,8 @@ show_secret_keys(ue_bytes object, ue_bytes form)
 		const ue_secret_key *key = ue_keyset_at(loaded->keys, i);
 		int64_t links = (int64_t) ue_chain_length(key);
 
-		show_key_with(is_staged_in(form, key) ? "holds staged" : "holds", ue_secret_key_name(key),
-					  links > 0 ? format_text(", searchable, %s", counted(links - 1, "step")) : "");
+		show_key(is_staged_in(form, key) ? "holds staged" : "holds", ue_secret_key_name(key),
+				 links > 0 ? format_text(", searchable, %s", counted(links - 1, "step")) : "");
 	}
 	memory_free(loaded);
 }
@@ -57,18 +51,18 @@ show_facts(ue_bytes object, ue_bytes form)
 	if (info.kind == UE_KIND_SECRET_KEY)
 		show_secret_keys(object, form);
 	else if (info.kind == UE_KIND_PUBLIC_KEY)
-		show_key("is", &info.key);
+		show_key("is", &info.key, "");
 	else if (info.kind == UE_KIND_TOKEN)
 	{
 		report("  %-13s %s\n", "type", info.token_type == UE_TOKEN_COMPACT ? "compact" : "public");
-		show_key("from", &info.old_key);
-		show_key("to", &info.key);
+		show_key("from", &info.old_key, "");
+		show_key("to", &info.key, "");
 		if (info.version > 1)
 			report("  %-13s %s\n", "tags", ue_token_moves_tags(object) ? "moved" : "refused");
 	}
 	else
 	{
-		show_key("under", &info.key);
+		show_key("under", &info.key, "");
 		report("  %-13s %s, %u bytes padded\n", "mode",
 			   info.mode == UE_MODE_FULL ? "full" : "envelope", info.padded_size);
 		report("  %-13s %u\n", "updates left", info.updates_left);

@@ -154,7 +154,6 @@ warn_of_later_key(const options *given, const keyfile *file, const ue_key_name *
 static void
 archive(const options *given, keyfile *file, database_list all, const publication *published)
 {
-	const ue_key_name *current = ue_secret_key_name(keyfile_find(file, published->key_id));
 	verdict found = verify_databases(all, file);
 
 	if (!found.all_decrypt)
@@ -164,6 +163,7 @@ archive(const options *given, keyfile *file, database_list all, const publicatio
 			die("%s: values are still under the old keys, which stay in %s\nhint: run: %s",
 				all.at[i]->name, file->name, rotation_to_finish(given));
 
+	const ue_key_name *current = ue_secret_key_name(keyfile_find(file, published->key_id));
 	size_t moved = keyfile_archive(file, current, given->value[OPT_ARCHIVE]);
 
 	note("Moved %s to %s. Keep that file as long as any backup from before the rotation.",

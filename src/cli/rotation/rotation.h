@@ -12,6 +12,7 @@ typedef struct rotation
 	keyfile file;
 	ue_key_text target; /* until it is settled, the file's last key */
 	const ue_secret_key *target_key;
+	uint32_t epoch; /* the target's */
 	/* For each database.  After an error there its values are unknown, and the others go on. */
 	value_counts *found;
 	publication *published;

@@ -6,6 +6,7 @@
 
 #include "base/execute.h"
 #include "base/extension.h"
+#include "base/hash.h"
 
 #define BLOCKS_IN_PLACEMENT (INT64CONST(1) << 32)
 
@@ -139,11 +140,8 @@ count_in_shards(const encrypted_table *table, tally *t)
 
 	MemoryContext caller = switch_to_own_memory();
 	/* Up to the key's end, a shard_count has no padding. */
-	HASHCTL layout = {.keysize = offsetof(shard_count, found.key) + sizeof(ue_key_name),
-					  .entrysize = sizeof(shard_count),
-					  .hcxt = CurrentMemoryContext};
-	HTAB *highest =
-		hash_create("ue shard counts", 64, &layout, HASH_ELEM | HASH_BLOBS | HASH_CONTEXT);
+	size_t key_size = offsetof(shard_count, found.key) + sizeof(ue_key_name);
+	HTAB *highest = hash_create_here("ue shard counts", key_size, sizeof(shard_count));
 	List *placements = citus_placements(table->oid, false);
 	List *remotes = NIL;
 	HASH_SEQ_STATUS entries;

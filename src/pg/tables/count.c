@@ -4,10 +4,12 @@
 
 #include "access.h"
 #include "base/execute.h"
+#include "base/hash.h"
 #include "base/transaction.h"
 #include "catalog/owners.h"
 #include "catalog/timescale.h"
 
+#define OUTDATED "It was created, dropped, altered or moved after the snapshot was taken."
 #define MAX_SNAPSHOTS 3
 
 typedef struct counter
@@ -57,13 +59,11 @@ static void
 count_rows(counter *c)
 {
 	/* Up to the key's end, a key_count has no padding. */
-	HASHCTL layout = {.keysize = offsetof(key_count, key) + sizeof(ue_key_name),
-					  .entrysize = sizeof(key_count),
-					  .hcxt = CurrentMemoryContext};
+	size_t key_size = offsetof(key_count, key) + sizeof(ue_key_name);
 	HASH_SEQ_STATUS entries;
 	const key_count *entry;
 
-	c->tally.keys = hash_create("ue count", 16, &layout, HASH_ELEM | HASH_BLOBS | HASH_CONTEXT);
+	c->tally.keys = hash_create_here("ue count", key_size, sizeof(key_count));
 	c->outdated = !c->count->table->storage->count(c->count->table, &c->tally) ||
 				  !snapshot_can_read(c->tally.snapshot, c->count->table);
 	hash_seq_init(&entries, c->tally.keys);
@@ -86,11 +86,7 @@ lock_and_count(void *argument)
 
 	c->outdated = table == NULL || !snapshot_can_read(c->tally.snapshot, table);
 	if (c->outdated)
-	{
-		count->unknown = "It was created, dropped or rewritten after the snapshot was taken.";
-		count->worth_retrying = true;
 		return;
-	}
 	count->table = table;
 	count->owned_keyrings = c->owned_keyrings;
 	count->unknown =
@@ -116,6 +112,8 @@ count_table(counter *c, table_count *count)
 
 	ErrorData *error = subxact_read(lock_and_count, c);
 
+	if (c->outdated)
+		*count = (table_count){count->table, .unknown = OUTDATED, .worth_retrying = true};
 	if (error == NULL)
 		return;
 	if (error_is_cancel(error))

@@ -4,8 +4,8 @@
  *
  * All tables are read under one snapshot, or a row that moves between two could be missed in both.
  * Each is locked only while it is read, so the snapshot is older than the lock, and a table may
- * have been made, dropped or rewritten in between.  Then the count starts over under a new
- * snapshot. Where the isolation level forbids that, or it keeps happening, that table's count is
+ * have been made, dropped, altered or moved in between.  Then the count starts over under a new
+ * snapshot.  Where the isolation level forbids that, or it keeps happening, that table's count is
  * unknown.  No snapshot spans the nodes of a cluster, so each of those counts under its own.
  */
 #ifndef UEPG_COUNT_H

@@ -78,10 +78,9 @@ try_on_table(table_work *w, Oid relation, work_function work, const char *failed
 	if (error != NULL && error->sqlerrcode == ERRCODE_CHECK_VIOLATION)
 		failed = "got a value under an earlier or stray key meanwhile";
 	if (error != NULL)
-		fence_job_add_problem(w->job, psprintf("Table %s %s: %s", relation_name(relation), failed,
-											   error_is_transient(error)
-												   ? "another transaction keeps it locked."
-												   : error_summary(error)));
+		add_problem(w->job, "Table %s %s: %s", relation_name(relation), failed,
+					error_is_transient(error) ? "another transaction keeps it locked."
+											  : error_summary(error));
 }
 
 static void

@@ -30,6 +30,7 @@ typedef struct fence_job
 /* These two run within a transaction. */
 void fence_job_find_tables(fence_job *job);
 void fence_job_add_problem(fence_job *job, const char *problem);
+#define add_problem(job, ...) fence_job_add_problem(job, psprintf(__VA_ARGS__))
 /* Such a table takes no fence, and gets its values from others that do. */
 bool is_materialized(const fence_job *job, const encrypted_table *table);
 /* Whether each of its columns has the wanted fence, validated. */
