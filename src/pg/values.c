@@ -64,8 +64,8 @@ start_listing(FunctionCallInfo fcinfo)
 		ereport(ERROR, errcode(ERRCODE_INSUFFICIENT_PRIVILEGE),
 				errmsg("permission denied for table %s", get_rel_name(table->oid)),
 				caller_owns(table->oid)
-					? errhint("It takes a role that may SELECT every row. Under FORCE ROW LEVEL "
-							  "SECURITY, that is one with BYPASSRLS.")
+					? errhint("It takes USAGE on the schema, and SELECT on every row. Under "
+							  "FORCE ROW LEVEL SECURITY, that takes BYPASSRLS.")
 					: 0);
 	if (read_obstacle(table) != NULL)
 		refuse_to_read(table, read_obstacle(table));

@@ -69,6 +69,15 @@ $sql->('DROP TABLE odd, ruled, keyless, filtered, listed; BEGIN; LOCK people');
 	like("$job->{status} $job->{err}", qr/\A1 (?!.*None remain)/s, 'a rotation that adds no key for that reason is not done');
 }
 
+ue_ok('rotate pii -k pii.key --resume');
+$epoch = $sql->('SELECT DISTINCT ue_epoch(c) FROM people');
+$sql->(q{CREATE FOREIGN TABLE broken (c ue_ciphertext) SERVER files OPTIONS (program 'false')});
+my $advice = ue('rotate pii -k pii.key')->{err};
+like($advice, qr/exit code 1\. Mend that/, 'the reason is a whole sentence');
+$sql->('DROP FOREIGN TABLE broken');
+is(capture([ 'sh', '-c', $advice =~ /then run: (.*)/ ])->{status} . $sql->('SELECT DISTINCT ue_epoch(c) FROM people'), '0' . ($epoch + 1),
+	'and its advice leads to the new key that was asked for');
+
 $sql->(q{CREATE ROLE gone; CREATE TABLE orphan (c ue_ciphertext); ALTER TABLE orphan OWNER TO gone; CREATE ROLE keeper LOGIN;
 	SET ROLE keeper; BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT});
 $node->safe_psql('postgres', 'DROP OWNED BY gone; DROP ROLE gone');

@@ -134,6 +134,7 @@ report_database(const rotation *r, const value_counts *s)
 	return done;
 }
 
+/* In doubt, the rotation that was asked for may not have begun, and --resume would not begin it. */
 static bool
 summarize(const rotation *r)
 {
@@ -156,11 +157,12 @@ summarize(const rotation *r)
 			 keyfile_is_file(&r->file) ? r->file.name : "the keys", r->epoch,
 			 command_line(r->given, "retire", TAKES_KEY | TAKES(OPT_DATABASE)));
 	else
-		note("The rotation is incomplete. Keep all keys, deal with the above, and then run: %s "
-			 "--resume",
+		note("The rotation is incomplete. Keep all keys, deal with the above, and then run: %s%s",
 			 command_line(r->given, "rotate",
 						  TAKES_KEY | TAKES(OPT_DATABASE) | TAKES(OPT_JOBS) |
-							  TAKES(OPT_BATCH_SIZE) | TAKES(OPT_MAX_RATE)));
+							  TAKES(OPT_BATCH_SIZE) | TAKES(OPT_MAX_RATE) |
+							  (r->is_in_doubt ? TAKES(OPT_NEW_TAGS) : 0)),
+			 r->is_in_doubt ? "" : " --resume");
 	return done;
 }
 

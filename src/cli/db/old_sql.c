@@ -38,7 +38,7 @@ old_survey(database *db)
 		"        THEN 'See any warning above, or ask as a role that may read all of it.' "
 		"    END AS why_not_counted, "
 		"    CASE WHEN is_ours IS NOT TRUE "
-		"        THEN 'Refresh a materialized view, and rotate any other table as its owner.' "
+		"        THEN 'Rotate it as its owner, where it is stored; refresh a materialized view.' "
 		"    END AS why_not_rotated "
 		"FROM %s.ue_status_%s($1::pg_catalog.int4, $2::pg_catalog.int4%s) s "
 		"LEFT JOIN (SELECT oid, "

@@ -190,10 +190,9 @@ finish_task(reader *r, bool met_error)
 
 	if (met_error || (!is_remote(r) && r->checked != t->expected))
 	{
-		complain("%s: could read only %" PRId64 " of the %s in %s\nhint: %s", r->db->name,
-				 r->checked, counted(t->expected, "value"), t->table->table,
-				 is_lost || is_remote(r) ? "deal with the above, and verify again"
-										 : "verify as a role that may read all of its rows");
+		complain("%s: could read only %" PRId64 " of the %s in %s\n"
+				 "hint: deal with the above, and verify as a role that may read all of its rows",
+				 r->db->name, r->checked, counted(t->expected, "value"), t->table->table);
 		v->complete = false;
 	}
 	else

@@ -1,6 +1,7 @@
 #include "transaction.h"
 
 #include "access/xact.h"
+#include "common/string.h"
 #include "miscadmin.h"
 #include "storage/proc.h"
 #include "utils/fmgrprotos.h"
@@ -28,8 +29,10 @@ error_is_transient(const ErrorData *error)
 const char *
 error_summary(const ErrorData *error)
 {
-	return error->detail != NULL ? psprintf("%s. %s", error->message, error->detail)
-								 : psprintf("%s.", error->message);
+	const char *summary =
+		error->detail != NULL ? psprintf("%s. %s", error->message, error->detail) : error->message;
+
+	return psprintf("%s%s", summary, pg_str_endswith(summary, ".") ? "" : ".");
 }
 
 void

@@ -45,20 +45,20 @@ const char *
 rewrite_obstacle(const encrypted_table *table, const encrypted_column *column)
 {
 	if (table->kind == RELKIND_MATVIEW)
-		return psprintf("It is in a materialized view: run REFRESH MATERIALIZED VIEW %s once its "
-						"sources are rotated.",
+		return psprintf("It is in a materialized view: its owner must run "
+						"REFRESH MATERIALIZED VIEW %s once its sources are rotated.",
 						table->name);
 	if (table->kind == RELKIND_FOREIGN_TABLE)
 		return "It is in a foreign table: rotate it on the server that stores it, which \"ue "
 			   "rotate\" takes as a further -d.";
+	if (column->shape == SHAPE_NESTED)
+		return "Its ciphertexts lie inside a composite, a range or an inner array: UPDATE those "
+			   "fields with ue_update(), and a token from \"ue token\".";
+	if (column->generated)
+		return "It is a generated column, and changes only with its source: rotate that.";
 	if (!caller_owns(table->oid))
 		return psprintf("It needs the rights of the table's owner: rotate it as role \"%s\".",
 						owner_name(table));
-	if (column->shape == SHAPE_NESTED)
-		return "Its ciphertexts lie inside a composite, a range or an inner array: UPDATE those "
-			   "fields with ue_update().";
-	if (column->generated)
-		return "It is a generated column, and changes only with its source: rotate that.";
 	return table->unwritable != NULL ? table->unwritable : table->unreadable;
 }
 
