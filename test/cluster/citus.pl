@@ -156,6 +156,20 @@ sql(q{SELECT create_distributed_table('fleeting', 'id', colocate_with => 'none')
 like($reader->(q{SELECT n_values, why_not_counted FROM ue_survey('{fleeting}', 1, 2); ROLLBACK}), qr/\A\|.*after the snapshot/,
 	'a table that is distributed between the parts of a count has no count');
 
+# Its ancestors are looked up after the count has found the table to be local.
+sql('CREATE TABLE overtaken AS TABLE local');
+my $catalog = session($coordinator->connstr('postgres') . " user=$owner");
+$dropper->('BEGIN; LOCK overtaken');
+my $part = start([qw(psql -XAtq)], q{BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT n_values, why_not_counted FROM ue_survey('{overtaken}', 0, 2);});
+wait_for($coordinator, q{count(*) > 0 FROM pg_locks WHERE NOT granted AND relation = 'overtaken'::regclass});
+$catalog->('BEGIN; LOCK pg_inherits');
+$dropper->('COMMIT');
+1 until $catalog->(q{SELECT count(*) > 0 FROM pg_locks WHERE NOT granted AND relation = 'pg_inherits'::regclass}) eq 't';
+$catalog->(q{SELECT create_distributed_table('overtaken', 'id', colocate_with => 'none'); COMMIT});
+like(finish($part)->{out}, qr/\A\|.*after the snapshot/, 'nor has one that is distributed in mid-count');
+$catalog->('DROP TABLE overtaken');
+$catalog->();
+
 # The count gives up on one table, which is dropped while it waits for the next.  Those are larger, and so come later.
 sql(join q{}, map { "CREATE TABLE gate$_ AS TABLE local; ANALYZE gate$_;" } 1 .. 20);
 my $gates = join ', ', map { "gate$_" } 1 .. 20;

@@ -65,6 +65,8 @@ for my $spare (qw(int ue_ciphertext))
 	my $move = 'INSERT INTO s.early SELECT id, p[1].c FROM s.nest; ALTER TYPE s.pair DROP ATTRIBUTE c';
 	is(during("$_; $move", $count, $nest)->{out}, "10|f\n", "ue_status counts through a move out of a field beside $spare, behind $_")
 	  for 'LOCK s.nest', 'REINDEX INDEX s.by_id';
+	like(during("REINDEX INDEX s.by_id; $move", "SELECT count(*) FROM ue_values('s.nest', 0, 99)", $nest)->{err}, qr/changed meanwhile/,
+		'ue_values fails rather than leave the field out');
 
 	refill();
 	$node->safe_psql('postgres', $nest);
@@ -74,8 +76,15 @@ for my $spare (qw(int ue_ciphertext))
 }
 
 refill();
-$other->('CREATE TABLE s.other (x int); CREATE TABLE s.history (old s.other); BEGIN; LOCK s.other');
+$other->(q{CREATE TABLE s.other (x int); CREATE TABLE s.history (old s.other DEFAULT '(1)'); CREATE TYPE s.pair AS (c ue_ciphertext, o s.other);
+	CREATE TABLE s.nest AS SELECT ROW(NULL, ROW(1))::s.pair; BEGIN; LOCK s.other});
 is(capture([qw(psql -XAt)], "\\set token `cat token`\nCALL ue_rotate(:'token')")->{out}, "10|0\n", "a lock on a row type's table stops nothing");
+is($reader->(q{CALL ue_retire('pii'); CALL ue_unretire('pii')}), '', 'nor does it stop a retirement');
+$other->('ROLLBACK');
+
+$other->('CREATE TYPE s.inner AS (x int); CREATE TYPE s.outer AS (i s.inner)');
+$other->('BEGIN; ALTER TYPE s.outer DROP ATTRIBUTE i; ALTER TYPE s.inner ADD ATTRIBUTE o s.outer');
+is($reader->(q{CALL ue_retire('pii'); CALL ue_unretire('pii')}), '', 'nor do two types that are trading places');
 $other->('ROLLBACK');
 
 refill();

@@ -21,13 +21,14 @@ const cluster_operations *cluster;
 static List *
 relations_with_ciphertext(Oid schema, Snapshot snapshot)
 {
-	shape_search search = {extension_type(schema, "ue_ciphertext"), snapshot};
+	bool is_dirty = snapshot->snapshot_type == SNAPSHOT_DIRTY;
+	shape_search search = {extension_type(schema, "ue_ciphertext"), is_dirty ? NULL : snapshot};
 	catalog_scan scan = catalog_scan_all(AttributeRelationId, snapshot);
 	const FormData_pg_attribute *column;
 	List *found = NIL;
 
 	while ((column = catalog_scan_next(&scan)) != NULL)
-		if ((snapshot->snapshot_type != SNAPSHOT_DIRTY || TransactionIdIsValid(snapshot->xmin)) &&
+		if ((!is_dirty || TransactionIdIsValid(snapshot->xmin)) &&
 			shape_of(column->atttypid, &search) != SHAPE_NONE)
 			found = lappend_oid(found, column->attrelid);
 	list_sort(found, list_oid_cmp);
@@ -228,8 +229,7 @@ update_obstacle(Relation relation)
 
 	for (int i = 0; rules != NULL && i < rules->numLocks; i++)
 		if (rules->rules[i]->event == CMD_UPDATE && rules->rules[i]->enabled != RULE_DISABLED)
-			return "The table has a rule on UPDATE: disable that meanwhile, or UPDATE with "
-				   "ue_update().";
+			return "The table has a rule on UPDATE: disable that rule meanwhile.";
 	if (publishes_without_identity(relation))
 		return "The table is in a publication, and has no replica identity that suits it: set one "
 			   "with ALTER TABLE, or change the publication's columns or row filter.";
@@ -281,8 +281,9 @@ bool
 snapshot_can_read(Snapshot snapshot, const encrypted_table *table)
 {
 	const encrypted_table *then = describe(table->schema, table->oid, snapshot);
-	bool same = then != NULL && then->filenode == table->filenode &&
-				then->storage == table->storage && !then->has_lost_field &&
+	bool is_remote = table->kind == RELKIND_RELATION && cluster->keeps_rows_of(table->oid, NULL);
+	bool same = then != NULL && then->filenode == table->filenode && !then->has_lost_field &&
+				then->storage == table->storage && table->storage->is_remote == is_remote &&
 				list_length(then->columns) == list_length(table->columns);
 
 	for (int i = 0; same && i < list_length(table->columns); i++)

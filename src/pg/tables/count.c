@@ -98,10 +98,6 @@ lock_and_count(void *argument)
 		(c->owned_keyrings != NIL ||
 		 bms_num_members(count->closed_columns) < list_length(table->columns)))
 		count_rows(c);
-	if (c->outdated)
-		*count =
-			(table_count){table, .unknown = "A shard was moved, or a field dropped, meanwhile.",
-						  .worth_retrying = true};
 }
 
 static void

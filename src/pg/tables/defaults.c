@@ -39,10 +39,11 @@ inspect_constant(search *s, const Const *constant)
 
 	if (constant->consttype == BYTEAOID)
 		inspect_value(constant->constvalue, s);
-	else if (constant->consttype != TEXTOID)
+	else if (shape_of(constant->consttype, &(shape_search){s->ciphertext_type}) != SHAPE_NONE)
 		visit_values(constant->constvalue, constant->consttype, s->ciphertext_type, inspect_value,
 					 s);
-	else if (ue_from_text(&binary, UE_KIND_CIPHERTEXT, datum_bytes(constant->constvalue)) == UE_OK)
+	else if (constant->consttype == TEXTOID &&
+			 ue_from_text(&binary, UE_KIND_CIPHERTEXT, datum_bytes(constant->constvalue)) == UE_OK)
 	{
 		inspect_bytes(s, ue_view(binary));
 		ue_buffer_free(&binary);

@@ -76,6 +76,8 @@ read_here(const encrypted_table *table, block_range blocks, value_receiver recei
 		refuse_to_read(table, COMPRESSED_CHUNK);
 	read_values(table, rows_in_blocks(blocks.first, blocks.end, (row_share){0}), snapshot, receive,
 				argument);
+	if (!snapshot_can_read(snapshot, table))
+		fail_for_change(table->name);
 	UnregisterSnapshot(snapshot);
 }
 

@@ -110,11 +110,12 @@ walk_composite(const walk *w, Datum datum)
 
 	for (int i = 0; i < fields->natts; i++)
 	{
+		Oid type = TupleDescAttr(fields, i)->atttypid; /* none, if it is dropped */
 		bool is_null;
 		Datum field = heap_getattr(&tuple, i + 1, fields, &is_null);
 
-		if (!is_null && !TupleDescAttr(fields, i)->attisdropped)
-			walk_datum(w, field, TupleDescAttr(fields, i)->atttypid);
+		if (!is_null && shape_of(type, &(shape_search){w->ciphertext_type}) != SHAPE_NONE)
+			walk_datum(w, field, type);
 	}
 	ReleaseTupleDesc(fields);
 }

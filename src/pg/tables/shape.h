@@ -18,9 +18,8 @@ typedef enum shape
 typedef struct shape_search
 {
 	Oid ciphertext_type;
-	Snapshot snapshot; /* for the fields of composites */
-	/* Whether a field with ciphertexts has been dropped since, which no lock on a table prevents.
-	 */
+	Snapshot snapshot; /* for the fields of composites; NULL for the present */
+	/* Whether a field with ciphertexts has been dropped since.  No table's lock prevents that. */
 	bool met_dropped_field;
 } shape_search;
 
@@ -28,7 +27,7 @@ shape shape_of(Oid type, shape_search *search);
 
 typedef void (*value_visitor)(Datum ciphertext, void *argument);
 
-/* Visits every ciphertext in a datum that is not NULL. */
+/* Visits every ciphertext in a datum that is not NULL.  A row type waits for its table's lock. */
 void visit_values(Datum datum, Oid type, Oid ciphertext_type, value_visitor visit, void *argument);
 
 #endif

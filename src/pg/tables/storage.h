@@ -53,8 +53,7 @@ typedef struct storage
 				 void *argument);
 	int64 (*replace)(const struct encrypted_table *table, block_range blocks, Datum spent,
 					 Datum fresh);
-	/* Between transactions, on a list of table_sweep.  A cluster sweeps the local ones meanwhile.
-	 */
+	/* Between transactions, on a list of table_sweep.  A cluster sweeps the local ones too. */
 	void (*sweep)(struct sweeper *sweeper, const List *due);
 	/* Given how many values are still to do. */
 	bool (*is_worth_repeating)(const struct table_sweep *sweep, int64 pending);
