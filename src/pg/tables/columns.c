@@ -89,7 +89,7 @@ ancestors_of(Oid relation, Snapshot snapshot)
 }
 
 static encrypted_table *
-describe(Oid schema, Oid relation, Snapshot snapshot)
+describe(Oid schema, Oid relation, Snapshot snapshot, bool with_ancestors)
 {
 	catalog_scan scan = catalog_scan_by_oid(RelationRelationId, ClassOidIndexId, Anum_pg_class_oid,
 											relation, snapshot);
@@ -113,7 +113,7 @@ describe(Oid schema, Oid relation, Snapshot snapshot)
 	table->schema = schema;
 	table->ciphertext_type = extension_type(schema, "ue_ciphertext");
 	add_columns(table, snapshot);
-	table->ancestors = ancestors_of(relation, snapshot);
+	table->ancestors = with_ancestors ? ancestors_of(relation, snapshot) : NIL;
 	return table;
 }
 
@@ -148,7 +148,7 @@ list_encrypted_tables(Oid schema, chosen_tables chosen, Snapshot snapshot)
 
 	foreach_oid (relation, relations)
 	{
-		encrypted_table *table = describe(schema, relation, snapshot);
+		encrypted_table *table = describe(schema, relation, snapshot, true);
 
 		if (table != NULL && is_chosen(table, chosen, shards))
 			tables = lappend(tables, table);
@@ -268,7 +268,7 @@ lock_encrypted_table(Oid schema, Oid relation, LOCKMODE lock)
 		return NULL;
 
 	Snapshot now = RegisterSnapshot(GetLatestSnapshot());
-	encrypted_table *table = describe(schema, relation, now);
+	encrypted_table *table = describe(schema, relation, now, true);
 
 	if (table != NULL)
 		add_locked_facts(table, opened);
@@ -280,7 +280,7 @@ lock_encrypted_table(Oid schema, Oid relation, LOCKMODE lock)
 bool
 snapshot_can_read(Snapshot snapshot, const encrypted_table *table)
 {
-	const encrypted_table *then = describe(table->schema, table->oid, snapshot);
+	const encrypted_table *then = describe(table->schema, table->oid, snapshot, false);
 	bool is_remote = table->kind == RELKIND_RELATION && cluster->keeps_rows_of(table->oid, NULL);
 	bool same = then != NULL && then->filenode == table->filenode && !then->has_lost_field &&
 				then->storage == table->storage && table->storage->is_remote == is_remote &&

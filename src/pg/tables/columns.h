@@ -76,7 +76,7 @@ encrypted_table *lock_encrypted_table(Oid schema, Oid relation, LOCKMODE lock);
 /*
  * Whether the snapshot is new enough for the locked table.  ALTER TABLE and TRUNCATE are not
  * MVCC-safe: an older snapshot finds the table empty, or misses a column.  The lock does not stop
- * a field's being dropped, or the table's being distributed, so ask again after reading.
+ * a field's being dropped, or the table's being distributed, so ask after reading.
  */
 bool snapshot_can_read(Snapshot snapshot, const encrypted_table *table);
 /* For a query on the locked table, which names its encrypted columns. */

@@ -64,8 +64,7 @@ count_rows(counter *c)
 	const key_count *entry;
 
 	c->tally.keys = hash_create_here("ue count", key_size, sizeof(key_count));
-	c->outdated = !c->count->table->storage->count(c->count->table, &c->tally) ||
-				  !snapshot_can_read(c->tally.snapshot, c->count->table);
+	c->outdated = !c->count->table->storage->count(c->count->table, &c->tally);
 	hash_seq_init(&entries, c->tally.keys);
 	while ((entry = hash_seq_search(&entries)) != NULL)
 		if (!bms_is_member(entry->column, c->count->closed_columns) ||
@@ -84,7 +83,7 @@ lock_and_count(void *argument)
 	const encrypted_table *table =
 		lock_encrypted_table(c->tally.request->schema, count->table->oid, AccessShareLock);
 
-	c->outdated = table == NULL || !snapshot_can_read(c->tally.snapshot, table);
+	c->outdated = table == NULL || table->columns == NIL;
 	if (c->outdated)
 		return;
 	count->table = table;
@@ -98,6 +97,7 @@ lock_and_count(void *argument)
 		(c->owned_keyrings != NIL ||
 		 bms_num_members(count->closed_columns) < list_length(table->columns)))
 		count_rows(c);
+	c->outdated = c->outdated || !snapshot_can_read(c->tally.snapshot, table);
 }
 
 static void
