@@ -57,7 +57,7 @@ for my $name (sort keys %changes)
 }
 is(during($changes{'a rewrite'}, "SELECT count(*) FROM ue_values('s.t', 0, 99)")->{out}, "10\n", 'ue_values reads through a rewrite');
 
-# Dropping a field locks no table that holds the type.  The index's lock stops a count after it has checked the table.
+# Dropping a field locks no table that holds the type.  The index's lock stops a count after it has listed the table's columns.
 for my $spare (qw(int ue_ciphertext))
 {
 	my $nest = qq{CREATE TYPE s.pair AS (c ue_ciphertext, spare $spare);

@@ -69,7 +69,7 @@ publish_target(rotation *r, tried_token *token)
 	handles *key = public_key_of(r->target_key);
 
 	for (size_t i = ue_keyset_count(r->file.keys); i-- > 0 && token->source == NULL;)
-		if (key_name_at(r->file.keys, i)->epoch < r->epoch)
+		if (key_name_at(r->file.keys, i)->epoch < target_epoch(r))
 			(void) token_from(r, token, ue_keyset_at(r->file.keys, i));
 	if (!all_are_counted(r->found, r->n_databases))
 		leave(EXIT_INCOMPLETE);
@@ -78,7 +78,7 @@ publish_target(rotation *r, tried_token *token)
 		if (has_published_target(r, i))
 			continue;
 		publish(r->found[i].db, r->name, ue_view(key->buffer));
-		note("%s: published epoch %u as \"%s\".", r->found[i].db->name, r->epoch, r->name);
+		note("%s: published epoch %u as \"%s\".", r->found[i].db->name, target_epoch(r), r->name);
 	}
 	memory_free(key);
 	keyfile_unstage(&r->file, ue_secret_key_name(r->target_key));
@@ -117,7 +117,7 @@ report_database(const rotation *r, const value_counts *s)
 	for (const key_count *t = s->at; !s->failed && t < s->at + s->count; t++)
 	{
 		bool is_stray = count_is_of(t, r->target.keyring) &&
-						keyfile_find(&r->file, t->key_id) == NULL && t->epoch <= r->epoch;
+						keyfile_find(&r->file, t->key_id) == NULL && t->epoch <= target_epoch(r);
 
 		if (count_is_unknown(t, r->target.keyring))
 			complain_of_unknown(s->db, t);
@@ -146,15 +146,15 @@ summarize(const rotation *r)
 	if (done && r->is_in_doubt && r->rotated + r->reencrypted == 0)
 		die("the rotation to epoch %u was finished after all, and no new one has begun\nhint: run "
 			"this again",
-			r->epoch);
+			target_epoch(r));
 	note("Rotated %s to epoch %u in %.1f s (%.0f a second).", counted(r->rotated, "value"),
-		 r->epoch, seconds, (double) r->rotated / seconds);
+		 target_epoch(r), seconds, (double) r->rotated / seconds);
 	if (r->reencrypted > 0)
 		note("Encrypted %s anew, whose noise budget was spent%s.", counted(r->reencrypted, "value"),
 			 r->met_diverging_chain ? " or whose chain diverged" : "");
 	if (done)
 		note("None remain. Next: back up %s, and once all writers use epoch %u, run: %s",
-			 keyfile_is_file(&r->file) ? r->file.name : "the keys", r->epoch,
+			 keyfile_is_file(&r->file) ? r->file.name : "the keys", target_epoch(r),
 			 command_line(r->given, "retire", TAKES_KEY | TAKES(OPT_DATABASE)));
 	else
 		note("The rotation is incomplete. Keep all keys, deal with the above, and then run: %s%s",

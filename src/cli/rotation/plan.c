@@ -10,14 +10,13 @@
 bool
 is_behind(const rotation *r, const key_count *t)
 {
-	return count_is_of(t, r->target.keyring) && t->epoch < r->epoch;
+	return count_is_of(t, r->target.keyring) && t->epoch < target_epoch(r);
 }
 
 void
 aim_at_last_key(rotation *r)
 {
 	r->target_key = keyfile_last(&r->file);
-	r->epoch = ue_secret_key_name(r->target_key)->epoch;
 	r->target = ue_key_to_text(ue_secret_key_name(r->target_key));
 }
 
@@ -102,12 +101,12 @@ needs_new_epoch(rotation *r)
 	{
 		(void) keyfile_newest(&r->file);
 		if (why_chain_is_unfit(r) != NULL)
-			die("epoch %u %s\nhint: leave --resume out, and a further epoch is added", r->epoch,
-				why_chain_is_unfit(r));
+			die("epoch %u %s\nhint: leave --resume out, and a further epoch is added",
+				target_epoch(r), why_chain_is_unfit(r));
 		return false;
 	}
 	/* Nothing leads to epoch 0, and only a later epoch can unite two keys of the same one. */
-	return why_chain_is_unfit(r) != NULL || r->epoch == 0 ||
+	return why_chain_is_unfit(r) != NULL || target_epoch(r) == 0 ||
 		   ue_keyset_newest(&newest, r->file.keys) != UE_OK || is_finished(r);
 }
 

@@ -12,7 +12,6 @@ typedef struct rotation
 	keyfile file;
 	ue_key_text target; /* until it is settled, the file's last key */
 	const ue_secret_key *target_key;
-	uint32_t epoch; /* the target's */
 	/* For each database.  After an error there its values are unknown, and the others go on. */
 	value_counts *found;
 	publication *published;
@@ -30,6 +29,12 @@ typedef struct rotation
 	bool met_diverging_chain;
 	meter progress;
 } rotation;
+
+static inline uint32_t
+target_epoch(const rotation *r)
+{
+	return ue_secret_key_name(r->target_key)->epoch;
+}
 
 /* Under a key of the keyring that is older than the target. */
 bool is_behind(const rotation *r, const key_count *t);

@@ -6,7 +6,7 @@
 
 #include "utils/hsearch.h"
 
-/* In the current memory context.  Keys are compared as bytes, so they may have no padding. */
+/* In the current memory context.  Keys are compared as bytes, so they must not have padding. */
 static inline HTAB *
 hash_create_here(const char *name, size_t key_size, size_t entry_size)
 {

@@ -20,6 +20,12 @@ citus_catalog(const char *name)
 }
 
 bool
+citus_is_installed(void)
+{
+	return OidIsValid(citus_catalog("pg_dist_partition"));
+}
+
+bool
 citus_holds_rows_of(Oid relation, Snapshot snapshot)
 {
 	Oid tables = citus_catalog("pg_dist_partition");
@@ -41,7 +47,7 @@ citus_holds_rows_of(Oid relation, Snapshot snapshot)
 static List *
 ask_citus(const char *sql, int64 argument)
 {
-	if (!OidIsValid(citus_catalog("pg_dist_partition")))
+	if (!citus_is_installed())
 		return NIL;
 	return execute_for_texts(BOOTSTRAP_SUPERUSERID,
 							 (sql_query){sql, {INT8_PARAMETER(argument)}, GetLatestSnapshot()});

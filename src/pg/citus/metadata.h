@@ -20,6 +20,7 @@ typedef struct placement
 	bool is_first; /* of its shard */
 } placement;
 
+bool citus_is_installed(void);
 /* Whether the table's rows are in shards.  Reference tables and Citus's local ones are such too. */
 bool citus_holds_rows_of(Oid relation, Snapshot snapshot);
 /* The OIDs of the shards that this database stores, or of those that have been moved away. */

@@ -67,7 +67,7 @@ strays_here(Oid schema)
 List *
 describe_strays(Oid schema)
 {
-	List *sentences = strays_here(schema);
+	List *sentences = citus_is_installed() ? strays_here(schema) : NIL;
 
 	foreach_int (node, citus_workers(true))
 	{
