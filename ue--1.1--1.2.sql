@@ -108,3 +108,340 @@ BEGIN
 		EXECUTE pg_catalog.format('ALTER EVENT TRIGGER %1$I OWNER TO %2$I; ALTER FUNCTION %1$I() OWNER TO %2$I', member, founder);
 	END LOOP;
 END $$;
+
+-- For the ue command, when it converts a live column.
+
+CREATE FUNCTION ue_own_writes(relation regclass) RETURNS void
+	AS 'MODULE_PATHNAME', 'uepg_own_writes' LANGUAGE c VOLATILE STRICT;
+CREATE FUNCTION ue_keep_locks(relations regclass[]) RETURNS void
+	AS 'MODULE_PATHNAME', 'uepg_keep_locks' LANGUAGE c VOLATILE STRICT;
+-- It is declared IMMUTABLE so that the planner calls it.
+CREATE FUNCTION ue_needs_snapshot(relation regclass, after xid8) RETURNS boolean
+	AS 'MODULE_PATHNAME', 'uepg_needs_snapshot' LANGUAGE c IMMUTABLE STRICT;
+CREATE FUNCTION ue_passed_columns(
+	view regclass, relations regclass[], numbers smallint[],
+	OUT passed smallint[], OUT computes boolean, OUT names_by_position boolean
+) AS 'MODULE_PATHNAME', 'uepg_passed_columns' LANGUAGE c STABLE STRICT;
+
+-- The processes that may go on to read a table without the planner: COPY does, and pg_dump after
+-- its LOCK.  This is all that it tells of another role's statement.
+CREATE FUNCTION ue_copiers() RETURNS SETOF integer
+LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+	SELECT pid FROM pg_stat_activity
+	WHERE state IS DISTINCT FROM 'active' OR query ~* E'(^|[;\\n]|[*]/)\\s*(copy|lock)\\M'
+$$;
+
+-- A stale copy must not stay in a unique index, where it could collide with another row's value.
+CREATE FUNCTION ue_clear_copy() RETURNS trigger
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+	RETURN jsonb_populate_record(NEW, jsonb_build_object(TG_ARGV[0], NULL));
+END $$;
+
+-- The next two say how to carry over what depends on some columns, when those change between plain
+-- and encrypted.  They change nothing, and write their statements for their own search path.
+--
+--   step    text
+--   refuse  why the object cannot be carried over
+--   carry   the name of an object that can
+--   build   a statement to run beforehand, outside any transaction
+--   drop    a statement to run before the columns change
+--   create  a statement to run after they have
+
+CREATE FUNCTION ue_carry_views(relation regclass, columns name[])
+RETURNS TABLE (step text, object regclass, text text)
+LANGUAGE plpgsql STABLE STRICT SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+	ue regnamespace := (SELECT extnamespace FROM pg_extension WHERE extname = 'ue');
+	-- The columns that hold the values: those of the tables, and then those of views.
+	relations regclass[];
+	numbers smallint[];
+	remade regclass[] := '{}';
+	v record;
+	use record;
+BEGIN
+	WITH RECURSIVE family (member) AS (
+		SELECT relation::oid UNION SELECT inhrelid FROM pg_inherits JOIN family ON inhparent = member)
+	SELECT array_agg(member), array_agg(attnum) INTO relations, numbers
+	FROM family JOIN pg_attribute ON attrelid = member AND attname = ANY (columns);
+
+	-- Each after the views that it reads.  The limit is for views that read each other.
+	FOR v IN
+		WITH RECURSIVE above (view, rule, height) AS (
+			SELECT unnest(relations)::oid, 0::oid, 0
+			UNION SELECT ev_class, r.oid, height + 1
+			FROM above JOIN pg_depend ON (refclassid, refobjid) = ('pg_class'::regclass, view)
+				JOIN pg_rewrite r ON (r.tableoid, r.oid, ev_type) = (classid, objid, '1')
+			WHERE ev_class <> view AND height < 100)
+		SELECT view, rule, pg_describe_object('pg_class'::regclass, view, 0) AS name, relkind
+		FROM above JOIN pg_class ON oid = view WHERE height > 0
+		GROUP BY view, rule, relkind ORDER BY max(height), view
+	LOOP
+		EXECUTE format('SELECT * FROM %s.ue_passed_columns($1, $2, $3)', ue)
+			INTO use USING v.view::regclass, relations, numbers;
+		CONTINUE WHEN NOT use.computes AND NOT EXISTS (
+			SELECT FROM pg_depend
+			WHERE (classid, objid, refclassid) = ('pg_rewrite'::regclass, v.rule, 'pg_class'::regclass)
+				AND (refobjid = ANY (remade) OR (refobjid, refobjsubid) IN (SELECT * FROM unnest(relations, numbers))));
+		object := v.view;
+		text := CASE
+			WHEN use.computes THEN ' depends on the value, which it computes on or compares'
+			WHEN v.relkind = 'm' THEN ' depends on the column, and its stored rows cannot be carried over'
+			WHEN use.names_by_position THEN ' depends on the order of the columns, through a list of aliases'
+		END;
+		step := CASE WHEN text IS NULL THEN 'carry' ELSE 'refuse' END;
+		text := concat(v.name, text);
+		RETURN NEXT;
+		CONTINUE WHEN step = 'refuse';
+		remade := remade || object;
+		relations := relations || array_fill(object, ARRAY[cardinality(use.passed)]);
+		numbers := numbers || use.passed;
+	END LOOP;
+	IF remade = '{}' THEN
+		RETURN;
+	END IF;
+
+	RETURN QUERY
+	WITH views AS (SELECT tableoid, * FROM pg_class WHERE oid = ANY (remade))
+	SELECT DISTINCT 'refuse', c.oid::regclass, format('view %s must be made anew, but %s', c.oid::regclass, why)
+	FROM views c, LATERAL (
+		SELECT regexp_replace(pg_describe_object(classid, objid, objsubid), '^rule _RETURN on ', '') || ' depends on it'
+		FROM pg_depend JOIN pg_type t ON t.oid = reltype
+		WHERE deptype <> 'i'
+			AND (refclassid, refobjid) IN ((c.tableoid, c.oid), (t.tableoid, t.oid), (t.tableoid, typarray))
+			AND (classid, objid) NOT IN (
+				SELECT tableoid, oid FROM pg_rewrite
+				WHERE ev_type = '1' AND (ev_class = ANY (remade) OR refclassid = c.tableoid)
+				UNION ALL SELECT tableoid, oid FROM pg_trigger WHERE tgrelid = c.oid
+				UNION ALL SELECT tableoid, oid FROM pg_attrdef
+				WHERE adrelid = c.oid AND (adrelid, adnum) NOT IN (SELECT * FROM unnest(relations, numbers)))
+		UNION ALL SELECT 'it belongs to ' || pg_describe_object(refclassid, refobjid, 0)
+		FROM pg_depend WHERE (classid, objid) = (c.tableoid, c.oid) AND deptype = 'e'
+		UNION ALL SELECT 'it has a security label' FROM pg_seclabel WHERE (classoid, objoid) = (c.tableoid, c.oid)
+		UNION ALL SELECT 'it is temporary' WHERE relpersistence = 't'
+		UNION ALL SELECT format('it belongs to role %s', relowner::regrole) WHERE NOT pg_has_role(relowner, 'USAGE')
+		UNION ALL SELECT format('role %s lacks CREATE on its schema', oid::regrole) FROM pg_roles
+		WHERE (oid = relowner OR rolname = current_user) AND NOT has_schema_privilege(oid, relnamespace, 'CREATE')
+			AND NOT (SELECT rolsuper FROM pg_roles WHERE rolname = current_user)
+	) reasons (why);
+
+	RETURN QUERY SELECT 'drop', NULL::regclass, 'DROP VIEW ' || array_to_string(remade, ', ');
+
+	RETURN QUERY
+	SELECT 'create', name, statement
+	FROM unnest(remade) WITH ORDINALITY u (name, place) JOIN pg_class c ON oid = name,
+		-- The new view would get these by itself.
+		LATERAL (
+			SELECT array_agg(DISTINCT (aclexplode).grantee) FROM (
+				SELECT aclexplode(defaclacl) FROM pg_default_acl
+				WHERE pg_get_userbyid(defaclrole) = current_user AND defaclobjtype = 'r' AND defaclnamespace IN (0, relnamespace)
+			) e) defaults (grantees),
+		LATERAL (
+			SELECT 1, 0::bigint, format('CREATE VIEW %s %s AS %s', name, (
+				SELECT 'WITH (' || string_agg(format('%I = %L', option_name, option_value), ', ') || ')'
+				FROM pg_options_to_table(reloptions)), rtrim(pg_get_viewdef(c.oid), ';'))
+			UNION ALL SELECT 2, 0, format('ALTER VIEW %s OWNER TO %s', name, relowner::regrole)
+			UNION ALL SELECT 3, 0, format('REVOKE ALL ON %s FROM %s', name,
+				CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END)
+			FROM unnest(grantees || relowner) grantee WHERE relacl IS NOT NULL OR grantees IS NOT NULL
+			-- A grant keeps its grantor, if this role may act as that one.
+			UNION ALL SELECT 4 + (attname IS NOT NULL)::int, n, format('%sGRANT %s %s ON %s TO %s %s%s',
+				'SET LOCAL ROLE ' || acting || '; ', privilege_type, '(' || quote_ident(attname) || ')', name,
+				CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END,
+				CASE WHEN is_grantable THEN 'WITH GRANT OPTION' END,
+				CASE WHEN acting IS NOT NULL THEN format('; SET LOCAL ROLE %I', current_user) END)
+			FROM (
+				SELECT NULL, coalesce(relacl, CASE WHEN grantees IS NOT NULL THEN acldefault('r', relowner) END)
+				UNION ALL SELECT attname, attacl FROM pg_attribute WHERE attrelid = c.oid
+			) lists (attname, acl),
+				aclexplode(acl) WITH ORDINALITY g (grantor, grantee, privilege_type, is_grantable, n),
+				LATERAL (SELECT CASE WHEN grantor <> relowner AND pg_has_role(session_user, grantor, 'MEMBER')
+					THEN grantor::regrole::text END) a (acting)
+			UNION ALL SELECT 6, 0, format('ALTER VIEW %s ALTER %I SET DEFAULT %s', name, attname, pg_get_expr(adbin, adrelid))
+			FROM pg_attrdef JOIN pg_attribute ON (attrelid, attnum) = (adrelid, adnum) WHERE adrelid = c.oid
+			UNION ALL SELECT 6, 0, pg_get_triggerdef(oid) FROM pg_trigger WHERE tgrelid = c.oid
+			UNION ALL SELECT 7, 0, format('COMMENT ON %s %s IS %L',
+				CASE objsubid WHEN 0 THEN type ELSE 'COLUMN' END, identity, description)
+			FROM pg_description, pg_identify_object(classoid, objoid, objsubid)
+			WHERE (classoid, objoid) IN (
+				VALUES (c.tableoid, c.oid) UNION ALL SELECT tableoid, oid FROM pg_trigger WHERE tgrelid = c.oid)
+		) parts (part, n, statement)
+	ORDER BY place, part, n;
+END $$;
+
+-- With copies, each index is built on those beforehand, and then renamed.  An index on a tag cannot
+-- be a constraint, nor have the column's operator class or collation.  The last line of its comment
+-- keeps those for the way back.
+CREATE FUNCTION ue_carry_indexes(relation regclass, columns name[], labelled boolean[], copies name[])
+RETURNS TABLE (step text, object regclass, text text)
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+	ue regnamespace := (SELECT extnamespace FROM pg_extension WHERE extname = 'ue');
+	note_start CONSTANT text := 'Before ue encrypt-column: ';
+	note_pattern CONSTANT text := E'\n?' || note_start || '([{].*[}])$';
+	tree oid[] := ARRAY(
+		WITH RECURSIVE family (member) AS (
+			SELECT relation::oid UNION SELECT inhrelid FROM pg_inherits JOIN family ON inhparent = member)
+		TABLE family);
+	claimed name[] := '{}';
+	i record;
+	c record;
+	k record;
+	note jsonb;
+	keys text[];
+	constraint_keys text[];
+	predicate text;
+	storage text;
+	definition text;
+	built name;
+	built_on name[];
+	was_constraint boolean;
+BEGIN
+	-- Partitions' indexes come first, and those of their parents then find and attach them.
+	FOR i IN
+		SELECT x.*, r.relname, r.relkind, r.relispartition, r.relnamespace::regnamespace AS schema, r.reloptions,
+			amname, spcname, conname, indrelid::regclass AS on_table,
+			coalesce(obj_description(u.oid, 'pg_constraint'), obj_description(r.oid, 'pg_class')) AS comment,
+			coalesce(pg_describe_object(u.tableoid, u.oid, 0), pg_describe_object(r.tableoid, r.oid, 0)) AS name
+		FROM pg_index x JOIN pg_class r ON r.oid = indexrelid JOIN pg_am m ON m.oid = relam
+			LEFT JOIN pg_tablespace s ON s.oid = reltablespace
+			LEFT JOIN pg_constraint u ON (conrelid, conindid, contype) = (indrelid, indexrelid, 'u')
+		WHERE indrelid = ANY (tree) AND NOT indisprimary AND NOT indisexclusion AND (
+			SELECT bool_or(attname = ANY (columns)) AND NOT bool_or(attname = ANY (coalesce(copies, '{}')))
+			FROM pg_attribute WHERE attrelid = indrelid
+				AND (attnum = ANY (indkey) OR strpos(concat(indexprs, indpred), ':varattno ' || attnum || ' ') > 0))
+		ORDER BY relkind = 'I', (SELECT count(*) FROM pg_partition_ancestors(indexrelid)) DESC, indexrelid
+	LOOP
+		object := i.indexrelid;
+		built_on := CASE i.relkind WHEN 'i' THEN copies END;
+		note := coalesce(substring(obj_description(coalesce(pg_partition_root(object), object), 'pg_class'), note_pattern), '{}');
+		predicate := pg_get_expr(i.indpred, i.indrelid);
+		text := CASE
+			WHEN NOT i.indisvalid THEN 'is not valid'
+			WHEN i.amname NOT IN ('btree', 'hash') THEN 'is neither a btree nor a hash index'
+			WHEN NOT i.indimmediate THEN 'is deferrable, which an index on a tag cannot be'
+			WHEN i.indisreplident THEN 'is the replica identity, which an index on a tag cannot be'
+			WHEN i.indnullsnotdistinct THEN 'takes NULLs for equal, as it would those of an unfinished copy'
+		END;
+		keys := '{}';
+		constraint_keys := '{}';
+		FOR k IN
+			SELECT n, i.indkey[n - 1] AS number, pg_get_indexdef(object, n, false) AS key,
+				CASE i.indoption[n - 1] & 1 WHEN 1 THEN ' DESC' ELSE '' END ||
+					CASE i.indoption[n - 1] & 2 WHEN 2 THEN ' NULLS FIRST' ELSE ' NULLS LAST' END AS sorting,
+				nullif(i.indcollation[n - 1], 0)::regcollation::text AS collation,
+				format('%s.%I', opcnamespace::regnamespace, opcname) AS class, opcdefault,
+				(SELECT '(' || string_agg(format('%I = %L', option_name, option_value), ', ') || ')'
+					FROM pg_attribute, pg_options_to_table(attoptions) WHERE (attrelid, attnum) = (object, n)) AS options
+			FROM generate_series(1, i.indnkeyatts) n JOIN pg_opclass o ON o.oid = i.indclass[n - 1] ORDER BY n
+		LOOP
+			SELECT attname, attcollation, attnum = k.number AS is_plain, coalesce(copy, attname) AS copy INTO c
+			FROM unnest(columns, built_on) u (name, copy) JOIN pg_attribute ON (attrelid, attname) = (i.indrelid, name)
+			WHERE attnum = k.number
+				OR k.key IN (format('%s.ue_tag(%I)', ue, name), format('%s.ue_tag((%I)::%1$s.ue_ciphertext)', ue, name));
+			IF c.attname IS NULL THEN
+				constraint_keys := constraint_keys || CASE WHEN k.number <> 0 THEN k.key END;
+				k.key := concat_ws(' ', '(' || k.key || ')', 'COLLATE ' || k.collation, k.class, k.options);
+			ELSIF c.is_plain THEN
+				note := note || jsonb_strip_nulls(jsonb_build_object(
+					'constraint', nullif(i.conname IS NOT NULL, false),
+					'class ' || k.n, CASE WHEN NOT k.opcdefault THEN k.class END,
+					'collation ' || k.n, nullif(k.collation, c.attcollation::regcollation::text)));
+				k.key := format('%s.ue_tag(%I)', ue, c.copy);
+			ELSE
+				constraint_keys := constraint_keys || quote_ident(c.attname);
+				k.key := concat_ws(' ', quote_ident(c.copy), 'COLLATE ' || to_regcollation(note ->> ('collation ' || k.n)), (
+					SELECT DISTINCT class FROM pg_opclass, format('%s.%I', opcnamespace::regnamespace, opcname) class
+					WHERE class = note ->> ('class ' || k.n)));
+				note := note - ('class ' || k.n) - ('collation ' || k.n);
+			END IF;
+			keys := keys || (k.key || CASE i.amname WHEN 'btree' THEN k.sorting ELSE '' END);
+		END LOOP;
+
+		-- Beside its keys, the index may only ask whether the column IS NOT NULL.
+		FOR c IN
+			SELECT name, has_label, coalesce(copy, name) AS copy, attnum, attnum = ANY (indkey) AS is_listed,
+				regexp_count(concat(indexprs), var) AS in_keys, regexp_count(concat(indpred), var) AS in_predicate,
+				regexp_count(concat(indpred), '[{]NULLTEST :arg [{]VAR :varno 1 ' || var || '[^}]*[}] :nulltesttype 1 :argisrow false') AS tests,
+				(SELECT count(*) FROM generate_series(1, indnkeyatts) n WHERE pg_get_indexdef(object, n, false)
+					IN (format('%s.ue_tag(%I)', ue, name), format('%s.ue_tag((%I)::%1$s.ue_ciphertext)', ue, name))) AS tags,
+				string_to_array(predicate, format('(%I IS NOT NULL)', name)) AS around_tests
+			FROM pg_index, unnest(columns, labelled, built_on) u (name, has_label, copy), pg_attribute,
+				concat(':varattno ', attnum, ' ') var
+			WHERE indexrelid = object AND (attrelid, attname) = (indrelid, name)
+		LOOP
+			text := coalesce(CASE
+				WHEN c.in_keys > c.tags OR c.in_predicate > c.tests OR c.tests > 0 AND c.tests <> cardinality(c.around_tests) - 1
+					THEN 'computes on its value'
+				WHEN c.attnum = ANY (i.indkey[i.indnkeyatts:]) THEN 'has it in INCLUDE'
+				WHEN c.is_listed AND c.has_label IS NOT TRUE THEN 'can be carried over only to a column that gets a search label'
+			END, text);
+			IF c.tests > 0 THEN
+				predicate := replace(predicate, format('(%I IS NOT NULL)', c.name), format('(%I IS NOT NULL)', c.copy));
+			END IF;
+		END LOOP;
+		IF text IS NOT NULL THEN
+			RETURN QUERY SELECT 'refuse', object, format('%s depends on the column, and %s', i.name, text) WHERE NOT i.relispartition;
+			CONTINUE;
+		END IF;
+		RETURN QUERY SELECT 'carry', object, i.name;
+
+		storage := concat_ws(' ',
+			(SELECT 'INCLUDE (' || string_agg(pg_get_indexdef(object, n, false), ', ' ORDER BY n) || ')'
+				FROM generate_series(i.indnkeyatts + 1, i.indnatts) n),
+			(SELECT 'WITH (' || string_agg(format('%I = %L', option_name, option_value), ', ') || ')'
+				FROM pg_options_to_table(i.reloptions)));
+		definition := concat_ws(' ', format('ON %s USING %I (%s)', i.on_table, i.amname, array_to_string(keys, ', ')),
+			storage, 'TABLESPACE ' || quote_ident(i.spcname), 'WHERE ' || predicate);
+		was_constraint := note ? 'constraint' AND i.indisunique AND predicate IS NULL
+			AND cardinality(array_remove(constraint_keys, NULL)) = i.indnkeyatts;
+		-- By this name, an index that was built for another definition is not taken for the one.
+		built := CASE WHEN built_on IS NOT NULL
+			THEN 'ue_index_' || left(encode(sha256(convert_to(i.indexrelid || definition, 'UTF8')), 'hex'), 24) END;
+		claimed := claimed || built;
+		RETURN QUERY
+		SELECT 'build', object, statement FROM (VALUES
+			(format('DROP INDEX CONCURRENTLY IF EXISTS %s.%s', i.schema, built)),
+			(format('CREATE %s INDEX CONCURRENTLY %s %s', CASE WHEN i.indisunique THEN 'UNIQUE' END, built, definition))
+		) v (statement)
+		WHERE built IS NOT NULL AND NOT EXISTS (
+			SELECT FROM pg_index JOIN pg_class ON oid = indexrelid
+			WHERE (indrelid, relname, indisunique) = (i.indrelid, built, i.indisunique) AND indisvalid);
+		RETURN QUERY
+		SELECT 'drop', object, CASE WHEN i.conname IS NULL THEN format('DROP INDEX %s', object)
+			ELSE format('ALTER TABLE %s DROP CONSTRAINT %I', i.on_table, i.conname) END
+		WHERE NOT i.relispartition;
+
+		i.comment := concat_ws(E'\n', nullif(regexp_replace(i.comment, note_pattern, ''), ''),
+			CASE WHEN NOT was_constraint AND NOT i.relispartition THEN note_start || nullif(note, '{}')::text END);
+		RETURN QUERY
+		SELECT 'create', object, statement FROM (VALUES
+			(CASE
+				WHEN built IS NOT NULL THEN format('ALTER INDEX %s.%s RENAME TO %I', i.schema, built, i.relname)
+				WHEN was_constraint AND i.relkind = 'I' THEN format('ALTER TABLE %s ADD CONSTRAINT %I UNIQUE (%s) %s %s',
+					i.on_table, i.relname, array_to_string(constraint_keys, ', '), storage,
+					'USING INDEX TABLESPACE ' || quote_ident(i.spcname))
+				ELSE format('CREATE %s INDEX %I %s', CASE WHEN i.indisunique THEN 'UNIQUE' END, i.relname, definition)
+			END),
+			(CASE WHEN was_constraint AND i.relkind = 'i'
+				THEN format('ALTER TABLE %s ADD CONSTRAINT %I UNIQUE USING INDEX %2$I', i.on_table, i.relname) END),
+			(CASE WHEN i.indisclustered THEN format('ALTER TABLE %s CLUSTER ON %I', i.on_table, i.relname) END),
+			(CASE WHEN i.comment <> '' THEN format('COMMENT ON %s IS %L', CASE WHEN was_constraint
+				THEN format('CONSTRAINT %I ON %s', i.relname, i.on_table) ELSE 'INDEX ' || object END, i.comment) END)
+		) v (statement) WHERE statement IS NOT NULL;
+	END LOOP;
+
+	-- Those that were built for an index that has changed since, or is gone.
+	RETURN QUERY
+	SELECT DISTINCT 'drop', objid::regclass, format('DROP INDEX %s', objid::regclass)
+	FROM pg_attribute JOIN pg_depend ON (refclassid, refobjid, refobjsubid) = ('pg_class'::regclass, attrelid, attnum)
+		JOIN pg_class r ON (r.tableoid, r.oid) = (classid, objid)
+	WHERE attrelid = ANY (tree) AND attname = ANY (copies) AND starts_with(relname, 'ue_index_')
+		AND relname <> ALL (array_remove(claimed, NULL));
+END $$;
+
+GRANT EXECUTE ON FUNCTION
+	ue_own_writes(regclass), ue_keep_locks(regclass[]), ue_needs_snapshot(regclass, xid8), ue_copiers(),
+	ue_clear_copy(), ue_passed_columns(regclass, regclass[], smallint[]), ue_carry_views(regclass, name[]),
+	ue_carry_indexes(regclass, name[], boolean[], name[])
+TO PUBLIC;

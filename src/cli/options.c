@@ -95,18 +95,23 @@ refuse(const command *c, const char *problem)
 }
 
 static void
-record(options *given, const command *c, int option)
+note_option(options *given, const command *c, int option)
 {
 	if (option == OPT_HELP)
 		show_help(c);
-	if (option == OPT_DATABASE)
-		*ARRAY_ADD(given->databases, given->n_databases) = optarg;
-	else if (option == OPT_LABEL)
-		*ARRAY_ADD(given->labels, given->n_labels) = optarg;
-	/* Were the last --csv to win, the first one's columns would pass as plaintext. */
-	else if (given->value[option] != NULL)
-		refuse(c, format_text("--%s is given twice", known[option].name));
 	given->value[option] = optarg != NULL ? optarg : "";
+	*ARRAY_ADD(given->every[option].at, given->every[option].count) = given->value[option];
+}
+
+static bool
+may_repeat(const options *given, int option)
+{
+	bool has_several_columns =
+		(given->command->takes & TAKES_SEVERAL_COLUMNS) != 0 && given->every[OPT_COLUMN].count > 1;
+
+	return option == OPT_DATABASE || (option == OPT_LABEL && has_option(given, OPT_CSV)) ||
+		   (has_several_columns &&
+			(option == OPT_COLUMN || option == OPT_LABEL || option == OPT_TYPE));
 }
 
 static int
@@ -181,14 +186,16 @@ options_parse(const command *c, int argc, char **argv)
 			refuse(c, format_text("%s needs an argument", rejected_option(argv)));
 		if (id_of(code) < 0 || (code == 'h' && names_host(argc, argv)))
 			refuse_unknown(c, code == 'h' ? "-h" : rejected_option(argv));
-		record(&given, c, id_of(code));
+		note_option(&given, c, id_of(code));
 	}
 	if (optind < argc && c->operand != NO_OPERAND)
 		given.operand = argv[optind++];
 	if (optind < argc)
 		refuse(c, "too many arguments");
-	if (given.n_labels > 1 && !has_option(&given, OPT_CSV))
-		refuse(c, "--search is given twice");
+	/* Were the last --csv to win, the first one's columns would pass as plaintext. */
+	for (int i = 0; i < N_OPTIONS; i++)
+		if (given.every[i].count > 1 && !may_repeat(&given, i))
+			refuse(c, format_text("--%s is given twice", known[i].name));
 	if (given.operand == NULL && c->operand == REQUIRED_NAME)
 		refuse(c, "the key's NAME is missing");
 	return given;
@@ -300,11 +307,7 @@ command_line(const options *given, const char *command_name, uint64_t chosen)
 	text_append_format(&line, "ue %s %s", command_name,
 					   given->operand != NULL ? shell_word(given->operand) : "NAME");
 	for (int i = 0; i < N_OPTIONS; i++)
-	{
-		if ((chosen & TAKES(i)) == 0 || !has_option(given, i))
-			continue;
-		for (size_t n = 0; n < (i == OPT_DATABASE ? given->n_databases : 1); n++)
-			append_option(&line, i, i == OPT_DATABASE ? given->databases[n] : given->value[i]);
-	}
+		for (size_t n = 0; (chosen & TAKES(i)) != 0 && n < given->every[i].count; n++)
+			append_option(&line, i, given->every[i].at[n]);
 	return line.data;
 }

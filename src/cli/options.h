@@ -51,7 +51,15 @@ typedef enum option_id
 } option_id;
 
 #define TAKES(option) ((uint64_t) 1 << (option))
+/* --column may be repeated, and then so may the options that take COLUMN=VALUE. */
+#define TAKES_SEVERAL_COLUMNS TAKES(N_OPTIONS)
 #define TAKES_KEY (TAKES(OPT_KEY) | TAKES(OPT_WRAP) | TAKES(OPT_UNWRAP))
+
+typedef struct option_list
+{
+	const char **at;
+	size_t count;
+} option_list;
 
 typedef struct options
 {
@@ -59,10 +67,8 @@ typedef struct options
 	const char *value[N_OPTIONS];
 	const struct command *command;
 	const char *operand;
-	const char **databases;
-	size_t n_databases;
-	const char **labels; /* with --csv, one for each column */
-	size_t n_labels;
+	/* Each value, for the few options that may be repeated. */
+	option_list every[N_OPTIONS];
 } options;
 
 typedef struct command

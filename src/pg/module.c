@@ -6,6 +6,7 @@
 
 #include "base/running.h"
 #include "citus/citus.h"
+#include "swap/old_snapshots.h"
 #include "tables/local.h"
 
 PG_MODULE_MAGIC;
@@ -48,6 +49,7 @@ _PG_init(void)
 	errors_init();
 	statement_init();
 	running_init();
+	old_snapshots_init();
 	local_storage = &stored_here;
 	cluster = citus_init();
 	DefineCustomStringVariable("ue.kernel", "Selects the instruction set for the matrix product.",

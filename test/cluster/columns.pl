@@ -61,7 +61,7 @@ is(opened(qw(--context-column id)), $expected, 'and encrypts nothing twice');
 unlike(slurp_file($node->logfile), qr/secret \d|\b7365637265742/, 'no plaintext was sent');
 
 ue_ok("$_ pii -k pii.key") for qw(rotate retire);
-ue_fails("$decrypt $_", '', qr/wrong context/, "decrypting needs the context, also with $_") for qw(--finish --dry-run);
+ue_fails("$decrypt --context x $_", '', qr/wrong context/, "another context is refused, also with $_") for qw(--finish --dry-run);
 ue_ok($_) for 'keygen -k two.key', 'publish two -k two.key';
 ue_fails('encrypt-column two -k two.key --table t --column c', '', qr/not under "two"/, "another keyring's column is not taken for done");
 is(ue("$decrypt --context-column id --finish")->{status} . sql('COPY (TABLE t ORDER BY id) TO STDOUT CSV HEADER') . "\n", "0$expected", 'the way out, past a fence');
@@ -80,7 +80,7 @@ for my $holder (sort keys %bindings)
 }
 fresh_table();
 ue_ok($_) for $encrypt, 'encrypt-column pii -k pii.key --table t --column id --context-column c';
-ue_fails("$encrypt --finish", '', qr/is the context of column ue_new_id/, 'and so does that of a job that began later');
+ue_fails("$encrypt --finish", '', qr/is the context of column id,/, 'and so does that of a job that began later');
 fresh_table("$bindings{'a column'}; ALTER TABLE t ADD twin text; UPDATE t SET twin = c");
 is(ue("$encrypt --finish")->{status}, 0, 'unless another column has the same text');
 fresh_table("UPDATE t SET c = ''; $bindings{'a column'}");
@@ -89,9 +89,14 @@ is(ue("$encrypt --finish")->{status}, 0, 'or it is empty, as no context is');
 fresh_table();
 ue_ok($encrypt);
 sql('ALTER TABLE t RENAME c TO renamed');
-my ($abandoning) = ue('encrypt-column pii -k pii.key --table t --column renamed --finish')->{err} =~ /renamed or dropped.*with: ue (.*?)\n/s;
+ue_ok('encrypt-column pii -k pii.key --table t --column renamed --finish');
+is(columns() . ue_ok('decrypt -k pii.key', sql('SELECT renamed FROM t WHERE id = 7')), 'id renamedsecret 7', 'a job follows its column through a rename');
+fresh_table();
+ue_ok($encrypt);
+sql('ALTER TABLE t DROP c');
+my ($abandoning) = ue('encrypt-column pii -k pii.key --table t --column id --finish')->{err} =~ /renamed or dropped.*with: ue (.*?)\n/s;
 ue_ok($abandoning);
-is(columns(), 'id renamed', 'the copy of a renamed column is noticed, and can be dropped');
+is(columns(), 'id', 'the copy of a dropped column is noticed, and can be dropped');
 
 fresh_table();
 ue_ok($encrypt);
@@ -131,13 +136,6 @@ for my $case ([ 'varchar(3)', qr/round, cut or respell/ ], [ 'int', qr/\A(?!.*se
 }
 
 my %obstacles = (
-	'CREATE VIEW v AS SELECT c FROM t' => qr/view public.v depends/,
-	'CREATE INDEX lowered ON t (lower(c))' => qr/index public.lowered depends/,
-	'CREATE TABLE u AS SELECT c FROM t; ALTER TABLE u ADD UNIQUE (c); ALTER TABLE t ADD CONSTRAINT link FOREIGN KEY (c) REFERENCES u (c)' => qr/constraint link/,
-	'ALTER TABLE t ADD CONSTRAINT short CHECK (length(c) < 99)' => qr/constraint short/,
-	"ALTER TABLE t ALTER c SET DEFAULT 'none'" => qr/default value for column c/,
-	'ALTER TABLE t ADD g text GENERATED ALWAYS AS (upper(c)) STORED' => qr/column g/,
-	"CREATE POLICY mine ON t USING (c > '')" => qr/policy mine/,
 	'ALTER TABLE t ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY; CREATE POLICY few ON t USING (id = 1)' => qr/row-level security.*policy few/,
 	'CREATE RULE never AS ON UPDATE TO t DO INSTEAD NOTHING' => qr/rule never/,
 	'CREATE TABLE u (old t)' => qr/column old of table public.u holds whole rows/,
@@ -155,10 +153,6 @@ for my $obstacle (sort keys %obstacles)
 	my $refusal = ue("$encrypt --context-column id");
 	ok($refusal->{status} == 1 && $refusal->{err} =~ $obstacles{$obstacle} && columns() eq $before, "refused: $obstacle") or diag($refusal->{err});
 }
-fresh_table();
-ue_ok($encrypt);
-sql('CREATE VIEW late AS SELECT c FROM t');
-ue_fails("$encrypt --finish", '', qr/view public.late/, 'also when it comes between the steps');
 
 fresh_table(q{CREATE FUNCTION drift() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN NEW.c := NEW.c || ''.''; RETURN NEW; END';
 	CREATE TRIGGER drift BEFORE UPDATE ON t FOR ROW EXECUTE FUNCTION drift()});
@@ -177,7 +171,7 @@ sql(qq{DROP TABLE t CASCADE; CREATE DOMAIN required AS text NOT NULL;
 	COMMENT ON COLUMN $table.$column IS 'it''s \\ \@ =='; COMMENT ON COLUMN high.$column IS 'high';
 	GRANT SELECT ($column), UPDATE ($column) ON $table TO bob WITH GRANT OPTION; GRANT INSERT ($column) ON lowest TO PUBLIC});
 my $properties = qq{SELECT attrelid, attname, attnotnull OR atttypid = 'required'::regtype, attacl, col_description(attrelid, attnum),
-	(SELECT count(*) FROM pg_constraint WHERE conrelid = attrelid AND contype = 'c')
+	(SELECT count(*) FROM pg_constraint WHERE conrelid = attrelid AND contype = 'c' AND conname !~ '^ue_record_')
 	FROM pg_attribute JOIN pg_partition_tree(\$\$$table\$\$) ON relid = attrelid WHERE attnum > 0 AND NOT attisdropped ORDER BY 1, 2};
 my $before = sql($properties);
 ue_ok([ qw(encrypt-column pii -k pii.key --finish --table), $odd_table, '--column', $_ ]) for $odd_column, 'plain';

@@ -11,10 +11,12 @@ use IPC::Run;
 use PostgreSQL::Test::Cluster;
 use PostgreSQL::Test::Utils;
 use Test::More;
+use Time::HiRes qw(sleep);
 
 our @EXPORT_OK = qw(
   $source capture start finish ue ue_ok ue_fails ue_is_calm with_faults write_file key_count
-  new_node load_people half_rotate all_intact epochs wait_for session);
+  new_node load_people half_rotate all_intact epochs wait_for session
+  wait_until stopped_at stopped_after resume);
 our %EXPORT_TAGS = (all => \@EXPORT_OK);
 
 our $source = getcwd();
@@ -161,6 +163,57 @@ sub wait_for
 	my ($node, $condition) = @_;
 	$node->poll_query_until('postgres', "SELECT $condition") or die "never true: $condition";
 	return;
+}
+
+sub wait_until
+{
+	my ($holds) = @_;
+	for (1 .. 12_000)
+	{
+		return if $holds->();
+		sleep 0.005;
+	}
+	die 'never true';
+}
+
+sub process_of
+{
+	my ($job) = @_;
+	return $job->{harness}{KIDS}[0]{PID};
+}
+
+# A command that has stopped itself after so many of the events of faults.c, or has ended before.
+sub stopped_at
+{
+	my ($event, $arguments) = @_;
+	my $job = start([ 'env', "LD_PRELOAD=$source/build/faults.so", "FAULT_STOP=$event", @{ command_line($arguments) } ]);
+	wait_until(sub { slurp_file('/proc/' . process_of($job) . '/stat') =~ /\) [TZ] / });
+	return $job;
+}
+
+# A command that is stopped once the condition holds, at a moment when it has no lock on a table.
+sub stopped_after
+{
+	my ($arguments, $node, $condition) = @_;
+	my $job = start(command_line($arguments));
+	my $asking = session($node->connstr('postgres'));
+	wait_until(
+		sub {
+			kill 'CONT', process_of($job);
+			sleep 0.001;
+			kill 'STOP', process_of($job);
+			return $asking->(q{SELECT bool_and(state = 'idle') FROM pg_stat_activity WHERE backend_type = 'client backend' AND pid <> pg_backend_pid()}) eq 't'
+			  && $asking->("SELECT $condition") eq 't';
+		});
+	$asking->();
+	return $job;
+}
+
+sub resume
+{
+	my ($job) = @_;
+	kill 'CONT', process_of($job);
+	return finish($job);
 }
 
 # Starts a slow rotation, and interrupts it once it has done some rows.

@@ -2,6 +2,7 @@
  * For LD_PRELOAD.  An event is a write to a file, a flush, a rename, or a query sent to a server.
  *
  * FAULT_KILL=N      SIGKILL right after event N
+ * FAULT_STOP=N      SIGSTOP right after event N
  * FAULT_FULL=N      event N fails with ENOSPC
  * FAULT_TRACE=1     name each event on standard error
  * FAULT_DISK=FILE   while FILE exists, files whose path contains its content cannot grow
@@ -53,6 +54,8 @@ event_done(long result)
 {
 	if (is_event_of("FAULT_KILL"))
 		(void) raise(SIGKILL);
+	if (is_event_of("FAULT_STOP"))
+		(void) raise(SIGSTOP);
 	return result;
 }
 

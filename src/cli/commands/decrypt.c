@@ -3,6 +3,7 @@
 
 #include "commands.h"
 #include "csv/transform.h"
+#include "io/input.h"
 #include "io/lines.h"
 #include "io/output.h"
 #include "keys/keyfile.h"
@@ -23,7 +24,7 @@ decrypt_value(ue_bytes *value, ue_bytes line, ue_bytes context, const char *labe
 	(void) label;
 	ue_buffer_free(&c->binary->buffer);
 	ue_buffer_free(&c->result->buffer);
-	result = ue_from_text(&c->binary->buffer, UE_KIND_CIPHERTEXT, line);
+	result = parse_ciphertext(&c->binary->buffer, line);
 	if (result == UE_OK)
 		result =
 			ue_decrypt(&c->result->buffer, c->keys->decryptor, ue_view(c->binary->buffer), context);

@@ -4,7 +4,7 @@
 static int
 run(const options *given)
 {
-	return migrate_column(given, TO_PLAINTEXT);
+	return migrate_columns(given, TO_PLAINTEXT);
 }
 
 /* It takes --envelope, and ignores it, so that the options that went in also lead out. */
@@ -13,10 +13,12 @@ const command decrypt_column_command = {
 	run,
 	TAKES_MIGRATION | TAKES(OPT_ENVELOPE) | TAKES(OPT_TYPE),
 	REQUIRED_NAME,
-	"NAME -k FILE --table TABLE --column COLUMN [--context TEXT | --context-column COLUMN] "
+	"NAME -k FILE --table TABLE --column COLUMN... [--context TEXT | --context-column COLUMN] "
 	"[--type TYPE] [--finish | --abandon]",
-	"Turn an encrypted column into a plain one",
+	"Turn encrypted columns into plain ones",
 	"It works as \"ue encrypt-column\" does, the other way. It sends every plaintext to the "
-	"server.",
-	"ue decrypt-column pii -k pii.key --table people --column ssn --context-column id --finish",
+	"server.\n"
+	"A column that \"ue encrypt-column\" has encrypted needs no context option.\n"
+	"With several --column, give --type COLUMN=TYPE.",
+	"ue decrypt-column pii -k pii.key --table people --column ssn --finish",
 };

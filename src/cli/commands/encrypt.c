@@ -69,10 +69,11 @@ choose_key(cipher *c, const options *given)
 	keyfile file = keyfile_load(given);
 	const ue_secret_key *key = keyfile_for_writing(&file);
 
-	for (size_t i = 0; i < given->n_labels; i++)
+	for (size_t i = 0; i < given->every[OPT_LABEL].count; i++)
 	{
-		require_label(&file, has_option(given, OPT_CSV) ? csv_label_in(given->labels[i])
-														: given->labels[i]);
+		require_label(&file, has_option(given, OPT_CSV)
+								 ? csv_label_in(given->every[OPT_LABEL].at[i])
+								 : given->every[OPT_LABEL].at[i]);
 		require_searchable(&file, key);
 	}
 	c->keys = public_key_of(key);

@@ -6,6 +6,7 @@
 #include "db/rewrite.h"
 #include "db/tagged_column.h"
 #include "io/output.h"
+#include "keys/tagging.h"
 
 #define PREFIX "ue-ciphertext:"
 #define BATCH_BYTES ((size_t) 8 << 20)
@@ -126,13 +127,24 @@ lacks_label(const reencryption *job, database *db)
 					 job->schema, quoted_literal(db, job->label));
 }
 
+/* A token has taken it to a later key, where this run cannot follow, and left it its secret. */
+static const char *
+has_overtaken_value(const reencryption *job, const column *c, uint32_t budget)
+{
+	return has_any_value(
+		job, c,
+		format_text("%1$s.ue_keyring(ue_value) = '%2$s' AND %1$s.ue_epoch(ue_value) "
+					"> %3$u AND %1$s.ue_updates_left(ue_value) < %4$u",
+					job->schema, ue_key_to_text(&job->target).keyring, job->target.epoch, budget));
+}
+
 static void
-warn_of_relabelling(const reencryption *job, const table *t, const column *c)
+warn_of_relabelling(const reencryption *job, const premises *p, const column *c)
 {
 	int64_t count =
-		count_rows(t, has_value(job, c,
+		count_rows(p, has_value(job, c,
 								format_text("%s.ue_tag_label(ue_value) <> %s", job->schema,
-											quoted_literal(t->db, job->label))));
+											quoted_literal(p->table.db, job->label))));
 
 	if (count > 0)
 		warn_user("this replaces another label in %s, which lookups with that label then miss",
@@ -141,14 +153,14 @@ warn_of_relabelling(const reencryption *job, const table *t, const column *c)
 
 /* A lookup would pass them by. */
 static void
-report_unlabelled(const reencryption *job, const table *t, const column *c)
+report_unlabelled(const reencryption *job, const premises *p, const column *c)
 {
 	const char *is_ours = format_text("%s.ue_keyring(ue_value) = '%s'", job->schema,
 									  ue_key_to_text(&job->target).keyring);
-	const char *lacking = lacks_label(job, t->db);
+	const char *lacking = lacks_label(job, p->table.db);
 	int64_t others =
-		count_rows(t, has_any_value(job, c, format_text("NOT %s AND %s", is_ours, lacking)));
-	int64_t ours = count_rows(t, has_any_value(job, c, format_text("%s AND %s", is_ours, lacking)));
+		count_rows(p, has_any_value(job, c, format_text("NOT %s AND %s", is_ours, lacking)));
+	int64_t ours = count_rows(p, has_any_value(job, c, format_text("%s AND %s", is_ours, lacking)));
 
 	if (others > 0)
 		warn_user("no lookup finds %s of other keyrings, which lack that label",
@@ -174,8 +186,10 @@ written_before_now(database *db)
  * what is left to do, however rows move and whenever the command was stopped.
  */
 static void
-rewrite_until_fresh(rewrite *sweep, const char *is_due, const options *given)
+rewrite_until_fresh(rewrite *sweep, const char *is_due, const char *is_overtaken,
+					const options *given)
 {
+	const char *is_undone = format_text("%s OR %s", is_due, is_overtaken);
 	int64_t left = 1;
 
 	for (int pass = 0; pass < MAX_PASSES && left > 0; pass++)
@@ -183,10 +197,14 @@ rewrite_until_fresh(rewrite *sweep, const char *is_due, const options *given)
 		pause_until(seconds_now() + (pass > 1 ? PAUSE_SECONDS : 0));
 		(void) rewrite_pass(sweep, INT64_MAX);
 		sweep->pending = is_due;
-		left = count_rows(&sweep->table, is_due);
+		left = count_rows(sweep->premises, is_undone);
 	}
 	meter_end(&sweep->progress);
-	note("Encrypted %s of %s anew.", counted(sweep->written, "row"), sweep->table.name);
+	note("Encrypted %s of %s anew.", counted(sweep->written, "row"), sweep->premises->table.name);
+	if (left > 0 && count_rows(sweep->premises, is_overtaken) > 0)
+		die("%s still to do: a rotation has taken values to a key that is not published\n"
+			"hint: finish that with \"ue rotate --resume\", and run this again",
+			counted(left, "row"));
 	if (left > 0)
 		die("%s still to do: locked, kept by a trigger, or written under an old key%s\n"
 			"hint: run: %s --resume",
@@ -199,10 +217,15 @@ static int
 run(const options *given)
 {
 	keyfile file = keyfile_load(given);
-	rewrite sweep = rewrite_from(given);
-	const table *t = &sweep.table;
+	premises *p = memory_new(sizeof *p);
+	rewrite sweep = rewrite_from(given, p);
+	const table *t = &p->table;
 	column c = require_column(t, given->value[OPT_COLUMN]);
-	const ue_secret_key *key = keyfile_find(&file, require_publication(t->db, given, &file).key_id);
+
+	rely_on_column(p, &c);
+	p->key = require_publication(t->db, given, &file);
+
+	const ue_secret_key *key = keyfile_find(&file, p->key.key_id);
 	reencryption job = {*ue_secret_key_name(key),
 						t->db->schema,
 						keyfile_handles(&file, key),
@@ -214,16 +237,19 @@ run(const options *given)
 			"encrypt-column\" encrypts a plain column",
 			t->db->name, c.quoted, t->name);
 	if (job.label != NULL)
-		check_tagging(t, &c, given, &file, key);
+	{
+		check_lone_label(given);
+		check_tagging(t, &c, job.label, &file, key);
+	}
 	refuse_obstacles_to_rewriting(t, &c);
 
+	uint32_t budget = full_budget(&job);
 	const char *is_ours = has_value(&job, &c, "true");
 	const char *is_due = has_value(
 		&job, &c,
 		format_text(
 			"%1$s.ue_key_id(ue_value) <> '%2$s' OR %1$s.ue_updates_left(ue_value) < %3$u OR %4$s",
-			job.schema, ue_key_to_text(&job.target).id, full_budget(&job),
-			lacks_label(&job, t->db)));
+			job.schema, ue_key_to_text(&job.target).id, budget, lacks_label(&job, t->db)));
 
 	sweep.pending = has_option(given, OPT_RESUME)
 						? is_due
@@ -238,16 +264,16 @@ run(const options *given)
 	sweep.argument = &job;
 	sweep.batch_bytes = BATCH_BYTES;
 
-	int64_t pending = count_rows(t, sweep.pending);
+	int64_t pending = count_rows(p, sweep.pending);
 
-	if (pending == 0 && count_rows(t, is_ours) == 0 &&
-		count_rows(t, format_text("%s IS NOT NULL", c.quoted)) > 0)
+	if (pending == 0 && count_rows(p, is_ours) == 0 &&
+		count_rows(p, format_text("%s IS NOT NULL", c.quoted)) > 0)
 		die("%s: no value in column %s of %s is under \"%s\"\nhint: \"ue status\" shows their "
 			"keyrings",
 			t->db->name, c.quoted, t->name, given->operand);
 	warn_of_triggers(t);
 	if (job.label != NULL)
-		warn_of_relabelling(&job, t, &c);
+		warn_of_relabelling(&job, p, &c);
 	if (has_option(given, OPT_DRY_RUN))
 	{
 		report("Would encrypt %s of %s anew, under %s.\nNothing was changed.\n",
@@ -255,9 +281,9 @@ run(const options *given)
 		return EXIT_SUCCESS;
 	}
 	sweep.progress = meter_start("rows", pending, METER_ALWAYS);
-	rewrite_until_fresh(&sweep, is_due, given);
+	rewrite_until_fresh(&sweep, is_due, has_overtaken_value(&job, &c, budget), given);
 	if (job.label != NULL)
-		report_unlabelled(&job, t, &c);
+		report_unlabelled(&job, p, &c);
 	return EXIT_SUCCESS;
 }
 

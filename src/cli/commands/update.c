@@ -81,7 +81,7 @@ add_line(batch *b, ue_bytes line, const ue_token *token, size_t number)
 		return;
 	}
 
-	ue_result result = ue_from_text(value, UE_KIND_CIPHERTEXT, line);
+	ue_result result = parse_ciphertext(value, line);
 
 	if (result == UE_OK)
 		result = ue_update_needed(&needed, token, ue_view(*value));

@@ -1,4 +1,5 @@
 #include "commands.h"
+#include "db/contexts.h"
 #include "db/foreign.h"
 #include "db/verify.h"
 
@@ -11,8 +12,12 @@ run(const options *given)
 	find_tables_stored_elsewhere(all);
 
 	verdict found = verify_databases(all, &file);
+	bool is_sound = found.all_decrypt && found.tags_are_sound;
 
-	return found.all_decrypt && found.tags_are_sound ? EXIT_SUCCESS : EXIT_INCOMPLETE;
+	for (size_t i = 0; i < all.count; i++)
+		if (!found.counts[i].failed && PQstatus(all.at[i]->connection) == CONNECTION_OK)
+			is_sound &= verify_contexts(&found.counts[i], &file);
+	return is_sound ? EXIT_SUCCESS : EXIT_INCOMPLETE;
 }
 
 const command verify_command = {
@@ -23,6 +28,6 @@ const command verify_command = {
 	"-k FILE [-d DB]...",
 	"Check that every value of the keyring decrypts, and its tag",
 	"It lists the rows that fail, and no plaintext. Keep that list from untrusted writers.\n"
-	"It knows no contexts, so a value that was copied to another row passes.",
+	"It checks contexts only in the columns that \"ue encrypt-column\" has encrypted.",
 	"ue verify -k pii.key -d app",
 };

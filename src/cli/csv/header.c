@@ -356,8 +356,8 @@ csv_read_header(line_reader *lines, const options *given)
 	for (size_t i = 0; i < s.n_wanted; i++)
 		choose_column(&header, r, &s.wanted[i],
 					  has_option(given, OPT_CONTEXT_COLUMN) && i == s.n_wanted - 1);
-	for (size_t i = 0; i < given->n_labels; i++)
-		choose_label(&header, r, given->labels[i]);
+	for (size_t i = 0; i < given->every[OPT_LABEL].count; i++)
+		choose_label(&header, r, given->every[OPT_LABEL].at[i]);
 	for (size_t i = 0; i < s.n_readings; i++)
 		record_parser_free(s.readings[i].parser);
 	return header;

@@ -36,8 +36,10 @@ read_column(const table *t, const char *condition, const char *name)
 {
 	const char *sql = format_text(
 		"SELECT attname, quote_ident(attname), attnum, col_description(attrelid, attnum), "
+		"    " COLUMN_VERSION ", format_type(atttypid, atttypmod), nullif(attcollation, "
+		"    (SELECT typcollation FROM pg_type WHERE oid = atttypid))::regcollation, "
 		"    format_type(base, -1), base = 'bytea'::regtype, base = ours, element = ours, not_null "
-		"FROM pg_attribute, pg_typeof(NULL::%s.ue_ciphertext) ours, LATERAL ("
+		"FROM pg_attribute a, pg_typeof(NULL::%s.ue_ciphertext) ours, LATERAL ("
 		"    WITH RECURSIVE layer AS (SELECT t.*, 0 AS depth FROM pg_type t WHERE oid = atttypid "
 		"        UNION ALL SELECT t.*, depth + (l.typtype <> 'd')::int "
 		"        FROM layer l JOIN pg_type t ON t.oid IN (l.typbasetype, l.typelem)) "
@@ -51,15 +53,26 @@ read_column(const table *t, const char *condition, const char *name)
 
 	if (r->count == 0)
 		return (column){0};
-	return (column){row_text(r, 0, 0), row_text(r, 0, 1), row_number(r, 0, 2),
-					row_text(r, 0, 3), row_text(r, 0, 4), row_flag(r, 0, 5),
-					row_flag(r, 0, 6), row_flag(r, 0, 7), row_flag(r, 0, 8)};
+	return (column){row_text(r, 0, 0), row_text(r, 0, 1), row_number(r, 0, 2), row_text(r, 0, 3),
+					row_text(r, 0, 4), row_text(r, 0, 5), row_text(r, 0, 6),   row_text(r, 0, 7),
+					row_flag(r, 0, 8), row_flag(r, 0, 9), row_flag(r, 0, 10),  row_flag(r, 0, 11)};
 }
 
 column
 find_column(const table *t, const char *name)
 {
 	return read_column(t, "attname = $2::text", name);
+}
+
+column
+require_column_number(const table *t, const char *number)
+{
+	column found = read_column(t, "attnum::text = $2::text", number);
+
+	if (found.name == NULL)
+		die("%s: a column of %s has been dropped meanwhile\nhint: run this again", t->db->name,
+			t->name);
+	return found;
 }
 
 column
@@ -91,4 +104,12 @@ text_form_of(const char *quoted_column)
 	return format_text(
 		"CASE num_nulls(%1$s) WHEN 0 THEN convert_to(format('%%s', %1$s), 'UTF8') END",
 		quoted_column);
+}
+
+/* In a few legacy encodings, two characters share a code point. */
+const char *
+text_form_is_lossy(const char *quoted_column)
+{
+	return format_text("convert_from(%s, 'UTF8') <> format('%%s', %s) COLLATE \"C\"",
+					   text_form_of(quoted_column), quoted_column);
 }

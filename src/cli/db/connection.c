@@ -41,7 +41,8 @@ find_extension(database *db)
 	const rows *found = database_run(
 		db, SCRIPT(WITH_OWN_PATH "SELECT extnamespace::regnamespace, extversion, pg_backend_pid(), "
 								 "to_regclass('pg_catalog.pg_dist_partition') IS NOT NULL, "
-								 "EXISTS (SELECT FROM pg_extension WHERE extname = 'timescaledb') "
+								 "EXISTS (SELECT FROM pg_extension WHERE extname = 'timescaledb'), "
+								 "getdatabaseencoding() = 'UTF8' "
 								 "FROM pg_extension WHERE extname = 'ue'"));
 	char *after_major;
 
@@ -58,6 +59,7 @@ find_extension(database *db)
 	db->minor_version = strtol(after_major + (*after_major == '.'), NULL, 10);
 	db->has_citus = row_flag(found, 0, 3);
 	db->has_timescale = row_flag(found, 0, 4);
+	db->is_utf8 = row_flag(found, 0, 5);
 	db->pooled = row_number(found, 0, 2) != PQbackendPID(db->connection);
 }
 
@@ -139,20 +141,22 @@ check_conninfo(const char *conninfo)
 database_list
 databases_connect(const options *given)
 {
-	database_list all = {.count = given->n_databases > 0 ? given->n_databases : 1};
+	database_list all = {
+		.count = given->every[OPT_DATABASE].count > 0 ? given->every[OPT_DATABASE].count : 1};
 
 	all.at = memory_new(all.count * sizeof(database *));
-	for (size_t i = 0; i < given->n_databases; i++)
-		check_conninfo(given->databases[i]);
+	for (size_t i = 0; i < given->every[OPT_DATABASE].count; i++)
+		check_conninfo(given->every[OPT_DATABASE].at[i]);
 	for (size_t i = 0; i < all.count; i++)
-		all.at[i] = connect_to(given->n_databases > 0 ? given->databases[i] : NULL);
+		all.at[i] = connect_to(
+			given->every[OPT_DATABASE].count > 0 ? given->every[OPT_DATABASE].at[i] : NULL);
 	return all;
 }
 
 database *
 database_connect(const options *given)
 {
-	if (given->n_databases > 1)
+	if (given->every[OPT_DATABASE].count > 1)
 		die_of_usage("\"ue %s\" takes one -d\nhint: run it once for each database",
 					 given->command->name);
 	return databases_connect(given).at[0];

@@ -1,3 +1,6 @@
+#include <string.h>
+
+#include "column_record.h"
 #include "obstacles.h"
 
 #define MAX_LISTED 20
@@ -24,28 +27,10 @@ static const char to_rewriting[] =
 	"    JOIN pg_rewrite ON ev_class = rel AND ev_type = '2' AND ev_enabled <> 'D' "
 	"UNION SELECT format('it is a generated column in %s', rel) FROM col WHERE attgenerated <> '' ";
 
-static const char to_swapping[] =
-	/* Dropping the column would take these along, or be refused.  Fences and a pinned label go with
-	   a ciphertext. */
-	"UNION SELECT format('%s depends on it', "
-	"    regexp_replace(pg_describe_object(classid, objid, objsubid), '^rule _RETURN on ', '')) "
-	"    FROM col JOIN pg_depend d ON refclassid = 'pg_class'::regclass "
-	"        AND (refobjid, refobjsubid) = (attrelid, attnum) "
-	"    WHERE NOT EXISTS (SELECT FROM pg_constraint c WHERE classid = 'pg_constraint'::regclass "
-	"        AND c.oid = objid AND (contype = 'n' OR conname ~ '^ue_(fence|label)_' "
-	"        AND EXISTS (SELECT FROM pg_depend f "
-	"            JOIN pg_proc p ON (p.tableoid, p.oid) = (f.refclassid, f.refobjid) "
-	"            WHERE (f.classid, f.objid) = (d.classid, d.objid) "
-	"            AND prosrc IN ('uepg_fence', 'uepg_tag_label')))) "
-	"    AND NOT EXISTS (SELECT FROM pg_depend o JOIN pg_attribute a ON attname = $3::text "
-	"        AND (a.attrelid, a.attnum) = (o.refobjid, o.refobjsubid) "
-	"        WHERE d.classid = 'pg_class'::regclass "
-	"        AND (o.classid, o.objid) = (d.classid, d.objid)) "
+static const char to_copying[] =
 	"UNION SELECT format('it is in the partition key of %s', rel) FROM col "
 	"    JOIN pg_depend ON classid = 'pg_class'::regclass "
 	"    AND (objid, objsubid) = (attrelid, attnum) AND refobjid = attrelid AND deptype = 'i' "
-	"UNION SELECT format('its domain %s has a default', atttypid::regtype) FROM col "
-	"    JOIN pg_type t ON t.oid = atttypid WHERE typdefaultbin IS NOT NULL "
 	"UNION SELECT format('it has a security label in %s', rel) FROM col JOIN pg_seclabel "
 	"    ON classoid = 'pg_class'::regclass AND (objoid, objsubid) = (attrelid, attnum) "
 	"UNION SELECT format('%s inherits it from %s; name that table', rel, inhparent::regclass) "
@@ -66,6 +51,53 @@ static const char to_swapping[] =
 	"UNION SELECT format('a subscription writes to %s', rel) FROM tree "
 	"    JOIN pg_subscription_rel ON srrelid = rel ";
 
+/*
+ * Dropping the column or a job's own ($3) would take these along, or be refused.  Fences, a pinned
+ * label and records go with the column, and the job's indexes and triggers with the job.
+ */
+static const char to_swapping[] =
+	"SELECT format('%s depends on %s', "
+	"    regexp_replace(pg_describe_object(classid, objid, objsubid), '^rule _RETURN on ', ''), "
+	"    CASE a.attname WHEN $2::text THEN 'column ' ELSE 'the added column ' END "
+	"        || quote_ident(a.attname)) "
+	"    FROM tree JOIN pg_attribute a ON attrelid = oid "
+	"        AND (attname = $2::text OR attname = ANY ($3::name[])) "
+	"    JOIN pg_depend d ON refclassid = 'pg_class'::regclass "
+	"        AND (refobjid, refobjsubid) = (attrelid, attnum) "
+	"    WHERE NOT EXISTS (SELECT FROM pg_constraint k WHERE (k.tableoid, k.oid) = (classid, objid) "
+	"        AND (contype = 'n' OR " IS_RECORD " AND (conkey[1] = attnum OR attname <> $2::text) "
+	"        OR contype = 'u' AND $4::bool AND attname = $2::text "
+	"        OR conname ~ '^ue_(fence|label)_' AND EXISTS (SELECT FROM pg_depend f "
+	"            JOIN pg_proc p ON (p.tableoid, p.oid) = (f.refclassid, f.refobjid) "
+	"            WHERE (f.classid, f.objid) = (d.classid, d.objid) "
+	"            AND prosrc IN ('uepg_fence', 'uepg_tag_label')))) "
+	"    AND NOT EXISTS (SELECT FROM pg_class r WHERE (r.tableoid, r.oid) = (classid, objid) "
+	"        AND relkind IN ('i', 'I') AND (relname ~ '^ue_(pending|index)_' "
+	"        OR $4::bool AND attname = $2::text)) "
+	"    AND NOT EXISTS (SELECT FROM pg_trigger g WHERE (g.tableoid, g.oid) = (classid, objid) "
+	"        AND starts_with(tgname, 'ue_clear_') AND tgfoid::regproc::text ~ '[.]ue_clear_copy$') "
+	"    AND NOT EXISTS (SELECT FROM pg_rewrite w WHERE (w.tableoid, w.oid) = (classid, objid) "
+	"        AND ev_type = '1' AND $4::bool AND attname = $2::text) "
+	"UNION SELECT format('the domain %s of column %I has a default', atttypid::regtype, attname) "
+	"    FROM col JOIN pg_type t ON t.oid = atttypid WHERE typdefaultbin IS NOT NULL "
+	/* A reference to a whole row depends on none of its columns. */
+	"UNION SELECT format('%s uses whole rows of %s', "
+	"    regexp_replace(pg_describe_object(class, object, 0), '^rule _RETURN on ', ''), rel) "
+	"    FROM col, LATERAL (SELECT DISTINCT classid, objid FROM pg_depend "
+	"        WHERE (refclassid, refobjid) = ('pg_class'::regclass, rel::oid)) d (class, object), "
+	"    LATERAL (SELECT concat(ev_qual, ev_action) FROM pg_rewrite "
+	"        WHERE (tableoid, oid) = (class, object) AND NOT (ev_type = '1' AND $4::bool) "
+	"    UNION ALL SELECT concat(polqual, polwithcheck) FROM pg_policy "
+	"        WHERE (tableoid, oid) = (class, object) "
+	"    UNION ALL SELECT concat(indexprs, indpred) FROM pg_index "
+	"        WHERE ('pg_class'::regclass, indexrelid) = (class, object) "
+	"    UNION ALL SELECT conbin::text FROM pg_constraint WHERE (tableoid, oid) = (class, object) "
+	"    UNION ALL SELECT stxexprs::text FROM pg_statistic_ext "
+	"        WHERE (tableoid, oid) = (class, object) "
+	"    UNION ALL SELECT prosqlbody::text FROM pg_proc "
+	"        WHERE (tableoid, oid) = (class, object)) e (tree) "
+	"    WHERE strpos(e.tree, ':varattno 0 :vartype ' || reltype || ' ') > 0 ";
+
 /* Rows are fetched and stored by their place, and one in a shard or a compressed chunk has none. */
 static const char of_citus[] =
 	"UNION SELECT format('Citus keeps the rows of %s; undistribute_table() brings them back', rel) "
@@ -81,21 +113,39 @@ static const char of_timescale[] =
 	"h IN (SELECT rel::text FROM tree UNION SELECT inhparent::regclass::text FROM pg_inherits "
 	"WHERE inhrelid = $1::oid) ";
 
+void
+add_obstacle(obstacle_list *list, const char *sentence)
+{
+	const char *line = format_text("\n  %s", sentence);
+
+	if (list->count > 0 && strstr(format_text("%s\n", list->lines.data), format_text("%s\n", line)))
+		return;
+	if (list->count++ < MAX_LISTED)
+		text_append_string(&list->lines, line);
+	else if (list->count == MAX_LISTED + 1)
+		text_append_string(&list->lines, "\n  and more");
+}
+
+static void
+add_each(obstacle_list *list, const table *t, query q)
+{
+	rows *found = database_read(t->db, q);
+
+	for (int i = 0; i < found->count; i++)
+		add_obstacle(list, row_text(found, i, 0));
+	memory_free(found);
+}
+
 static void
 refuse_any(const table *t, const column *c, query q)
 {
-	rows *found = database_read(t->db, q);
-	text list = {0};
+	obstacle_list found = {0};
 
-	for (int i = 0; i < found->count && i < MAX_LISTED; i++)
-		text_append_format(&list, "\n  %s", row_text(found, i, 0));
-	if (found->count > MAX_LISTED)
-		text_append_format(&list, "\n  and %d more", found->count - MAX_LISTED);
-	if (found->count > 0)
+	add_each(&found, t, q);
+	if (found.count > 0)
 		die("%s: cannot work on column %s of %s:%s\nhint: drop or mend what is listed, and run "
 			"this again",
-			t->db->name, c->quoted, t->name, list.data);
-	memory_free(found);
+			t->db->name, c->quoted, t->name, found.lines.data);
 }
 
 static const char *
@@ -126,12 +176,21 @@ refuse_obstacles_to_rewriting(const table *t, const column *c)
 }
 
 void
-refuse_obstacles_to_swapping(const table *t, const column *c, const char *ours)
+refuse_obstacles_to_copying(const table *t, const column *c)
 {
 	refuse_any(t, c,
-			   QUERY(format_text(WITH_COLUMNS "%s %s %s %s ORDER BY 1", to_rewriting, to_swapping,
-								 of_extensions(t), of_not_null(t, c)),
-					 TEXT(t->oid), TEXT(c->name), TEXT(ours)));
+			   QUERY(format_text(WITH_COLUMNS "%s %s %s ORDER BY 1", to_rewriting, to_copying,
+								 of_extensions(t)),
+					 TEXT(t->oid), TEXT(c->name)));
+}
+
+void
+add_obstacles_to_swapping(obstacle_list *list, const table *t, const column *c, const char *added)
+{
+	add_each(list, t,
+			 QUERY(format_text(WITH_COLUMNS "%s %s ORDER BY 1", to_swapping, of_not_null(t, c)),
+				   TEXT(t->oid), TEXT(c->name), TEXT(added),
+				   TEXT(t->db->minor_version >= 2 ? "t" : "f")));
 }
 
 void
@@ -141,10 +200,13 @@ warn_of_triggers(const table *t)
 		t->db, QUERY(WITH_TREE "SELECT string_agg(DISTINCT quote_ident(tgname), ', ') FROM tree "
 							   "JOIN pg_trigger ON tgrelid = rel AND NOT tgisinternal "
 							   "AND tgenabled IN ('O', 'A') AND tgattr::text = '' "
+							   "AND NOT ($2::bool AND pg_get_triggerdef(pg_trigger.oid) "
+							   "    ~ 'ue_rotating[(][)]|[.]ue_clear_copy[(]') "
 							   "AND tgtype & 17 = 17", /* FOR EACH ROW, on UPDATE */
-					 TEXT(t->oid)));
+					 TEXT(t->oid), TEXT(t->db->minor_version >= 2 ? "t" : "f")));
 
 	if (row_text(r, 0, 0) != NULL)
-		warn_user("these triggers of %s fire for every row that is written: %s", t->name,
+		warn_user("these triggers of %s fire for every row that is written: %s\nhint: one that sets "
+"a timestamp or keeps a history should have WHEN (NOT ue_rotating())", t->name,
 				  row_text(r, 0, 0));
 }

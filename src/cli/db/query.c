@@ -1,3 +1,4 @@
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -72,6 +73,7 @@ database_send(database *db, query q)
 	}
 	db->flags = q.flags;
 	db->was_blocked = false;
+	db->failure[0] = 0;
 	note_activity(db);
 	/* A failure shows in the connection's state, which database_receive() checks. */
 	if ((q.flags & SEVERAL_COMMANDS) != 0)
@@ -84,8 +86,12 @@ database_send(database *db, query q)
 static void
 note_failure(database *db, const PGresult *result, bool *failed)
 {
+	if (!*failed && has_state(result, ""))
+		(void) snprintf(db->failure, sizeof db->failure, "%s",
+						PQresultErrorField(result, PG_DIAG_SQLSTATE));
 	if ((db->flags & MAY_BE_BLOCKED) != 0 &&
-		(has_state(result, "55P03") || has_state(result, "40")))
+		(has_state(result, "55P03") || has_state(result, "40") ||
+		 ((db->flags & MAY_TIME_OUT) != 0 && has_state(result, "57014"))))
 		db->was_blocked = true;
 	else if (!*failed && (db->flags & MAY_FAIL) == 0)
 		complain("%s", database_message(db, result));
@@ -139,6 +145,40 @@ database_result(database *db)
 	return NULL;
 }
 
+void
+database_send_all(database *db, const query *queries, size_t count)
+{
+	(void) PQenterPipelineMode(db->connection);
+	for (size_t i = 0; i < count; i++)
+		database_send(db, queries[i]);
+	(void) PQpipelineSync(db->connection);
+}
+
+rows *
+database_result_among(database *db, const query *queries, size_t count, size_t wanted)
+{
+	rows *kept = NULL;
+	bool failed = false;
+
+	for (size_t i = 0; i < count && PQstatus(db->connection) == CONNECTION_OK; i++)
+	{
+		db->flags = queries[i].flags;
+
+		rows *r = database_result(db);
+
+		failed |= r == NULL;
+		if (i == wanted)
+			kept = r;
+		else
+			memory_free(r);
+	}
+	PQclear(next_result(db));
+	if (PQexitPipelineMode(db->connection) && !failed)
+		return kept;
+	memory_free(kept);
+	return NULL;
+}
+
 rows *
 database_try(database *db, query q)
 {
@@ -166,11 +206,23 @@ database_do(database *db, query q)
 	memory_free(database_run(db, q));
 }
 
+bool
+database_do_unless_blocked(database *db, query q)
+{
+	rows *result = database_try(db, flagged(MAY_BE_BLOCKED, q));
+
+	if (result == NULL && !db->was_blocked)
+		leave(EXIT_INCOMPLETE);
+	memory_free(result);
+	return result != NULL;
+}
+
 #define READING_SETTINGS                                                                           \
 	"SET LOCAL search_path = pg_catalog, pg_temp; SET LOCAL row_security = off; "                  \
 	"SET LOCAL DateStyle = 'ISO, YMD'; SET LOCAL IntervalStyle = postgres; "                       \
 	"SET LOCAL TimeZone = 'UTC'; SET LOCAL extra_float_digits = 3; "                               \
-	"SET LOCAL bytea_output = hex; SET LOCAL jit = off"
+	"SET LOCAL bytea_output = hex; SET LOCAL jit = off; "                                          \
+	"SET LOCAL standard_conforming_strings = on; SET LOCAL quote_all_identifiers = off"
 
 static query
 start_of_reading(database *db)
@@ -191,6 +243,12 @@ void
 database_begin_reading(database *db)
 {
 	database_do(db, start_of_reading(db));
+}
+
+void
+database_fix_settings(database *db)
+{
+	database_do(db, SCRIPT(READING_SETTINGS));
 }
 
 void

@@ -18,6 +18,7 @@ typedef struct database
 	const char *name;   /* for messages; it holds no password */
 	const char *schema; /* the extension's, quoted */
 	long minor_version; /* of the extension's SQL */
+	bool is_utf8;
 	bool has_citus;
 	bool has_timescale;
 	/* An array literal of the foreign tables that another -d stores, or NULL if there are none. */
@@ -31,6 +32,7 @@ typedef struct database
 	/* The flags of the query that was sent last, and whether it was blocked. */
 	unsigned flags;
 	bool was_blocked;
+	char failure[sizeof "00000"]; /* its SQLSTATE, or "" */
 	/* Since when it has been silent, and after how many seconds to ask whose lock it waits for. */
 	double silent_since;
 	double look_at;
@@ -45,10 +47,12 @@ enum
 	/* If another transaction is in the way, it fails without a word and sets was_blocked. */
 	MAY_BE_BLOCKED = 4,
 	MAY_FAIL = 8, /* without a word */
-	SEVERAL_COMMANDS = 16
+	SEVERAL_COMMANDS = 16,
+	/* Its statement_timeout counts as being blocked. */
+	MAY_TIME_OUT = 32
 };
 
-#define MAX_PARAMETERS 6
+#define MAX_PARAMETERS 8
 
 /* Binary parameters have a size; text ones have none, and may be NULL. */
 typedef struct query
@@ -85,6 +89,12 @@ void database_send(database *db, query q);
 rows *database_receive(database *db, bool *failed);
 /* The last result of what was sent; NULL if it failed, after saying why. */
 rows *database_result(database *db);
+/*
+ * Several at once, so that the server never waits for this process between them.  After one has
+ * failed, the others are left out.  The second function gives one's result, or NULL if any failed.
+ */
+void database_send_all(database *db, const query *queries, size_t count);
+rows *database_result_among(database *db, const query *queries, size_t count, size_t wanted);
 /* Each sends and waits.  All but the first die if it fails. */
 rows *database_try(database *db, query q);
 rows *database_run(database *db, query q);
@@ -96,9 +106,14 @@ void database_do(database *db, query q);
  */
 void database_begin_reading(database *db);
 void database_end_reading(database *db);
+/* Those settings alone, until the open transaction ends. */
+void database_fix_settings(database *db);
 /* One query, between the two.  The second dies if it fails. */
 rows *database_try_read(database *db, query q);
 rows *database_read(database *db, query q);
+
+/* Runs a statement that may be blocked, and returns whether it was not.  It dies otherwise. */
+bool database_do_unless_blocked(database *db, query q);
 
 /* As an SQL literal, for a statement that takes no parameter. */
 const char *quoted_literal(database *db, const char *string);

@@ -8,6 +8,7 @@
 
 #define MAX_BATCH_ROWS 10000
 #define FIRST_BATCH_ROWS 16
+#define MAX_STEPS 7
 #define ALL_BLOCKS ((int64_t) UINT32_MAX)
 
 /* The OIDs that PostgreSQL has fixed for these types. */
@@ -25,15 +26,21 @@ enum
 	FETCHED_VALUE,
 	FETCHED_CONTEXT,
 	FETCHED_FILE,
-	FETCHED_PLACE_AS_TEXT
+	FETCHED_PLACE_AS_TEXT,
+	FETCHED_REFUSAL
 };
 
 typedef struct leaf_scan
 {
 	rewrite *job;
+	database *db;
+	const char *oid;
 	const char *name;
 	char *fetch;
-	char *store;
+	/* What stores a batch.  Each has its text on the heap. */
+	query steps[MAX_STEPS];
+	size_t n_steps;
+	size_t update_step;
 	block_walk walk;
 	/* The first row not looked at, in the next window's first block; and how many to take in. */
 	int64_t offset;
@@ -49,12 +56,14 @@ typedef struct batch
 } batch;
 
 rewrite
-rewrite_from(const options *given)
+rewrite_from(const options *given, premises *p)
 {
 	option_required(given, OPT_TABLE);
 	option_required(given, OPT_COLUMN);
 
-	rewrite job = {.batch_size = option_number(given, OPT_BATCH_SIZE, 1, INT32_MAX, 500),
+	rewrite job = {.premises = p,
+				   .if_refused = "mend it, and run this again",
+				   .batch_size = option_number(given, OPT_BATCH_SIZE, 1, INT32_MAX, 500),
 				   .max_rate = option_number(given, OPT_MAX_RATE, 1, INT32_MAX, 0)};
 
 	if (job.batch_size > MAX_BATCH_ROWS)
@@ -62,16 +71,19 @@ rewrite_from(const options *given)
 	/* No burst is longer than a second's worth. */
 	if (job.max_rate > 0 && job.max_rate < job.batch_size)
 		job.batch_size = job.max_rate;
-	job.table = require_table(database_connect(given), given->value[OPT_TABLE]);
+	*p = (premises){.table = require_table(database_connect(given), given->value[OPT_TABLE])};
+	/* Where a wait would hold others up, the job sets a limit of its own. */
+	if (!p->table.db->pooled)
+		database_do(p->table.db, COMMAND("SET lock_timeout = 0"));
 	return job;
 }
 
-int64_t
-count_rows(const table *t, const char *condition)
+char *
+declaring_own_writes(const database *db, const char *oid)
 {
-	return row_number(database_read(t->db, COMMAND(format_text("SELECT count(*) FROM %s WHERE %s",
-															   t->name, condition))),
-					  0, 0);
+	return db->minor_version < 2
+			   ? format_text("SELECT")
+			   : format_text("SELECT %s.ue_own_writes('%s'::pg_catalog.regclass)", db->schema, oid);
 }
 
 /* With an operator the planner reads just those blocks; with a function it can use an index. */
@@ -80,17 +92,18 @@ fetch_statement(const rewrite *job, const char *oid, const char *name)
 {
 	return format_text(
 		"SELECT place, version, value, context, "
-		"    pg_relation_filenode('%2$s'::oid)::text, place::text "
+		"    pg_relation_filenode('%2$s'::oid)::text, place::text, refusal "
 		"FROM (SELECT *, sum(octet_length(value)) "
 		"    OVER (ORDER BY place ROWS UNBOUNDED PRECEDING EXCLUDE CURRENT ROW) AS bytes_before "
-		"    FROM (SELECT ctid AS place, xmin AS version, %3$s AS value, %4$s AS context "
-		"        FROM ONLY %1$s WHERE ctid = ANY (ARRAY(SELECT ctid FROM ONLY %1$s "
+		"    FROM (SELECT ctid AS place, xmin AS version, %3$s AS value, %4$s AS context, "
+		"        %8$s AS refusal FROM ONLY %1$s "
+		"        WHERE tableoid = '%2$s'::oid AND ctid = ANY (ARRAY(SELECT ctid FROM ONLY %1$s "
 		"            WHERE %5$s AND (%6$s) ORDER BY 1 LIMIT $3::int8)) OFFSET 0) chosen) summed "
 		"WHERE coalesce(bytes_before, 0) < %7$zu ORDER BY 1",
 		name, oid, job->value, job->context,
 		job->is_sparse ? "bttidcmp(ctid, $1::tid) >= 0 AND bttidcmp(ctid, $2::tid) < 0"
 					   : "ctid >= $1::tid AND ctid < $2::tid",
-		job->pending, job->batch_bytes);
+		job->pending, job->batch_bytes, job->refusal != NULL ? job->refusal : "NULL::text");
 }
 
 /* Should a trigger wait for a lock, it gives up well before anyone checks for a deadlock. */
@@ -113,10 +126,41 @@ store_statement(const rewrite *job, const char *oid, const char *name)
 		name, oid, job->assignments);
 }
 
+static void
+add_step(leaf_scan *scan, query step)
+{
+	scan->steps[scan->n_steps++] = step;
+}
+
+/*
+ * A deferred trigger must fire within the write, to count as part of it.  A caller with an open
+ * transaction holds the table, and checks the premises by itself.
+ */
+static void
+plan_steps(leaf_scan *scan)
+{
+	bool is_nested = PQtransactionStatus(scan->db->connection) != PQTRANS_IDLE;
+
+	if (!is_nested)
+		add_step(scan, COMMAND(format_text("BEGIN ISOLATION LEVEL READ COMMITTED")));
+	add_step(scan, COMMAND(format_text("SET CONSTRAINTS ALL IMMEDIATE")));
+	add_step(scan, COMMAND(declaring_own_writes(scan->db, scan->oid)));
+	scan->update_step = scan->n_steps;
+	add_step(scan, COMMAND(store_statement(scan->job, scan->oid, scan->name)));
+	if (is_nested)
+		return;
+	add_step(scan, COMMAND(format_text(
+					   "SELECT pg_catalog.set_config('jit', 'off', true), "
+					   "pg_catalog.set_config('quote_all_identifiers', 'off', true), "
+					   "pg_catalog.set_config('search_path', 'pg_catalog, pg_temp', true)")));
+	add_step(scan, asserting_premises(scan->job->premises, scan->oid));
+	add_step(scan, flagged(MAY_BE_BLOCKED, COMMAND(format_text("COMMIT"))));
+}
+
 static rows *
 fetch_window(const leaf_scan *scan)
 {
-	database *db = scan->job->table.db;
+	database *db = scan->db;
 	char *from = format_text("(%s,%" PRId64 ")", scan->walk.from, scan->offset);
 	char *to = format_text("(%s,0)", scan->walk.to);
 	char *limit = format_text("%" PRId64, scan->max_rows);
@@ -201,7 +245,7 @@ cell_of(const rows *fetched, int row, int column_number)
 static _Noreturn void
 die_at_row(const leaf_scan *scan, const batch *b, int row, const char *problem)
 {
-	die("%s: %s, ctid %s: %s", scan->job->table.db->name, scan->name,
+	die("%s: %s, ctid %s: %s", scan->db->name, scan->name,
 		row_text(b->fetched, row, FETCHED_PLACE_AS_TEXT), problem);
 }
 
@@ -216,12 +260,11 @@ convert(const leaf_scan *scan, batch *b)
 	for (int i = 0; i < b->fetched->count; i++)
 	{
 		ue_bytes value = cell_of(b->fetched, i, FETCHED_VALUE);
-		const char *problem =
-			value.data == NULL
-				? NULL
-				: scan->job->convert(&value, value, cell_of(b->fetched, i, FETCHED_CONTEXT),
-									 scan->job->argument);
+		const char *problem = row_text(b->fetched, i, FETCHED_REFUSAL);
 
+		if (problem == NULL && value.data != NULL)
+			problem = scan->job->convert(&value, value, cell_of(b->fetched, i, FETCHED_CONTEXT),
+										 scan->job->argument);
 		if (problem != NULL)
 			die_at_row(scan, b, i, problem);
 		append_element(&b->places, row_bytes(b->fetched, i, FETCHED_PLACE));
@@ -246,7 +289,7 @@ die_at_batch(const leaf_scan *scan, const batch *b, const char *advice)
 static void
 check_requirement(const leaf_scan *scan, const batch *b)
 {
-	database *db = scan->job->table.db;
+	database *db = scan->db;
 	char *sql = format_text("SELECT min(n) FROM unnest($1::bytea[]) WITH ORDINALITY v (value, n) "
 							"WHERE v.value IS NOT NULL AND NOT (%s)",
 							scan->job->requirement);
@@ -265,24 +308,44 @@ check_requirement(const leaf_scan *scan, const batch *b)
 }
 
 static void
-send_batch(const leaf_scan *scan, const batch *b)
+send_batch(leaf_scan *scan, const batch *b)
 {
+	query *update = &scan->steps[scan->update_step];
+
 	if (scan->job->requirement != NULL)
 		check_requirement(scan, b);
-	database_send(scan->job->table.db, flagged(HOLDS_PLAINTEXT | MAY_BE_BLOCKED,
-											   QUERY(scan->store, text_bytes(b->places),
-													 text_bytes(b->versions), text_bytes(b->values),
-													 TEXT(row_text(b->fetched, 0, FETCHED_FILE)))));
+	*update = flagged(HOLDS_PLAINTEXT | MAY_BE_BLOCKED,
+					  QUERY(update->sql, text_bytes(b->places), text_bytes(b->versions),
+							text_bytes(b->values), TEXT(row_text(b->fetched, 0, FETCHED_FILE))));
+	database_send_all(scan->db, scan->steps, scan->n_steps);
+}
+
+/* If the table has changed, that is the better explanation. */
+static void
+recover(const leaf_scan *scan, const batch *b)
+{
+	database *db = scan->db;
+	bool was_blocked = db->was_blocked;
+
+	if (was_blocked && scan->update_step == scan->n_steps - 1)
+		return;
+	if (PQtransactionStatus(db->connection) != PQTRANS_IDLE)
+		database_do(db, COMMAND("ROLLBACK"));
+	database_begin_reading(db);
+	check_premises(scan->job->premises, scan->oid);
+	database_end_reading(db);
+	if (!was_blocked)
+		die_at_batch(scan, b, scan->job->if_refused);
 }
 
 static void
 finish_batch(const leaf_scan *scan, const batch *b)
 {
 	rewrite *job = scan->job;
-	rows *stored = database_result(job->table.db);
+	rows *stored = database_result_among(scan->db, scan->steps, scan->n_steps, scan->update_step);
 
-	if (stored == NULL && !job->table.db->was_blocked)
-		die_at_batch(scan, b, "mend it, and run this again");
+	if (stored == NULL)
+		recover(scan, b);
 	job->written += stored != NULL ? strtoll(PQcmdTuples(stored->result), NULL, 10) : 0;
 	meter_show(&job->progress, job->written);
 	memory_free(stored);
@@ -300,7 +363,7 @@ release(batch *b)
 static bool
 has_failed_transaction(const rewrite *job)
 {
-	return PQtransactionStatus(job->table.db->connection) == PQTRANS_INERROR;
+	return PQtransactionStatus(job->premises->table.db->connection) == PQTRANS_INERROR;
 }
 
 /* While the server stores one batch, the next is converted. */
@@ -332,7 +395,8 @@ rewrite_leaf(leaf_scan *scan, int64_t limit)
 int64_t
 rewrite_pass(rewrite *job, int64_t limit)
 {
-	rows *leaves = list_leaves(&job->table);
+	database *db = job->premises->table.db;
+	rows *leaves = list_leaves(&job->premises->table);
 	int64_t found = 0;
 
 	for (int i = 0; i < leaves->count && found <= limit && !has_failed_transaction(job); i++)
@@ -340,17 +404,20 @@ rewrite_pass(rewrite *job, int64_t limit)
 		const char *oid = row_text(leaves, i, 0);
 		const char *name = row_text(leaves, i, 1);
 		leaf_scan scan = {.job = job,
+						  .db = db,
+						  .oid = oid,
 						  .name = name,
 						  .fetch = fetch_statement(job, oid, name),
-						  .store = store_statement(job, oid, name),
 						  .walk = walk_blocks(0, row_number(leaves, i, 2),
 											  job->is_sparse ? ALL_BLOCKS : 1, ALL_BLOCKS),
 						  .max_rows = job->batch_size < FIRST_BATCH_ROWS ? job->batch_size
 																		 : FIRST_BATCH_ROWS};
 
+		plan_steps(&scan);
 		found += rewrite_leaf(&scan, limit - found);
 		memory_free(scan.fetch);
-		memory_free(scan.store);
+		for (size_t step = 0; step < scan.n_steps; step++)
+			memory_free((char *) scan.steps[step].sql);
 	}
 	memory_free(leaves);
 	return found;

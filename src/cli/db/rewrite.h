@@ -9,9 +9,9 @@
 #ifndef UE_CLI_DB_REWRITE_H
 #define UE_CLI_DB_REWRITE_H
 
-#include "column.h"
 #include "io/meter.h"
 #include "options.h"
+#include "premises.h"
 
 /* The result stays valid until the next call.  Returns NULL, or why the value is refused. */
 typedef const char *(*value_converter)(ue_bytes *result, ue_bytes value, ue_bytes context,
@@ -19,16 +19,19 @@ typedef const char *(*value_converter)(ue_bytes *result, ue_bytes value, ue_byte
 
 typedef struct rewrite
 {
-	table table;
+	const premises *premises;
 	/* SQL, for a reading: which rows need work, and the value and context of one, as bytea. */
 	const char *pending;
 	const char *value;
 	const char *context;
+	/* If not NULL, SQL for a reading: why a row's value is refused, or NULL. */
+	const char *refusal;
 	/* SQL that sets the columns of "t", given "v.value", a bytea. */
 	const char *assignments;
 	/* If not NULL, SQL for a reading that must hold of each v.value, and what it means if not. */
 	const char *requirement;
 	const char *if_unmet;
+	const char *if_refused; /* what to do if the server refuses a batch */
 	value_converter convert;
 	void *argument;
 	/* A batch has about this much of values, at most. */
@@ -45,14 +48,14 @@ typedef struct rewrite
 	(TAKES_KEY | TAKES(OPT_TABLE) | TAKES(OPT_COLUMN) | TAKES(OPT_DATABASE) |                      \
 	 TAKES(OPT_BATCH_SIZE) | TAKES(OPT_MAX_RATE) | TAKES(OPT_DRY_RUN))
 
-/* Checks the options, connects, and finds the table. */
-rewrite rewrite_from(const options *given);
+/* Checks the options, connects, and finds the table, which becomes the first premise. */
+rewrite rewrite_from(const options *given, premises *p);
 /*
  * Goes over the tables once, or until it has found more than the limit.  Returns how many rows it
  * found pending.  It dies on any error but a lock's, which fails the transaction if there is one.
  */
 int64_t rewrite_pass(rewrite *job, int64_t limit);
-/* From one snapshot. */
-int64_t count_rows(const table *t, const char *condition);
+/* SQL after which ue_rotating() is true for this transaction's updates of the table. */
+char *declaring_own_writes(const database *db, const char *oid);
 
 #endif

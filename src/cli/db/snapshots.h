@@ -4,7 +4,23 @@
 
 #include "query.h"
 
-/* For all that the database has now.  Returns the seconds that it took; it dies past the limit. */
-double wait_for_snapshots(database *db, double limit);
+typedef struct snapshot_wait
+{
+	double limit; /* in seconds */
+	/* If not NULL, an xid8: a snapshot that surely sees that transaction does not count. */
+	const char *after;
+	/* Then it gives up on a process that waits for a lock, which may be the caller's. */
+	bool holds_locks;
+	/*
+	 * If not NULL, an array of relations.  A statement that queues for one of them does not count,
+	 * if ue_needs_snapshot() can stop it.  The flag then says whether there was any.
+	 */
+	const char *queued_for;
+	bool has_left_queued;
+} snapshot_wait;
+
+/* For those that the database has now.  Returns NULL once they are gone, or else their processes.
+ */
+const char *wait_for_snapshots(database *db, snapshot_wait *wait);
 
 #endif

@@ -56,7 +56,7 @@ warn_of_looser_equality(const table *t, const column *c, const char *label)
 
 	if (strcmp(type, "citext") == 0 || row_flag(kind, 0, 1))
 	{
-		if (strchr(label, ':') == NULL)
+		if (!label_folds(label))
 			die("%s: column %s takes different spellings for equal, and its tags would not\nhint: "
 				"end the label in :casefold, or first ALTER the column to plain text",
 				t->db->name, c->quoted);
@@ -71,14 +71,11 @@ warn_of_looser_equality(const table *t, const column *c, const char *label)
 }
 
 void
-check_tagging(const table *t, const column *c, const options *given, const keyfile *file,
+check_tagging(const table *t, const column *c, const char *label, const keyfile *file,
 			  const ue_secret_key *key)
 {
-	const char *label = given->value[OPT_LABEL];
-
 	database_require_search(t->db);
 	require_label(file, label);
-	check_lone_label(given);
 	require_searchable(file, key);
 	if (c->is_ciphertext || c->is_ciphertext_array)
 		refuse_other_pin(t, c, label, file, key);

@@ -5,8 +5,8 @@
 #include "column.h"
 #include "keys/keyfile.h"
 
-/* Dies unless the column's values can get the label of --search, under this key. */
-void check_tagging(const table *t, const column *c, const options *given, const keyfile *file,
+/* Dies unless the column's values can get the label, under this key. */
+void check_tagging(const table *t, const column *c, const char *label, const keyfile *file,
 				   const ue_secret_key *key);
 
 #endif

@@ -1,5 +1,6 @@
 #include <errno.h>
 #include <fcntl.h>
+#include <openssl/crypto.h>
 #include <string.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -7,6 +8,7 @@
 #include "descriptor.h"
 #include "encoding.h"
 #include "input.h"
+#include "lines.h"
 
 #define READ_BYTES ((size_t) 1 << 16)
 
@@ -66,4 +68,39 @@ read_object(const char *path, ue_kind kind)
 	check(ue_from_text(&object->buffer, kind, text_bytes(content)), path);
 	text_free(&content);
 	return object;
+}
+
+/* COPY's text format doubles the backslash. */
+ue_result
+parse_ciphertext(ue_buffer *ciphertext, ue_bytes form)
+{
+	ue_bytes bare = trimmed(form);
+	const char *at = bare.data;
+	size_t start = bare.size > 2 && at[0] == '\\' ? 1 + (at[1] == '\\') : 0;
+
+	if (start == 0 || at[start++] != 'x' || (bare.size - start) % 2 != 0)
+		return ue_from_text(ciphertext, UE_KIND_CIPHERTEXT, form);
+
+	size_t size = (bare.size - start) / 2;
+	uint8_t *bytes = memory_new(size + 1);
+	handles *as_text = handles_new();
+	int digits = 0;
+
+	for (size_t i = 0; i < size && digits >= 0; i++)
+	{
+		int high = OPENSSL_hexchar2int((unsigned char) at[start + 2 * i]);
+		int low = OPENSSL_hexchar2int((unsigned char) at[start + 2 * i + 1]);
+
+		digits = high < 0 || low < 0 ? -1 : high << 4 | low;
+		bytes[i] = (uint8_t) digits;
+	}
+
+	ue_result result = digits < 0 ? UE_OK : ue_to_text(&as_text->buffer, (ue_bytes){bytes, size});
+
+	if (result == UE_OK)
+		result = ue_from_text(ciphertext, UE_KIND_CIPHERTEXT,
+							  digits < 0 ? form : ue_view(as_text->buffer));
+	memory_free(as_text);
+	memory_free(bytes);
+	return result;
 }

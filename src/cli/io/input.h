@@ -11,4 +11,7 @@ text read_file(const char *path, const char *what, size_t limit);
 /* Its binary form, in the buffer. */
 handles *read_object(const char *path, ue_kind kind);
 
+/* From its text form, or from the \x and hex digits that PostgreSQL prints for a bytea. */
+ue_result parse_ciphertext(ue_buffer *ciphertext, ue_bytes form);
+
 #endif

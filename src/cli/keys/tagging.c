@@ -59,8 +59,10 @@ check_lone_label(const options *given)
 	if (label[start] == 0)
 		return;
 	if (column != NULL && strlen(column) == start && strncasecmp(label, column, start) == 0)
-		die_of_usage("--search takes COLUMN=LABEL only with --csv\nhint: give the label alone");
-	warn_user("all of --search is the label, the \"=\" too\nhint: COLUMN=LABEL is only for --csv");
+		die_of_usage(
+			"--search takes COLUMN=LABEL only with --csv, or with several --column\nhint: give the label alone");
+	warn_user(
+		"all of --search is the label, the \"=\" too\nhint: COLUMN=LABEL is only for --csv, and for several --column");
 }
 
 void
@@ -116,6 +118,12 @@ encrypt_with_label(ue_buffer *ciphertext, ue_encryptor *encryptor, const ue_keys
 		return ue_encrypt(ciphertext, encryptor, value, context, mode);
 	return ue_encrypt_searchable(ciphertext, encryptor, keys, string_bytes(label), value, context,
 								 mode);
+}
+
+bool
+label_folds(const char *label)
+{
+	return label != NULL && strchr(label, ':') != NULL;
 }
 
 const char *

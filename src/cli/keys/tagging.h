@@ -20,6 +20,8 @@ void explain_chain(const ue_secret_key *added, size_t chain_before, bool step_wa
 /* echo adds one, and then the tag is another than the user means. */
 void warn_of_final_line_break(ue_bytes term);
 
+/* Whether it ends in :casefold.  It may be NULL. */
+bool label_folds(const char *label);
 const char *tag_text(const uint8_t tag[UE_TAG_BYTES]);
 /* With a tag, unless the label is NULL. */
 ue_result encrypt_with_label(ue_buffer *ciphertext, ue_encryptor *encryptor, const ue_keyset *keys,

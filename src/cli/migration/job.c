@@ -1,4 +1,4 @@
-/* Which job the options ask for, and which one the table's columns show to have begun. */
+/* The names that a job gives, and which job a table shows to have begun. */
 #include <openssl/sha.h>
 #include <string.h>
 
@@ -19,115 +19,155 @@ digest_of(ue_bytes bytes)
 	return hex.data;
 }
 
-static own_name
-name_with(const migration *m, const char *prefix)
+column
+own_name(const conversion *c, const char *prefix)
 {
-	ue_bytes source = {m->source.name, strlen(m->source.name)};
+	ue_bytes source = string_bytes(c->source.name);
 	const char *name = format_text(
-		"%s%s", prefix, source.size <= MAX_NAME_KEPT ? m->source.name : digest_of(source));
+		"%s%s", prefix, source.size <= MAX_NAME_KEPT ? c->source.name : digest_of(source));
 
-	return (own_name){
-		name,
-		row_text(database_read(m->fill.table.db, QUERY("SELECT quote_ident($1::text)", TEXT(name))),
-				 0, 0)};
+	return (column){
+		.name = name,
+		.quoted = row_text(
+			database_read(c->of->db, QUERY("SELECT quote_ident($1::text)", TEXT(name))), 0, 0)};
 }
 
-/* The server parses it first, so that nothing but a type's name goes into a statement. */
-void
-choose_plain_type(migration *m)
-{
-	database *db = m->fill.table.db;
-	const char *given =
-		has_option(m->given, OPT_TYPE) ? m->given->value[OPT_TYPE] : "pg_catalog.text";
-	const char *oid = row_text(
-		database_run(db, QUERY("SELECT $1::pg_catalog.regtype::pg_catalog.oid", TEXT(given))), 0,
-		0);
-	const rows *kind = database_read(
-		db,
-		QUERY("SELECT typtype IN ('d', 'p') OR oid = $2::regtype FROM pg_type WHERE oid = $1::oid",
-			  TEXT(oid), TEXT(format_text("%s.ue_ciphertext", db->schema))));
-
-	/* Adding a column of a domain with constraints would rewrite the table under its lock. */
-	if (row_flag(kind, 0, 0))
-		die_of_usage("--type needs a plain type\nhint: for a domain, give its base type, and ALTER "
-					 "the column afterwards");
-
-	const rows *sample = database_run(db, COMMAND(format_text("SELECT NULL::%s\n", given)));
-	const rows *type = database_read(
-		db, QUERY("SELECT format_type(oid, $2::int), oid = 'bytea'::regtype, "
-				  "format('%s.%I', typnamespace::regnamespace, typname), format_type(oid, -1) "
-				  "FROM pg_type WHERE oid = $1::oid",
-				  TEXT(oid), TEXT(format_text("%d", PQfmod(sample->result, 0)))));
-
-	if (!m->source.is_ciphertext && m->source.base_type != NULL &&
-		strcmp(row_text(type, 0, 3), m->source.base_type) != 0 && has_option(m->given, OPT_TYPE))
-		die("%s: column %s is plain already, but of type %s\nhint: ALTER TABLE changes that",
-			db->name, m->source.quoted, m->source.base_type);
-	m->copy_type = row_text(type, 0, 0);
-	m->copy_type_qualified = row_text(type, 0, 2);
-	m->plain_is_bytea = row_flag(type, 0, 1);
-}
-
-void
-choose_context(migration *m)
-{
-	if (!has_option(m->given, OPT_CONTEXT_COLUMN))
-		return;
-	m->context = require_column(&m->fill.table, m->given->value[OPT_CONTEXT_COLUMN]);
-	if (m->context.number == m->source.number)
-		die_of_usage("the context must stay readable, and never change\nhint: give the row's id as "
-					 "--context-column");
-	if (m->context.is_ciphertext || m->context.is_ciphertext_array)
-		die("column %s is encrypted, and a context must be readable\nhint: choose another; if "
-			"values are bound to this one, run \"ue decrypt-column\" on it first",
-			m->context.quoted);
-}
-
+/* A column that has been renamed keeps its constraints' names. */
 const char *
-describe_job(const migration *m, const char *keyring)
+new_constraint_name(const conversion *c, const char *prefix)
 {
-	const char *context = m->context.name != NULL
-							  ? format_text("context column %s", m->context.quoted)
-						  : m->fixed_context.size > 0
-							  ? format_text("a context with digest %s", digest_of(m->fixed_context))
-							  : "no context";
-
-	return format_text(DESCRIPTION_START "%s: keyring %s, %s, %s%s.", m->given->command->name,
-					   keyring, context,
-					   m->way == TO_PLAINTEXT        ? format_text("type %s", m->copy_type)
-					   : m->mode == UE_MODE_ENVELOPE ? "envelopes"
-													 : "full mode",
-					   m->label != NULL ? format_text(", label %s", m->label) : "");
+	return row_text(
+		database_read(c->of->db,
+					  QUERY(WITH_TREE
+							"SELECT quote_ident(name) FROM generate_series(1, 2000) n, "
+							"concat($2::text, '_' || nullif(n, 1)) name WHERE NOT EXISTS ("
+							"    SELECT FROM tree JOIN pg_constraint ON conrelid = rel "
+							"    WHERE conname = name) ORDER BY n LIMIT 1",
+							TEXT(c->of->table->oid), TEXT(own_name(c, prefix).name))),
+		0, 0);
 }
 
+/* Version 1.1 kept nothing else of a job, so the wording stays. */
 const char *
-find_job(const migration *m)
+describe_job(const conversion *c, const column_record *job)
 {
-	const table *t = &m->fill.table;
-	const own_name *names[] = {&m->copy, &m->witness, &m->context_witness};
-	column copy = find_column(t, m->copy.name);
+	const char *context =
+		job->context.name != NULL ? format_text("context column %s", job->context.quoted)
+		: job->fixed_context[0] != 0
+			? format_text("a context with digest %s", digest_of(string_bytes(job->fixed_context)))
+			: "no context";
 
-	if (copy.comment != NULL &&
-		strncmp(copy.comment, DESCRIPTION_START, strlen(DESCRIPTION_START)) == 0)
-		return copy.comment;
-	for (size_t i = 0; i < sizeof names / sizeof(own_name *); i++)
-		if (find_column(t, names[i]->name).name != NULL)
-			die("%s: %s has a column %s that is not this job's, which needs the name\nhint: rename "
-				"or drop it",
-				t->db->name, t->name, names[i]->quoted);
-	return NULL;
+	return format_text(DESCRIPTION_START "%s: keyring %s, %s, %s%s.", job->command, job->keyring,
+					   context,
+					   c->source.is_ciphertext ? format_text("type %s", job->type)
+					   : job->envelope         ? "envelopes"
+											   : "full mode",
+					   job->label != NULL ? format_text(", label %s", job->label) : "");
 }
 
-/* A job whose column has been renamed or dropped would keep its plaintexts, unnoticed. */
+/* ADD COLUMN would merge with a child's column of that name. */
+static void
+refuse_taken_names(const conversion *c, const column *const *names)
+{
+	const table *t = c->of->table;
+	const rows *taken = database_read(
+		t->db,
+		QUERY(WITH_TREE "SELECT rel, quote_ident(attname) FROM tree JOIN pg_attribute "
+						"ON attrelid = rel AND attname IN ($2::text, $3::text, $4::text)",
+			  TEXT(t->oid), TEXT(names[0]->name), TEXT(names[1]->name), TEXT(names[2]->name)));
+
+	if (taken->count > 0)
+		die("%s: %s has a column %s that is not this job's, which needs the name\nhint: rename or "
+			"drop it",
+			t->db->name, row_text(taken, 0, 0), row_text(taken, 0, 1));
+}
+
+static bool
+is_recorded_copy(const table *t, const column *copy)
+{
+	return database_read(t->db, QUERY("SELECT FROM pg_constraint k WHERE conrelid = $1::oid "
+									  "AND conkey[2] = $2::int2 AND " IS_RECORD,
+									  TEXT(t->oid), TEXT(format_text("%d", (int) copy->number))))
+			   ->count > 0;
+}
+
+begun_job
+find_job(const conversion *c)
+{
+	const table *t = c->of->table;
+	column_record record = read_record(t, &c->source, JOB_PREFIX);
+
+	if (record.exists)
+		return (begun_job){describe_job(c, &record), record};
+
+	column copy = own_name(c, "ue_new_");
+	column witness = own_name(c, WITNESS_PREFIX);
+	column context_witness = own_name(c, CONTEXT_WITNESS_PREFIX);
+
+	record.copy = find_column(t, copy.name);
+	if (record.copy.comment == NULL ||
+		strncmp(record.copy.comment, DESCRIPTION_START, strlen(DESCRIPTION_START)) != 0 ||
+		is_recorded_copy(t, &record.copy))
+	{
+		refuse_taken_names(c, (const column *[]){&copy, &witness, &context_witness});
+		return (begun_job){0};
+	}
+	record.witness = find_column(t, witness.name);
+	record.context_witness = find_column(t, context_witness.name);
+	return (begun_job){record.copy.comment, record};
+}
+
+begun_job
+find_own_job(const conversion *c)
+{
+	begun_job found = find_job(c);
+
+	if (found.description != NULL && strcmp(found.description, describe_job(c, &c->job)) != 0)
+		die("%s: a job with other options has begun on column %s: %s\nhint: give those, or start "
+			"over after: %s",
+			c->of->db->name, c->source.quoted, found.description + strlen(DESCRIPTION_START),
+			same_command(c->of, "--abandon"));
+	return found;
+}
+
+static bool
+is_witness_for(const column *witness, const column *original)
+{
+	return original->name == NULL
+			   ? witness->name == NULL
+			   : witness->name != NULL && strcmp(witness->base_type, original->base_type) == 0;
+}
+
+bool
+job_fits(const conversion *c, const column_record *job)
+{
+	return is_witness_for(&job->witness, &c->source) &&
+		   is_witness_for(&job->context_witness, &c->job.context) &&
+		   (c->of->way == TO_CIPHERTEXT ? job->copy.is_ciphertext
+										: strcmp(job->copy.type, c->job.type) == 0);
+}
+
+void
+take_added_columns(conversion *c, const column_record *begun)
+{
+	c->job.exists = begun->exists;
+	c->job.copy = begun->copy;
+	c->job.witness = begun->witness;
+	c->job.context_witness = begun->context_witness;
+}
+
+/* Such a job would keep its plaintexts, unnoticed.  Its record went with the column. */
 void
 refuse_orphaned_job(const migration *m)
 {
-	const table *t = &m->fill.table;
+	const table *t = m->table;
 	const rows *orphan = database_read(
 		t->db,
 		QUERY(
 			"SELECT name FROM pg_attribute copy, substr(attname, length('ue_new_') + 1) name "
 			"WHERE attrelid = $1::oid AND starts_with(col_description(attrelid, attnum), $2::text) "
+			"AND NOT EXISTS (SELECT FROM pg_constraint k WHERE conrelid = attrelid "
+			"    AND conkey[2] = attnum AND " IS_RECORD ") "
 			"AND NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = copy.attrelid AND name IN "
 			"    (attname, left(encode(sha256(convert_to(attname, 'UTF8')), 'hex'), 16)))",
 			TEXT(t->oid), TEXT(DESCRIPTION_START)));
@@ -138,31 +178,4 @@ refuse_orphaned_job(const migration *m)
 			t->db->name, t->name,
 			command_line(m->given, m->given->command->name, TAKES(OPT_TABLE) | TAKES(OPT_DATABASE)),
 			shell_word(row_text(orphan, 0, 0)));
-}
-
-/* A job can be abandoned even if its column is gone. */
-static column
-find_source(const migration *m)
-{
-	const table *t = &m->fill.table;
-	const char *name = m->given->value[OPT_COLUMN];
-
-	if (has_option(m->given, OPT_ABANDON) && find_column(t, name).name == NULL &&
-		find_column(t, format_text("ue_new_%s", name)).name != NULL)
-		return (column){.name = name, .quoted = name};
-	return require_column(t, name);
-}
-
-void
-name_columns(migration *m)
-{
-	m->source = find_source(m);
-	m->copy = name_with(m, "ue_new_");
-	m->witness = name_with(m, WITNESS_PREFIX);
-	m->context_witness = name_with(m, CONTEXT_WITNESS_PREFIX);
-	m->not_null = name_with(m, "ue_not_null_");
-	m->label_pin = name_with(m, "ue_label_");
-	m->copy_type = m->copy_type_qualified =
-		format_text("%s.ue_ciphertext", m->fill.table.db->schema);
-	m->plain_is_bytea = m->source.is_bytea;
 }

@@ -2,8 +2,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "db/obstacles.h"
-#include "db/publication.h"
+#include "db/connection.h"
 #include "db/tagged_column.h"
 #include "io/output.h"
 #include "migration.h"
@@ -11,42 +10,64 @@
 /* Later passes pick up the rows that were locked or moved during the one before. */
 #define MAX_PASSES 3
 
-static const char *
-same_command(const migration *m, const char *option)
+static bool
+is_converted(const conversion *c)
 {
-	uint64_t steps = TAKES(OPT_DRY_RUN) | TAKES(OPT_FINISH) | TAKES(OPT_ABANDON);
-
-	return format_text("%s %s", command_line(m->given, m->given->command->name, ~steps), option);
+	return (c->source.is_ciphertext || c->source.is_ciphertext_array) ==
+		   (c->of->way == TO_CIPHERTEXT);
 }
 
-static bool
-is_converted(const migration *m)
+static const char *
+state_name(const migration *m)
 {
-	return (m->source.is_ciphertext || m->source.is_ciphertext_array) == (m->way == TO_CIPHERTEXT);
+	return m->way == TO_CIPHERTEXT ? "encrypted" : "plain";
+}
+
+static void
+mark_due(migration *m, size_t index)
+{
+	conversion due = m->columns[index];
+
+	m->columns[index] = m->columns[m->n_due];
+	m->columns[m->n_due++] = due;
 }
 
 static int
-abandon(migration *m, const char *job)
+abandon(migration *m)
 {
-	const table *t = &m->fill.table;
+	bool is_dry = has_option(m->given, OPT_DRY_RUN);
 
-	if (job == NULL && is_converted(m))
-		die("%s: column %s of %s is %s, and no job is left to abandon", t->db->name,
-			m->source.quoted, t->name, m->way == TO_CIPHERTEXT ? "encrypted" : "plain");
-	m->description = job;
-	if (job == NULL)
-		note("%s: column %s of %s has no copy.", t->db->name, m->source.quoted, t->name);
-	else if (has_option(m->given, OPT_DRY_RUN))
-		report("Would drop the copy of column %s of %s.\nNothing was changed.\n", m->source.quoted,
-			   t->name);
-	else
+	for (size_t i = 0; i < m->n_columns; i++)
 	{
-		drop_copy(m);
-		note("%s: dropped the copy of column %s of %s.%s", t->db->name, m->source.quoted, t->name,
-			 m->way == TO_PLAINTEXT ? " The plaintexts written so far stay in the table's files "
-									  "until VACUUM FULL, and in WAL and backups."
-									: "");
+		conversion *c = &m->columns[i];
+		begun_job found = find_job(c);
+
+		if (found.description == NULL && is_converted(c))
+			die("%s: column %s of %s is %s, and no job is left to abandon", m->db->name,
+				c->source.quoted, m->table->name, state_name(m));
+		c->job = found.record;
+		rely_on_column(&m->premises, &c->job.copy);
+		if (found.description == NULL)
+			note("%s: column %s of %s has no copy.", m->db->name, c->source.quoted, m->table->name);
+		else
+			mark_due(m, i);
 	}
+	if (!is_dry && m->n_due > 0)
+		drop_copies(m);
+	FOR_EACH_DUE (c, m)
+	{
+		if (is_dry)
+			report("Would drop the copy of column %s of %s.\n", c->source.quoted, m->table->name);
+		else
+			note("%s: dropped the copy of column %s of %s.%s", m->db->name, c->source.quoted,
+				 m->table->name,
+				 m->way == TO_PLAINTEXT
+					 ? " The plaintexts written so far stay in the table's files "
+					   "until VACUUM FULL, and in WAL and backups."
+					 : "");
+	}
+	if (is_dry && m->n_due > 0)
+		report("Nothing was changed.\n");
 	return EXIT_SUCCESS;
 }
 
@@ -69,165 +90,234 @@ say_where_plaintext_lies(const table *t)
 		 row_text(tables, 0, 0));
 }
 
-/* These follow the swap, so a run that was stopped may have left them undone. */
 static void
-settle_constraints(migration *m)
+suggest_index(const conversion *c)
 {
-	if (has_option(m->given, OPT_DRY_RUN))
-		return;
-	restore_not_null(m);
-	validate_label_pin(m);
+	const table *t = c->of->table;
+
+	if (database_read(t->db, QUERY("SELECT FROM pg_attribute JOIN pg_depend "
+								   "ON (refobjid, refobjsubid) = (attrelid, attnum) "
+								   "JOIN pg_index ON (classid, objid) = (refclassid, indexrelid) "
+								   "WHERE attrelid = $1::oid AND attname = $2::text",
+								   TEXT(t->oid), TEXT(c->source.name)))
+			->count == 0)
+		note("Lookups need an index, and there is none yet. It can be UNIQUE:\n"
+			 "      CREATE INDEX ON %s (%s.ue_tag(%s));",
+			 t->name, t->db->schema, c->source.quoted);
 }
 
 static int
-conclude(migration *m, const char *when)
+conclude(migration *m)
 {
-	const table *t = &m->fill.table;
-
-	settle_constraints(m);
-	note("%s: column %s of %s is %s %s.", t->db->name, m->source.quoted, t->name,
-		 m->way == TO_CIPHERTEXT ? "encrypted" : "plain", when);
+	settle(m);
+	for (size_t i = 0; i < m->n_columns; i++)
+		note("%s: column %s of %s is %s %s.", m->db->name, m->columns[i].source.quoted,
+			 m->table->name, state_name(m), i < m->n_due ? "now" : "already");
 	if (m->way == TO_CIPHERTEXT)
-		say_where_plaintext_lies(t);
-	if (m->label != NULL)
-		note("Lookups need an index, if there is none yet. It can be UNIQUE:\n"
-			 "      CREATE INDEX ON %s (%s.ue_tag(%s));",
-			 t->name, t->db->schema, m->source.quoted);
+		say_where_plaintext_lies(m->table);
+	for (size_t i = 0; i < m->n_columns; i++)
+		if (m->columns[i].job.label != NULL)
+			suggest_index(&m->columns[i]);
 	return EXIT_SUCCESS;
 }
 
 static void
-show_plan(const migration *m, bool has_begun, int64_t pending)
+show_plan(const migration *m, const carrying *plan)
 {
-	report("%s, column %s of %s:\n", m->fill.table.db->name, m->source.quoted, m->fill.table.name);
-	if (!has_begun)
-		report("  would add columns %s and %s%s\n", m->copy.quoted, m->witness.quoted,
-			   m->context.name != NULL ? format_text(", and %s", m->context_witness.quoted) : "");
-	report("  would %s %s into %s\n", m->way == TO_CIPHERTEXT ? "encrypt" : "decrypt",
-		   counted(pending, "value"), m->copy.quoted);
-	if (has_option(m->given, OPT_FINISH))
-		report("  would check every row, and swap the columns\n");
+	bool adds_columns = false;
+
+	FOR_EACH_DUE (c, m)
+	{
+		const column_record *job = &c->job;
+
+		report("%s, column %s of %s:\n", m->db->name, c->source.quoted, m->table->name);
+		if (!c->has_begun)
+			report("  would add columns %s and %s%s\n", job->copy.quoted, job->witness.quoted,
+				   job->context.name != NULL ? format_text(", and %s", job->context_witness.quoted)
+											 : "");
+		report("  would %s %s into %s\n", m->way == TO_CIPHERTEXT ? "encrypt" : "decrypt",
+			   counted(c->n_pending, "value"), job->copy.quoted);
+		if (has_option(m->given, OPT_FINISH))
+			report("  would check every row, and swap the columns\n");
+		adds_columns |= !c->has_begun;
+	}
+	if (plan->names.size > 0)
+		report("The swap would carry over:%s\n", plan->names.data);
+	if (adds_columns)
+		report(
+			"As after any ADD COLUMN, a prepared SELECT * would fail with \"cached plan must not "
+			"change result type\" until it is prepared again. So it would after the swap.\n");
 	report("Nothing was changed.\n");
 }
 
 static void
-fill_copy(migration *m, int64_t pending)
+fill_copy(conversion *c)
 {
+	int64_t pending = c->n_pending;
 	int64_t before = INT64_MAX;
 
-	m->fill.progress = meter_start("values", pending, METER_ALWAYS);
+	c->fill.progress = meter_start("values", pending, METER_ALWAYS);
 	for (int pass = 0; pass < MAX_PASSES && pending > 0 && pending < before; pass++)
 	{
 		before = pass == 0 ? INT64_MAX : pending;
-		pending = rewrite_pass(&m->fill, INT64_MAX);
+		pending = rewrite_pass(&c->fill, INT64_MAX);
 	}
-	meter_end(&m->fill.progress);
-	m->fill.progress = meter_start("values", 0, METER_SILENT);
-	note("%s %s into column %s.", m->way == TO_CIPHERTEXT ? "Encrypted" : "Decrypted",
-		 counted(m->fill.written, "value"), m->copy.quoted);
-}
-
-static int
-finish(migration *m)
-{
-	index_pending_rows(m);
-	m->checked_copy = find_column(&m->fill.table, m->copy.name).number;
-	note("Checked %s against their originals.", counted(check_copies(m), "value"));
-	swap_columns(m);
-	return conclude(m, "now");
+	meter_end(&c->fill.progress);
+	c->fill.progress = meter_start("values", 0, METER_SILENT);
+	note("%s %s into column %s.", c->of->way == TO_CIPHERTEXT ? "Encrypted" : "Decrypted",
+		 counted(c->fill.written, "value"), c->job.copy.quoted);
 }
 
 static void
-check_search(const migration *m, const keyfile *file, const char *key_id)
+check_search(const conversion *c)
 {
-	const table *t = &m->fill.table;
+	const migration *m = c->of;
+	const char *lacks_label = format_text(
+		"%1$s IS NOT NULL AND %2$s.ue_tag_label(%1$s::%2$s.ue_ciphertext) IS DISTINCT FROM %3$s",
+		c->source.quoted, m->db->schema, quoted_literal(m->db, c->job.label));
 
-	check_tagging(t, &m->source, m->given, file, keyfile_find(file, key_id));
-	if (m->source.is_ciphertext && count_rows(t, lacks_label(m, m->source.quoted)) > 0)
-		die("%s: column %s of %s is encrypted already, but not with that label\nhint: run: %s",
-			t->db->name, m->source.quoted, t->name,
-			command_line(m->given, "reencrypt",
-						 TAKES_KEY | TAKES(OPT_TABLE) | TAKES(OPT_COLUMN) | TAKES(OPT_DATABASE) |
-							 TAKES(OPT_LABEL)));
+	check_tagging(m->table, &c->source, c->job.label, m->file,
+				  keyfile_find(m->file, m->premises.key.key_id));
+	if (c->source.is_ciphertext && count_rows(&m->premises, lacks_label) > 0)
+		die("%s: column %s of %s is encrypted already, but not with that label\nhint: run: %s "
+			"--column %s --search %s",
+			m->db->name, c->source.quoted, m->table->name,
+			command_line(m->given, "reencrypt", TAKES_KEY | TAKES(OPT_TABLE) | TAKES(OPT_DATABASE)),
+			shell_word(c->source.name), shell_word(c->job.label));
 }
 
-static int
-convert_column(migration *m, const keyfile *file, const char *job)
+static void
+check_encrypted_source(migration *m, const conversion *c)
 {
-	const table *t = &m->fill.table;
-	publication published = require_publication(t->db, m->given, file);
-
-	refuse_orphaned_job(m);
-	if (m->source.is_ciphertext_array)
-		die("%s: column %s is an array of ciphertexts, which this command does not take",
-			t->db->name, m->source.quoted);
-	choose_context(m);
-	if (m->label != NULL)
-		check_search(m, file, published.key_id);
-	if (m->way == TO_PLAINTEXT)
-		choose_plain_type(m);
-
-	const char *problem =
-		m->source.is_ciphertext ? why_first_value_fails(m, file, published.keyring) : NULL;
+	const char *problem = why_first_value_fails(c);
 
 	if (problem != NULL && m->way == TO_PLAINTEXT)
-		die("%s: column %s of %s: %s", t->db->name, m->source.quoted, t->name, problem);
+		die("%s: column %s of %s: %s", m->db->name, c->source.quoted, m->table->name, problem);
 	if (problem != NULL)
 	{
-		settle_constraints(m);
-		die("%s: column %s of %s is encrypted already, but not with these options: %s", t->db->name,
-			m->source.quoted, t->name, problem);
+		settle(m);
+		die("%s: column %s of %s is encrypted already, but not with these options: %s", m->db->name,
+			c->source.quoted, m->table->name, problem);
 	}
-	if (job == NULL && is_converted(m))
-		return conclude(m, "already");
-	m->description = describe_job(m, published.keyring);
-	if (job != NULL && strcmp(job, m->description) != 0)
-		die("%s: a job with other options has begun on this column: %s\nhint: give those, or start "
-			"over after: %s",
-			t->db->name, job + strlen(DESCRIPTION_START), same_command(m, "--abandon"));
-	refuse_obstacles_to_swapping(t, &m->source, m->witness.name);
-	prepare_conversion(m, file, published.key_id);
-	if (m->way == TO_CIPHERTEXT)
-		refuse_if_context_of_others(m);
+	if (m->way == TO_PLAINTEXT && c->earlier.exists)
+		note("Column %s had type %s before it was encrypted%s.", c->source.quoted, c->earlier.type,
+			 strcmp(c->earlier.type, c->job.type) == 0
+				 ? ""
+				 : format_text(", and gets type %s; --type chooses another", c->job.type));
+}
 
-	int64_t pending = survey_values(m, job != NULL);
+/* Returns whether the column is still to convert. */
+static bool
+examine(migration *m, conversion *c)
+{
+	if (c->source.is_ciphertext_array)
+		die("%s: column %s is an array of ciphertexts, which this command does not take",
+			m->db->name, c->source.quoted);
+	choose_job(c);
+	rely_on_column(&m->premises, &c->source);
+	rely_on_column(&m->premises, &c->job.context);
+	if (c->job.label != NULL)
+		check_search(c);
+	if (c->source.is_ciphertext)
+		check_encrypted_source(m, c);
 
-	warn_of_triggers(t);
-	if (m->way == TO_PLAINTEXT && !database_hide_parameters(t->db))
+	begun_job found = find_own_job(c);
+
+	if (found.description == NULL && is_converted(c))
+		return false;
+	refuse_obstacles_to_copying(m->table, &c->source);
+	c->has_begun = found.description != NULL && job_fits(c, &found.record);
+	if (c->has_begun)
+		take_added_columns(c, &found.record);
+	else if (found.description != NULL)
+		note("%s: column %s or its context has changed its type, so its copy is made anew.",
+			 m->db->name, c->source.quoted);
+	return true;
+}
+
+/* All that can be known before anything changes. */
+static carrying
+survey(migration *m)
+{
+	FOR_EACH_DUE (c, m)
+	{
+		prepare_conversion(c);
+		if (m->way == TO_CIPHERTEXT)
+			refuse_if_context_of_others(c);
+	}
+
+	carrying plan = plan_carrying(m);
+
+	if (has_option(m->given, OPT_FINISH))
+		refuse_obstacles(m, &plan);
+	FOR_EACH_DUE (c, m)
+		c->n_pending = survey_values(c);
+	check_folding(m, &plan);
+	if (plan.obstacles.count > 0)
+		warn_user("the copy can be made, but --finish will refuse the swap while these stand:%s",
+				  plan.obstacles.lines.data);
+	warn_of_triggers(m->table);
+	if (m->way == TO_PLAINTEXT && !database_hide_parameters(m->db))
 		warn_user(
 			"%s: the server's log may record the plaintexts\nhint: have a superuser run ALTER "
 			"ROLE ... SET log_parameter_max_length = 0",
-			t->db->name);
+			m->db->name);
+	return plan;
+}
+
+static int
+convert(migration *m)
+{
+	int64_t lagging = 0;
+
+	m->premises.key = require_publication(m->db, m->given, m->file);
+	m->keys = keyfile_handles(
+		m->file, m->way == TO_CIPHERTEXT ? keyfile_find(m->file, m->premises.key.key_id) : NULL);
+	m->converted = handles_new();
+	m->reopened = handles_new();
+	refuse_orphaned_job(m);
+	for (size_t i = 0; i < m->n_columns; i++)
+		if (examine(m, &m->columns[i]))
+			mark_due(m, i);
+	if (m->n_due == 0)
+		return conclude(m);
+
+	carrying plan = survey(m);
+
 	if (has_option(m->given, OPT_DRY_RUN))
 	{
-		show_plan(m, job != NULL, pending);
+		show_plan(m, &plan);
 		return EXIT_SUCCESS;
 	}
-	if (job == NULL)
-		add_copy(m);
-	fill_copy(m, pending);
+	add_copies(m);
+	FOR_EACH_DUE (c, m)
+		fill_copy(c);
 	if (has_option(m->given, OPT_FINISH))
-		return finish(m);
-	note("The application still uses the old column, and the copy lags by %s. To catch up and "
-		 "swap, run: %s",
-		 counted(count_rows(t, m->fill.pending), "row"), same_command(m, "--finish"));
+	{
+		swap_columns(m);
+		return conclude(m);
+	}
+	FOR_EACH_DUE (c, m)
+		lagging += count_rows(&m->premises, c->fill.pending);
+	note("The application still uses the old %s, and the copy lags by %s. To catch up and swap, "
+		 "run: %s",
+		 m->n_due == 1 ? "column" : "columns", counted(lagging, m->n_due == 1 ? "row" : "value"),
+		 same_command(m, "--finish"));
 	return EXIT_SUCCESS;
 }
 
 int
-migrate_column(const options *given, direction way)
+migrate_columns(const options *given, direction way)
 {
 	option_excludes(given, OPT_FINISH, OPT_ABANDON);
+	(void) option_context(given);
 
-	migration m = {.given = given,
-				   .way = way,
-				   .label = given->value[OPT_LABEL],
-				   .fixed_context = option_context(given),
-				   .mode = has_option(given, OPT_ENVELOPE) ? UE_MODE_ENVELOPE : UE_MODE_FULL};
 	keyfile file = has_option(given, OPT_ABANDON) ? (keyfile){0} : keyfile_load(given);
+	migration m = {.given = given, .way = way, .file = &file};
+	rewrite fill = rewrite_from(given, &m.premises);
 
-	m.fill = rewrite_from(given);
-	name_columns(&m);
-	return has_option(given, OPT_ABANDON) ? abandon(&m, find_job(&m))
-										  : convert_column(&m, &file, find_job(&m));
+	m.table = &m.premises.table;
+	m.db = m.table->db;
+	choose_columns(&m, fill);
+	return has_option(given, OPT_ABANDON) ? abandon(&m) : convert(&m);
 }

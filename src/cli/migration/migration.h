@@ -1,19 +1,21 @@
 /*
- * Turning a live column into ciphertext, or back.
+ * Turning live columns of one table into ciphertext, or back.
  *
- * Beside the column stand its converted copy, and a witness: the value and context that the copy
- * was made from.  A row is pending while the two differ.  So a copy that any write has made stale
- * shows, with no trigger to bypass, and those columns are all the state that there is.
+ * Beside a column stand its converted copy, and a witness: the value and context that the copy was
+ * made from.  A row is pending while the two differ.  So a copy that any write has made stale
+ * shows, with no trigger to bypass.  Those columns and the job's record are all the state there is.
  */
 #ifndef UE_CLI_MIGRATION_H
 #define UE_CLI_MIGRATION_H
 
+#include "db/column_record.h"
+#include "db/obstacles.h"
 #include "db/rewrite.h"
 #include "keys/keyfile.h"
 
 #define TAKES_MIGRATION                                                                            \
-	(TAKES_REWRITE | TAKES(OPT_CONTEXT) | TAKES(OPT_CONTEXT_COLUMN) | TAKES(OPT_FINISH) |          \
-	 TAKES(OPT_ABANDON))
+	(TAKES_REWRITE | TAKES_SEVERAL_COLUMNS | TAKES(OPT_CONTEXT) | TAKES(OPT_CONTEXT_COLUMN) |      \
+	 TAKES(OPT_FINISH) | TAKES(OPT_ABANDON))
 
 typedef enum direction
 {
@@ -22,77 +24,134 @@ typedef enum direction
 } direction;
 
 /* Returns the exit status. */
-int migrate_column(const options *given, direction way);
+int migrate_columns(const options *given, direction way);
 
-/* A name that the job makes from the column's. */
-typedef struct own_name
+/* One column's part. */
+typedef struct conversion
 {
-	const char *name;
-	const char *quoted;
-} own_name;
+	const struct migration *of;
+	column source;
+	/* What the options ask for.  Until the job has begun, its added columns have only names. */
+	column_record job;
+	/* Of an encrypted source, if it has one. */
+	column_record earlier;
+	const char *given_type; /* NULL without --type */
+	const char *copy_type;  /* without a modifier, for any search path */
+	bool plain_is_bytea;
+	bool has_begun;
+	int64_t n_pending;
+	rewrite fill;
+} conversion;
 
 typedef struct migration
 {
 	const options *given;
 	direction way;
-	rewrite fill;
-	column source;
-	column context; /* has no name without --context-column */
-	ue_bytes fixed_context;
-	own_name copy;
-	own_name witness;
-	own_name context_witness;
-	/* Two constraints. */
-	own_name not_null;
-	own_name label_pin;
-	const char *copy_type;           /* with its modifier, for a reading */
-	const char *copy_type_qualified; /* without, for any search path */
-	bool plain_is_bytea;
-	/* The options that the copy depends on.  It is the copy's comment. */
-	const char *description;
-	ue_mode mode;
-	const char *label; /* NULL without --search */
-	const ue_keyset *keyset;
+	database *db;
+	const table *table;
+	premises premises;
+	/* Those that are still to convert come first. */
+	conversion *columns;
+	size_t n_columns;
+	size_t n_due;
+	const keyfile *file;
 	handles *keys;
 	handles *converted;
 	handles *reopened;
-	int64_t checked_copy; /* the number of the column that check_copies() read */
 	bool checks_each_value;
 } migration;
+
+/* NOLINTNEXTLINE(bugprone-macro-parentheses): it is a declaration */
+#define FOR_EACH_DUE(c, m) for (conversion *c = (m)->columns; c < (m)->columns + (m)->n_due; c++)
 
 #define DESCRIPTION_START "A copy in the making, by ue "
 #define WITNESS_PREFIX "ue_old_"
 #define CONTEXT_WITNESS_PREFIX "ue_context_"
+#define LABEL_PREFIX "ue_label_"
+#define NOT_NULL_PREFIX "ue_not_null_"
+#define SNAPSHOT_GUARD_PREFIX "ue_swap_"
 
-/* job.c */
-void name_columns(migration *m);
-void choose_context(migration *m);
-void choose_plain_type(migration *m);
-const char *describe_job(const migration *m, const char *keyring);
-/* The description of the job that has begun on the column, or NULL. */
-const char *find_job(const migration *m);
+/* choice.c: what the options ask for. */
+void choose_columns(migration *m, rewrite fill);
+void choose_job(conversion *c);
+/* So columns that were copied with different options can be swapped together. */
+bool takes_recorded_options(const migration *m);
+/* The command line again, with this in place of --finish, --abandon and --dry-run. */
+const char *same_command(const migration *m, const char *step);
+
+/* job.c: what the table shows to have begun. */
+typedef struct begun_job
+{
+	const char *description; /* NULL if there is no job */
+	column_record record;    /* does not exist if version 1.1 began the job */
+} begun_job;
+
+begun_job find_job(const conversion *c);
+/* The same, but it dies if that job has other options. */
+begun_job find_own_job(const conversion *c);
+/* Whether the job's columns still have the types that they need. */
+bool job_fits(const conversion *c, const column_record *job);
+void take_added_columns(conversion *c, const column_record *begun);
+/* The options that a copy depends on.  It is the copy's comment. */
+const char *describe_job(const conversion *c, const column_record *job);
 void refuse_orphaned_job(const migration *m);
+/* Only its name and quoted name are set. */
+column own_name(const conversion *c, const char *prefix);
+/* Quoted.  No table of the tree has it yet. */
+const char *new_constraint_name(const conversion *c, const char *prefix);
 
-/* convert.c */
-void prepare_conversion(migration *m, const keyfile *file, const char *key_id);
+/* convert.c: the values. */
+void prepare_conversion(conversion *c);
 /* Dies if SQL can tell that a value cannot be converted.  Returns how many are pending. */
-int64_t survey_values(const migration *m, bool has_begun);
-/* SQL that is true unless the column's value has the job's label, or is NULL. */
-const char *lacks_label(const migration *m, const char *quoted);
+int64_t survey_values(const conversion *c);
 /* For a column of ciphertexts.  NULL if the key file and the options fit it. */
-const char *why_first_value_fails(const migration *m, const keyfile *file, const char *keyring);
+const char *why_first_value_fails(const conversion *c);
 /* Dies unless every copy matches its witness.  Returns how many there are. */
-int64_t check_copies(migration *m);
+int64_t check_copies(const conversion *c);
+/* SQL, for a reading: the column's plaintext, as it gets sealed. */
+const char *plaintext_in(const conversion *c, const column *plain);
 
-/* bound.c, after prepare_conversion() */
-void refuse_if_context_of_others(const migration *m);
+/* bound.c */
+void refuse_if_context_of_others(const conversion *c);
 
-/* swap.c: all that alters the table, each step in a short transaction. */
-void add_copy(migration *m);
-void drop_copy(migration *m);
-void index_pending_rows(const migration *m);
+/* folding.c.  The index is one that gets carried over. */
+void refuse_collisions(const migration *m, const char *index_oid);
+
+/* dependents.c: the views and indexes that are carried over, and what cannot be. */
+typedef struct carrying
+{
+	obstacle_list obstacles;
+	text names; /* of what is carried, each on a line of its own */
+	/* Two scripts, for before and after the columns change. */
+	text drops;
+	text creations;
+	const rows *views;
+	const rows *indexes;
+} carrying;
+
+carrying plan_carrying(const migration *m);
+void refuse_obstacles(const migration *m, const carrying *plan);
+void check_folding(const migration *m, const carrying *plan);
+/* An array of the views from the top down, and then of the tables: the order in which readers lock.
+ */
+const char *relations_to_lock(const migration *m, const carrying *plan);
+bool has_index_to_build(const carrying *plan, bool unique_only);
+void build_carried_indexes(const migration *m, const carrying *plan);
+void index_pending_rows(const conversion *c);
+
+/* copy.c: each is one short transaction. */
+void add_copies(migration *m);
+void drop_copies(migration *m);
+void keep_copies_fresh(migration *m);
+/* A script that drops this column, and the job's witnesses and triggers. */
+const char *dropping(const conversion *c, const column_record *job, const column *dropped);
+
+/* trial.c, in the transaction that adds the copies. */
+void try_writes(const migration *m);
+
+/* swap.c */
 void swap_columns(migration *m);
-void restore_not_null(migration *m);
-void validate_label_pin(const migration *m);
+/* settle.c: what follows the swap, and so may be left undone by a run that was stopped. */
+void settle(migration *m);
 
 #endif

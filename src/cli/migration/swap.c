@@ -1,353 +1,248 @@
 /*
- * Altering the table.  Whoever waits for its exclusive lock holds up everyone who comes later, so
- * each wait is short, and is tried again.  Before it comes a lock that stops no reader or writer,
- * and that can wait until autovacuum gives way.
+ * Putting the copies in their columns' places.
+ *
+ * A snapshot from before a row's copy was made finds that copy stale or NULL, and after the swap
+ * would take it for the value.  So the table stays locked through two transactions.  The first
+ * commits the last copies.  The second waits until no snapshot is older than that, and swaps.
  */
 #include <string.h>
 
-#include "db/obstacles.h"
 #include "db/snapshots.h"
-#include "migration.h"
+#include "locking.h"
 
-#define PATIENCE_SECONDS 30
-#define PAUSE_SECONDS 0.2
-#define SHORTEST_WAIT_MS 50
-#define LONGEST_WAIT_MS 400
 /* With more rows to catch up on, the table is let go again. */
 #define MAX_ROWS_UNDER_LOCK 1000
 #define MAX_PASSES_UNDER_LOCK 3
-#define MAX_SNAPSHOT_WAITS 3
-/* Tables up to this size are read faster than an index is made. */
-#define SMALL_BLOCKS 1024
-
-/* Returns whether it is done.  If not, the transaction is rolled back and tried again. */
-typedef bool (*locked_work)(migration *m);
-
-static bool
-try_script(const migration *m, const char *script)
-{
-	database *db = m->fill.table.db;
-	rows *result = database_try(db, flagged(MAY_BE_BLOCKED, SCRIPT(script)));
-
-	if (result == NULL && !db->was_blocked)
-		leave(EXIT_INCOMPLETE);
-	memory_free(result);
-	return result != NULL;
-}
-
-/* Should this process be stopped, the server lets the table go by itself. */
-static bool
-try_lock(const migration *m, int milliseconds)
-{
-	return try_script(
-		m, format_text("BEGIN ISOLATION LEVEL READ COMMITTED; "
-					   "SET LOCAL idle_in_transaction_session_timeout = '10s'; "
-					   "SET LOCAL lock_timeout = '3s'; LOCK %1$s IN SHARE UPDATE EXCLUSIVE MODE; "
-					   "SET LOCAL lock_timeout = %2$d; LOCK %1$s",
-					   m->fill.table.name, milliseconds));
-}
-
-static void
-with_table_locked(migration *m, void (*before_each_try)(migration *), locked_work work,
-				  const char *action)
-{
-	database *db = m->fill.table.db;
-	double started = seconds_now();
-	bool has_said = false;
-
-	for (int wait = SHORTEST_WAIT_MS;; wait += wait < LONGEST_WAIT_MS ? SHORTEST_WAIT_MS : 0)
-	{
-		if (before_each_try != NULL)
-			before_each_try(m);
-		if (try_lock(m, wait) && work(m) && try_script(m, "COMMIT"))
-			return;
-		database_do(db, SCRIPT("ROLLBACK"));
-		if (seconds_now() > started + PATIENCE_SECONDS)
-			die("%s: could not %s: %s stays locked, or is written faster than its copy\nhint: "
-				"nothing is lost; run this again when no long transaction uses the table",
-				db->name, action, m->fill.table.name);
-		if (!has_said && seconds_now() > started + 1)
-			note("%s: waiting for a quiet moment to lock %s.", db->name, m->fill.table.name);
-		has_said = seconds_now() > started + 1;
-		pause_until(seconds_now() + PAUSE_SECONDS);
-	}
-}
-
-/* The names of types and roles were written for this path. */
-static bool
-try_ddl(const migration *m, const char *ddl)
-{
-	return try_script(m, format_text("SET LOCAL search_path = pg_catalog, pg_temp; %s", ddl));
-}
-
-static bool
-has_own_copy(const migration *m)
-{
-	column copy = find_column(&m->fill.table, m->copy.name);
-
-	if (copy.name != NULL && (copy.comment == NULL || strcmp(copy.comment, m->description) != 0))
-		die("%s: another command has begun a job on this column meanwhile", m->fill.table.db->name);
-	return copy.name != NULL;
-}
-
-/* The domain ue_searchable would have the table rewritten, and would not pin the label. */
-static const char *
-adding_label_pin(const migration *m)
-{
-	if (m->label == NULL)
-		return "";
-	return format_text("ALTER TABLE %1$s ADD CONSTRAINT %2$s CHECK (%3$s IS NULL OR "
-					   "%5$s.ue_tag_label(%3$s) IS NOT DISTINCT FROM %4$s) NOT VALID; ",
-					   m->fill.table.name, m->label_pin.quoted, m->copy.quoted,
-					   quoted_literal(m->fill.table.db, m->label), m->fill.table.db->schema);
-}
-
-static bool
-add_columns(migration *m)
-{
-	const table *t = &m->fill.table;
-
-	if (has_own_copy(m))
-		return true;
-	if (find_column(t, m->source.name).number != m->source.number)
-		die("%s: the column has been replaced meanwhile\nhint: run this again", t->db->name);
-
-	/* On every table, so that one that is detached still knows its columns. */
-	const rows *comments = database_read(
-		t->db, QUERY(WITH_TREE "SELECT string_agg(format('COMMENT ON COLUMN %s.%I IS %L', rel, "
-							   "$2::text, $3::text), '; ') FROM tree",
-					 TEXT(t->oid), TEXT(m->copy.name), TEXT(m->description)));
-
-	return try_ddl(m,
-				   format_text("ALTER TABLE %s ADD %s %s, ADD %s %s%s; %s%s", t->name,
-							   m->copy.quoted, m->copy_type, m->witness.quoted, m->source.base_type,
-							   m->context.name != NULL
-								   ? format_text(", ADD %s %s", m->context_witness.quoted,
-												 m->context.base_type)
-								   : "",
-							   adding_label_pin(m), row_text(comments, 0, 0)));
-}
-
-void
-add_copy(migration *m)
-{
-	with_table_locked(m, NULL, add_columns, "add the copy");
-}
-
-static const char *
-dropping(const migration *m, const char *quoted_column)
-{
-	return format_text("ALTER TABLE %s DROP %s, DROP IF EXISTS %s, DROP IF EXISTS %s",
-					   m->fill.table.name, quoted_column, m->witness.quoted,
-					   m->context_witness.quoted);
-}
-
-static bool
-drop_columns(migration *m)
-{
-	if (!has_own_copy(m))
-		die("%s: another command has ended the job meanwhile", m->fill.table.db->name);
-	return try_ddl(m, dropping(m, m->copy.quoted));
-}
-
-void
-drop_copy(migration *m)
-{
-	with_table_locked(m, NULL, drop_columns, "drop the copy");
-}
-
-/* It makes the last look for pending rows, under the lock, independent of the table's size. */
-void
-index_pending_rows(const migration *m)
-{
-	const table *t = &m->fill.table;
-	const rows *leaves = database_read(
-		t->db,
-		QUERY(
-			WITH_TREE
-			", sized AS (SELECT *, "
-			"    pg_relation_size(oid) / current_setting('block_size')::int AS blocks, "
-			"    format('ue_pending_%s_%s', oid, $2::text) AS index FROM tree WHERE relkind = 'r') "
-			"SELECT rel, index, relnamespace::regnamespace, indisvalid, "
-			"    has_schema_privilege(relnamespace, 'CREATE') "
-			"FROM sized LEFT JOIN pg_index "
-			"    ON indexrelid = to_regclass(format('%s.%s', relnamespace::regnamespace, index)) "
-			"WHERE blocks > 8 AND (SELECT sum(blocks) FROM sized) > $3::int "
-			"    AND indisvalid IS NOT TRUE",
-			TEXT(t->oid), TEXT(format_text("%d", (int) m->source.number)),
-			TEXT(format_text("%d", SMALL_BLOCKS))));
-
-	for (int i = 0; i < leaves->count; i++)
-	{
-		/* A command that was killed leaves an invalid one. */
-		if (row_text(leaves, i, 3) != NULL)
-			database_do(t->db,
-						COMMAND(format_text("DROP INDEX CONCURRENTLY IF EXISTS %s.%s",
-											row_text(leaves, i, 2), row_text(leaves, i, 1))));
-		if (!row_flag(leaves, i, 4))
-			warn_user(
-				"without CREATE on schema %s for an index, the swap holds %s while it reads it",
-				row_text(leaves, i, 2), row_text(leaves, i, 0));
-		else
-			database_do(t->db,
-						COMMAND(format_text(
-							"CREATE INDEX CONCURRENTLY IF NOT EXISTS %s ON %s ((1)) WHERE %s",
-							row_text(leaves, i, 1), row_text(leaves, i, 0), m->fill.pending)));
-	}
-}
+/* These many tries give way to any statement that has queued for the table with an old snapshot. */
+#define STRICT_TRIES 2
 
 /*
- * The statements that give the copy the column's comments and grants.  NOT NULL would read the
- * table, so a CHECK stands in for it, from this transaction until restore_not_null().
+ * The statements that give the copy the column's comments, grants and statistics target.  NOT NULL
+ * would read the table, so a CHECK stands in for it, from this transaction until settle().  For a
+ * composite, IS NOT NULL would ask about its fields.
  */
 static const char *
-inherited_properties(const migration *m)
+inherited_properties(const conversion *c)
 {
 	const rows *r = database_read(
-		m->fill.table.db,
+		c->of->db,
 		QUERY(
 			WITH_TREE
-			", col AS (SELECT rel, relkind, relispartition, attname, attnum, attacl, "
+			", col AS (SELECT rel, relkind, relispartition, attname, attnum, attacl, attstattarget, "
 			"    attnotnull OR $4::bool AS not_null "
 			"    FROM tree JOIN pg_attribute ON attrelid = oid AND attname = $2::text) "
 			"SELECT string_agg(statement, '; ') FROM ("
-			"SELECT format('COMMENT ON COLUMN %s.%I IS %L', "
-			"    rel, attname, col_description(rel, attnum)) FROM col "
+			"SELECT format('COMMENT ON COLUMN %1$s.%2$I IS %3$L; "
+			"    ALTER TABLE ONLY %1$s ALTER %2$I SET STATISTICS %4$s', "
+			"    rel, attname, col_description(rel, attnum), coalesce(attstattarget, -1)) FROM col "
 			"UNION ALL SELECT format('GRANT %s (%I) ON %s TO %s %s', privilege_type, attname, rel, "
 			"    CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END, "
 			"    CASE WHEN is_grantable THEN 'WITH GRANT OPTION' END) FROM col, aclexplode(attacl) "
-			"UNION ALL SELECT "
-			"    format('ALTER TABLE %s ADD CONSTRAINT %I CHECK (%I IS NOT NULL) %s NOT VALID', "
+			"UNION ALL SELECT format('ALTER TABLE %s ADD CONSTRAINT %s "
+			"        CHECK (%I IS DISTINCT FROM NULL) %s NOT VALID', "
 			"        rel, $3::text, attname, CASE relkind WHEN 'r' THEN 'NO INHERIT' END) "
 			"    FROM col WHERE not_null AND NOT (relispartition AND EXISTS ("
 			"        SELECT FROM pg_inherits JOIN col p ON p.rel = inhparent AND p.not_null "
 			"        WHERE inhrelid = col.rel))) properties (statement)",
-			TEXT(m->fill.table.oid), TEXT(m->source.name), TEXT(m->not_null.name),
-			TEXT(m->source.domain_is_not_null ? "t" : "f")));
+			TEXT(c->of->table->oid), TEXT(c->source.name),
+			TEXT(new_constraint_name(c, NOT_NULL_PREFIX)),
+			TEXT(c->source.domain_is_not_null ? "t" : "f")));
 
 	return row_text(r, 0, 0);
+}
+
+static const char *
+recording(const conversion *c)
+{
+	column_record lasting = c->job;
+
+	if (c->of->way == TO_PLAINTEXT)
+		return "";
+	lasting.copy = lasting.witness = lasting.context_witness = (column){0};
+	return format_text("ALTER TABLE %s ADD CONSTRAINT %s %s", c->of->table->name,
+					   new_constraint_name(c, RECORD_PREFIX),
+					   record_definition(c->of->table, &c->source, &lasting));
+}
+
+static const char *
+replacing(const conversion *c)
+{
+	return format_text("%s; ALTER TABLE %s RENAME %s TO %s; %s; %s",
+					   dropping(c, &c->job, &c->source), c->of->table->name, c->job.copy.quoted,
+					   c->source.quoted, inherited_properties(c), recording(c));
 }
 
 static void
 catch_up(migration *m)
 {
-	m->fill.is_sparse = true;
-	if (rewrite_pass(&m->fill, MAX_ROWS_UNDER_LOCK) <= MAX_ROWS_UNDER_LOCK)
-		return;
-	m->fill.is_sparse = false;
-	(void) rewrite_pass(&m->fill, INT64_MAX);
-	m->fill.is_sparse = true;
-	(void) rewrite_pass(&m->fill, MAX_ROWS_UNDER_LOCK);
+	FOR_EACH_DUE (c, m)
+	{
+		c->fill.is_sparse = true;
+		if (rewrite_pass(&c->fill, MAX_ROWS_UNDER_LOCK) <= MAX_ROWS_UNDER_LOCK)
+			continue;
+		c->fill.is_sparse = false;
+		(void) rewrite_pass(&c->fill, INT64_MAX);
+		c->fill.is_sparse = true;
+		(void) rewrite_pass(&c->fill, MAX_ROWS_UNDER_LOCK);
+	}
 }
 
-/*
- * A snapshot from before a row's copy was made finds the copy stale or NULL, and after the swap
- * would take that for the value.  So each is waited for, and the shorter the last wait, the fewer
- * rows and snapshots have come since.
- */
-static void
-catch_up_with_all(migration *m)
+/* Returns how many rows were pending, or more than the limit if the transaction has failed. */
+static int64_t
+pass_under_lock(migration *m, int64_t limit)
 {
-	catch_up(m);
-	for (int waits = 0; waits < MAX_SNAPSHOT_WAITS &&
-						wait_for_snapshots(m->fill.table.db, PATIENCE_SECONDS) > PAUSE_SECONDS;
-		 waits++)
-		catch_up(m);
+	int64_t found = 0;
+
+	FOR_EACH_DUE (c, m)
+	{
+		found += rewrite_pass(&c->fill, limit);
+		if (PQtransactionStatus(m->db->connection) != PQTRANS_INTRANS)
+			return INT64_MAX;
+	}
+	return found;
 }
 
-/* A pass that finds nothing is the proof: with the lock held, no row moves or changes. */
 static bool
 catch_up_fully(migration *m)
 {
 	for (int pass = 0; pass < MAX_PASSES_UNDER_LOCK; pass++)
 	{
-		int64_t found = rewrite_pass(&m->fill, MAX_ROWS_UNDER_LOCK);
+		int64_t found = pass_under_lock(m, MAX_ROWS_UNDER_LOCK);
 
-		if (found > MAX_ROWS_UNDER_LOCK ||
-			PQtransactionStatus(m->fill.table.db->connection) != PQTRANS_INTRANS)
-			return false;
-		if (found == 0)
-			return true;
+		if (found == 0 || found > MAX_ROWS_UNDER_LOCK)
+			return found == 0;
 	}
 	die("%s: some rows of %s stay pending, however often they are filled\nhint: a trigger drops "
-		"the update, or changes the value or its context each time; disable it meanwhile",
-		m->fill.table.db->name, m->fill.table.name);
+		"the update, or changes the value or its context each time; give it WHEN (NOT "
+		"ue_rotating()), or disable it meanwhile",
+		m->db->name, m->table->name);
+}
+
+/* Returns the plan as it was before. */
+static carrying
+build_indexes(migration *m)
+{
+	carrying plan = plan_carrying(m);
+
+	refuse_obstacles(m, &plan);
+	if (has_index_to_build(&plan, true))
+	{
+		keep_copies_fresh(m);
+		catch_up(m);
+	}
+	build_carried_indexes(m, &plan);
+	return plan;
 }
 
 static bool
-swap(migration *m)
+give_way_to(locked_step *step, const char *processes)
 {
-	const table *t = &m->fill.table;
+	step->setback = format_text(
+		"process %s has an old snapshot, which would read stale values afterwards\nhint: nothing "
+		"is lost; run this again when no query or snapshot in the database lasts long%s",
+		processes, step->kept == NULL ? ", or after ALTER EXTENSION ue UPDATE" : "");
+	return false;
+}
 
-	if (!has_own_copy(m) || find_column(t, m->copy.name).number != m->checked_copy)
-		die("%s: another command has ended the job meanwhile\nhint: run this again", t->db->name);
-	refuse_obstacles_to_swapping(t, &m->source, m->witness.name);
-	/* ALTER TABLE refuses a table with triggers still to fire. */
-	return try_script(m, "SET CONSTRAINTS ALL IMMEDIATE") && catch_up_fully(m) &&
-		   try_ddl(m, format_text("%s; ALTER TABLE %s RENAME %s TO %s; %s",
-								  dropping(m, m->source.quoted), t->name, m->copy.quoted,
-								  m->source.quoted, inherited_properties(m)));
+/* Where snapshots last too long to be waited for under the lock, taking that is of no use. */
+static bool
+get_ready(locked_step *step)
+{
+	migration *m = step->m;
+	carrying plan = build_indexes(m);
+	snapshot_wait brief = {.limit = LONGEST_WAIT_SECONDS};
+
+	step->kept = m->db->minor_version >= 2 ? relations_to_lock(m, &plan) : NULL;
+	catch_up(m);
+
+	const char *holders = wait_for_snapshots(m->db, &brief);
+
+	if (holders == NULL)
+	{
+		catch_up(m);
+		return true;
+	}
+
+	const char *lasting = wait_for_snapshots(m->db, &(snapshot_wait){.limit = PATIENCE_SECONDS});
+
+	return give_way_to(step, lasting != NULL ? lasting : holders);
+}
+
+/* See old_snapshots.h in the extension.  NULL if this role cannot put a guard on every table. */
+static const char *
+guarding(const migration *m, const char *xid)
+{
+	return row_text(
+		database_read(
+			m->db,
+			QUERY(WITH_TREE
+				  "SELECT (SELECT string_agg(format('CREATE STATISTICS %1$s." SNAPSHOT_GUARD_PREFIX
+				  "%2$s_%3$s ON (%4$s.ue_needs_snapshot(%5$L::regclass, %2$L::xid8)) FROM %5$s', "
+				  "    relnamespace::regnamespace, $2::text, oid, $3::text, rel), '; ') FROM tree "
+				  "HAVING bool_and(has_schema_privilege(relnamespace, 'CREATE')) "
+				  "AND has_function_privilege('public', "
+				  "    $3::text || '.ue_needs_snapshot(regclass, xid8)', 'EXECUTE'))",
+				  TEXT(m->table->oid), TEXT(xid), TEXT(m->db->schema))),
+		0, 0);
+}
+
+static bool
+swap(locked_step *step)
+{
+	migration *m = step->m;
+
+	if (!catch_up_fully(m))
+		return false;
+
+	const char *xid =
+		row_text(database_run(m->db, COMMAND("SELECT pg_catalog.pg_current_xact_id()")), 0, 0);
+
+	if (!commit_and_go_on(step))
+		return false;
+
+	/* Without kept locks, others may have written since that commit. */
+	bool is_kept = step->kept != NULL;
+	const char *guards = is_kept && step->setbacks >= STRICT_TRIES ? guarding(m, xid) : NULL;
+	snapshot_wait wait = {LONGEST_WAIT_SECONDS, is_kept ? xid : NULL, .holds_locks = true,
+						  .queued_for = guards != NULL ? step->kept : NULL};
+	const char *holders = wait_for_snapshots(m->db, &wait);
+
+	step->setbacks += holders != NULL;
+	if (holders != NULL)
+		return give_way_to(step, holders);
+	/* A pass that finds nothing is the proof: with the lock held, no row moves or changes. */
+	if (pass_under_lock(m, 0) > 0)
+		return false;
+
+	carrying plan = plan_carrying(m);
+
+	FOR_EACH_DUE (c, m)
+		refuse_obstacles_to_copying(m->table, &c->source);
+	refuse_obstacles(m, &plan);
+	if (has_index_to_build(&plan, false) ||
+		(is_kept && strcmp(relations_to_lock(m, &plan), step->kept) != 0))
+		return false;
+	database_fix_settings(m->db);
+	check_premises(&m->premises, m->table->oid);
+	if (!try_ddl(m, plan.drops.data))
+		return false;
+	FOR_EACH_DUE (c, m)
+		if (!try_ddl(m, replacing(c)))
+			return false;
+	return try_ddl(m, plan.creations.data) && (!wait.has_left_queued || try_ddl(m, guards));
 }
 
 void
 swap_columns(migration *m)
 {
+	FOR_EACH_DUE (c, m)
+		index_pending_rows(c);
+	(void) build_indexes(m);
+	FOR_EACH_DUE (c, m)
+	{
+		note("Checked %s against their originals.", counted(check_copies(c), "value"));
+		c->fill.max_rate = 0;
+	}
 	m->checks_each_value = true;
-	m->fill.max_rate = 0;
-	with_table_locked(m, catch_up_with_all, swap, "swap the columns");
-}
-
-/* For each CHECK that stands in: the statement that validates it, and those that replace it. */
-static const rows *
-stand_ins(const migration *m)
-{
-	return database_read(
-		m->fill.table.db,
-		QUERY(WITH_TREE
-			  "SELECT format('ALTER TABLE %s VALIDATE CONSTRAINT %I', rel, conname), "
-			  "format('ALTER TABLE %s %s ALTER %I SET NOT NULL; ALTER TABLE %2$s DROP "
-			  "CONSTRAINT %4$I', CASE relkind WHEN 'r' THEN 'ONLY' END, rel, $3::text, conname) "
-			  "FROM tree JOIN pg_constraint ON conrelid = rel AND conname = $2::text "
-			  "AND coninhcount = 0",
-			  TEXT(m->fill.table.oid), TEXT(m->not_null.name), TEXT(m->source.name)));
-}
-
-static bool
-replace_stand_ins(migration *m)
-{
-	const rows *found = stand_ins(m);
-
-	for (int i = 0; i < found->count; i++)
-		if (!try_ddl(m, row_text(found, i, 1)))
-			return false;
-	return true;
-}
-
-/* Validating reads the table and holds up nobody.  With that proof, SET NOT NULL reads nothing. */
-void
-restore_not_null(migration *m)
-{
-	const rows *found = stand_ins(m);
-
-	for (int i = 0; i < found->count; i++)
-		database_do(m->fill.table.db, COMMAND(row_text(found, i, 0)));
-	if (found->count > 0)
-		with_table_locked(
-			m, NULL, replace_stand_ins,
-			"restore NOT NULL, though the columns are swapped and a CHECK does its work");
-}
-
-/* It has held since the copy was added, so this only records that. */
-void
-validate_label_pin(const migration *m)
-{
-	const table *t = &m->fill.table;
-
-	if (database_read(t->db,
-					  QUERY("SELECT FROM pg_constraint "
-							"WHERE conrelid = $1::oid AND conname = $2::text AND NOT convalidated",
-							TEXT(t->oid), TEXT(m->label_pin.name)))
-			->count > 0)
-		database_do(t->db, COMMAND(format_text("ALTER TABLE %s VALIDATE CONSTRAINT %s", t->name,
-											   m->label_pin.quoted)));
+	with_table_locked(&(locked_step){m, "swap the columns", get_ready, .work = swap});
 }

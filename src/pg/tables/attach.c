@@ -1,15 +1,20 @@
 /*
  * PostgreSQL lets a table join a parent only if it has the parent's CHECK constraints.  This event
  * trigger gives it the parent's fences first, so that ATTACH PARTITION and INHERIT work after a
- * retirement as they did before, unless the table holds a retired value.
+ * retirement as they did before, unless the table holds a retired value.  It passes on the records
+ * of ue encrypt-column too, which are CHECK constraints that are always true.
  */
 #include "fence.h"
 
 #include "catalog/namespace.h"
+#include "catalog/pg_constraint.h"
 #include "commands/event_trigger.h"
+#include "miscadmin.h"
+#include "nodes/nodeFuncs.h"
 #include "storage/lmgr.h"
 #include "utils/lsyscache.h"
 
+#include "base/catalog_scan.h"
 #include "base/execute.h"
 #include "base/extension.h"
 
@@ -25,6 +30,43 @@ copy_fence(Oid schema, const fence *f, const char *column, Oid child)
 	fence_validate(child, own);
 }
 
+/* Nothing after its "true OR" is ever evaluated, so no code of the owner's runs as the caller. */
+static bool
+is_record(const FormData_pg_constraint *constraint, const Node *check)
+{
+	const Const *first = is_orclause(check) ? linitial(((const BoolExpr *) check)->args) : NULL;
+
+	return strncmp(NameStr(constraint->conname), "ue_", strlen("ue_")) == 0 &&
+		   first != NULL && IsA(first, Const) && DatumGetBool(first->constvalue);
+}
+
+static void
+copy_records(Oid parent, Oid child)
+{
+	catalog_scan scan = catalog_scan_by_oid(ConstraintRelationId, ConstraintRelidTypidNameIndexId,
+											Anum_pg_constraint_conrelid, parent, NULL);
+	const FormData_pg_constraint *constraint;
+	List *additions = NIL;
+
+	while ((constraint = catalog_scan_next(&scan)) != NULL)
+	{
+		if (is_record(constraint, catalog_scan_expression(&scan, Anum_pg_constraint_conbin)) &&
+			!OidIsValid(get_relation_constraint_oid(child, NameStr(constraint->conname), true)))
+			additions =
+				lappend(additions,
+						psprintf("%s %s", quote_identifier(pstrdup(NameStr(constraint->conname))),
+								 TextDatumGetCString(DirectFunctionCall1(
+									 pg_get_constraintdef, ObjectIdGetDatum(constraint->oid)))));
+	}
+	foreach_ptr (const char, addition, additions)
+	{
+		LockRelationOid(child, AccessExclusiveLock);
+		hold_schema_name(get_rel_namespace(child));
+		execute_utility(GetUserId(), psprintf("ALTER TABLE %s ADD CONSTRAINT %s",
+											  relation_name(child), addition));
+	}
+}
+
 /* Whatever else is wrong with the command is left for the command to report. */
 static void
 copy_fences(Oid schema, const RangeVar *parent_name, const RangeVar *child_name)
@@ -34,6 +76,7 @@ copy_fences(Oid schema, const RangeVar *parent_name, const RangeVar *child_name)
 
 	if (!OidIsValid(parent) || !OidIsValid(child) || !caller_owns(parent) || !caller_owns(child))
 		return;
+	copy_records(parent, child);
 	foreach_ptr (const fence, f, fences_of(schema, parent, NULL))
 	{
 		const char *column = get_attname(parent, f->column, true);
