@@ -3,7 +3,8 @@
     DATABASE_URL=postgresql:///app python3 app.py 8000                          the plain release
     DATABASE_URL=postgresql:///app UE_KEY_FILE=pii.key python3 app.py 8000      the encrypting one
 
-The two differ in one column's type.  docs/python.md says how to get from one to the other.
+The two differ in one column's type.  With CONVERTING=1, the encrypting release also works while the
+column is still plain.  docs/converting.md says how to get from one to the other.
 """
 from __future__ import annotations
 
@@ -25,7 +26,8 @@ Base: Any = declarative_base()
 email_type: Any = sa.Text()
 if "UE_KEY_FILE" in os.environ:
     email_type = EncryptedText(ue.LiveKeyring("pii", database=engine.raw_connection),
-                               search="users.email:casefold")
+                               search="users.email:casefold",
+                               converting="CONVERTING" in os.environ)
 
 
 class User(Base):

@@ -1,6 +1,7 @@
 import os
 import re
 import subprocess
+import sys
 
 import psycopg
 import pytest
@@ -12,6 +13,14 @@ import ue
 def run(*command):
     result = subprocess.run(command, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
+
+
+def python(folder, *arguments, **variables):
+    result = subprocess.run([sys.executable, "-B", *arguments], cwd=folder, text=True,
+                            env={**os.environ, "DJANGO_SETTINGS_MODULE": "site_", **variables},
+                            capture_output=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
 
 
 def without_noise(text):

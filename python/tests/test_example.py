@@ -15,28 +15,27 @@ COLUMN = "--table=users", "--column=email", "--search=users.email:casefold"
 
 class Service:
     def __init__(self, deployment, log):
-        self.deployment, self.log, self.process = deployment, log, None
-        self.turns = threading.Semaphore(2)
+        self.deployment, self.log = deployment, log
+        self.processes = []
 
     def start(self, **variables):
-        self.stop()
-        self.process = subprocess.Popen(
+        """New requests go to this release, and the one before finishes its own."""
+        self.processes.append(subprocess.Popen(
             [sys.executable, APP, "0"], stdout=subprocess.PIPE, stderr=self.log,
-            env={**os.environ, "DATABASE_URL": self.deployment.url(), **variables})
-        self.port = int(self.process.stdout.readline())
+            env={**os.environ, "DATABASE_URL": self.deployment.url(), **variables}))
+        self.port = int(self.processes[-1].stdout.readline())
 
     def stop(self):
-        if self.process is not None:
-            self.process.terminate()
-            self.process.communicate()
+        for process in self.processes:
+            process.terminate()
+            process.communicate()
 
     def post(self, action, **form):
-        with self.turns:
-            connection = http.client.HTTPConnection("127.0.0.1", self.port, timeout=60)
-            connection.request("POST", action, json.dumps(form))
-            response = connection.getresponse()
-            body = response.read()
-            connection.close()
+        connection = http.client.HTTPConnection("127.0.0.1", self.port, timeout=60)
+        connection.request("POST", action, json.dumps(form))
+        response = connection.getresponse()
+        body = response.read()
+        connection.close()
         return json.loads(body)["email"] if response.status == 200 else response.status
 
 
@@ -66,16 +65,14 @@ def test_no_request_fails(searchable, tmp_path):
     with open(tmp_path / "log", "w") as log, ThreadPoolExecutor() as pool:
         service = Service(searchable, log)
         service.start()
-        clients = [pool.submit(use, service, client, rounds, stop) for client in (0, 1)]
+        clients = [pool.submit(use, service, client, rounds, stop) for client in (0, 1, 2)]
         try:
-            searchable.sql("ALTER TABLE users DROP CONSTRAINT users_email_key")
             under_load("encrypt-column", *COLUMN)
-            # The swap: requests wait, as they would at a proxy, until the next release is up.
-            with service.turns, service.turns:
-                searchable.command("encrypt-column", *COLUMN, "--finish")
-                searchable.sql("CREATE UNIQUE INDEX ON users (ue_tag(email))")
-                service.start(UE_KEY_FILE=str(searchable.key_file))
+            service.start(UE_KEY_FILE=str(searchable.key_file), CONVERTING="1")
+            under_load("encrypt-column", *COLUMN)
+            under_load("encrypt-column", *COLUMN, "--finish")
             searchable.log_start = os.path.getsize(f"{searchable.server}/log")
+            service.start(UE_KEY_FILE=str(searchable.key_file))
             under_load("rotate")
             searchable.add_epoch("--staged", "--new-tags")
             under_load("rotate", "--resume", "--max-rate=100")
@@ -88,4 +85,6 @@ def test_no_request_fails(searchable, tmp_path):
             finally:
                 service.stop()
     assert searchable.sql("SELECT ue_epoch(email), count(*) FROM users GROUP BY 1") == [(2, users)]
+    assert searchable.sql("SELECT count(*) FROM pg_indexes"
+                          " WHERE indexdef ~ 'UNIQUE.*ue_tag'") == [(1,)]
     assert not searchable.log_holds("@example")

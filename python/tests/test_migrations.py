@@ -1,9 +1,6 @@
 """Alembic and Django's migrations, through their own commands and with nothing set up for ue."""
-import os
-import subprocess
-import sys
-
 import pytest
+from support import python
 
 ALEMBIC_MODELS = """
 import sqlalchemy as sa
@@ -47,14 +44,6 @@ class Person(models.Model):
                                 context_column="id", null=True)
     phones = ArrayField(EncryptedTextField(keys, context="it's"), null=True)
 """
-
-
-def python(folder, *arguments):
-    result = subprocess.run([sys.executable, "-B", *arguments], cwd=folder, text=True,
-                            env={**os.environ, "DJANGO_SETTINGS_MODULE": "site_"},
-                            capture_output=True)
-    assert result.returncode == 0, result.stdout + result.stderr
-    return result.stdout
 
 
 def tag_indexes(deployment):

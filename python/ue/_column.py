@@ -9,13 +9,27 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ._forms import Form
-from .errors import ArgumentError, Error
+from .errors import ArgumentError, Error, FormatError
 from .objects import Ciphertext
 from .tenants import Keys, for_reading, for_writing
 
+# As the name of a type, each of these means PostgreSQL's own, and not a table's rows.
+_BUILT_IN_TYPE = re.compile(
+    r'"(_.*|pg_.*|reg(class|collation|config|dictionary|namespace|oper|operator|proc|procedure|role'
+    r"|type)|any(element|array|nonarray|enum|compatible.*)?|aclitem|bit|bool|box|bpchar|bytea|char"
+    r"|cidr?|circle|cstring|date|float[48]|gtsvector|inet|int[248]|int2vector|internal|interval|tid"
+    r"|json(b|path)?|line|lseg|macaddr8?|money|name|numeric|oid(vector)?|path|point|polygon|record"
+    r"|refcursor|text|time(stamp)?(tz)?|(event_)?trigger|ts(query|vector)|txid_snapshot|unknown|xml"
+    r"|uuid|var(bit|char)|void|xid8?|(any|date|int[48]|num|ts|tstz)(multi)?range"
+    r'|(fdw|index_am|language|table_am|tsm)_handler)"')
+
+
+def quoted_name(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
 
 def qualified(schema: str | None, name: str) -> str:
-    return name if schema is None else '"' + schema.replace('"', '""') + f'".{name}'
+    return name if schema is None else f"{quoted_name(schema)}.{name}"
 
 
 def index_name(table: str, column: str, label: str) -> str:
@@ -24,7 +38,7 @@ def index_name(table: str, column: str, label: str) -> str:
     return f"ue_tag_{re.sub('[^a-z0-9_]', '', column.lower())[:14]}_{digest}"
 
 
-def _array_literal(elements: Iterable[str]) -> str:
+def array_literal(elements: Iterable[str]) -> str:
     return "{" + ",".join('"' + re.sub(r'(["\\])', r"\\\1", text) + '"' for text in elements) + "}"
 
 
@@ -50,6 +64,7 @@ class Column:
     search: str | None = None
     context_column: str | None = None
     where: str = "the column"
+    converting: bool = False
 
     def __post_init__(self) -> None:
         if self.keys is not None and not (callable(self.keys) or hasattr(self.keys, "lookup")):
@@ -73,10 +88,21 @@ class Column:
         """Whether the other's ciphertexts would open here, and be found."""
         return (self.form.name == other.form.name and self.context == other.context
                 and self.context_column == other.context_column and self.search == other.search
-                and self.keys is other.keys)
+                and self.keys is other.keys
+                and (self == other or not (self.converting or other.converting)))
+
+    def checked_value(self, value: str, table: str, name: str, is_array: bool = False) -> str:
+        """SQL that fails if the column is plain, where a ciphertext would be stored as text.
+
+        The names come quoted.  Citus takes no subquery in an INSERT, so that is the last resort.
+        """
+        of_column = (f"CASE WHEN false THEN (SELECT {name} FROM {table}) END"
+                     if _BUILT_IN_TYPE.fullmatch(table) else f"(CAST(NULL AS {table})).{name}")
+        ciphertext = qualified(self.schema, "ue_ciphertext") + ("[]" if is_array else "")
+        return f"COALESCE(CAST({value} AS {ciphertext}), {of_column})"
 
     def seal(self, value: Any) -> str:
-        with self._naming_errors():
+        with self.naming_errors():
             context = self.context
             if isinstance(value, OfRow):
                 value, context = value.value, value.row
@@ -85,9 +111,12 @@ class Column:
             return for_writing(self._keys()).encrypt(self.form.encode(value), context,
                                                      self.envelope, self.search).to_text()
 
-    def open(self, stored: str) -> Any:
+    def open(self, stored: Any) -> Any:
         """For a value that is bound to its row, a space and the row's id follow the ciphertext."""
-        with self._naming_errors():
+        with self.naming_errors():
+            if not isinstance(stored, str) or not stored.startswith("ue-"):
+                raise FormatError('its column is plain: run "ue encrypt-column", or until then'
+                                  " give converting=True and select the column as it is")
             text, space, row = stored.partition(" ")
             if self.context_column is not None and not space:
                 raise ArgumentError("it is bound to its row, and was read without the row's id")
@@ -104,14 +133,17 @@ class Column:
             raise refusal(self.where, "compare it: give it a label, with search=")
         return self.search
 
+    def encoded_terms(self, terms: Iterable[Any]) -> list[bytes]:
+        return [self.form.encode(term) for term in terms
+                if term is not None and self.form.can_hold(term)]
+
     def lookup_argument(self, terms: Iterable[Any]) -> str:
         """One parameter, so that the tags and the list of keys come from one reading."""
         label = self.require_label()
-        with self._naming_errors():
-            encoded = [self.form.encode(term) for term in terms
-                       if term is not None and self.form.can_hold(term)]
+        with self.naming_errors():
+            encoded = self.encoded_terms(terms)
             found = for_writing(self._keys()).lookup(encoded, label)
-        return _array_literal([found.name, "{" + ",".join(found.tags) + "}", found.epochs,
+        return array_literal([found.name, "{" + ",".join(found.tags) + "}", found.epochs,
                                "{" + ",".join(found.key_ids) + "}"])
 
     def lookup_sql(self, column: str, argument: str, percent: str = "%%") -> str:
@@ -129,7 +161,7 @@ class Column:
         return self.keys
 
     @contextmanager
-    def _naming_errors(self) -> Iterator[None]:
+    def naming_errors(self) -> Iterator[None]:
         try:
             yield
         except (Error, TypeError) as error:

@@ -1,46 +1,152 @@
-"""Statements that stop a migration which would leave a column's values unreadable or unfindable.
+"""Statements for a column's migrations.  They stop one that would leave values unreadable or
+unfindable, and take a new database to the schema that "ue encrypt-column" gives one in use.
 
-They run where the migration does, since only that database knows what the column holds.  `table`
+They decide where the migration runs, since only that database knows what the column holds.  `table`
 and `name` come quoted.
 """
 from __future__ import annotations
 
-from ._column import Column, qualified
+import hashlib
+
+from ._column import Column, qualified, quoted_name
+
+# The command's limit on a column's name within the names that it gives.
+_MAX_NAME_KEPT = 40
 
 
-def _literal(text: str) -> str:
+def literal(text: str) -> str:
     return "E'" + text.replace("\\", "\\\\").replace("'", "''") + "'"
 
 
-def _refuse_values(table: str, name: str, detail: str, hint: str, when: str = "true",
-                   which: str = "true") -> str:
-    return "DO " + _literal(
-        f"BEGIN IF {when} THEN"
-        f" IF EXISTS (SELECT FROM {table} WHERE {name} IS NOT NULL AND {which}) THEN"
-        f" RAISE object_not_in_prerequisite_state USING"
-        f" MESSAGE = {_literal(f'cannot migrate column {name} of {table}')},"
-        f" DETAIL = {_literal(detail)}, HINT = {_literal(hint)}; END IF; END IF; END")
+def block(body: str) -> str:
+    return "DO " + literal("DECLARE ue_step text; ue_kinds text[]; ue_texts text[]; ue_facts jsonb;"
+                           f" BEGIN {body} END")
 
 
-def check_kind(table: str, name: str, new: Column | None) -> str:
-    """PostgreSQL would cast a ciphertext to text, which then passes for the value."""
-    is_encrypted = (f"CAST(pg_typeof((SELECT {name} FROM {table} LIMIT 0)) AS text)"
-                    " ~ '(^|[.])ue_(ciphertext|searchable)([[]])?$'")
-    if new is None:
-        return _refuse_values(table, name, "It holds ciphertexts.",
-                              'Run "ue decrypt-column" first.', is_encrypted)
-    return _refuse_values(table, name, "It holds plain values.", 'Run "ue encrypt-column" first.',
-                          f"NOT {is_encrypted}")
+def running(statements: str) -> str:
+    """Runs each statement that the query gives."""
+    return f"FOREACH ue_step IN ARRAY ARRAY({statements}) LOOP EXECUTE ue_step; END LOOP;"
+
+
+def is_encrypted(table: str, name: str, types: str = "ue_(ciphertext|searchable)([[]])?") -> str:
+    return f"CAST(pg_typeof((SELECT {name} FROM {table} LIMIT 0)) AS text) ~ '(^|[.]){types}$'"
+
+
+def _raising(table: str, name: str, detail: str, hint: str) -> str:
+    return ("RAISE object_not_in_prerequisite_state USING"
+            f" MESSAGE = {literal(f'cannot migrate column {name} of {table}')},"
+            f" DETAIL = {detail}, HINT = {literal(hint)};")
+
+
+def _refusing(table: str, name: str, detail: str, hint: str, which: str = "true") -> str:
+    return (f"IF EXISTS (SELECT FROM {table} WHERE num_nulls({name}) = 0 AND {which}) THEN"
+            f" {_raising(table, name, literal(detail), hint)} END IF;")
+
+
+def _attribute(table: str, name: str) -> str:
+    return (f"pg_attribute WHERE attrelid = CAST({literal(table)} AS regclass)"
+            f" AND attname = (parse_ident({literal(name)}))[1]")
+
+
+def _dropping_constraints(table: str, name: str, kinds: str, which: str = "true") -> str:
+    return running(
+        "SELECT format('ALTER TABLE %s DROP CONSTRAINT %I', CAST(conrelid AS regclass), conname)"
+        f" FROM pg_constraint WHERE conname ~ '^ue_({kinds})_' AND coninhcount = 0 AND {which}"
+        f" AND (conrelid, conkey[1]) = (SELECT attrelid, attnum FROM {_attribute(table, name)})")
+
+
+def _own_name(prefix: str, name: str) -> str:
+    bare = name[1:-1].replace('""', '"')
+    if len(bare.encode()) > _MAX_NAME_KEPT:
+        bare = hashlib.sha256(bare.encode()).hexdigest()[:16]
+    return quoted_name(prefix + bare)
+
+
+def _retyping(table: str, name: str, to_type: str, using: str, has_label: bool) -> str:
+    """With the steps that the command takes for views and indexes, which need SQL of 1.2."""
+    planning = literal("SELECT array_agg(step), array_agg(text) FROM ("
+                       "SELECT * FROM %1$s.ue_carry_views($1, $2) UNION ALL"
+                       " SELECT * FROM %1$s.ue_carry_indexes($1, $2, $3, NULL)) steps")
+    steps = "SELECT t FROM unnest(ue_kinds, ue_texts) s (k, t) WHERE k = "
+    refusal = _raising(table, name, "ue_texts[array_position(ue_kinds, 'refuse')]",
+                       "Drop that first.")
+    return f"""
+FOR ue_step IN SELECT format({planning}, CAST(extnamespace AS regnamespace)) FROM pg_extension
+    WHERE extname = 'ue' AND extversion NOT IN ('1.0', '1.1')
+LOOP EXECUTE ue_step INTO ue_kinds, ue_texts USING CAST({literal(table)} AS regclass),
+    CAST(parse_ident({literal(name)}) AS name[]), ARRAY[{has_label}];
+END LOOP;
+IF 'refuse' = ANY (ue_kinds) THEN {refusal} END IF;
+{running(steps + "'drop'")}
+ALTER TABLE {table} ALTER {name} TYPE {to_type} USING CAST({using} AS {to_type});
+{running(steps + "'create'")}"""
+
+
+def _constraining(table: str, name: str, new: Column, context_column: str | None) -> str:
+    """As the command does.  src/cli/db/column_record.h describes the record."""
+    columns = name if context_column is None else f"{name}, {context_column}"
+    record = (f"ALTER TABLE {table} ADD CONSTRAINT {_own_name('ue_record_', name)}"
+              f" CHECK (true OR ROW({columns}, ")
+    pin = "" if new.search is None else (
+        f"ALTER TABLE {table} ADD CONSTRAINT {_own_name('ue_label_', name)} CHECK ({name} IS NULL"
+        f" OR {qualified(new.schema, 'ue_tag_label')}({name})"
+        f" IS NOT DISTINCT FROM {literal(new.search)});")
+    return f"{pin} EXECUTE {literal(record)} || quote_literal(ue_facts) || '::jsonb) IS NULL)';"
+
+
+def to_encrypted(table: str, name: str, new: Column, context_column: str | None, is_array: bool,
+                 may_wait: bool) -> str:
+    """If it may wait, a table with rows is left for the command."""
+    ciphertext = qualified(new.schema, "ue_ciphertext") + ("[]" if is_array else "")
+    check = f"IF {may_wait} AND EXISTS (SELECT FROM {table}) THEN RETURN; END IF;" + _refusing(
+        table, name, "It holds plain values.",
+        'Run "ue encrypt-column" first, or give converting=True.')
+    return block(f"""
+IF {new.search is None} AND {is_encrypted(table, name, "ue_searchable")} THEN
+    ALTER TABLE {table} ALTER {name} TYPE {ciphertext};
+END IF;
+IF {is_encrypted(table, name)} THEN RETURN; END IF;
+{check} LOCK {table}; {check}
+ue_facts := (SELECT jsonb_strip_nulls(jsonb_build_object(
+    'context', nullif(encode(decode('{new.context.encode().hex()}', 'hex'), 'escape'), ''),
+    'type', format_type(atttypid, atttypmod), 'collation', CAST(CAST(nullif(attcollation,
+    (SELECT typcollation FROM pg_type WHERE oid = atttypid)) AS regcollation) AS text)))
+    FROM {_attribute(table, name)});
+{_retyping(table, name, ciphertext, f"CAST({name} AS text)", new.search is not None)}
+{"" if is_array else _constraining(table, name, new, context_column)}""")
+
+
+def to_plain(table: str, name: str, plain_type: str) -> str:
+    """PostgreSQL would cast a ciphertext to text, which then passes for the value.
+
+    The cast through integer fails for any value that the check has missed.
+    """
+    only_null = f"CAST(CAST(CAST({name} AS text) AS integer) AS text)"
+    return block(f"""
+IF NOT {is_encrypted(table, name)} THEN RETURN; END IF;
+{_refusing(table, name, "It holds ciphertexts.", 'Run "ue decrypt-column" first.')}
+LOCK {table}; {_dropping_constraints(table, name, "label|record|fence")}
+{_retyping(table, name, plain_type, only_null, False)}""")
 
 
 def check_label(table: str, name: str, new: Column) -> str:
-    label = new.require_label()
-    return _refuse_values(
-        table, name, "It holds values with another label, or none, which lookups would miss.",
-        f'Run "ue reencrypt" first, with --search {label}.',
-        which=f"{qualified(new.schema, 'ue_tag_label')}({name}) IS DISTINCT FROM {_literal(label)}")
+    """A constraint that holds writers to another label goes."""
+    check, is_another = "", "true"
+    if new.search is not None:
+        label = literal(new.search)
+        check = _refusing(
+            table, name, "It holds values with another label, or none, which lookups would miss.",
+            f'Run "ue reencrypt" first, with --search {new.search}.',
+            f"{qualified(new.schema, 'ue_tag_label')}({name}) IS DISTINCT FROM {label}")
+        printed = "'" + new.search.replace("'", "''") + "'"
+        is_another = f"strpos(pg_get_constraintdef(oid), {literal(printed)}) = 0"
+    return block(f"IF {is_encrypted(table, name)} THEN {check}"
+                 f" {_dropping_constraints(table, name, 'label', is_another)} END IF;")
 
 
 def check_is_empty(table: str, name: str) -> str:
-    return _refuse_values(table, name, "Its values were sealed with another type or context.",
-                          "Add a new field, and copy the values in Python.")
+    """The record of the earlier context goes."""
+    check = _refusing(table, name, "Its values were sealed with another type or context.",
+                      "Add a new field, and copy the values in Python.")
+    return block(f"IF {is_encrypted(table, name)} THEN {check}"
+                 f" {_dropping_constraints(table, name, 'record')} END IF;")

@@ -76,7 +76,7 @@ my $waiting = start([ split q{ }, "ue $finish" ]);
 $waiting->{harness}->pump until $waiting->{err} =~ /quiet moment/;
 ue_ok($_) for 'rotate pii -k pii.key --new', 'retire pii -k pii.key --archive old.key';
 $holder->('COMMIT');
-like(failed(finish($waiting)) . sql('SELECT count(ue_new_c) FROM t'), qr/\A1 .*published another key.*\n0\z/s, 'nothing is written under a key that has been archived');
+like(failed(finish($waiting)) . sql('TABLE t LIMIT 1'), qr/\A1 .*published another key.*\n1\|10\|-1\z/s, 'nothing is written under a key that has been archived');
 
 # These come after the check of the copies, while the swap waits for a snapshot.
 sub during_last_wait

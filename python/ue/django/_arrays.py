@@ -8,9 +8,9 @@ from django.contrib.postgres.fields import ArrayField
 from django.db.models import lookups
 from django.db.models.signals import class_prepared
 
-from .._column import refusal
+from .._column import Column, refusal
 from ..errors import ArgumentError
-from ._guard import EncryptedCol, check_assigned, column_of
+from ._guard import EncryptedCol, check_assigned, column_of, quoted_place
 
 
 def _is_shaped_as(field: Any, value: Any) -> bool:
@@ -48,12 +48,15 @@ class _EncryptedArrayField(ArrayField):
 
     def get_placeholder(self, value: Any, compiler: Any, connection: Any) -> Any:
         self._check_assigned(value)
-        return super().get_placeholder(value, compiler, connection)
+        return self._sealed().checked_value("%s", *quoted_place(self, connection), is_array=True)
 
     def _check_assigned(self, value: Any) -> None:
+        check_assigned(value, self._sealed())
+
+    def _sealed(self) -> Column:
         column = column_of(self)
         assert column is not None
-        check_assigned(value, column)
+        return column
 
 
 class _OnlyNone(lookups.Exact):
@@ -67,8 +70,9 @@ def _adopt_arrays(sender: Any, **options: Any) -> None:
         column = column_of(field)
         if column is None or not isinstance(field, ArrayField):
             continue
-        if column.search is not None or column.context_column is not None:
-            raise ArgumentError(f"{field}: an array takes neither search nor context_column")
+        if column.search is not None or column.context_column is not None or column.converting:
+            raise ArgumentError(f"{field}: an array takes neither search nor context_column, nor"
+                                " converting")
         if not isinstance(field, _EncryptedArrayField):
             if type(field) is not ArrayField:
                 raise ArgumentError(f"{field}: only ArrayField itself can hold encrypted values")

@@ -14,15 +14,17 @@ from django.utils import timezone
 
 from .. import _forms
 from .._column import Column, OfRow, index_name, refusal
+from .._converting import open_selected, plain_value
 from ..errors import ArgumentError, TooLargeError
 from ..tenants import Keys
-from ._guard import EncryptedCol, check_assigned, column_of
+from ._converting import plain_type, watch_statements
+from ._guard import EncryptedCol, check_assigned, column_of, quoted_place
 from ._indexes import TagIndex, UniqueTags
-from ._lookups import Exact, In
+from ._lookups import Exact, IExact, In
 from ._rows import AwaitingRow, bind_cases, of_row
 
 _OPTIONS = {"context": "", "envelope": False, "schema": None, "search": None,
-            "context_column": None}
+            "context_column": None, "converting": False}
 
 
 def _is_in_migration(model: Any) -> bool:
@@ -38,9 +40,11 @@ class EncryptedField(models.Field):
     def __init__(self, keys: Keys | None = None, *, context: str = "", envelope: bool = False,
                  schema: str | None = None, search: str | None = None,
                  context_column: str | None = None, unique: bool = False, db_index: bool = False,
-                 **options: Any) -> None:
+                 converting: bool = False, **options: Any) -> None:
         self._column = Column(self._form, keys, context, envelope, schema, search, context_column,
-                              "the field")
+                              "the field", converting)
+        if converting:
+            watch_statements()
         self.context_column = context_column
         self._is_unique = unique
         if (unique or db_index) and search is None:
@@ -95,7 +99,7 @@ class EncryptedField(models.Field):
         return self._column.sql_type
 
     def cast_db_type(self, connection: Any) -> str:
-        return self._column.sql_type
+        return plain_type(self, connection) or self._column.sql_type
 
     def get_col(self, alias: str, output_field: Any = None) -> EncryptedCol:
         return EncryptedCol(alias, self, output_field or self)
@@ -109,7 +113,7 @@ class EncryptedField(models.Field):
 
     def get_lookup(self, name: str) -> Any:
         if name == "iexact" and str(self._column.search).endswith(":casefold"):
-            return Exact
+            return IExact
         return {"exact": Exact, "in": In, "isnull": lookups.IsNull}.get(name)
 
     def get_transform(self, name: str) -> Any:
@@ -154,18 +158,23 @@ class EncryptedField(models.Field):
     def get_db_prep_value(self, value: Any, connection: Any, prepared: bool = False) -> Any:
         if value is None or hasattr(value, "as_sql"):
             return value
-        if isinstance(value, OfRow):
-            return self._column_with_keys().seal(OfRow(self.get_prep_value(value.value), value.row))
-        return self._column_with_keys().seal(self.get_prep_value(value))
+        value = (OfRow(self.get_prep_value(value.value), value.row) if isinstance(value, OfRow)
+                 else self.get_prep_value(value))
+        if plain_type(self, connection) is not None:
+            return plain_value(self._column, value)
+        return self._column_with_keys().seal(value)
 
     def get_placeholder(self, value: Any, compiler: Any, connection: Any) -> str:
         check_assigned(value, self._column)
         if self.context_column is not None:
             bind_cases(self, value)
-        return "%s"
+        plain = plain_type(self, connection)
+        if plain is not None:
+            return f"CAST(%s AS {plain})"
+        return self._column.checked_value("%s", *quoted_place(self, connection))
 
-    def from_db_value(self, stored: str | None, expression: Any, connection: Any) -> Any:
-        return None if stored is None else self._column_with_keys().open(stored)
+    def from_db_value(self, stored: Any, expression: Any, connection: Any) -> Any:
+        return None if stored is None else open_selected(self._column_with_keys(), stored)
 
     def _column_with_keys(self) -> Column:
         """A migration's field takes them from today's model, or else from the settings."""

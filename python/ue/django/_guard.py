@@ -13,6 +13,7 @@ from django.db.models import expressions, functions, lookups
 from django.db.models.sql import Query
 
 from .._column import Column, refusal
+from .._converting import selection
 from ..errors import ArgumentError
 
 
@@ -21,6 +22,11 @@ def column_of(field: Any) -> Column | None:
     if hasattr(field, "base_field"):
         return column_of(field.base_field)
     return getattr(field, "_column", None)
+
+
+def quoted_place(field: Any, connection: Any) -> tuple[str, str]:
+    quote = connection.ops.quote_name
+    return quote(field.model._meta.db_table), quote(field.column)
 
 
 class EncryptedCol(expressions.Col):
@@ -33,9 +39,12 @@ class EncryptedCol(expressions.Col):
     def select_format(self, compiler: Any, sql: str, params: Any) -> tuple[str, Any]:
         if hasattr(self.target, "base_field"):
             return f"CAST({sql} AS text[])", params
-        if self.target.context_column is None:
+        row_id = None if self.target.context_column is None else compiler.compile(
+            self.target.model._meta.pk.get_col(self.alias))[0]
+        if self.target._column.converting:
+            return selection(sql, row_id), params
+        if row_id is None:
             return sql, params
-        row_id, _ = compiler.compile(self.target.model._meta.pk.get_col(self.alias))
         return f"(CAST({sql} AS text) || ' ' || CAST({row_id} AS text))", params
 
 
@@ -98,7 +107,8 @@ def _fits(node: Any, column: Column) -> bool:
         return False
     source = _sealed(node)
     return source is not None and column.takes_values_of(source) and (
-        column.context_column is None or not isinstance(node, models.Subquery))
+        column.context_column is None and not column.converting
+        or not isinstance(node, models.Subquery))
 
 
 def check_assigned(value: Any, column: Column) -> None:

@@ -8,10 +8,28 @@ from django.db import models
 from django.db.backends.ddl_references import Statement, Table
 
 from .._column import qualified
+from .._migrating_indexes import drop_index, ensure_index
 from ._guard import column_of
 
 
+class Script(Statement):
+    """Django runs it as it is."""
+
+    def __init__(self, sql: str) -> None:
+        super().__init__("%(sql)s", sql=sql)
+
+
+def definition_of(index: str, editor: Any) -> str:
+    """Empty if there is no such index."""
+    if editor.connection.vendor != "postgresql":
+        return ""
+    with editor.connection.cursor() as cursor:
+        cursor.execute("SELECT pg_get_indexdef(to_regclass(%s))", [editor.quote_name(index)])
+        return cursor.fetchone()[0] or ""
+
+
 def _create_index(kind: str, name: str, fields: Iterable[str], model: Any, editor: Any) -> Any:
+    """AlterField may have given the name to the plain column's index, or left the column plain."""
     def part(field: Any) -> str:
         column, quoted = column_of(field), str(editor.quote_name(field.column))
         if column is None:
@@ -19,10 +37,17 @@ def _create_index(kind: str, name: str, fields: Iterable[str], model: Any, edito
         column.require_label()
         return f"{qualified(column.schema, 'ue_tag')}({quoted})"
 
+    listed = [model._meta.get_field(field) for field in fields]
+    parts = ", ".join(map(part, listed))
+    keys = [(editor.quote_name(field.column), column_of(field)) for field in listed]
+    if "CONCURRENTLY" not in kind and (any(column and column.converting for _, column in keys)
+                                       or name.startswith("ue_tag_") and definition_of(name, editor)):
+        return Script(ensure_index(editor.quote_name(model._meta.db_table), name,
+                                   "UNIQUE" in kind, keys))
     return Statement(f"CREATE {kind} %(name)s ON %(table)s (%(parts)s)",
                      name=editor.quote_name(name),
                      table=Table(model._meta.db_table, editor.quote_name),
-                     parts=", ".join(part(model._meta.get_field(field)) for field in fields))
+                     parts=parts)
 
 
 class TagIndex(models.Index):
@@ -50,7 +75,11 @@ class UniqueTags(models.UniqueConstraint):
         return _create_index("UNIQUE INDEX", self.name, self.fields, model, schema_editor)
 
     def remove_sql(self, model: Any, schema_editor: Any) -> Any:
-        return schema_editor._delete_index_sql(model, self.name)
+        return Script(drop_index(schema_editor.quote_name(model._meta.db_table), self.name))
+
+    def __eq__(self, other: object) -> bool:
+        """Django would take a UniqueConstraint for the same, and write no migration."""
+        return isinstance(other, UniqueTags) and bool(super().__eq__(other))
 
     def deconstruct(self) -> tuple[str, Any, dict[str, Any]]:
         return "ue.django.UniqueTags", (), {"fields": self.fields, "name": self.name}

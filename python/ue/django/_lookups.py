@@ -6,6 +6,8 @@ from typing import Any
 from django.db import models
 
 from .._column import refusal
+from .._converting import plain_lookup_sql, plain_terms
+from ._converting import plain_type
 
 
 class Exact(models.Lookup):
@@ -20,6 +22,10 @@ class Exact(models.Lookup):
         sql, params = self.process_lhs(compiler, connection)
         column = self.lhs.output_field._column_with_keys()
         terms = self.rhs if isinstance(self, In) else [self.rhs]
+        plain = plain_type(self.lhs.output_field, connection)
+        if plain is not None:
+            return (plain_lookup_sql(sql, "%s", plain, isinstance(self, IExact)),
+                    (*params, plain_terms(column, terms, plain)))
         return column.lookup_sql(sql, "%s"), (*params, column.lookup_argument(terms))
 
     def _term(self, term: Any) -> Any:
@@ -29,6 +35,10 @@ class Exact(models.Lookup):
         if hasattr(term, "resolve_expression"):
             raise refusal(field._column.where, "compare it with anything but a Python value")
         return field.get_prep_value(term)
+
+
+class IExact(Exact):
+    """By tag it is the same.  It differs only on a column that is still plain."""
 
 
 class In(Exact):

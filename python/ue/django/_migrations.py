@@ -1,15 +1,19 @@
-"""Checking what a column holds before AlterField changes its meaning."""
+"""What AlterField does when a column is, was or becomes an encrypted one."""
 from __future__ import annotations
 
+import copy
 import functools
 from collections.abc import Iterator
 from typing import Any
 
+from django.db import models
 from django.db.backends.base.schema import BaseDatabaseSchemaEditor
 
-from .._column import Column
-from .._migrating import check_is_empty, check_kind, check_label
+from .._column import Column, index_name
+from .._migrating import check_is_empty, check_label, to_encrypted, to_plain
+from .._migrating_indexes import adopt_own_index, drop_index
 from ._guard import column_of
+from ._indexes import Script, definition_of
 
 
 def _sealing(column: Column) -> tuple[Any, ...]:
@@ -18,27 +22,70 @@ def _sealing(column: Column) -> tuple[Any, ...]:
             column.form.scale)
 
 
-def _checks(table: str, name: str, old: Column | None, new: Column | None) -> Iterator[str]:
-    if (old is None) != (new is None):
-        yield check_kind(table, name, new)
-    elif old is not None and new is not None and _sealing(old) != _sealing(new):
+def _leaving_plain(editor: Any, model: Any, field: Any, heir: str | None) -> Iterator[str]:
+    """The plain field's own indexes and CHECK would stand in the swap's way."""
+    meta = model._meta
+    table = editor.quote_name(meta.db_table)
+    others = {other.name for other in (*meta.indexes, *meta.constraints)}
+    if field.unique or field.db_index:
+        yield adopt_own_index(table, editor.quote_name(field.column), heir, sorted(others))
+    if field.db_check(editor.connection):
+        for name in editor._constraint_names(model, [field.column], check=True, exclude=others):
+            if not name.startswith("ue_"):
+                yield f"ALTER TABLE {table} DROP CONSTRAINT {editor.quote_name(name)}"
+
+
+def _steps(editor: Any, model: Any, old_field: Any, new_field: Any) -> Iterator[str]:
+    old, new, meta = column_of(old_field), column_of(new_field), model._meta
+    table, name = editor.quote_name(meta.db_table), editor.quote_name(old_field.column)
+    if new is None:
+        yield to_plain(table, name, new_field.db_type(editor.connection))
+        return
+    if old is not None and _sealing(old) != _sealing(new):
         yield check_is_empty(table, name)
-    if new is not None and new.search is not None and (old is None or old.search != new.search):
+    if old is None or old.search != new.search or old.converting and not new.converting:
         yield check_label(table, name, new)
+    if old is None:
+        yield from _leaving_plain(editor, model, old_field, new.search and index_name(
+            meta.db_table, new_field.column, new.search))
+    if old is None or old.converting:
+        # Django would fill the NULLs with a ciphertext.
+        fills = old_field.null and not new_field.null and new_field.has_default()
+        yield to_encrypted(table, name, new,
+                           new.context_column and editor.quote_name(meta.pk.column),
+                           hasattr(new_field, "base_field"), new.converting and not fills)
+
+
+def _with_new_type(old_field: Any, new_field: Any) -> Any:
+    """The type is settled, and what else has changed is left to Django."""
+    field = copy.copy(new_field)
+    for attribute in "name", "column", "null", "db_comment":
+        setattr(field, attribute, getattr(old_field, attribute, None))
+    return field
 
 
 def install() -> None:
     """A field is not asked when it is altered, least of all one that is going away."""
     alter_field = BaseDatabaseSchemaEditor.alter_field
+    remove_sql = models.UniqueConstraint.remove_sql
 
     @functools.wraps(alter_field)
     def checked(editor: Any, model: Any, old_field: Any, new_field: Any, *more: Any,
                 **options: Any) -> Any:
         old, new = column_of(old_field), column_of(new_field)
         if old is not None or new is not None:
-            for check in _checks(editor.quote_name(model._meta.db_table),
-                                 editor.quote_name(old_field.column), old, new):
-                editor.execute(check, None)
+            for step in _steps(editor, model, old_field, new_field):
+                editor.execute(step, None)
+        if new is not None and (old is None or old.converting):
+            old_field = _with_new_type(old_field, new_field)
         return alter_field(editor, model, old_field, new_field, *more, **options)
 
+    @functools.wraps(remove_sql)
+    def as_it_is_now(constraint: Any, model: Any, editor: Any) -> Any:
+        """A swap that came before the migration has carried the constraint over to the tags."""
+        if "ue_tag(" not in definition_of(constraint.name, editor):
+            return remove_sql(constraint, model, editor)
+        return Script(drop_index(editor.quote_name(model._meta.db_table), constraint.name))
+
     BaseDatabaseSchemaEditor.alter_field = checked
+    models.UniqueConstraint.remove_sql = as_it_is_now

@@ -2,7 +2,7 @@
 import importlib
 import importlib.util
 
-from . import _guard, _rows, _schema
+from . import _converting, _guard, _rows, _schema
 from ._types import (EncryptedBoolean, EncryptedBytes, EncryptedDate, EncryptedDateTime,
                      EncryptedDecimal, EncryptedInteger, EncryptedJSON, EncryptedText,
                      EncryptedTime, EncryptedUUID)
@@ -15,5 +15,6 @@ __all__ = [
 _schema.install()
 _rows.install()
 _guard.install()
+_converting.install()
 if importlib.util.find_spec("alembic") is not None:
     importlib.import_module("._alembic", __name__).install()

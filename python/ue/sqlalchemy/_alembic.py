@@ -7,12 +7,12 @@ from typing import Any, Callable
 
 import sqlalchemy as sa
 from alembic.autogenerate import comparators
-from alembic.ddl.base import ColumnType
-from alembic.ddl.postgresql import PostgresqlColumnType
 from alembic.operations import ops
 
-from .._column import Column, index_name
-from .._migrating import check_kind, check_label
+from .._column import index_name, quoted_name
+from .._migrating import check_label
+from . import _alembic_conversion
+from ._alembic_conversion import Script, as_text, convert_columns, quoted
 from ._types import Reflected, column_of
 
 _OWN_TABLES = sa.text("""
@@ -24,8 +24,8 @@ _TAG_INDEXES = sa.text("""
     JOIN pg_namespace n ON n.oid = t.relnamespace
     WHERE t.relname = :name AND nspname = coalesce(:schema, current_schema())
         AND strpos(pg_get_indexdef(indexrelid), 'ue_tag(') > 0""")
-# Of fences, pinned labels, and a running ue encrypt-column.
-_OWN_NAMES = re.compile("ue_(fence|label|not_null|pending|new|old|context)_")
+# Of fences, pinned labels, records, and a running ue encrypt-column.
+_OWN_NAMES = re.compile("ue_(fence|label|record|job|not_null|pending|index|new|old|context)_")
 
 
 def _renderer(users_own: Callable[[str, Any, Any], Any] | None) -> Callable[[str, Any, Any], Any]:
@@ -74,33 +74,11 @@ class _DropTagIndex(ops.DropIndexOp):
     def __init__(self, name: str, table: Any, unique: bool, definition: str) -> None:
         super().__init__(name, table.name, schema=table.schema)
         parts = definition.partition(" USING btree (")[2].removesuffix(")")
-        self._creation = ops.CreateIndexOp(name, table.name, [sa.text(_as_text(parts))],
+        self._creation = ops.CreateIndexOp(name, table.name, [sa.text(as_text(parts))],
                                            schema=table.schema, unique=unique)
 
     def reverse(self) -> Any:
         return self._creation
-
-
-def _quoted(schema: str | None, table: str, column: str) -> tuple[str, str]:
-    *path, name = ('"' + part.replace('"', '""') + '"' for part in (schema, table, column) if part)
-    return ".".join(path), name
-
-
-def _as_text(sql: str) -> str:
-    return sql.replace(":", r"\:")
-
-
-class _CheckLabel(ops.ExecuteSQLOp):
-    def __init__(self, column: Any, sealed: Column) -> None:
-        self.table_name = column.table.name
-        super().__init__(_as_text(check_label(
-            *_quoted(column.table.schema, self.table_name, column.name), sealed)))
-
-    def reverse(self) -> Any:
-        return ops.ModifyTableOps(self.table_name, [])
-
-    def to_diff_tuple(self) -> tuple[str, str]:
-        return "execute", self.sqltext
 
 
 def _label_checks(table: Any, creations: list[Any], changes: list[Any]) -> Iterator[Any]:
@@ -111,14 +89,8 @@ def _label_checks(table: Any, creations: list[Any], changes: list[Any]) -> Itera
         sealed = column_of(column.type)
         if (sealed is not None and column.name not in new_columns
                 and index_name(table.name, column.name, str(sealed.search)) in new_indexes):
-            yield _CheckLabel(column, sealed)
-
-
-def _before_execute(connection: Any, statement: Any, *parameters: Any) -> None:
-    if (isinstance(statement, (ColumnType, PostgresqlColumnType))
-            and connection.dialect.name == "postgresql"):
-        names = _quoted(statement.schema, statement.table_name, statement.column_name)
-        connection.execute(sa.text(_as_text(check_kind(*names, column_of(statement.type_)))))
+            yield Script(table, check_label(quoted(table.schema, table.name),
+                                            quoted_name(column.name), sealed))
 
 
 def _compare_tag_indexes(connection: Any, table: Any) -> tuple[set[str], list[Any], list[Any]]:
@@ -158,13 +130,14 @@ def _revise(context: Any, upgrade: Any, schemas: Any) -> None:
         changes.ops[:] = drops + [op for op in changes.ops if _is_wanted(op, names)] + creations
         if (table.name, table.schema) not in new_tables:
             upgrade.ops.extend(_label_checks(table, creations, changes.ops))
+            convert_columns(context.connection, table, changes)
         if changes.is_empty():
             upgrade.ops.remove(changes)
 
 
 def install() -> None:
     """It must come after Alembic's own comparison.  Older versions go by the order alone."""
-    sa.event.listen(sa.engine.Engine, "before_execute", _before_execute)
+    _alembic_conversion.install()
     try:
         from alembic.util import DispatchPriority
     except ImportError:

@@ -15,6 +15,7 @@ from sqlalchemy.sql.functions import FunctionElement
 
 from .._column import Column, refusal
 from ..errors import ArgumentError
+from ._converting import note_places, table_columns
 from ._lookup import Lookup, Terms
 from ._types import column_of
 
@@ -169,7 +170,18 @@ def _check_assignment(table: Any, key: Any, value: Any, is_same_row: bool) -> No
                             f" an upsert must have {column.context_column} in index_elements")
 
 
-def _check_write(statement: Any) -> list[Any]:
+def _note_computed(table: Any, key: Any, value: Any, compiled: Any) -> None:
+    """A parameter brings its own check that the column is encrypted, and an expression does not."""
+    target = None if isinstance(key, elements.BinaryExpression) else table.c.get(key_of(key))
+    column = None if target is None else column_of(target.type)
+    if (column is not None and column.keys is not None and isinstance(value, elements.ClauseElement)
+            and not isinstance(value, (elements.BindParameter, elements.Null))):
+        if column.converting and not _sealed(value):
+            raise ArgumentError(f"{column.where} is converting, so it takes no SQL expression")
+        note_places(compiled, column, table_columns(target))
+
+
+def _check_write(statement: Any, compiled: Any) -> list[Any]:
     """Returns the expressions that get_children() may leave out."""
     table, pairs = statement.table, assignments(statement)
     for rows in statement._multi_values:
@@ -179,6 +191,7 @@ def _check_write(statement: Any) -> list[Any]:
         pairs += zip(statement._select_names, statement.select.selected_columns)
     for key, value in pairs:
         _check_assignment(table, key, value, not isinstance(statement, Insert))
+        _note_computed(table, key, value, compiled)
     found = [value for _, value in pairs] + _check_upsert(table, statement._post_values_clause)
     return [value for value in found if isinstance(value, elements.ClauseElement)]
 
@@ -220,7 +233,8 @@ def _check_parameters(compiled: Any) -> None:
                                     " one of its uses: give each its own bindparam()")
 
 
-def _check(statement: Any, dialect: Any) -> None:
+def _check(statement: Any, compiled: Any) -> None:
+    dialect = compiled.dialect
     # What has been seen is kept, so that its id is not used again.
     waiting, seen = [statement], {}
     while waiting:
@@ -233,7 +247,7 @@ def _check(statement: Any, dialect: Any) -> None:
             _check_select(element)
         elif isinstance(element, ValuesBase):
             _check_declared(element.table.c, dialect)
-            operands += _check_write(element)
+            operands += _check_write(element, compiled)
         elif isinstance(element, elements.ColumnClause):
             _check_declared([element], dialect)
         elif isinstance(element, elements.ColumnElement):
@@ -248,11 +262,11 @@ def _before_cursor_execute(connection: Any, cursor: Any, sql: str, parameters: A
             or getattr(compiled, "_ue_is_checked", False)):
         return
     _check_parameters(compiled)
-    _check(compiled.statement, connection.dialect)
+    _check(compiled.statement, compiled)
     # What the ORM has made of it, with the orderings of relationships.
     made = getattr(compiled.compile_state, "statement", None)
     if made is not None and made is not compiled.statement:
-        _check(made, connection.dialect)
+        _check(made, compiled)
     compiled._ue_is_checked = True
 
 

@@ -1,6 +1,7 @@
 """Equality, as a lookup by tag."""
 from __future__ import annotations
 
+import functools
 from typing import Any, Callable
 
 import sqlalchemy as sa
@@ -10,8 +11,10 @@ from sqlalchemy.sql.elements import BindParameter
 from sqlalchemy.sql.functions import Function, FunctionElement
 
 from .._column import Column, qualified
+from .._converting import plain_lookup_sql, plain_terms
 from ..errors import ArgumentError
 from ..objects import Tag
+from ._converting import Undecided, either, note_places, table_columns
 
 
 class _TagType(sa.types.UserDefinedType):
@@ -47,21 +50,35 @@ class Terms(sa.types.UserDefinedType):
             raise ArgumentError("in_() takes a list of values")
         return list(value) if self.several else [value]
 
-    def argument(self, terms: list[Any], dialect: Any) -> str:
+    def argument(self, terms: list[Any], dialect: Any, plain_type: str | None = None) -> str:
         """A term goes through the column's decorators, as its values did."""
         type_ = self.declared
         while isinstance(type_, sa.types.TypeDecorator):
             if type(type_).process_bind_param is not sa.types.TypeDecorator.process_bind_param:
                 terms = [type_.process_bind_param(term, dialect) for term in terms]
             type_ = type_.impl
+        if plain_type is not None:
+            return plain_terms(self.column, terms, plain_type)
         return self.column.lookup_argument(terms)
 
-    def bind_processor(self, dialect: Any) -> Callable[[Any], str]:
-        return lambda value: self.argument(self.listed(value), dialect)
+    def bind_processor(self, dialect: Any) -> Callable[[Any], Any]:
+        if not self.column.converting:
+            return lambda value: self.argument(self.listed(value), dialect)
+        return lambda value: Undecided(
+            self.column, functools.partial(self.argument, self.listed(value), dialect))
 
     def literal_processor(self, dialect: Any) -> Callable[[Any], str]:
+        if self.column.converting:
+            raise ArgumentError(f"{self.column.where} is converting, so it takes no literal")
         process, quote = self.bind_processor(dialect), sa.Text().literal_processor(dialect)
         return lambda value: str(quote(process(value)))
+
+
+class ConflictTarget(FunctionElement):
+    """For ON CONFLICT: a converting column's tag, or the column while it is plain."""
+
+    name = "ue_target"
+    inherit_cache = True
 
 
 class Lookup(FunctionElement):
@@ -85,8 +102,33 @@ def lookup(expression: Any, column: Column, other: Any, several: bool) -> Lookup
 def _compile(element: Lookup, compiler: Any, **options: Any) -> str:
     expression, parameter = element.clauses
     percent = "%%" if compiler.dialect.paramstyle in ("format", "pyformat") else "%"
-    return str(parameter.type.column.lookup_sql(compiler.process(expression, **options),
-                                                compiler.process(parameter, **options), percent))
+    sealed = parameter.type.column
+    column, terms = compiler.process(expression, **options), compiler.process(parameter, **options)
+    if not sealed.converting:
+        return str(sealed.lookup_sql(column, terms, percent))
+
+    def piece(index: int) -> str:
+        return either(compiler, sealed, sealed.lookup_sql("\0", "\0", percent).split("\0")[index],
+                      lambda kind: plain_lookup_sql("\0", "\0", kind).split("\0")[index])
+
+    note_places(compiler, sealed, table_columns(expression))
+    return f"{piece(0)}{column}{piece(1)}{terms}{piece(2)}"
+
+
+def _compile_target(element: ConflictTarget, compiler: Any, **options: Any) -> str:
+    column, = element.clauses
+    note_places(compiler, element.sealed, table_columns(column))
+    tag = either(compiler, element.sealed, qualified(element.sealed.schema, "ue_tag"), lambda _: "")
+    return f"({tag}({compiler.process(column, **options)}))"
+
+
+def conflict_target(column: Any, sealed: Column) -> Any:
+    sealed.require_label()
+    if not sealed.converting:
+        return tag_of(column, sealed.schema)
+    target = ConflictTarget(column)
+    target.sealed = sealed
+    return target
 
 
 def _evaluate(evaluator: Any, element: Lookup) -> Callable[[Any], bool | None]:
@@ -103,6 +145,7 @@ def _evaluate(evaluator: Any, element: Lookup) -> Callable[[Any], bool | None]:
 
 
 compiles(Lookup)(_compile)
+compiles(ConflictTarget)(_compile_target)
 # Version 2 asks the database where it cannot evaluate a condition.
 if sa.__version__.startswith("1."):
     from sqlalchemy.orm.evaluator import EvaluatorCompiler

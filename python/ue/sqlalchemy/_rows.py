@@ -13,7 +13,7 @@ from sqlalchemy.sql.elements import BinaryExpression, BindParameter, BooleanClau
 from .._column import OfRow
 from ..errors import ArgumentError
 from ._guard import assignments, key_of
-from ._lookup import tag_of
+from ._lookup import conflict_target
 from ._schema import text_of_id
 from ._types import column_of
 
@@ -84,7 +84,7 @@ def _with_tags_as_target(statement: Any) -> Any:
     statement = statement._generate()
     statement._post_values_clause = clause._clone()
     statement._post_values_clause.inferred_target_elements = [
-        tag_of(target, column.schema) if column is not None and column.require_label() else target
+        target if column is None else conflict_target(target, column)
         for target, column in zip(targets, sealed)]
     return statement
 

@@ -34,8 +34,9 @@ def _before_column(column: Any, table: Any) -> None:
         column.type = column.type.named(where)
     elif isinstance(column.type, sa.ARRAY):
         array, item = column.type, column.type.item_type
-        if item.search or item.context_column:
-            raise ArgumentError(f"{where}: an array takes neither search nor context_column")
+        if item.search or item.context_column or item.converting:
+            raise ArgumentError(f"{where}: an array takes neither search nor context_column, nor"
+                                " converting")
         named = item.named(where) if isinstance(item, EncryptedBytes) else item
         column.type = EncryptedArray(named, array.as_tuple, array.dimensions)
     elif getattr(column_of(column.type), "context_column", None):

@@ -3,38 +3,28 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import functools
 from typing import Any, Callable
 
 import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql
 from sqlalchemy.sql import operators
 from sqlalchemy.sql.base import SchemaEventTarget
-from sqlalchemy.sql.elements import BindParameter, ColumnElement, Label, Null
+from sqlalchemy.sql.elements import BindParameter, ColumnElement, Null
 from sqlalchemy.sql.lambdas import PyWrapper
 
 from .. import _forms
 from .._column import Column, qualified, refusal
+from .._converting import open_selected, plain_value
 from ..errors import ArgumentError
 from ..objects import Ciphertext
 from ..tenants import Keys
+from ._converting import Undecided
 from ._lookup import lookup, tag_of
+from ._values import Written, selected
 
 _EQUALITY = operators.eq, operators.ne
 _MEMBERSHIP = operators.in_op, operators.not_in_op
-
-
-def _with_row_id(expression: Any, column: Column) -> Any:
-    """The ciphertext, a space, and the id from the same row."""
-    while isinstance(expression, Label):
-        expression = expression.element
-    origins = [c.table.c[column.context_column] for c in expression.base_columns
-               if isinstance(c, sa.Column)]
-    table = getattr(expression, "table", None)
-    row_id = table.corresponding_column(origins[0]) if origins and table is not None else None
-    if row_id is None:
-        raise ArgumentError(f"{column.where} is bound to its row, so it can only be selected as it"
-                            f" is, from something that has {column.context_column} too")
-    return sa.cast(expression, sa.Text) + sa.literal_column("' '") + sa.cast(row_id, sa.Text)
 
 
 # As a SchemaEventTarget, it is still known to sqlalchemy.ext.mutable once named() has copied it.
@@ -74,19 +64,21 @@ class EncryptedBytes(SchemaEventTarget, sa.types.UserDefinedType):
 
     def __init__(self, keys: Keys | None = None, context: str = "", envelope: bool = False,
                  schema: str | None = None, search: str | None = None,
-                 context_column: str | None = None) -> None:
+                 context_column: str | None = None, converting: bool = False) -> None:
         self.keys = keys
         self.context = context
         self.envelope = envelope
         self.schema = schema
         self.search = search
         self.context_column = context_column
-        self._column = Column(self._form, keys, context, envelope, schema, search, context_column)
+        self.converting = converting
+        self._column = Column(self._form, keys, context, envelope, schema, search, context_column,
+                              converting=converting)
         register_for_reflection(schema)
 
     def __repr__(self) -> str:
         """Alembic writes this into migrations, so it has no keys."""
-        names = "context", "envelope", "schema", "search", "context_column", "scale"
+        names = "context", "envelope", "schema", "search", "context_column", "scale", "converting"
         given = [f"{name}={getattr(self, name)!r}" for name in names
                  if getattr(self, name, None) or name == "scale" and hasattr(self, name)]
         public = next(c for c in type(self).__mro__
@@ -109,25 +101,34 @@ class EncryptedBytes(SchemaEventTarget, sa.types.UserDefinedType):
     def get_col_spec(self, **options: Any) -> str:
         return self._column.sql_type
 
-    def bind_processor(self, dialect: Any) -> Callable[[Any], str | None]:
-        def seal(value: Any) -> str | None:
-            if getattr(value, "value", value) is sa.JSON.NULL:  # It is an int.
-                raise ArgumentError(f"{self._column.where} takes None in place of JSON.NULL")
-            return None if value is None else self._column.seal(value)
+    def _prepare(self, value: Any, plain_type: str | None = None) -> Any:
+        if getattr(value, "value", value) is sa.JSON.NULL:  # It is an int.
+            raise ArgumentError(f"{self._column.where} takes None in place of JSON.NULL")
+        if value is None:
+            return None
+        return self._column.seal(value) if plain_type is None else plain_value(self._column, value)
 
-        return seal
+    def bind_processor(self, dialect: Any) -> Callable[[Any], Any]:
+        if not self.converting:
+            return self._prepare
+        return lambda value: Undecided(self._column, functools.partial(self._prepare, value))
+
+    def bind_expression(self, parameter: Any) -> Any:
+        return Written(parameter, self._column, False, column_of)
 
     def literal_processor(self, dialect: Any) -> Callable[[Any], str]:
+        if self.converting:
+            raise ArgumentError(f"{self._column.where} is converting, so it takes no literal")
         seal = self.bind_processor(dialect)
         return lambda value: "NULL" if value is None else f"'{seal(value)}'"
 
-    def result_processor(self, dialect: Any, coltype: Any) -> Callable[[str | None], Any]:
-        return lambda stored: None if stored is None else self._column.open(stored)
+    def result_processor(self, dialect: Any, coltype: Any) -> Callable[[Any], Any]:
+        return lambda stored: None if stored is None else open_selected(self._column, stored)
 
     def column_expression(self, expression: Any) -> Any:
-        if self.context_column is None:
+        if self.context_column is None and not self.converting:
             return expression
-        return sa.type_coerce(_with_row_id(expression, self._column), self)
+        return sa.type_coerce(selected(expression, self._column), self)
 
 
 class EncryptedText(EncryptedBytes):
@@ -200,6 +201,9 @@ class Reflected(EncryptedBytes):
 
         return check
 
+    def bind_expression(self, parameter: Any) -> Any:
+        return parameter
+
     def result_processor(self, dialect: Any, coltype: Any) -> Callable[[str | None], Any]:
         return lambda stored: stored
 
@@ -226,6 +230,10 @@ class EncryptedArray(sa.types.TypeDecorator):
 
     def coerce_compared_value(self, op: Any, value: Any) -> Any:
         return sa.Integer() if op is operators.getitem else self
+
+    def bind_expression(self, parameter: Any) -> Any:
+        sealed = None if isinstance(self.item_type, Reflected) else column_of(self.item_type)
+        return parameter if sealed is None else Written(parameter, sealed, True, column_of)
 
     def column_expression(self, expression: Any) -> Any:
         return sa.type_coerce(sa.cast(expression, postgresql.ARRAY(sa.Text)), self)
