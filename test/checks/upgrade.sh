@@ -34,6 +34,7 @@ SQL
 	old_ue token -k key -o token
 	old_ue publish pii -k key
 	psql -c '\set token `cat token`' -f - <<<"UPDATE t SET c = ue_update(:'token', c) WHERE id % 2 = 0"
+	psql -c 'CREATE TABLE live AS SELECT id, id::text AS a, id::text AS b, id::text AS c FROM generate_series(1, 9) id'
 	pg_dump -Fc -f dump
 }
 
@@ -97,6 +98,21 @@ command_at_version() {
 	enter "$1_$2"
 	psql -c "ALTER EXTENSION ue UPDATE TO '$2'"
 	goes_on_with "$1"
+}
+
+# converts VERSION: the command of 1.1 begins two jobs, and this one ends them and does a third.
+converts() {
+	local job=(pii -k key --table live)
+	enter "converts_$1"
+	for column in a b; do
+		[ "$release" = 1.0 ] || old_ue encrypt-column "${job[@]}" --column $column --context-column id
+	done
+	psql -c "ALTER EXTENSION ue UPDATE TO '$1'" -c "UPDATE live SET a = 'new', c = 'new' WHERE id = 9"
+	ue encrypt-column "${job[@]}" --column b --abandon
+	ue encrypt-column "${job[@]}" --column a --column c --context-column id --finish
+	ue verify -k key 2>&1 | grep -c 'contexts of 9 values' | grep -x 2
+	ue decrypt-column "${job[@]}" --column a --column c --finish
+	[ "$(psql -c 'TABLE live ORDER BY id DESC LIMIT 2' | xargs)" = '9|9|new|new 8|8|8|8' ]
 }
 
 # 1.1 let a restore enable any trigger, and took any time of publication.
@@ -166,6 +182,8 @@ for release in 1.0 1.1; do
 	check "the old command, at $release" command_at_version old_ue $release
 	check 'the new command, after ALTER EXTENSION' command_at_version ue "$current"
 	check 'the old command, after ALTER EXTENSION' command_at_version old_ue "$current"
+	check "converting columns, at $release" converts $release
+	check 'converting columns, after ALTER EXTENSION' converts "$current"
 	check 'an upgraded database equals a new one' upgraded_equals_new
 	check 'the upgrade puts the guards right' upgrade_repairs
 	check 'the old dump' from_old_dump

@@ -1,4 +1,4 @@
-# Every recipe of the README, docs/operations.md and docs/search.md, as it is printed.
+# Every recipe of the README, docs/converting.md, docs/operations.md and docs/search.md, as it is printed.
 use strict;
 use warnings;
 
@@ -10,10 +10,10 @@ use JSON::PP qw(decode_json);
 
 my $node = new_node('main', 'log_statement = all');
 my %recipes;
-for my $section (split /^## /m, slurp_file("$source/docs/operations.md") . '## ' . slurp_file("$source/docs/search.md"))
+for my $section (split /^## /m, slurp_file("$source/docs/converting.md") . slurp_file("$source/docs/operations.md") . '## ' . slurp_file("$source/docs/search.md"))
 {
 	my ($title) = $section =~ /\A(.*)/;
-	my @blocks = $section =~ /^```sh\n(.*?)^```/msg;
+	my @blocks = $section =~ /^ *```sh\n(.*?)^ *```/msg;
 	$recipes{$title} = \@blocks if @blocks;
 }
 
@@ -34,11 +34,20 @@ sub opened_by
 
 my $people = join '', "id,ssn\n", map { "$_,900-00-$_\n" } 1000 .. 1049;
 write_file('people.csv', $people);
-$node->safe_psql('postgres', "CREATE TABLE people (id int PRIMARY KEY, ssn text NOT NULL);\n\\copy people FROM people.csv CSV HEADER\nANALYZE people");
-run_next_block('Encrypting an existing column') for 1, 2;
+$node->safe_psql('postgres', q{CREATE TABLE people (id int PRIMARY KEY, ssn text NOT NULL, email varchar(80) UNIQUE);
+	\copy people (id, ssn) FROM people.csv CSV HEADER
+	UPDATE people SET email = id || '@example.com'; ANALYZE people});
+run_next_block('The steps') for 1 .. 5;
 is(opened_by('pii.key'), $people, 'every value is encrypted');
 $node->safe_psql('postgres', 'CHECKPOINT');
-is(capture([ qw(grep -rl 900-00-10), $node->data_dir . '/base', $node->logfile ])->{out}, '', 'and no plaintext is in the data files or the log');
+is(capture([ qw(grep -rlE 900-00-10|10..@example), $node->data_dir . '/base', $node->logfile ])->{out}, '', 'and no plaintext is in the data files or the log');
+run_next_block('Going back');
+is($node->safe_psql('postgres', 'SELECT ssn, email FROM people WHERE id = 1007'), '900-00-1007|1007@example.com', 'and every value comes back');
+
+# The other recipes start without search.
+$node->safe_psql('postgres', 'ALTER TABLE people DROP email; DROP EXTENSION ue; CREATE EXTENSION ue');
+unlink 'pii.key';
+ue_ok($_) for 'keygen -k pii.key', 'publish pii -k pii.key', 'encrypt-column pii -k pii.key --table people --column ssn --context-column id --finish';
 
 run_next_block('Routine rotation');
 $node->safe_psql('postgres', 'CREATE DATABASE restored');
@@ -79,8 +88,15 @@ run_next_block('Protecting the key file');
 	ue_ok('retire pii -k pii.key --archive wrapped-old.key');
 	unlike(slurp_file('pii.key') . slurp_file('wrapped-old.key'), qr/UE-SECRET/, 'the file and its archive are wrapped');
 	is(opened_by('clear.key') . opened_by('pii.key'), $people, 'and the file has the new key');
-	run_next_block('Leaving ue');
+	$node->safe_psql('postgres', q{ALTER TABLE people ADD email text UNIQUE; UPDATE people SET email = id;
+		CREATE TRIGGER kept BEFORE UPDATE ON people FOR ROW WHEN (NOT ue_rotating()) EXECUTE FUNCTION suppress_redundant_updates_trigger()});
+	ue_ok($_) for 'encrypt-column pii -k pii.key --table people --column email --search email --finish', 'retire pii -k pii.key';
+	run_next_block('Leaving ue') for 1 .. 3;
+	is(ue_ok('decrypt -k pii.key --csv email', $node->safe_psql('postgres', 'COPY (SELECT email FROM people WHERE id = 1007) TO STDOUT CSV HEADER')),
+		"email\n1007\n", 'a value that stays encrypted still opens');
 }
+is($node->safe_psql('postgres', 'UPDATE people SET id = id RETURNING id'), '', 'and a trigger still fires');
+$node->safe_psql('postgres', 'ALTER FUNCTION ue_rotating RENAME TO never');
 is($node->safe_psql('postgres', 'COPY (SELECT id, ssn FROM people ORDER BY id) TO STDOUT CSV HEADER') . "\n", $people, 'every value is plain again');
 
 unlink 'pii.key';
@@ -96,7 +112,7 @@ unlike(slurp_file($node->logfile), qr/ue-token:/, 'and the token is in no log');
 unlink qw(pii.key pii-old.key);
 $node->safe_psql('postgres', 'DROP TABLE people; DROP EXTENSION ue; CREATE EXTENSION ue');
 like(capture([ qw(bash -o pipefail -ec), shift @{ $recipes{'# Search'} } ])->{out}, qr/^ +1\n\(1 row\)/m, 'the first lookup finds its row');
-$node->safe_psql('postgres', q{CREATE TABLE people AS SELECT 'a' AS ssn, ue_encrypt(ue_current_key('pii'), 'b') AS phone});
+$node->safe_psql('postgres', q{CREATE TABLE people AS SELECT 'a' AS ssn, ue_encrypt(ue_current_key('pii'), 'b') AS phone; CREATE UNIQUE INDEX ON people (ssn)});
 run_next_block('An existing column') for 1 .. 3;
 run_next_block('Rotation');
 is($node->safe_psql('postgres', sprintf q{SELECT count(*) FROM people WHERE ue_tag(ssn) = ANY ('%s') AND ue_tag(phone) = ANY ('%s')},

@@ -206,7 +206,8 @@ warn_of_triggers(const table *t)
 					 TEXT(t->oid), TEXT(t->db->minor_version >= 2 ? "t" : "f")));
 
 	if (row_text(r, 0, 0) != NULL)
-		warn_user("these triggers of %s fire for every row that is written: %s\nhint: one that sets "
-"a timestamp or keeps a history should have WHEN (NOT ue_rotating())", t->name,
-				  row_text(r, 0, 0));
+		warn_user(
+			"these triggers of %s fire for every row that is written: %s\nhint: one that sets "
+			"a timestamp or keeps a history should have WHEN (NOT ue_rotating())",
+			t->name, row_text(r, 0, 0));
 }

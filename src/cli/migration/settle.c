@@ -72,8 +72,8 @@ drop_snapshot_guards(const migration *m)
 	if (row_text(guards, 0, 0) == NULL)
 		return;
 
-	const char *holders =
-		wait_for_snapshots(m->db, &(snapshot_wait){PATIENCE_SECONDS, .after = row_text(guards, 0, 0)});
+	const char *holders = wait_for_snapshots(
+		m->db, &(snapshot_wait){PATIENCE_SECONDS, .after = row_text(guards, 0, 0)});
 
 	if (holders != NULL ||
 		!try_ddl(m, format_text("DROP STATISTICS IF EXISTS %s", row_text(guards, 0, 1))))

@@ -36,8 +36,8 @@ is_record(const FormData_pg_constraint *constraint, const Node *check)
 {
 	const Const *first = is_orclause(check) ? linitial(((const BoolExpr *) check)->args) : NULL;
 
-	return strncmp(NameStr(constraint->conname), "ue_", strlen("ue_")) == 0 &&
-		   first != NULL && IsA(first, Const) && DatumGetBool(first->constvalue);
+	return strncmp(NameStr(constraint->conname), "ue_", strlen("ue_")) == 0 && first != NULL &&
+		   IsA(first, Const) && DatumGetBool(first->constvalue);
 }
 
 static void
