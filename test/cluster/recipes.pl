@@ -95,7 +95,7 @@ run_next_block('Protecting the key file');
 	is(ue_ok('decrypt -k pii.key --csv email', $node->safe_psql('postgres', 'COPY (SELECT email FROM people WHERE id = 1007) TO STDOUT CSV HEADER')),
 		"email\n1007\n", 'a value that stays encrypted still opens');
 }
-is($node->safe_psql('postgres', 'UPDATE people SET id = id RETURNING id'), '', 'and a trigger still fires');
+is($node->safe_psql('postgres', 'UPDATE people SET id = id; UPDATE people SET id = id RETURNING id'), '', 'and a trigger still fires');
 $node->safe_psql('postgres', 'ALTER FUNCTION ue_rotating RENAME TO never');
 is($node->safe_psql('postgres', 'COPY (SELECT id, ssn FROM people ORDER BY id) TO STDOUT CSV HEADER') . "\n", $people, 'every value is plain again');
 

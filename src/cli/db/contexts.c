@@ -69,7 +69,8 @@ verify_column(const table *t, const char *number, const char *constraint, handle
 		note("hint: find out what moved those values, or changed their rows; if the column has got "
 			 "another context on purpose, run: ALTER TABLE %s DROP CONSTRAINT %s",
 			 t->name, constraint);
-	return !failed && misplaced == 0;
+	/* A job that was given no context has made no promise about later writers. */
+	return !failed && (misplaced == 0 || (r.context.name == NULL && r.fixed_context[0] == 0));
 }
 
 /* Tables of other keyrings may well be closed to this role. */
