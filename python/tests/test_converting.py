@@ -38,7 +38,7 @@ def exercise(connection, table, row_id):
         connection.execute(table.update().where(table.c.id == row_id + 1),
                            dict.fromkeys(values))
         found = connection.execute(sa.select(table).filter_by(**VALUES).order_by(table.c.id)).all()
-        assert [tuple(row) for row in found] == [(n, *values.values()) for n in range(1, row_id + 1)]
+        assert list(map(tuple, found)) == [(n, *values.values()) for n in range(1, row_id + 1)]
     assert connection.execute(sa.select(table.c.c0).where(table.c.c2.in_([2**40]))).all() == []
     assert connection.execute(table.delete().where(table.c.c0.is_(None))
                               .returning(table.c.c0)).all() == [(None,)]
@@ -92,7 +92,8 @@ def test_an_upsert_and_a_failure_in_autocommit(searchable):
             with pytest.raises(sa.exc.IntegrityError):
                 connection.execute(table.insert(), {"c": word})
             assert connection.execute(sa.select(table.c.n).filter_by(c=word)).scalar() == 2
-            searchable.command("encrypt-column", "--table=t", "--column=c", "--search=c", "--finish")
+            searchable.command("encrypt-column", "--table=t", "--column=c", "--search=c",
+                               "--finish")
 
 
 @pytest.mark.parametrize("name", ["t", "record"])

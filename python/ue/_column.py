@@ -144,7 +144,7 @@ class Column:
             encoded = self.encoded_terms(terms)
             found = for_writing(self._keys()).lookup(encoded, label)
         return array_literal([found.name, "{" + ",".join(found.tags) + "}", found.epochs,
-                               "{" + ",".join(found.key_ids) + "}"])
+                              "{" + ",".join(found.key_ids) + "}"])
 
     def lookup_sql(self, column: str, argument: str, percent: str = "%%") -> str:
         """As a subquery, ue_lookup runs once, and postgres_fdw can ship the rest."""

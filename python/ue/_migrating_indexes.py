@@ -16,7 +16,8 @@ def _indexes(table: str) -> str:
             " THEN 'DROP INDEX ' || CAST(indexrelid AS regclass) ELSE 'ALTER TABLE '"
             " || CAST(indrelid AS regclass) || ' DROP CONSTRAINT ' || quote_ident(conname) END"
             " AS dropping FROM pg_index x JOIN pg_class c ON c.oid = indexrelid"
-            " LEFT JOIN pg_constraint ON (conrelid, conindid, contype) = (indrelid, indexrelid, 'u')"
+            " LEFT JOIN pg_constraint"
+            " ON (conrelid, conindid, contype) = (indrelid, indexrelid, 'u')"
             f" WHERE indrelid = CAST({literal(table)} AS regclass)) indexes")
 
 

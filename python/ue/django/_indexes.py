@@ -40,8 +40,9 @@ def _create_index(kind: str, name: str, fields: Iterable[str], model: Any, edito
     listed = [model._meta.get_field(field) for field in fields]
     parts = ", ".join(map(part, listed))
     keys = [(editor.quote_name(field.column), column_of(field)) for field in listed]
-    if "CONCURRENTLY" not in kind and (any(column and column.converting for _, column in keys)
-                                       or name.startswith("ue_tag_") and definition_of(name, editor)):
+    may_be_plain = any(column and column.converting for _, column in keys)
+    if "CONCURRENTLY" not in kind and (
+            may_be_plain or name.startswith("ue_tag_") and definition_of(name, editor)):
         return Script(ensure_index(editor.quote_name(model._meta.db_table), name,
                                    "UNIQUE" in kind, keys))
     return Statement(f"CREATE {kind} %(name)s ON %(table)s (%(parts)s)",

@@ -90,7 +90,8 @@ def _executor(method: str) -> Callable[[Any, str, Any, Any], bool]:
                      for sealed, places in needs.places.items()}
             decided = ([_decided(row, types) for row in parameters] if method == "do_executemany"
                        else _decided(parameters, types))
-            getattr(context.dialect, method)(cursor, _completed(sql, needs, types), decided, context)
+            getattr(context.dialect, method)(cursor, _completed(sql, needs, types), decided,
+                                             context)
         return True
 
     return execute

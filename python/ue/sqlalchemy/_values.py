@@ -40,7 +40,7 @@ def _targets(element: Written, compiler: Any) -> list[Any]:
                   if isinstance(entry["selectable"], ValuesBase)
                   for column in entry["selectable"].table.c]
     found = [column for column, sealed in candidates if sealed == element.sealed] or [
-        column for column, sealed in candidates if sealed and sealed.takes_values_of(element.sealed)]
+        column for column, other in candidates if other and other.takes_values_of(element.sealed)]
     return [base for column in found for base in table_columns(column)
             if hasattr(base.type, "item_type") == element.is_array]
 

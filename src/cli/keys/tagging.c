@@ -59,10 +59,10 @@ check_lone_label(const options *given)
 	if (label[start] == 0)
 		return;
 	if (column != NULL && strlen(column) == start && strncasecmp(label, column, start) == 0)
-		die_of_usage(
-			"--search takes COLUMN=LABEL only with --csv, or with several --column\nhint: give the label alone");
-	warn_user(
-		"all of --search is the label, the \"=\" too\nhint: COLUMN=LABEL is only for --csv, and for several --column");
+		die_of_usage("--search takes COLUMN=LABEL only with --csv, or with several --column\n"
+					 "hint: give the label alone");
+	warn_user("all of --search is the label, the \"=\" too\n"
+			  "hint: COLUMN=LABEL is only for --csv, and for several --column");
 }
 
 void

@@ -22,10 +22,11 @@ static const char validating[] = WITH_OWN_CONSTRAINTS
 	"FROM own WHERE conname ~ '^ue_(not_null|label|record)_' AND NOT convalidated";
 
 /* With the CHECK as its proof, SET NOT NULL reads nothing. */
-static const char replacing[] = WITH_OWN_CONSTRAINTS
-	"SELECT format('ALTER TABLE %s %s ALTER %I SET NOT NULL; ALTER TABLE %2$s DROP CONSTRAINT %4$I', "
-	"    CASE relkind WHEN 'r' THEN 'ONLY' END, rel, attname, conname) "
-	"FROM own WHERE starts_with(conname, '" NOT_NULL_PREFIX "')";
+static const char replacing[] =
+	WITH_OWN_CONSTRAINTS "SELECT format('ALTER TABLE %s %s ALTER %I SET NOT NULL; "
+						 "    ALTER TABLE %2$s DROP CONSTRAINT %4$I', "
+						 "    CASE relkind WHEN 'r' THEN 'ONLY' END, rel, attname, conname) "
+						 "FROM own WHERE starts_with(conname, '" NOT_NULL_PREFIX "')";
 
 /* Returns how many statements the query gives for all columns, or -1 if running one is blocked. */
 static int

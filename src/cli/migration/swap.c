@@ -28,8 +28,8 @@ inherited_properties(const conversion *c)
 		c->of->db,
 		QUERY(
 			WITH_TREE
-			", col AS (SELECT rel, relkind, relispartition, attname, attnum, attacl, attstattarget, "
-			"    attnotnull OR $4::bool AS not_null "
+			", col AS (SELECT rel, relkind, relispartition, attname, attnum, attacl, "
+			"    attstattarget, attnotnull OR $4::bool AS not_null "
 			"    FROM tree JOIN pg_attribute ON attrelid = oid AND attname = $2::text) "
 			"SELECT string_agg(statement, '; ') FROM ("
 			"SELECT format('COMMENT ON COLUMN %1$s.%2$I IS %3$L; "
