@@ -128,7 +128,8 @@ CREATE FUNCTION ue_passed_columns(
 CREATE FUNCTION ue_copiers() RETURNS SETOF integer
 LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 	SELECT pid FROM pg_stat_activity
-	WHERE state IS DISTINCT FROM 'active' OR query ~* E'(^|[;\\n]|[*]/)\\s*(copy|lock)\\M'
+	WHERE state IS DISTINCT FROM 'active' OR application_name = 'pg_dump'
+		OR query ~* E'(^|[;\\n]|[*]/)\\s*(copy|lock)\\M'
 $$;
 
 -- A stale copy must not stay in a unique index, where it could collide with another row's value.

@@ -87,4 +87,20 @@ is(read_behind_try(3, @{ $_->[1] }), "$_->[0], 0, 0", "under a steady load, @{ $
   [ 'new 3, plain', [ $repeatable, 'SELECT', 'LOCK t IN ACCESS SHARE MODE', 'COPY part (c) TO STDOUT' ] ];
 $_->() for @readers;
 
+my %loads = (
+	'a row that every transaction updates first' => 'UPDATE counter SET n = n + 1',
+	'transactions that read a view and then the table' => "SELECT FROM v LIMIT 1;\nSELECT FROM t LIMIT 1",
+	'transactions that read the table and then a view' => "SELECT FROM t LIMIT 1;\n\\sleep 2 ms\nSELECT FROM v LIMIT 1",);
+for my $load (sort keys %loads)
+{
+	begin_job();
+	sql('CREATE TABLE IF NOT EXISTS counter AS SELECT 0 AS n; CREATE VIEW v AS SELECT c FROM t');
+	write_file('busy.sql', "BEGIN;\n$loads{$load};\nINSERT INTO t (id) VALUES (0);\nCOMMIT;\n");
+	my $busy = start([qw(pgbench -n -c 4 -T 100 -f busy.sql)]);
+	wait_for($node, 'count(*) > 10 FROM t');
+	my $status = ue("$encrypt --finish")->{status};
+	$busy->{harness}->signal('INT');
+	is($status . finish($busy)->{err}, '0', "the swap succeeds, and no request fails, with $load");
+}
+
 done_testing();

@@ -19,8 +19,7 @@ holders_among(database *db, const snapshot_wait *wait, const char *earlier)
 		"WITH locks AS MATERIALIZED (SELECT * FROM pg_locks), "
 		"holders AS (SELECT virtualxid, pid, "
 		"    pid IN (SELECT pid FROM locks WHERE NOT granted) AS is_blocked, "
-		"    pid IN (SELECT pid FROM locks WHERE NOT granted AND relation = ANY ($3::oid[]) %s) "
-		"        AS is_queued "
+		"    pid IN (SELECT pid FROM locks WHERE NOT granted %s) AS is_queued "
 		"    FROM locks JOIN pg_stat_activity USING (pid) WHERE locktype = 'virtualxid' "
 		"    AND virtualxid = virtualtransaction AND datname = current_database() "
 		"    AND age(backend_xmin) >= coalesce(age($2::xid8::xid), age(backend_xmin)) "
@@ -29,14 +28,14 @@ holders_among(database *db, const snapshot_wait *wait, const char *earlier)
 		"    AND ($1::text[] IS NULL OR virtualxid = ANY ($1::text[]))) "
 		"SELECT array_agg(virtualxid), string_agg(pid::text, ', ') FILTER (WHERE NOT is_queued), "
 		"    bool_or(is_blocked AND NOT is_queued), bool_or(is_queued) FROM holders",
-		wait->queued_for != NULL ? format_text("EXCEPT SELECT %s.ue_copiers()", db->schema) : "");
+		wait->leaves_queued ? format_text("EXCEPT SELECT %s.ue_copiers()", db->schema)
+							: "AND false");
 
 	database_begin_reading(db);
 	/* A transaction would otherwise keep seeing the processes as they first were. */
 	database_do(db, COMMAND("SELECT pg_stat_clear_snapshot()"));
 
-	rows *holders =
-		database_run(db, QUERY(sql, TEXT(earlier), TEXT(wait->after), TEXT(wait->queued_for)));
+	rows *holders = database_run(db, QUERY(sql, TEXT(earlier), TEXT(wait->after)));
 
 	database_end_reading(db);
 	memory_free(sql);

@@ -12,10 +12,10 @@ typedef struct snapshot_wait
 	/* Then it gives up on a process that waits for a lock, which may be the caller's. */
 	bool holds_locks;
 	/*
-	 * If not NULL, an array of relations.  A statement that queues for one of them does not count,
-	 * if ue_needs_snapshot() can stop it.  The flag then says whether there was any.
+	 * Then such a process does not count, if ue_needs_snapshot() can stop its statement.  The last
+	 * flag says whether there was any.
 	 */
-	const char *queued_for;
+	bool leaves_queued;
 	bool has_left_queued;
 } snapshot_wait;
 

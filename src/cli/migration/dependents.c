@@ -111,16 +111,18 @@ check_folding(const migration *m, const carrying *plan)
 }
 
 const char *
-relations_to_lock(const migration *m, const carrying *plan)
+relations_to_lock(const migration *m, const carrying *plan, bool views_first)
 {
 	const rows *tables =
 		database_read(m->db, QUERY(WITH_TREE "SELECT member FROM family", TEXT(m->table->oid)));
 	text relations = {0};
 
+	for (int i = 0; !views_first && i < tables->count; i++)
+		array_append(&relations, row_text(tables, i, 0));
 	for (int i = plan->views->count; i-- > 0;)
 		if (is_step(plan->views, i, "carry"))
 			array_append(&relations, row_text(plan->views, i, STEP_OBJECT));
-	for (int i = 0; i < tables->count; i++)
+	for (int i = 0; views_first && i < tables->count; i++)
 		array_append(&relations, row_text(tables, i, 0));
 	return relations.data;
 }

@@ -116,6 +116,7 @@ with_table_locked(locked_step *step)
 			return;
 		if (PQtransactionStatus(m->db->connection) != PQTRANS_IDLE)
 			database_do(m->db, COMMAND("ROLLBACK"));
+		step->tries++;
 		if (seconds_now() > started + PATIENCE_SECONDS)
 			give_up(step);
 		if (!has_said && seconds_now() > started + 1)

@@ -23,6 +23,7 @@ typedef struct locked_step
 	/* If a try has failed for another reason than a lock: that, with a hint. */
 	const char *setback;
 	int setbacks;
+	int tries;           /* that have failed */
 	const char *schemas; /* their versions when the table was locked */
 } locked_step;
 

@@ -132,9 +132,8 @@ typedef struct carrying
 carrying plan_carrying(const migration *m);
 void refuse_obstacles(const migration *m, const carrying *plan);
 void check_folding(const migration *m, const carrying *plan);
-/* An array of the views from the top down, and then of the tables: the order in which readers lock.
- */
-const char *relations_to_lock(const migration *m, const carrying *plan);
+/* An array of the views from the top down, and of the tables. */
+const char *relations_to_lock(const migration *m, const carrying *plan, bool views_first);
 bool has_index_to_build(const carrying *plan, bool unique_only);
 void build_carried_indexes(const migration *m, const carrying *plan);
 void index_pending_rows(const conversion *c);

@@ -13,7 +13,7 @@
 /* With more rows to catch up on, the table is let go again. */
 #define MAX_ROWS_UNDER_LOCK 1000
 #define MAX_PASSES_UNDER_LOCK 3
-/* These many tries give way to any statement that has queued for the table with an old snapshot. */
+/* These many tries give way to any statement that waits for a lock with an old snapshot. */
 #define STRICT_TRIES 2
 
 /*
@@ -144,6 +144,16 @@ give_way_to(locked_step *step, const char *processes)
 	return false;
 }
 
+/*
+ * A reader of a view locks that before the table.  A transaction that reads the table and then a
+ * view does the opposite.  Either can keep one order from ever succeeding, so the tries take turns.
+ */
+static bool
+takes_views_first(const locked_step *step)
+{
+	return step->tries % 2 == 0;
+}
+
 /* Where snapshots last too long to be waited for under the lock, taking that is of no use. */
 static bool
 get_ready(locked_step *step)
@@ -152,7 +162,8 @@ get_ready(locked_step *step)
 	carrying plan = build_indexes(m);
 	snapshot_wait brief = {.limit = LONGEST_WAIT_SECONDS};
 
-	step->kept = m->db->minor_version >= 2 ? relations_to_lock(m, &plan) : NULL;
+	step->kept =
+		m->db->minor_version >= 2 ? relations_to_lock(m, &plan, takes_views_first(step)) : NULL;
 	catch_up(m);
 
 	const char *holders = wait_for_snapshots(m->db, &brief);
@@ -204,7 +215,7 @@ swap(locked_step *step)
 	bool is_kept = step->kept != NULL;
 	const char *guards = is_kept && step->setbacks >= STRICT_TRIES ? guarding(m, xid) : NULL;
 	snapshot_wait wait = {LONGEST_WAIT_SECONDS, is_kept ? xid : NULL, .holds_locks = true,
-						  .queued_for = guards != NULL ? step->kept : NULL};
+						  .leaves_queued = guards != NULL};
 	const char *holders = wait_for_snapshots(m->db, &wait);
 
 	step->setbacks += holders != NULL;
@@ -220,7 +231,7 @@ swap(locked_step *step)
 		refuse_obstacles_to_copying(m->table, &c->source);
 	refuse_obstacles(m, &plan);
 	if (has_index_to_build(&plan, false) ||
-		(is_kept && strcmp(relations_to_lock(m, &plan), step->kept) != 0))
+		(is_kept && strcmp(relations_to_lock(m, &plan, takes_views_first(step)), step->kept) != 0))
 		return false;
 	database_fix_settings(m->db);
 	check_premises(&m->premises, m->table->oid);
