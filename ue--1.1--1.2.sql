@@ -129,7 +129,7 @@ CREATE FUNCTION ue_copiers() RETURNS SETOF integer
 LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 	SELECT pid FROM pg_stat_activity
 	WHERE state IS DISTINCT FROM 'active' OR application_name = 'pg_dump'
-		OR query ~* E'(^|[;\\n]|[*]/)\\s*(copy|lock)\\M'
+		OR query ~* E'(^|[^."\\w])copy\\M|(^|[;\\n]|[*]/)\\s*lock\\M'
 $$;
 
 -- A stale copy must not stay in a unique index, where it could collide with another row's value.
@@ -221,6 +221,9 @@ BEGIN
 		UNION ALL SELECT 'it has a security label' FROM pg_seclabel WHERE (classoid, objoid) = (c.tableoid, c.oid)
 		UNION ALL SELECT 'it is temporary' WHERE relpersistence = 't'
 		UNION ALL SELECT format('it belongs to role %s', relowner::regrole) WHERE NOT pg_has_role(relowner, 'USAGE')
+		UNION ALL SELECT format('role %s has granted rights on it, and this role cannot act as that one', grantor::regrole)
+		FROM (SELECT relacl UNION ALL SELECT attacl FROM pg_attribute WHERE attrelid = c.oid) lists (acl), aclexplode(acl)
+		WHERE grantor <> relowner AND NOT pg_has_role(session_user, grantor, 'MEMBER')
 		UNION ALL SELECT format('role %s lacks CREATE on its schema', oid::regrole) FROM pg_roles
 		WHERE (oid = relowner OR rolname = current_user) AND NOT has_schema_privilege(oid, relnamespace, 'CREATE')
 			AND NOT (SELECT rolsuper FROM pg_roles WHERE rolname = current_user)
@@ -237,15 +240,29 @@ BEGIN
 				SELECT aclexplode(defaclacl) FROM pg_default_acl
 				WHERE pg_get_userbyid(defaclrole) = current_user AND defaclobjtype = 'r' AND defaclnamespace IN (0, relnamespace)
 			) e) defaults (grantees),
+		-- USING and IS DISTINCT FROM cannot name an operator's schema.  So those schemas go on the search
+		-- path, and the new view must turn out to use the same operators and functions.
 		LATERAL (
-			SELECT 1, 0::bigint, format('CREATE VIEW %s %s AS %s', name, (
+			SELECT array_agg(DISTINCT refobjid ORDER BY refobjid), string_agg(DISTINCT oprnamespace::regnamespace || ', ', '')
+			FROM pg_rewrite r JOIN pg_depend ON (classid, objid) = (r.tableoid, r.oid)
+				LEFT JOIN pg_operator o ON (o.tableoid, o.oid) = (refclassid, refobjid)
+			WHERE ev_class = c.oid AND refclassid IN ('pg_operator'::regclass, 'pg_proc'::regclass)
+		) used (routines, schemas),
+		LATERAL (
+			SELECT 1, 0::bigint, format('SET LOCAL search_path = pg_catalog, %spg_temp; CREATE VIEW %s %s AS %s; '
+				'SET LOCAL search_path = pg_catalog, pg_temp', schemas, name, (
 				SELECT 'WITH (' || string_agg(format('%I = %L', option_name, option_value), ', ') || ')'
 				FROM pg_options_to_table(reloptions)), rtrim(pg_get_viewdef(c.oid), ';'))
+			UNION ALL SELECT 1, 1, format('DO %L', format($check$ BEGIN IF %L::oid[] IS DISTINCT FROM (
+				SELECT array_agg(DISTINCT refobjid ORDER BY refobjid) FROM pg_rewrite r JOIN pg_depend ON (classid, objid) = (r.tableoid, r.oid)
+				WHERE ev_class = %2$L::regclass AND refclassid IN ('pg_operator'::regclass, 'pg_proc'::regclass))
+				THEN RAISE 'view %% would use other operators or functions if it were made anew', %2$L USING HINT = 'Drop it first.';
+				END IF; END $check$, routines, name))
+			WHERE schemas IS NOT NULL
 			UNION ALL SELECT 2, 0, format('ALTER VIEW %s OWNER TO %s', name, relowner::regrole)
 			UNION ALL SELECT 3, 0, format('REVOKE ALL ON %s FROM %s', name,
 				CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END)
 			FROM unnest(grantees || relowner) grantee WHERE relacl IS NOT NULL OR grantees IS NOT NULL
-			-- A grant keeps its grantor, if this role may act as that one.
 			UNION ALL SELECT 4 + (attname IS NOT NULL)::int, n, format('%sGRANT %s %s ON %s TO %s %s%s',
 				'SET LOCAL ROLE ' || acting || '; ', privilege_type, '(' || quote_ident(attname) || ')', name,
 				CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END,
@@ -256,8 +273,7 @@ BEGIN
 				UNION ALL SELECT attname, attacl FROM pg_attribute WHERE attrelid = c.oid
 			) lists (attname, acl),
 				aclexplode(acl) WITH ORDINALITY g (grantor, grantee, privilege_type, is_grantable, n),
-				LATERAL (SELECT CASE WHEN grantor <> relowner AND pg_has_role(session_user, grantor, 'MEMBER')
-					THEN grantor::regrole::text END) a (acting)
+				LATERAL (SELECT nullif(grantor, relowner)::regrole::text) a (acting)
 			UNION ALL SELECT 6, 0, format('ALTER VIEW %s ALTER %I SET DEFAULT %s', name, attname, pg_get_expr(adbin, adrelid))
 			FROM pg_attrdef JOIN pg_attribute ON (attrelid, attnum) = (adrelid, adnum) WHERE adrelid = c.oid
 			UNION ALL SELECT 6, 0, pg_get_triggerdef(oid) FROM pg_trigger WHERE tgrelid = c.oid
@@ -322,6 +338,9 @@ BEGIN
 			WHEN i.amname NOT IN ('btree', 'hash') THEN 'is neither a btree nor a hash index'
 			WHEN NOT i.indimmediate THEN 'is deferrable, which an index on a tag cannot be'
 			WHEN i.indisreplident THEN 'is the replica identity, which an index on a tag cannot be'
+			WHEN concat(i.indexprs, i.indpred) ~ '[{](DISTINCTEXPR|NULLIFEXPR|CASETESTEXPR) ' AND EXISTS (
+				SELECT FROM pg_depend WHERE (classid, objid, refclassid) = ('pg_class'::regclass, object, 'pg_operator'::regclass))
+				THEN 'has an expression that cannot be written again with the same operator'
 			WHEN i.indnullsnotdistinct THEN 'takes NULLs for equal, as it would those of an unfinished copy'
 		END;
 		keys := '{}';
@@ -385,7 +404,7 @@ BEGIN
 			RETURN QUERY SELECT 'refuse', object, format('%s depends on the column, and %s', i.name, text) WHERE NOT i.relispartition;
 			CONTINUE;
 		END IF;
-		RETURN QUERY SELECT 'carry', object, i.name;
+		RETURN QUERY SELECT 'carry', object, i.name || CASE WHEN i.conname IS NULL THEN '' ELSE ', as a unique index' END;
 
 		storage := concat_ws(' ',
 			(SELECT 'INCLUDE (' || string_agg(pg_get_indexdef(object, n, false), ', ' ORDER BY n) || ')'

@@ -96,6 +96,25 @@ def test_an_upsert_and_a_failure_in_autocommit(searchable):
                                "--finish")
 
 
+def test_values_within_expressions(searchable):
+    searchable.sql("CREATE TABLE t (id int, c text, card varchar(40))")
+    kind = EncryptedText(searchable.keys(), converting=True)
+    table = sa.Table("t", sa.MetaData(), sa.Column("id", sa.Integer), sa.Column("c", kind),
+                     sa.Column("card", encrypted.EncryptedUUID(searchable.keys(), converting=True)))
+    gone = table.delete().returning(table.c.id, table.c.c, table.c.card).cte()
+    with sa.create_engine(searchable.url(), isolation_level="AUTOCOMMIT").connect() as connection:
+        connection.execute(table.insert(), {"id": 1, "card": uuid.UUID(int=7)})
+        for word in "before", "hush":
+            connection.execute(table.update().values(
+                c=sa.case((table.c.id > 0, sa.literal(word, table.c.c.type)))))
+            connection.execute(table.insert().from_select(["id", "c", "card"], sa.select(gone)))
+            assert connection.execute(sa.select(table)).all() == [(1, word, uuid.UUID(int=7))]
+            assert "cannot tell" in raises_quietly(lambda: connection.execute(sa.text(
+                "UPDATE t SET c = :c").bindparams(sa.bindparam("c", "hush", type_=kind))))
+            searchable.command("encrypt-column", "--table=t", "--column=c", "--column=card",
+                               "--finish")
+
+
 @pytest.mark.parametrize("name", ["t", "record"])
 def test_no_ciphertext_is_stored_as_text(searchable, name):
     keys = searchable.keys()

@@ -32,6 +32,16 @@ def qualified(schema: str | None, name: str) -> str:
     return name if schema is None else f"{quoted_name(schema)}.{name}"
 
 
+def as_type_of(value: str, table: str, name: str) -> str:
+    """SQL that gives the value the column's type, or fails.  The names come quoted.
+
+    Citus takes no subquery in an INSERT, so that is the last resort.
+    """
+    of_column = (f"CASE WHEN false THEN (SELECT {name} FROM {table}) END"
+                 if _BUILT_IN_TYPE.fullmatch(table) else f"(CAST(NULL AS {table})).{name}")
+    return f"COALESCE({value}, {of_column})"
+
+
 def index_name(table: str, column: str, label: str) -> str:
     """Django allows 30 characters.  The label is in it so that Alembic sees it change."""
     digest = hashlib.sha256(f"{table}\0{column}\0{label}".encode()).hexdigest()[:8]
@@ -94,12 +104,10 @@ class Column:
     def checked_value(self, value: str, table: str, name: str, is_array: bool = False) -> str:
         """SQL that fails if the column is plain, where a ciphertext would be stored as text.
 
-        The names come quoted.  Citus takes no subquery in an INSERT, so that is the last resort.
+        The names come quoted.
         """
-        of_column = (f"CASE WHEN false THEN (SELECT {name} FROM {table}) END"
-                     if _BUILT_IN_TYPE.fullmatch(table) else f"(CAST(NULL AS {table})).{name}")
         ciphertext = qualified(self.schema, "ue_ciphertext") + ("[]" if is_array else "")
-        return f"COALESCE(CAST({value} AS {ciphertext}), {of_column})"
+        return as_type_of(f"CAST({value} AS {ciphertext})", table, name)
 
     def seal(self, value: Any) -> str:
         with self.naming_errors():

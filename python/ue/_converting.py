@@ -14,6 +14,7 @@ from typing import Any
 
 from . import _forms
 from ._column import Column, OfRow, array_literal
+from .codec import decode_text
 from .errors import ArgumentError, Error, FormatError
 from .objects import Ciphertext
 
@@ -105,13 +106,15 @@ def open_selected(column: Column, selected: Any) -> Any:
     return value.astimezone(dt.timezone.utc) if is_aware else value
 
 
-def plain_value(column: Column, value: Any) -> Any:
+def plain_value(column: Column, value: Any, plain_type: str) -> Any:
     """For the driver.  It passes the checks, and the rounding, that it would when sealed."""
     with column.naming_errors():
         if column.context_column is not None and not isinstance(value, OfRow):
             raise column.unknown_row()
         encoded = column.form.encode(value.value if isinstance(value, OfRow) else value)
-        return encoded.decode() if column.form is _forms.JSON else column.form.decode(encoded)
+        if column.form is _forms.JSON or plain_type in ("text", "character varying", "bpchar"):
+            return decode_text(encoded)
+        return column.form.decode(encoded)
 
 
 def plain_terms(column: Column, terms: Iterable[Any], plain_type: str) -> str:

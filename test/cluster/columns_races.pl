@@ -116,6 +116,19 @@ for my $overtaking ([ 'rotate pii -k pii.key --new', 'published another key' ], 
 }
 ue_ok('rotate pii -k pii.key --resume');
 
+# No lock keeps a REVOKE out.  An event trigger holds the swap just before it drops the view or the column.
+sql(q{CREATE ROLE guest; CREATE FUNCTION linger() RETURNS event_trigger LANGUAGE plpgsql AS
+	$$ BEGIN PERFORM pg_sleep(0.7) WHERE current_query() ~ 'DROP VIEW'; END $$});
+for my $privilege ('SELECT ON v', 'SELECT (c) ON v', 'SELECT (c) ON t')
+{
+	fresh_table("CREATE VIEW v AS SELECT c FROM t; GRANT $privilege TO guest; CREATE EVENT TRIGGER linger ON ddl_command_start WHEN TAG IN ('DROP VIEW') EXECUTE FUNCTION linger()");
+	my $swapping = start([ split q{ }, "ue $finish" ]);
+	wait_until(sub { sql(q{SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep'}) > 0 });
+	my $is_revoked = $node->psql('postgres', "REVOKE $privilege FROM guest") == 0;
+	is(finish($swapping)->{status} . sql("DROP EVENT TRIGGER linger; SELECT has_column_privilege('guest', '@{[ substr $privilege, -1 ]}', 'c', 'SELECT')"),
+		$is_revoked ? '0f' : '0t', "the swap does not undo a REVOKE $privilege");
+}
+
 fresh_table('CREATE UNIQUE INDEX ON t (c); CREATE ROLE hasty LOGIN SUPERUSER; ALTER ROLE hasty SET lock_timeout = 100');
 $holder->('BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT');
 my $building = start([ split q{ }, "ue $finish -d user=hasty" ]);

@@ -84,7 +84,19 @@ is(read_behind_try(1, @{$_}), 'new 1, plain, 0, 0', "the swap gives way to: @{$_
 is(read_behind_try(3, @{ $_->[1] }), "$_->[0], 0, 0", "under a steady load, @{ $_->[1] } gets: $_->[0]")
   for [ 'new 3, swapped', ['SELECT c FROM t'] ], [ 'an error, swapped', [ $repeatable, 'SELECT c FROM t' ] ], [ 'an error, swapped', [ $repeatable, 'SELECT c FROM part' ] ],
   [ 'an error, swapped', ['SELECT first()'] ], [ 'new 3, plain', ['/* a dump */ COPY part (c) TO STDOUT'] ],
+  [ 'new 3, plain', [ q{DO $$ BEGIN COPY part (c) TO PROGRAM 'cat >copied'; END $$}, q{SELECT pg_read_file('copied')} ] ],
   [ 'new 3, plain', [ $repeatable, 'SELECT', 'LOCK t IN ACCESS SHARE MODE', 'COPY part (c) TO STDOUT' ] ];
+
+# A snapshot is handed on while the swap waits for its first holder.
+begin_job();
+sql(q{UPDATE t SET c = 'new'; ALTER SEQUENCE tries RESTART; SELECT setval('let_go', 0);
+	CREATE TRIGGER hold BEFORE UPDATE ON t FOR ROW EXECUTE FUNCTION hold()});
+$job = start([ split q{ }, "ue $encrypt --finish" ]);
+wait_until(sub { sql('SELECT is_called FROM tries') eq 't' });
+my $exported = $readers[0]->("$repeatable; SELECT pg_export_snapshot()");
+$readers[1]->("SELECT setval('let_go', 9);\n\\! sleep 0.15\n$repeatable; SET TRANSACTION SNAPSHOT '$exported'");
+$readers[0]->("COMMIT;\n\\! sleep 0.5\n");
+is(shown($readers[1]->('SELECT c FROM t; COMMIT')) . finish($job)->{status}, 'new0', 'an imported snapshot is waited for too');
 $_->() for @readers;
 
 my %loads = (

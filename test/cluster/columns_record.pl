@@ -88,6 +88,10 @@ for my $when ('UPDATE ON t FOR ROW', 'UPDATE OF id ON t FOR ROW WHEN (NOT ue_rot
 	like(said("$encrypt --column c") . columns() . sql('SELECT count(*) FROM past'), qr/\A1 .*nothing was changed.*has history.*id c0\z/s, "a history trigger on $when stops the job first");
 }
 
+fresh_table(q{CREATE FUNCTION keep_old() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO past SELECT OLD.*; RETURN NULL; END';
+	CREATE TRIGGER history AFTER UPDATE ON t FOR ROW WHEN (OLD.id <> NEW.id) EXECUTE FUNCTION keep_old()});
+like(said("$encrypt --column c --dry-run"), qr/\A1 .*trigger history .* by position/s, 'one that no trial would fire is found by its text, in a dry run too');
+
 fresh_table(q{ALTER TABLE t ADD touched int DEFAULT 0; CREATE TABLE u AS SELECT 0 AS touched; GRANT ALL ON t TO bob;
 	CREATE FUNCTION touch() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN NEW.touched := NEW.touched + 1; RETURN NEW; END';
 	CREATE FUNCTION pass_on() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER AS 'BEGIN UPDATE u SET touched = touched; RETURN NULL; END';

@@ -97,7 +97,14 @@ $holder->();
 ue_ok("$encrypt t --column c --abandon");
 unlike(definitions(), qr/ue_(clear|index|job|new)_/, '--abandon leaves no index or trigger');
 
+$node->safe_psql('postgres', 'CREATE EXTENSION citext');
+fresh_table(q{ALTER TABLE t ADD login citext DEFAULT 'Bob'; CREATE TABLE u AS SELECT 'bob'::citext AS login;
+	CREATE VIEW v AS SELECT c FROM t JOIN u USING (login) WHERE t.login IS NOT DISTINCT FROM 'BOB'});
+is(ue("$encrypt t --column c --finish")->{status} . sql('SELECT count(*) FROM v'), '09', "a view keeps the operators that its text cannot name");
+
 my %obstacles = (
+	q{ALTER TABLE t ADD l citext; CREATE INDEX odd ON t (c) WHERE l IS DISTINCT FROM 'a'} => 'odd .* cannot be written again',
+	'CREATE VIEW v AS SELECT c FROM t; GRANT SELECT ON v TO dave WITH GRANT OPTION; SET ROLE dave; GRANT SELECT ON v TO bob' => 'role dave has granted',
 	'CREATE VIEW v AS SELECT lower(c) FROM t' => 'view public.v depends on the value',
 	'CREATE VIEW v AS SELECT id FROM t WHERE c = c' => 'view public.v',
 	'CREATE VIEW v AS SELECT c FROM t ORDER BY c' => 'view public.v',

@@ -160,12 +160,15 @@ class EncryptedField(models.Field):
             return value
         value = (OfRow(self.get_prep_value(value.value), value.row) if isinstance(value, OfRow)
                  else self.get_prep_value(value))
-        if plain_type(self, connection) is not None:
-            return plain_value(self._column, value)
+        plain = plain_type(self, connection)
+        if plain is not None:
+            return plain_value(self._column, value, plain)
         return self._column_with_keys().seal(value)
 
     def get_placeholder(self, value: Any, compiler: Any, connection: Any) -> str:
         check_assigned(value, self._column)
+        if self in (getattr(compiler.query, "unique_fields", None) or ()):
+            raise refusal(self._column.where, "take it in unique_fields: use update_or_create")
         if self.context_column is not None:
             bind_cases(self, value)
         plain = plain_type(self, connection)

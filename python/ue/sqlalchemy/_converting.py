@@ -52,7 +52,10 @@ def either(compiler: Any, sealed: Column, encrypted: str, plain: Callable[[str],
 def _plain_type(transaction: Transaction, sealed: Column, places: set[Any],
                 schemas: dict[str | None, str | None]) -> str | None:
     found = {transaction.plain_type(qualified(schemas.get(schema, schema), quoted_name(table)),
-                                    quoted_name(name)) for schema, table, name in places} or {None}
+                                    quoted_name(name)) for schema, table, name in places}
+    if not found:
+        raise ArgumentError(f"{sealed.where} is converting, and ue cannot tell which column this"
+                            " statement means: use the table's own columns")
     if len(found) > 1:
         raise ArgumentError(f"{sealed.where} stands for columns of different types: give each"
                             " converting column a type object of its own")

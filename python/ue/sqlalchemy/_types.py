@@ -104,9 +104,9 @@ class EncryptedBytes(SchemaEventTarget, sa.types.UserDefinedType):
     def _prepare(self, value: Any, plain_type: str | None = None) -> Any:
         if getattr(value, "value", value) is sa.JSON.NULL:  # It is an int.
             raise ArgumentError(f"{self._column.where} takes None in place of JSON.NULL")
-        if value is None:
-            return None
-        return self._column.seal(value) if plain_type is None else plain_value(self._column, value)
+        if value is not None and plain_type is not None:
+            return plain_value(self._column, value, plain_type)
+        return None if value is None else self._column.seal(value)
 
     def bind_processor(self, dialect: Any) -> Callable[[Any], Any]:
         if not self.converting:

@@ -5,11 +5,11 @@ from typing import Any, Callable
 
 import sqlalchemy as sa
 from sqlalchemy.ext.compiler import compiles
-from sqlalchemy.sql.dml import ValuesBase
+from sqlalchemy.sql.dml import UpdateBase, ValuesBase
 from sqlalchemy.sql.elements import Label
 from sqlalchemy.sql.functions import FunctionElement
 
-from .._column import Column
+from .._column import Column, as_type_of
 from .._converting import selection
 from ..errors import ArgumentError
 from ._converting import note_places, table_columns
@@ -48,15 +48,16 @@ def _targets(element: Written, compiler: Any) -> list[Any]:
 def _compile_written(element: Written, compiler: Any, **options: Any) -> str:
     parameter, = element.clauses
     sql, preparer = str(compiler.process(parameter, **options)), compiler.preparer
-    if element.sealed.converting:
-        note_places(compiler, element.sealed, _targets(element, compiler))
-        return sql
-    for target in _targets(element, compiler):
+    sealed, targets = element.sealed, _targets(element, compiler)
+    if sealed.converting:
+        note_places(compiler, sealed, targets)
+    for target in targets:
         schema = preparer.schema_for_object(target.table)
         table = preparer.quote_identifier(target.table.name)
-        sql = element.sealed.checked_value(
-            sql, f"{preparer.quote_schema(schema)}.{table}" if schema else table,
-            preparer.quote(target.name), element.is_array)
+        place = (f"{preparer.quote_schema(schema)}.{table}" if schema else table,
+                 preparer.quote(target.name))
+        sql = (as_type_of(sql, *place) if sealed.converting
+               else sealed.checked_value(sql, *place, element.is_array))
     return sql
 
 
@@ -64,6 +65,9 @@ def _compile_selected(element: _Selected, compiler: Any, **options: Any) -> str:
     """Each use is compiled by itself, since positional parameters are counted."""
     options["within_columns_clause"] = False
     operands = list(element.clauses)
+    # Version 1.4 also asks this of a RETURNING in a CTE, whose values stay in the database.
+    if len(compiler.stack) > 1 and isinstance(compiler.stack[-1]["selectable"], UpdateBase):
+        return str(compiler.process(operands[0], **options))
     first, *rest = selection("\0" "0", "\0" "1" if len(operands) > 1 else None).split("\0")
     return first + "".join(compiler.process(operands[int(part[0])], **options) + part[1:]
                            for part in rest)

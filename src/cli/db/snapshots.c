@@ -2,6 +2,7 @@
 #include "io/meter.h"
 
 #define POLL_SECONDS 0.002
+#define MAX_ROUNDS 3
 
 enum
 {
@@ -42,11 +43,10 @@ holders_among(database *db, const snapshot_wait *wait, const char *earlier)
 	return holders;
 }
 
-const char *
-wait_for_snapshots(database *db, snapshot_wait *wait)
+/* It frees them, unless it returns their processes. */
+static const char *
+outwait(database *db, snapshot_wait *wait, rows *holders, double started)
 {
-	double started = seconds_now();
-	rows *holders = holders_among(db, wait, NULL);
 	bool has_said = false;
 
 	for (const char *processes; (processes = row_text(holders, 0, HOLDERS_PROCESSES)) != NULL;)
@@ -64,7 +64,33 @@ wait_for_snapshots(database *db, snapshot_wait *wait)
 		holders = holders_among(db, wait, row_text(before, 0, HOLDERS_VIRTUAL_IDS));
 		memory_free(before);
 	}
-	wait->has_left_queued = row_flag(holders, 0, HOLDERS_ARE_QUEUED);
+	wait->has_left_queued |= row_flag(holders, 0, HOLDERS_ARE_QUEUED);
 	memory_free(holders);
 	return NULL;
+}
+
+/*
+ * A holder may have handed its snapshot to another transaction meanwhile.  But while some old
+ * transaction stays open, new snapshots look old too, and only ue_needs_snapshot() can tell.
+ */
+const char *
+wait_for_snapshots(database *db, snapshot_wait *wait)
+{
+	double started = seconds_now();
+
+	for (int round = 0;; round++)
+	{
+		rows *holders = holders_among(db, wait, NULL);
+		const char *processes = row_text(holders, 0, HOLDERS_PROCESSES);
+		bool is_last = processes == NULL || !wait->holds_locks;
+
+		if (!is_last && round == MAX_ROUNDS)
+		{
+			wait->has_left_queued = true;
+			return wait->leaves_queued ? NULL : processes;
+		}
+		processes = outwait(db, wait, holders, started);
+		if (processes != NULL || is_last)
+			return processes;
+	}
 }

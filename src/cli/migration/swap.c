@@ -197,6 +197,37 @@ guarding(const migration *m, const char *xid)
 		0, 0);
 }
 
+/*
+ * REVOKE takes no lock, so one that came after the grants were read would be undone.  Once these
+ * statements have written the catalogs' rows, it waits, and fails.
+ */
+static const char *
+holding_grants(const migration *m, const char *relations)
+{
+	text script = {0};
+
+	text_append_string(&script, ";");
+	FOR_EACH_DUE (c, m)
+		text_append_string(
+			&script,
+			row_text(database_read(
+						 m->db,
+						 QUERY("SELECT concat(string_agg(statement, '')) FROM pg_class r, LATERAL ("
+							   "SELECT format('ALTER VIEW %s RESET (ue_nothing);', oid::regclass) "
+							   "    WHERE relkind = 'v' "
+							   "UNION ALL SELECT format(CASE relkind WHEN 'v' "
+							   "    THEN 'ALTER VIEW %1$s RENAME %2$I TO ue_held; "
+							   "        ALTER VIEW %1$s RENAME ue_held TO %2$I;' "
+							   "    ELSE 'ALTER TABLE %s ALTER %I RESET (n_distinct);' END, "
+							   "    oid::regclass, attname) FROM pg_attribute WHERE attrelid = oid "
+							   "    AND attacl IS NOT NULL AND NOT attisdropped "
+							   "    AND (relkind = 'v' OR attname = $2::text)) s (statement) "
+							   "WHERE r.oid = ANY ($1::oid[])",
+							   TEXT(relations), TEXT(c->source.name))),
+					 0, 0));
+	return script.data;
+}
+
 static bool
 swap(locked_step *step)
 {
@@ -225,6 +256,11 @@ swap(locked_step *step)
 	if (pass_under_lock(m, 0) > 0)
 		return false;
 
+	database_fix_settings(m->db);
+	check_premises(&m->premises, m->table->oid);
+	if (!try_ddl(m, holding_grants(m, step->kept)))
+		return false;
+
 	carrying plan = plan_carrying(m);
 
 	FOR_EACH_DUE (c, m)
@@ -233,8 +269,6 @@ swap(locked_step *step)
 	if (has_index_to_build(&plan, false) ||
 		(is_kept && strcmp(relations_to_lock(m, &plan, takes_views_first(step)), step->kept) != 0))
 		return false;
-	database_fix_settings(m->db);
-	check_premises(&m->premises, m->table->oid);
 	if (!try_ddl(m, plan.drops.data))
 		return false;
 	FOR_EACH_DUE (c, m)

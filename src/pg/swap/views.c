@@ -89,6 +89,7 @@ source_is_sealed(const RangeTblEntry *source, AttrNumber number, const scope *s)
 static bool
 is_sealed(Node *node, const scope *s)
 {
+	CHECK_FOR_INTERRUPTS();
 	check_stack_depth();
 	if (node != NULL && IsA(node, SubLink) && ((SubLink *) node)->subLinkType == EXPR_SUBLINK)
 		return output_is_sealed(inside(s, ((SubLink *) node)->subselect), 1);
