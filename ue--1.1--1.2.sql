@@ -186,7 +186,7 @@ BEGIN
 				AND (refobjid = ANY (remade) OR (refobjid, refobjsubid) IN (SELECT * FROM unnest(relations, numbers))));
 		object := v.view;
 		text := CASE
-			WHEN use.computes THEN ' depends on the value, which it computes on or compares'
+			WHEN use.computes THEN ' depends on the value, which it computes on, compares, or mixes with other values'
 			WHEN v.relkind = 'm' THEN ' depends on the column, and its stored rows cannot be carried over'
 			WHEN use.names_by_position THEN ' depends on the order of the columns, through a list of aliases'
 		END;
@@ -394,7 +394,7 @@ BEGIN
 				WHEN c.in_keys > c.tags OR c.in_predicate > c.tests OR c.tests > 0 AND c.tests <> cardinality(c.around_tests) - 1
 					THEN 'computes on its value'
 				WHEN c.attnum = ANY (i.indkey[i.indnkeyatts:]) THEN 'has it in INCLUDE'
-				WHEN c.is_listed AND c.has_label IS NOT TRUE THEN 'can be carried over only to a column that gets a search label'
+				WHEN c.is_listed AND c.has_label IS NOT TRUE THEN 'can be carried over only to a column that gets a search label, with --search'
 			END, text);
 			IF c.tests > 0 THEN
 				predicate := replace(predicate, format('(%I IS NOT NULL)', c.name), format('(%I IS NOT NULL)', c.copy));

@@ -150,7 +150,9 @@ def test_django_under_load(site, searchable, empty, pooler, tmp_path):
              "HOST": host}) for n, host in enumerate([searchable.server, pooler, pooler, pooler])]
     try:
         assert all(client.stdout.readline() for client in clients)
-        site.copy()
+        for mistake in "--search=email", "--context=email":
+            with pytest.raises(AssertionError, match="with label email:casefold and no context"):
+                searchable.command("encrypt-column", TABLE, "--column=email", mistake)
         site.swap()
         (tmp_path / "swapped").touch()
         while searchable.sql("SELECT count(*) < 12 FROM app_person a, pg_attribute"
@@ -184,6 +186,15 @@ def test_django_when_the_swap_comes_first(site, searchable, empty):
     searchable.sql("DROP VIEW mail; ALTER TABLE app_person DROP CONSTRAINT app_person_age_check;"
                    "DO $$ BEGIN EXECUTE 'DROP INDEX ' || (SELECT indexname FROM pg_indexes"
                    " WHERE indexdef ~ '[(]born'); END $$")
+    site.copy()
+    searchable.command("encrypt-column", TABLE, "--column=age", "--abandon")
+    with pytest.raises(AssertionError, match="column age .* has no copy yet"):
+        site.swap()
+    searchable.command("encrypt-column", TABLE, "--column=age", "--context=typo", "--finish")
+    searchable.command("encrypt-column", TABLE, *THREE, "--finish")
+    with pytest.raises(AssertionError, match="encrypted with another context"):
+        site.manage("migrate")
+    searchable.command("decrypt-column", TABLE, "--column=age", "--type=int", "--finish")
     site.copy()
     site.swap()
     for database in searchable, empty:
@@ -232,9 +243,9 @@ def test_alembic(searchable, empty, tmp_path):
     before = searchable.sql(indexes)
     release("converting", *encrypted("converting=True"))
     assert searchable.sql(indexes)[:-1] == before, "only the index on nick is new"
-    for options in (("--column=email", "--column=nick", "--search=email=email:casefold",
-                     "--search=nick=5%"), ("--column=born", "--context-column=id")):
-        searchable.command("encrypt-column", "--table=people", *options, "--finish")
+    assert "op." not in release("waiting", *encrypted("converting=True"))
+    for columns in ("--column=email", "--column=nick"), ("--column=born",):
+        searchable.command("encrypt-column", "--table=people", *columns, "--finish")
     assert "op." not in release("encrypted", *encrypted(""))
     alembic("upgrade", "head", on=empty)
     assert schema_of(empty) == schema_of(searchable)

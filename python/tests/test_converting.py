@@ -9,6 +9,7 @@ import pytest
 import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql
 from sqlalchemy.ext.asyncio import create_async_engine
+from sqlalchemy.orm import Session, declarative_base
 from support import raises_quietly
 
 import ue.sqlalchemy as encrypted
@@ -31,7 +32,7 @@ COLUMNS = [f"--column={name}" for name in (*VALUES, "extra")]
 
 def exercise(connection, table, row_id):
     """Often enough for a driver to prepare each statement."""
-    values = {**VALUES, "extra": {"a": [1]}}
+    values = {**VALUES, "extra": {"longer": [1e-07], "a": 1}}
     for _ in range(7):
         connection.execute(table.delete().where(table.c.id >= row_id))
         connection.execute(table.insert(), [{"id": row_id, **values}, {"id": row_id + 1, **values}])
@@ -94,6 +95,24 @@ def test_an_upsert_and_a_failure_in_autocommit(searchable):
             assert connection.execute(sa.select(table.c.n).filter_by(c=word)).scalar() == 2
             searchable.command("encrypt-column", "--table=t", "--column=c", "--search=c",
                                "--finish")
+
+
+def test_the_orm_inserts_several_rows(searchable):
+    class Person(declarative_base()):
+        __tablename__ = "people"
+        id = sa.Column(sa.Integer, primary_key=True)
+        born = sa.Column(encrypted.EncryptedDate(searchable.keys(), converting=True))
+        name = sa.Column(EncryptedText(searchable.keys(), search="name", converting=True))
+
+    searchable.sql("CREATE TABLE people (id serial PRIMARY KEY, born date, name text)")
+    with Session(sa.create_engine(searchable.url())) as session:
+        for name, column in ("a", "born"), ("b", "name"), ("hush", "name"):
+            session.add_all(Person(born=dt.date(2000, 1, n), name=name) for n in (1, 2))
+            session.commit()
+            assert sorted(p.born.day for p in session.query(Person).filter_by(name=name)) == [1, 2]
+            session.commit()
+            searchable.command("encrypt-column", "--table=people", f"--column={column}",
+                               "--finish", *["--search=name"] * (column == "name"))
 
 
 def test_values_within_expressions(searchable):

@@ -7,6 +7,7 @@ and `name` come quoted.
 from __future__ import annotations
 
 import hashlib
+import json
 
 from ._column import Column, qualified, quoted_name
 
@@ -20,7 +21,7 @@ def literal(text: str) -> str:
 
 def block(body: str) -> str:
     return "DO " + literal("DECLARE ue_step text; ue_kinds text[]; ue_texts text[]; ue_facts jsonb;"
-                           f" BEGIN {body} END")
+                           f" ue_path text; BEGIN {body} END")
 
 
 def running(statements: str) -> str:
@@ -79,41 +80,86 @@ END LOOP;
 IF 'refuse' = ANY (ue_kinds) THEN {refusal} END IF;
 {running(steps + "'drop'")}
 ALTER TABLE {table} ALTER {name} TYPE {to_type} USING CAST({using} AS {to_type});
-{running(steps + "'create'")}"""
+ue_path := current_setting('search_path'); SET LOCAL search_path = pg_catalog, pg_temp;
+{running(steps + "'create'")}
+PERFORM set_config('search_path', ue_path, true);"""
 
 
-def _constraining(table: str, name: str, new: Column, context_column: str | None) -> str:
-    """As the command does.  src/cli/db/column_record.h describes the record."""
+def _recording(table: str, name: str, kind: str, context_column: str | None,
+               more: str = "{}") -> str:
+    """src/cli/db/column_record.h describes a record."""
     columns = name if context_column is None else f"{name}, {context_column}"
-    record = (f"ALTER TABLE {table} ADD CONSTRAINT {_own_name('ue_record_', name)}"
-              f" CHECK (true OR ROW({columns}, ")
-    pin = "" if new.search is None else (
+    start = (f"ALTER TABLE {table} ADD CONSTRAINT {_own_name(f'ue_{kind}_', name)}"
+             f" CHECK (true OR ROW({columns}, ")
+    end = "::jsonb) IS NULL)" + (" NOT VALID" if kind == "model" else "")
+    return f"EXECUTE {literal(start)} || quote_literal(ue_facts || {literal(more)}) || '{end}';"
+
+
+def _pinning(table: str, name: str, new: Column) -> str:
+    return "" if new.search is None else (
         f"ALTER TABLE {table} ADD CONSTRAINT {_own_name('ue_label_', name)} CHECK ({name} IS NULL"
         f" OR {qualified(new.schema, 'ue_tag_label')}({name})"
         f" IS NOT DISTINCT FROM {literal(new.search)});")
-    return f"{pin} EXECUTE {literal(record)} || quote_literal(ue_facts) || '::jsonb) IS NULL)';"
+
+
+def _facts(table: str, name: str, new: Column) -> str:
+    return f"""(SELECT jsonb_strip_nulls(jsonb_build_object(
+    'context', nullif(encode(decode('{new.context.encode().hex()}', 'hex'), 'escape'), ''),
+    'type', format_type(atttypid, atttypmod), 'collation', CAST(CAST(nullif(attcollation,
+    (SELECT typcollation FROM pg_type WHERE oid = atttypid)) AS regcollation) AS text)))
+    FROM {_attribute(table, name)})"""
+
+
+def _records(table: str, name: str, kind: str) -> str:
+    """A FROM item, with the columns "facts" and "context_column"."""
+    facts = literal("'([{].*[}])'::")
+    return f"""(SELECT CAST(replace(substring(pg_get_constraintdef(oid), {facts}),
+    {literal("''")}, {literal("'")}) AS jsonb), (SELECT attname FROM pg_attribute
+    WHERE (attrelid, attnum) = (conrelid, conkey[2])) FROM pg_constraint
+    WHERE starts_with(conname, 'ue_{kind}_') AND (conrelid, conkey[1]) = (
+    SELECT attrelid, attnum FROM {_attribute(table, name)})) records (facts, context_column)"""
+
+
+def _has_context_of(table: str, name: str, new: Column, context_column: str | None) -> str:
+    column = "NULL" if context_column is None else f"(parse_ident({literal(context_column)}))[1]"
+    return (f"(facts -> 'context', CAST(context_column AS text)) IS NOT DISTINCT FROM"
+            f" ({_facts(table, name, new)} -> 'context', CAST({column} AS text))")
+
+
+def is_awaited(table: str, name: str, new: Column, context_column: str | None) -> str:
+    """A query: whether to_encrypted() has left the column for the command, with these options."""
+    return (f"SELECT EXISTS (SELECT FROM {_records(table, name, 'model')}"
+            f" WHERE {_has_context_of(table, name, new, context_column)}"
+            f" AND coalesce(facts ->> 'label', '') = {literal(new.search or '')})")
 
 
 def to_encrypted(table: str, name: str, new: Column, context_column: str | None, is_array: bool,
                  may_wait: bool) -> str:
-    """If it may wait, a table with rows is left for the command."""
+    """If it may wait, a table with rows is left for the command, with a record of the options."""
     ciphertext = qualified(new.schema, "ue_ciphertext") + ("[]" if is_array else "")
-    check = f"IF {may_wait} AND EXISTS (SELECT FROM {table}) THEN RETURN; END IF;" + _refusing(
-        table, name, "It holds plain values.",
-        'Run "ue encrypt-column" first, or give converting=True.')
+    options = json.dumps({"label": new.search, "envelope": new.envelope})
+    check = _refusing(table, name, "It holds plain values.",
+                      'Run "ue encrypt-column" first, or give converting=True.')
+    mismatch = _raising(table, name, literal("It was encrypted with another context."),
+                        "Give the field the context that the column's ue_record_ constraint has.")
     return block(f"""
 IF {new.search is None} AND {is_encrypted(table, name, "ue_searchable")} THEN
     ALTER TABLE {table} ALTER {name} TYPE {ciphertext};
 END IF;
-IF {is_encrypted(table, name)} THEN RETURN; END IF;
-{check} LOCK {table}; {check}
-ue_facts := (SELECT jsonb_strip_nulls(jsonb_build_object(
-    'context', nullif(encode(decode('{new.context.encode().hex()}', 'hex'), 'escape'), ''),
-    'type', format_type(atttypid, atttypmod), 'collation', CAST(CAST(nullif(attcollation,
-    (SELECT typcollation FROM pg_type WHERE oid = atttypid)) AS regcollation) AS text)))
-    FROM {_attribute(table, name)});
+IF {is_encrypted(table, name)} THEN
+    IF EXISTS (SELECT FROM {_records(table, name, "record")}
+        WHERE NOT {_has_context_of(table, name, new, context_column)}) THEN {mismatch} END IF;
+    RETURN;
+END IF;
+{"" if may_wait else check} LOCK {table}; {_dropping_constraints(table, name, "model")}
+ue_facts := {_facts(table, name, new)};
+IF {may_wait} AND EXISTS (SELECT FROM {table}) THEN
+    {_recording(table, name, "model", context_column, options)} RETURN;
+END IF;
+{check}
 {_retyping(table, name, ciphertext, f"CAST({name} AS text)", new.search is not None)}
-{"" if is_array else _constraining(table, name, new, context_column)}""")
+{"" if is_array else _pinning(table, name, new) + _recording(table, name, "record", context_column)}
+""")
 
 
 def to_plain(table: str, name: str, plain_type: str) -> str:
@@ -123,6 +169,7 @@ def to_plain(table: str, name: str, plain_type: str) -> str:
     """
     only_null = f"CAST(CAST(CAST({name} AS text) AS integer) AS text)"
     return block(f"""
+{_dropping_constraints(table, name, "model")}
 IF NOT {is_encrypted(table, name)} THEN RETURN; END IF;
 {_refusing(table, name, "It holds ciphertexts.", 'Run "ue decrypt-column" first.')}
 LOCK {table}; {_dropping_constraints(table, name, "label|record|fence")}

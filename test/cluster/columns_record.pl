@@ -64,7 +64,7 @@ is(sql(q{SELECT DISTINCT ue_tag_label(c), ue_tag_label(born), ue_tag_label("a=b"
 is(sql(q{SELECT count(DISTINCT xmin::text) FROM pg_attribute WHERE attrelid = 't'::regclass AND attname IN ('c', 'born')}), 1, 'in one swap');
 ue_ok("$decrypt $all --type born=date --type a=b=int --finish");
 is(sql('SELECT id, c, born, "a=b" FROM t ORDER BY id') . sql('SELECT DISTINCT pg_typeof(born) FROM t'), "${rows}date", 'and its own type on the way back');
-ue_ok("$encrypt --column $_") for 'c --context one --search l', 'born --context-column id --envelope';
+ue_ok("$encrypt --column $_") for 'c --context one --search l', 'born --context-column id --envelope', 'a=b';
 like(said("$encrypt $all --finish"), qr/\A0 (.*encrypted now){3}/s, 'columns that were copied with different options are swapped together');
 like(said("$encrypt $all --finish"), qr/\A0 (.*encrypted already){3}/s, 'once');
 is(ue_ok('decrypt -k pii.key --context one', sql('SELECT c FROM t WHERE id = 2')) . ue_ok('decrypt -k pii.key --context 2', sql('SELECT born FROM t WHERE id = 2')),

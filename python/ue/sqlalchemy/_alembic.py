@@ -12,7 +12,7 @@ from alembic.operations import ops
 from .._column import index_name, quoted_name
 from .._migrating import check_label
 from . import _alembic_conversion
-from ._alembic_conversion import Script, as_text, convert_columns, quoted
+from ._alembic_conversion import Script, as_text, awaited_columns, convert_columns, key_of, quoted
 from ._types import Reflected, column_of
 
 _OWN_TABLES = sa.text("""
@@ -23,9 +23,10 @@ _TAG_INDEXES = sa.text("""
     JOIN pg_class i ON i.oid = indexrelid JOIN pg_class t ON t.oid = indrelid
     JOIN pg_namespace n ON n.oid = t.relnamespace
     WHERE t.relname = :name AND nspname = coalesce(:schema, current_schema())
-        AND strpos(pg_get_indexdef(indexrelid), 'ue_tag(') > 0""")
+        AND (strpos(pg_get_indexdef(indexrelid), 'ue_tag(') > 0
+            OR i.relname = ANY (CAST(:awaited AS name[])))""")
 # Of fences, pinned labels, records, and a running ue encrypt-column.
-_OWN_NAMES = re.compile("ue_(fence|label|record|job|not_null|pending|index|new|old|context)_")
+_OWN_NAMES = re.compile("ue_(fence|label|record|job|model|not_null|pending|index|new|old|context)_")
 
 
 def _renderer(users_own: Callable[[str, Any, Any], Any] | None) -> Callable[[str, Any, Any], Any]:
@@ -56,14 +57,15 @@ def _is_needless_change_of_type(operation: Any) -> bool:
             and (new.search is not None or not isinstance(old, Reflected) or old.search is None))
 
 
-def _is_wanted(operation: Any, tag_indexes: set[str]) -> bool:
+def _is_wanted(operation: Any, tag_indexes: set[str], awaited: list[str]) -> bool:
     if isinstance(operation, (ops.CreateIndexOp, ops.DropIndexOp)):
         name = operation.index_name
         return name not in tag_indexes and not _OWN_NAMES.match(str(name))
     if isinstance(operation, ops.DropColumnOp):
         return not _OWN_NAMES.match(operation.column_name)
     if isinstance(operation, ops.DropConstraintOp):
-        return not _OWN_NAMES.match(str(operation.constraint_name))
+        name = operation.constraint_name
+        return name not in awaited and not _OWN_NAMES.match(str(name))
     if isinstance(operation, ops.AlterColumnOp) and _is_needless_change_of_type(operation):
         operation.modify_type = None
         return bool(operation.has_changes())
@@ -93,10 +95,20 @@ def _label_checks(table: Any, creations: list[Any], changes: list[Any]) -> Itera
                                             quoted_name(column.name), sealed))
 
 
-def _compare_tag_indexes(connection: Any, table: Any) -> tuple[set[str], list[Any], list[Any]]:
+def _awaited_indexes(connection: Any, table: Any) -> list[str]:
+    """These stand on a column that is still plain, and the swap will carry them over."""
+    awaited = awaited_columns(connection, table)
+    return [str(index.name) for index in table.indexes
+            if _is_on_tags(index) and awaited & {getattr(key_of(part), "name", None)
+                                                 for part in index.expressions}]
+
+
+def _compare_tag_indexes(connection: Any, table: Any,
+                         awaited: list[str]) -> tuple[set[str], list[Any], list[Any]]:
     """By name and uniqueness.  Alembic skips an index on an expression, or compares its text."""
     wanted = {index.name: index for index in table.indexes if _is_on_tags(index)}
-    found = connection.execute(_TAG_INDEXES, {"name": table.name, "schema": table.schema}).all()
+    found = connection.execute(_TAG_INDEXES, {"name": table.name, "schema": table.schema,
+                                              "awaited": awaited}).all()
     present = {(name, unique) for name, unique, _ in found}
     drops = []
     for name, unique, definition in found:
@@ -126,8 +138,10 @@ def _revise(context: Any, upgrade: Any, schemas: Any) -> None:
         if changes is None:
             changes = ops.ModifyTableOps(table.name, [], schema=table.schema)
             upgrade.ops.append(changes)
-        names, drops, creations = _compare_tag_indexes(context.connection, table)
-        changes.ops[:] = drops + [op for op in changes.ops if _is_wanted(op, names)] + creations
+        awaited = _awaited_indexes(context.connection, table)
+        names, drops, creations = _compare_tag_indexes(context.connection, table, awaited)
+        wanted = [operation for operation in changes.ops if _is_wanted(operation, names, awaited)]
+        changes.ops[:] = drops + wanted + creations
         if (table.name, table.schema) not in new_tables:
             upgrade.ops.extend(_label_checks(table, creations, changes.ops))
             convert_columns(context.connection, table, changes)

@@ -10,7 +10,7 @@ from alembic.operations import ops
 from sqlalchemy.ext.compiler import compiles
 
 from .._column import Column, index_name, qualified, quoted_name
-from .._migrating import to_encrypted, to_plain
+from .._migrating import is_awaited, to_encrypted, to_plain
 from .._migrating_indexes import drop_index, ensure_index
 from ._types import column_of
 
@@ -41,6 +41,10 @@ class Script(ops.ExecuteSQLOp):
         return "execute", self.sqltext
 
 
+def _context_column(column: Column) -> str | None:
+    return column.context_column and quoted_name(column.context_column)
+
+
 def _columns_of(drop: Any) -> list[str]:
     if isinstance(drop, ops.DropIndexOp):
         return [column.name for column in drop.to_index().columns]
@@ -62,11 +66,15 @@ def _dropping(drop: Any, table: Any, heirs: dict[str, str]) -> Script:
     return Script(table, sql, drop.reverse())
 
 
+def key_of(part: Any) -> Any:
+    """Of a part of an index: the column, if the part is its tag."""
+    return next(iter(part.clauses)) if getattr(part, "name", None) == "ue_tag" else part
+
+
 def _creating(creation: Any, table: Any, plain: set[str]) -> Script | None:
     place = quoted(table.schema, table.name)
     for index in table.indexes:
-        keys = [next(iter(part.clauses)) if getattr(part, "name", None) == "ue_tag" else part
-                for part in index.expressions]
+        keys = list(map(key_of, index.expressions))
         if (isinstance(creation, ops.CreateIndexOp) and index.name == creation.index_name
                 and all(isinstance(key, sa.Column) for key in keys)
                 and plain & {key.name for key in keys}):
@@ -76,6 +84,17 @@ def _creating(creation: Any, table: Any, plain: set[str]) -> Script | None:
     return None
 
 
+def awaited_columns(connection: Any, table: Any) -> set[str]:
+    """A migration for these has been applied, and has left them for the command."""
+    place = quoted(table.schema, table.name)
+    converting = {column.name: sealed for column in table.c
+                  if (sealed := column_of(column.type)) and sealed.converting}
+    plain = converting and connection.execute(_PLAIN_COLUMNS, {"table": place}).scalars().all()
+    return {name for name, sealed in converting.items() if name in plain and connection.execute(
+        sa.text(as_text(is_awaited(place, quoted_name(name), sealed, _context_column(sealed))))
+    ).scalar()}
+
+
 def convert_columns(connection: Any, table: Any, changes: Any) -> None:
     """Alembic itself sees a change of type only with compare_type=True."""
     sealed = {column.name: found for column in table.c if (found := column_of(column.type))}
@@ -83,6 +102,7 @@ def convert_columns(connection: Any, table: Any, changes: Any) -> None:
         _PLAIN_COLUMNS, {"table": quoted(table.schema, table.name)}).scalars()) & set(sealed)
     if not plain:
         return
+    awaited = awaited_columns(connection, table)
     heirs = {name: index_name(table.name, name, label) for name in plain
              if (label := sealed[name].search)}
     drops, others, creations = [], [], []
@@ -100,13 +120,12 @@ def convert_columns(connection: Any, table: Any, changes: Any) -> None:
         ops.AlterColumnOp(table.name, old["name"], schema=table.schema, existing_type=old["type"],
                           modify_type=types[old["name"]])
         for old in sa.inspect(connection).get_columns(table.name, table.schema)
-        if old["name"] in plain), *creations]
+        if old["name"] in plain - awaited), *creations]
 
 
 def _encrypting(change: Any, new: Column, may_wait: bool) -> str:
     return to_encrypted(quoted(change.schema, change.table_name), quoted_name(change.column_name),
-                        new, new.context_column and quoted_name(new.context_column),
-                        hasattr(change.type_, "item_type"), may_wait)
+                        new, _context_column(new), hasattr(change.type_, "item_type"), may_wait)
 
 
 def _compile_change_of_type(change: Any, compiler: Any, **options: Any) -> str:

@@ -49,6 +49,11 @@ def either(compiler: Any, sealed: Column, encrypted: str, plain: Callable[[str],
     return marked
 
 
+def marked_type(sealed: Column) -> str:
+    """For a cast, such as SQLAlchemy 2 puts into an INSERT of several rows."""
+    return f"/*ue {hash(sealed):x}*/{sealed.sql_type}"
+
+
 def _plain_type(transaction: Transaction, sealed: Column, places: set[Any],
                 schemas: dict[str | None, str | None]) -> str | None:
     found = {transaction.plain_type(qualified(schemas.get(schema, schema), quoted_name(table)),
@@ -78,6 +83,8 @@ def _completed(sql: str, needs: _Needs, types: dict[Column, str | None]) -> str:
     for sealed, marked, plain in needs.variants:
         plain_type = types[sealed]
         sql = sql if plain_type is None else sql.replace(marked, plain(plain_type))
+    for sealed, plain_type in types.items():
+        sql = sql if plain_type is None else sql.replace(marked_type(sealed), plain_type)
     return f"{sql} /*ue {''.join('e' if kind is None else 'p' for kind in types.values())}*/"
 
 

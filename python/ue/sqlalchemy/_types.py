@@ -19,7 +19,7 @@ from .._converting import open_selected, plain_value
 from ..errors import ArgumentError
 from ..objects import Ciphertext
 from ..tenants import Keys
-from ._converting import Undecided
+from ._converting import Undecided, marked_type
 from ._lookup import lookup, tag_of
 from ._values import Written, selected
 
@@ -99,7 +99,9 @@ class EncryptedBytes(SchemaEventTarget, sa.types.UserDefinedType):
         return named
 
     def get_col_spec(self, **options: Any) -> str:
-        return self._column.sql_type
+        is_cast = ("identifier_preparer" in options
+                   and not isinstance(options.get("type_expression"), sa.Column))
+        return marked_type(self._column) if self.converting and is_cast else self._column.sql_type
 
     def _prepare(self, value: Any, plain_type: str | None = None) -> Any:
         if getattr(value, "value", value) is sa.JSON.NULL:  # It is an int.

@@ -255,6 +255,7 @@ run(const options *given)
 						? is_due
 						: format_text("CASE WHEN %s THEN %s ELSE %s END", written_before_now(t->db),
 									  is_ours, is_due);
+	sweep.column = c.quoted;
 	sweep.value = text_form_of(c.quoted);
 	sweep.context = "NULL::bytea";
 	sweep.assignments =

@@ -3,12 +3,14 @@
  *
  *     ue_job_ssn     CHECK (true OR ROW(ssn, copy, witness [, id, its witness], facts) IS NULL)
  *     ue_record_ssn  CHECK (true OR ROW(ssn [, id], facts) IS NULL)
+ *     ue_model_ssn   the same as the second
  *
- * The first stands while the job runs, and the second from the swap on.  The facts are a jsonb
- * literal.  So PostgreSQL keeps the columns by identity through a rename and a dump, lets only the
- * owner change the record, and lets nobody do that while a write to the table is open.
+ * The first stands while the job runs, and the second from the swap on.  An ORM's migration leaves
+ * the third on a plain column, to say which context and label the application will use.  The facts
+ * are a jsonb literal.  So PostgreSQL keeps the columns by identity through a rename and a dump,
+ * lets only the owner change a record, and lets nobody do that while a write to the table is open.
  *
- * python/ue/_migrating.py writes the second kind too.
+ * python/ue/_migrating.py writes the last two kinds.
  */
 #ifndef UE_CLI_DB_COLUMN_RECORD_H
 #define UE_CLI_DB_COLUMN_RECORD_H
@@ -17,10 +19,11 @@
 
 #define JOB_PREFIX "ue_job_"
 #define RECORD_PREFIX "ue_record_"
+#define MODEL_PREFIX "ue_model_"
 
 /* SQL, of a row "k" of pg_constraint. */
 #define IS_RECORD                                                                                  \
-	"(k.conname ~ '^ue_(job|record)_' AND k.conbin::text ~ '^[{]BOOLEXPR :boolop or :args "        \
+	"(k.conname ~ '^ue_(job|record|model)_' AND k.conbin::text ~ '^[{]BOOLEXPR :boolop or :args "  \
 	"[(][{]CONST ')"
 
 typedef struct column_record
@@ -31,14 +34,15 @@ typedef struct column_record
 	/* Of the plain column, as SQL.  The collation is NULL if it is the type's own. */
 	const char *type;
 	const char *collation;
+	/* These two are not kept after the swap. */
+	const char *label; /* NULL without --search */
+	bool envelope;
 	/* The rest is a job's alone.  No other job ever gets its copy's column number. */
 	column copy;
 	column witness;
 	column context_witness;
 	const char *command;
 	const char *keyring;
-	const char *label; /* NULL without --search */
-	bool envelope;
 } column_record;
 
 /* The prefix says which kind. */

@@ -245,7 +245,7 @@ cell_of(const rows *fetched, int row, int column_number)
 static _Noreturn void
 die_at_row(const leaf_scan *scan, const batch *b, int row, const char *problem)
 {
-	die("%s: %s, ctid %s: %s", scan->db->name, scan->name,
+	die("%s: %s, column %s, ctid %s: %s", scan->db->name, scan->name, scan->job->column,
 		row_text(b->fetched, row, FETCHED_PLACE_AS_TEXT), problem);
 }
 

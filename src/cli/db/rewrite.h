@@ -20,6 +20,7 @@ typedef const char *(*value_converter)(ue_bytes *result, ue_bytes value, ue_byte
 typedef struct rewrite
 {
 	const premises *premises;
+	const char *column; /* for messages */
 	/* SQL, for a reading: which rows need work, and the value and context of one, as bytea. */
 	const char *pending;
 	const char *value;

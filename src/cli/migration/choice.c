@@ -162,7 +162,7 @@ choose_context(conversion *c, const column_record *recorded)
 	c->job.fixed_context = option_context(given).data;
 	if (has_option(given, OPT_CONTEXT_COLUMN))
 		c->job.context = require_column(c->of->table, given->value[OPT_CONTEXT_COLUMN]);
-	else if (!has_option(given, OPT_CONTEXT) && recorded != NULL && recorded->exists)
+	else if (!has_option(given, OPT_CONTEXT) && recorded->exists)
 	{
 		c->job.context = recorded->context;
 		c->job.fixed_context = recorded->fixed_context;
@@ -170,24 +170,89 @@ choose_context(conversion *c, const column_record *recorded)
 	check_context(c);
 }
 
+static bool
+is_same(const char *one, const char *other)
+{
+	return one == NULL || other == NULL ? one == other : strcmp(one, other) == 0;
+}
+
+void
+check_against_model(const conversion *c)
+{
+	const migration *m = c->of;
+	column_record model = read_record(m->table, &c->source, MODEL_PREFIX);
+	const column_record *job = &c->job;
+
+	if (!model.exists ||
+		(model.context.number == job->context.number &&
+		 is_same(model.fixed_context, job->fixed_context) && is_same(model.label, job->label)))
+		return;
+	die("%s: by its migration, the application will use column %s of %s with %s and %s, and this "
+		"job has other options\nhint: leave --search and the context out; if the job has begun, "
+		"first run: %s",
+		m->db->name, c->source.quoted, m->table->name,
+		model.label != NULL ? format_text("label %s", model.label) : "no label",
+		model.context.name != NULL    ? format_text("context column %s", model.context.quoted)
+		: model.fixed_context[0] != 0 ? format_text("context %s", shell_word(model.fixed_context))
+									  : "no context",
+		same_command(m, "--abandon"));
+}
+
+/* Otherwise a column that was left out of the first step would get no context, and no label. */
+static void
+refuse_if_others_have_begun(const conversion *c)
+{
+	const migration *m = c->of;
+
+	for (size_t i = 0; i < m->n_columns; i++)
+	{
+		column_record other = read_record(m->table, &m->columns[i].source, JOB_PREFIX);
+
+		if (other.context.name != NULL || other.fixed_context[0] != 0 || other.label != NULL)
+			die("%s: column %s of %s has no copy yet, so its options are not known\nhint: first "
+				"copy it with a command of its own",
+				m->db->name, c->source.quoted, m->table->name);
+	}
+}
+
+/* What stands in for the options that are not given. */
+static column_record
+recorded_options(conversion *c, const column_record *begun)
+{
+	const migration *m = c->of;
+
+	if (c->source.is_ciphertext)
+		c->earlier = read_record(m->table, &c->source, RECORD_PREFIX);
+	if (begun->exists)
+		return *begun;
+	if (c->source.is_ciphertext)
+		return m->way == TO_PLAINTEXT || takes_recorded_options(m) ? c->earlier
+																   : (column_record){0};
+
+	column_record model = read_record(m->table, &c->source, MODEL_PREFIX);
+
+	if (m->way == TO_CIPHERTEXT && !model.exists && takes_recorded_options(m))
+		refuse_if_others_have_begun(c);
+	return model;
+}
+
 void
 choose_job(conversion *c)
 {
 	const migration *m = c->of;
-	bool takes_recorded = takes_recorded_options(m);
-	column_record begun =
-		takes_recorded ? read_record(m->table, &c->source, JOB_PREFIX) : (column_record){0};
+	column_record begun = takes_recorded_options(m) ? read_record(m->table, &c->source, JOB_PREFIX)
+													: (column_record){0};
+	column_record recorded = recorded_options(c, &begun);
 
-	if (c->source.is_ciphertext)
-		c->earlier = read_record(m->table, &c->source, RECORD_PREFIX);
-	choose_context(c, begun.exists                               ? &begun
-					  : takes_recorded || m->way == TO_PLAINTEXT ? &c->earlier
-																 : NULL);
+	choose_context(c, &recorded);
 	c->job.command = m->given->command->name;
 	c->job.keyring = m->premises.key.keyring;
-	c->job.label = begun.exists ? begun.label : c->job.label;
-	c->job.envelope =
-		m->way == TO_CIPHERTEXT && (begun.envelope || has_option(m->given, OPT_ENVELOPE));
+	if (m->way == TO_CIPHERTEXT)
+	{
+		c->job.label = c->job.label != NULL ? c->job.label : recorded.label;
+		c->job.envelope = recorded.envelope || has_option(m->given, OPT_ENVELOPE);
+		check_against_model(c);
+	}
 	c->job.copy = own_name(c, "ue_new_");
 	c->job.witness = own_name(c, WITNESS_PREFIX);
 	if (c->job.context.name != NULL)

@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "csv/doubts.h"
+#include "db/connection.h"
 #include "io/encoding.h"
 #include "keys/tagging.h"
 #include "migration.h"
@@ -140,6 +141,14 @@ converted_value(const conversion *c, const char *type)
 			   : format_text("pg_catalog.convert_from(v.value, 'UTF8')::%s", type);
 }
 
+/* An application's JSON was spelt anew by this very column, before that was encrypted. */
+static bool
+may_respell(const conversion *c)
+{
+	return c->of->way == TO_PLAINTEXT && c->earlier.exists &&
+		   strcmp(c->earlier.type, "jsonb") == 0 && strcmp(c->job.type, "jsonb") == 0;
+}
+
 void
 prepare_conversion(conversion *c)
 {
@@ -147,6 +156,7 @@ prepare_conversion(conversion *c)
 	rewrite *fill = &c->fill;
 	bool encrypts = c->of->way == TO_CIPHERTEXT;
 
+	fill->column = c->source.quoted;
 	fill->convert = convert_value;
 	fill->argument = c;
 	fill->batch_bytes = BATCH_BYTES / (encrypts && !job->envelope ? EXPANSION : 1);
@@ -166,7 +176,8 @@ prepare_conversion(conversion *c)
 	fill->if_refused =
 		format_text("mend it, and run this again; or drop the added columns with: %s",
 					same_command(c->of, "--abandon"));
-	if (encrypts || c->plain_is_bytea || (c->given_type == NULL && c->of->db->is_utf8))
+	if (encrypts || c->plain_is_bytea || may_respell(c) ||
+		(c->given_type == NULL && c->of->db->is_utf8))
 		return;
 	fill->requirement = format_text("%s = v.value", text_form_of(converted_value(c, job->type)));
 	fill->if_unmet = "the type or the database's encoding would round, cut or respell the value\n"
@@ -250,9 +261,30 @@ why_first_value_fails(const conversion *c)
 	return open_into(m->reopened, m, row_bytes(first, 0, 0), context_of(c, row_bytes(first, 0, 1)));
 }
 
+/* The first connection is busy with the rows. */
+static bool
+is_same_json(const migration *m, database **second, ue_bytes one, ue_bytes other)
+{
+	if (*second == NULL && (*second = database_connect_again(m->db)) != NULL)
+		(void) database_hide_parameters(*second);
+	if (*second == NULL)
+		die("%s: checking JSON needs a second connection, and the server gives none", m->db->name);
+
+	rows *answer = database_run(
+		*second, flagged(HOLDS_PLAINTEXT,
+						 QUERY("SELECT pg_catalog.convert_from($1, 'UTF8')::pg_catalog.jsonb "
+							   "OPERATOR(pg_catalog.=) "
+							   "pg_catalog.convert_from($2, 'UTF8')::pg_catalog.jsonb",
+							   one, other)));
+	bool is_same = row_flag(answer, 0, 0);
+
+	memory_free(answer);
+	return is_same;
+}
+
 /* Going on after a failure would tell a hostile writer about more than one of their values. */
 static void
-check_copy(const conversion *c, const rows *r)
+check_copy(const conversion *c, const rows *r, database **second)
 {
 	const migration *m = c->of;
 	ue_info header;
@@ -269,6 +301,9 @@ check_copy(const conversion *c, const rows *r)
 	const char *problem =
 		why_not_equal(c, row_bytes(r, 0, 2), context_of(c, row_bytes(r, 0, 4)), row_bytes(r, 0, 3));
 
+	if (problem != NULL && may_respell(c) && m->reopened->buffer.size > 0 &&
+		is_same_json(m, second, ue_view(m->reopened->buffer), row_bytes(r, 0, 3)))
+		return;
 	if (problem != NULL)
 		die("%s: %s, ctid %s: the copy fails its check, so nothing is swapped: %.*s\n"
 			"hint: find out what wrote to it, or changed its type; --abandon starts over, and this "
@@ -285,6 +320,7 @@ check_copies(const conversion *c)
 	database *db = c->of->db;
 	bool encrypts = c->of->way == TO_CIPHERTEXT;
 	meter progress = meter_start("values checked", 0, METER_ALWAYS);
+	database *second = NULL;
 	int64_t checked = 0;
 	bool failed = false;
 
@@ -302,10 +338,11 @@ check_copies(const conversion *c)
 	for (rows *r; (r = database_receive(db, &failed)) != NULL; memory_free(r))
 	{
 		if (r->count > 0)
-			check_copy(c, r);
+			check_copy(c, r, &second);
 		meter_show(&progress, checked += r->count);
 	}
 	meter_end(&progress);
+	memory_free(second);
 	if (failed)
 		leave(EXIT_INCOMPLETE);
 	check_premises_and_name(&c->of->premises);

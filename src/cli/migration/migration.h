@@ -74,6 +74,8 @@ typedef struct migration
 /* choice.c: what the options ask for. */
 void choose_columns(migration *m, rewrite fill);
 void choose_job(conversion *c);
+/* Dies if an ORM's migration has recorded another context or label than the job's. */
+void check_against_model(const conversion *c);
 /* So columns that were copied with different options can be swapped together. */
 bool takes_recorded_options(const migration *m);
 /* The command line again, with this in place of --finish, --abandon and --dry-run. */

@@ -264,7 +264,10 @@ swap(locked_step *step)
 	carrying plan = plan_carrying(m);
 
 	FOR_EACH_DUE (c, m)
+	{
 		refuse_obstacles_to_copying(m->table, &c->source);
+		check_against_model(c);
+	}
 	refuse_obstacles(m, &plan);
 	if (has_index_to_build(&plan, false) ||
 		(is_kept && strcmp(relations_to_lock(m, &plan, takes_views_first(step)), step->kept) != 0))
