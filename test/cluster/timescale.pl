@@ -64,9 +64,9 @@ like(failure("INSERT INTO readings VALUES ($_->[0], '$old')"), qr/ue_fence/, "th
   for [ 1, 'compressed' ], [ 101, 'plain' ], [ 1000, 'new' ];
 
 sql("SELECT decompress_chunk('$first'); ALTER TABLE readings SET (timescaledb.compress = false)");
-sql('ALTER TABLE readings ALTER note SET NOT NULL');
-ue_fails('encrypt-column pii -k pii.key --table readings --column note', '', qr/NOT NULL/, 'a NOT NULL that no swap can keep is refused first');
-sql('ALTER TABLE readings ALTER note DROP NOT NULL');
+sql('ALTER TABLE readings ALTER note SET NOT NULL; CREATE INDEX by_note ON readings (note)');
+ue_fails('encrypt-column pii -k pii.key --table readings --column note --finish', '', qr/NOT NULL.*an index|an index.*NOT NULL/s, 'what no swap can keep is refused first');
+sql('ALTER TABLE readings ALTER note DROP NOT NULL; DROP INDEX by_note');
 ue_ok("$_ -k pii.key") for 'rotate pii', 'retire pii', 'encrypt-column pii --table readings --column note --finish';
 is(ue_ok('decrypt -k pii.key', sql("SELECT $_ FROM readings ORDER BY t")), join('', map { "$_\n" } 0 .. 249), "column $_ is whole")
   for qw(c note);

@@ -162,16 +162,23 @@ of_extensions(const table *t)
 					   t->db->has_timescale ? of_timescale : "");
 }
 
-/* A hypertable refuses the CHECK that stands in for NOT NULL. */
+/* A hypertable refuses the CHECK that stands in for NOT NULL, and builds no index concurrently. */
 static const char *
-of_not_null(const table *t, const column *c)
+of_swapping_hypertables(const table *t, const column *c)
 {
 	if (!t->db->has_timescale)
 		return "";
-	return format_text("UNION SELECT format('hypertable %%s cannot keep NOT NULL through a swap; "
-					   "drop that, and set it again afterwards', h) %s "
-					   "WHERE h IN (SELECT rel::text FROM col %s)",
-					   FROM_HYPERTABLES, c->domain_is_not_null ? "" : "WHERE attnotnull");
+	return format_text(
+		"UNION SELECT format('hypertable %%s cannot keep NOT NULL through a swap; "
+		"drop that, and set it again afterwards', h) %1$s "
+		"    WHERE h IN (SELECT rel::text FROM col %2$s) "
+		"UNION SELECT format('hypertable %%s cannot keep an index on column %%I through a swap', "
+		"    h, $2::text) %1$s WHERE h IN (SELECT rel::text FROM col JOIN pg_depend "
+		"    ON (refobjid, refobjsubid) = (attrelid, attnum) JOIN pg_index "
+		"    ON (classid, objid) = (refclassid, indexrelid) "
+		"    UNION SELECT rel::text FROM col JOIN pg_index ON indrelid = rel "
+		"    AND attnum = ANY (indkey))",
+		FROM_HYPERTABLES, c->domain_is_not_null ? "" : "WHERE attnotnull");
 }
 
 void
@@ -195,7 +202,8 @@ void
 add_obstacles_to_swapping(obstacle_list *list, const table *t, const column *c, const char *added)
 {
 	add_each(list, t,
-			 QUERY(format_text(WITH_COLUMNS "%s %s ORDER BY 1", to_swapping, of_not_null(t, c)),
+			 QUERY(format_text(WITH_COLUMNS "%s %s ORDER BY 1", to_swapping,
+							   of_swapping_hypertables(t, c)),
 				   TEXT(t->oid), TEXT(c->name), TEXT(added),
 				   TEXT(t->db->minor_version >= 2 ? "t" : "f")));
 }
