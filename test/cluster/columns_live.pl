@@ -56,18 +56,6 @@ sub matches_ledger
 	return is(@rows > 4000 ? join(q{ }, grep { !/^\d+,([^,]+),\1$/ } @rows) : 'too few', '', $name);
 }
 
-# Each try gets further than the last, so that kills fall on every stage.
-sub until_done
-{
-	my ($command) = @_;
-	my ($kills, $job) = (0);
-	for (my $event = 1; ($job = with_faults("FAULT_KILL=$event", $command))->{status} > 128; $event += 1 + int rand 4)    ## no critic (ProhibitCStyleForLoops)
-	{
-		$kills++;
-	}
-	return ok($job->{status} == 0 && $kills > 5, "$command ends well, after $kills kills") || diag($job->{err});
-}
-
 srand 1;
 my $job = 'pii -k pii.key --table people --column c';
 until_done("encrypt-column $job --context-column id");

@@ -38,7 +38,7 @@ sql(<<'END');
 	CREATE VIEW present WITH (security_barrier) AS SELECT id, region, email AS address, gone FROM people WHERE NOT gone WITH LOCAL CHECK OPTION;
 	CREATE SCHEMA "odd's"; CREATE VIEW "odd's"."a view" (n, "the address") AS
 		WITH w AS (SELECT * FROM present) SELECT id, address FROM w JOIN (SELECT id, phone FROM south) s USING (id) WHERE phone IS NOT NULL ORDER BY id;
-	CREATE VIEW stacked AS SELECT n, "the address", interval '-1 day 2 hours' AS i, E'\\' AS b FROM "odd's"."a view" UNION ALL SELECT id, (SELECT email FROM north LIMIT 1), NULL, NULL FROM present;
+	CREATE VIEW stacked AS SELECT n, "the address", interval '-1 day 2 hours' AS i, E'\\' AS b FROM "odd's"."a view" UNION ALL SELECT id, (SELECT email FROM north WHERE id = 2), NULL, NULL FROM present;
 	CREATE VIEW counted AS SELECT count(*) FROM stacked;
 	CREATE VIEW apart AS SELECT id FROM people;
 	ALTER VIEW present ALTER gone SET DEFAULT false;
@@ -67,10 +67,12 @@ is(sql(q{SELECT 'apart'::regclass::oid, sum(touched), (SELECT count(*) FROM pg_c
 ue_ok("$decrypt $both --type email=varchar(40) --finish");
 is(definitions(), $before, 'after the way back, every definition is the same');
 sql($exchange =~ s/Ada(\d)/'Ada' . (3 - $1)/ger);
-is(sql('TABLE stacked ORDER BY 1, 2') =~ s/Ada\d+\@x\|\|//gr, $rows =~ s/Ada\d+\@x\|\|//gr, 'and every row');
-ue_ok("$encrypt people --column $_ --finish") for 'phone --search phone', 'email --search email';
-ue_ok("$decrypt people --column $_ --finish") for 'phone', 'email --type varchar(40)';
-is(definitions(), $before, 'also column by column');
+is(sql('TABLE stacked ORDER BY 1, 2'), $rows, 'and every row');
+srand 1;
+until_done("$encrypt people --column $_ --finish", 16) for 'phone --search phone', 'email --search email';
+until_done("$decrypt people --column $_ --finish", 16) for 'phone', 'email --type varchar(40)';
+is(definitions(), $before, 'also column by column, with the command killed again and again');
+is(sql('TABLE stacked ORDER BY 1, 2'), $rows, 'and with every row');
 
 sub fresh_table
 {

@@ -16,7 +16,7 @@ use Time::HiRes qw(sleep);
 our @EXPORT_OK = qw(
   $source capture start finish ue ue_ok ue_fails ue_is_calm with_faults write_file key_count
   new_node load_people half_rotate all_intact epochs wait_for session
-  wait_until stopped_at stopped_after resume);
+  until_done wait_until stopped_at stopped_after resume);
 our %EXPORT_TAGS = (all => \@EXPORT_OK);
 
 our $source = getcwd();
@@ -110,6 +110,20 @@ sub with_faults
 {
 	my ($fault, $arguments) = @_;
 	return capture([ 'env', "LD_PRELOAD=$source/build/faults.so", $fault, @{ command_line($arguments) } ]);
+}
+
+# Each try gets up to so many events further than the last, so that kills fall on every stage.
+sub until_done
+{
+	my ($command, $stride) = @_;
+	local $Test::Builder::Level = $Test::Builder::Level + 1;
+	my ($event, $kills, $job) = (1, 0);
+	while (($job = with_faults("FAULT_KILL=$event", $command))->{status} > 128)
+	{
+		$event += 1 + int rand($stride // 4);
+		$kills++;
+	}
+	return ok($job->{status} == 0 && $kills > 5, "$command ends well, after $kills kills") || diag($job->{err});
 }
 
 sub write_file
