@@ -49,8 +49,10 @@ static const char to_copying[] =
 	   before INSERT alone more likely routes the row to a child. */
 	"UNION SELECT format('trigger %I on %s copies whole rows by position; name the columns in %s', "
 	"    tgname, rel, tgfoid::regprocedure) FROM tree JOIN pg_trigger ON tgrelid = rel "
-	"    JOIN pg_proc p ON p.oid = tgfoid WHERE tgenabled <> 'D' AND tgparentid = 0 AND tgtype <> 7 "
-	"    AND prosrc ~* 'insert\\s+into[^;]*(select|values\\s*[(]|,)\\s*[(]?(old|new|[$]\\d)[)]?[.][*]' "
+	"    JOIN pg_proc p ON p.oid = tgfoid "
+	"    WHERE tgenabled <> 'D' AND tgparentid = 0 AND tgtype <> 7 /* BEFORE INSERT, FOR ROW */ "
+	"    AND prosrc ~* 'insert\\s+into[^;]*(select|values\\s*[(]|,)\\s*"
+	"[(]?(old|new|[$]\\d)[)]?[.][*]' "
 	/* The other side would lack the new columns, and stop. */
 	"UNION SELECT format('publication %I replicates %s', pubname, rel) FROM tree "
 	"    JOIN pg_publication_tables ON format('%I.%I', schemaname, tablename) = rel::text "

@@ -81,7 +81,8 @@ commit_and_go_on(locked_step *step)
 	database_begin_reading(step->m->db);
 	check_premises(&step->m->premises, step->m->table->oid);
 	database_end_reading(step->m->db);
-	if (!try_script(step->m, format_text("COMMIT AND CHAIN; " WHILE_LOCKED "%s",
+	if (!schemas_are_unchanged(step) ||
+		!try_script(step->m, format_text("COMMIT AND CHAIN; " WHILE_LOCKED "%s",
 										 locking(step, NULL, LONGEST_WAIT_MS))))
 		return false;
 	check_locked_table(step);

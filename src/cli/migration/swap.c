@@ -105,6 +105,7 @@ pass_under_lock(migration *m, int64_t limit)
 	return found;
 }
 
+/* A pass that finds nothing is the proof: with the lock held, no row moves or changes. */
 static bool
 catch_up_fully(migration *m)
 {
@@ -255,10 +256,8 @@ swap(locked_step *step)
 	step->setbacks += holders != NULL;
 	if (holders != NULL)
 		return give_way_to(step, holders);
-	/* A pass that finds nothing is the proof: with the lock held, no row moves or changes. */
-	if (pass_under_lock(m, 0) > 0)
+	if (!is_kept && pass_under_lock(m, 0) > 0)
 		return false;
-
 	database_fix_settings(m->db);
 	check_premises(&m->premises, m->table->oid);
 	if (!try_ddl(m, holding_grants(m, step->kept)))
