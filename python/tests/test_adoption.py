@@ -202,6 +202,44 @@ def test_django_when_the_swap_comes_first(site, searchable, empty):
     assert schema_of(empty) == schema_of(searchable)
 
 
+def models_with(fields, meta="pass"):
+    return ("from django.db import models\nfrom ue.django import *\nclass Person(models.Model):\n"
+            f"    team = models.IntegerField(default=0)\n    {fields}\n    class Meta: {meta}\n")
+
+
+def test_django_keeps_what_it_does_not_own(searchable, empty, tmp_path):
+    site = Site(searchable, tmp_path)
+    plain = ("nick = models.CharField(max_length=5, db_index=True);"
+             " pay = models.DecimalField(max_digits=9, decimal_places=2, null=True)")
+    sealed = ("nick = EncryptedCharField(max_length=5, search='nick', converting=True); pay ="
+              " EncryptedDecimalField(max_digits=9, decimal_places={}, null=True, converting=True)")
+    tags = "constraints = [UniqueTags(fields=['team', 'nick'], name='by_team')]"
+    site.release(models_with(plain, "unique_together = [('team', 'nick')]"))
+    for database in searchable, empty:
+        site.manage("migrate", on=database)
+        database.sql("CREATE UNIQUE INDEX by_hand ON app_person (nick)")
+    searchable.sql("INSERT INTO app_person (team, nick, pay) VALUES (0, 'ada', 1.5)")
+    site.release(models_with(sealed.format(3), tags))
+    with pytest.raises(AssertionError, match="another scale"):
+        site.manage("migrate")
+    next(tmp_path.glob("app/migrations/0002*.py")).unlink()
+    site.release(models_with(sealed.format(2), tags))
+    site.manage("migrate")
+    searchable.sql("CREATE VIEW nicks AS SELECT nick FROM app_person")
+    site.manage("migrate", "app", "0001")
+    searchable.sql("DROP VIEW nicks")
+    for database in searchable, empty:
+        site.manage("migrate", on=database)
+    searchable.command("encrypt-column", TABLE, "--column=nick", "--column=pay", "--finish")
+    assert schema_of(empty) == schema_of(searchable)
+    assert "UNIQUE INDEX by_hand" in "".join(schema_of(empty))
+
+    site.manage("shell", "-c", "from app.models import Person; Person.objects.update(nick='x' * 9)")
+    searchable.command("decrypt-column", TABLE, "--column=nick", "--column=pay", "--finish")
+    with pytest.raises(AssertionError, match="would cut or round"):
+        site.manage("migrate", "app", "0001")
+
+
 ALEMBIC_MODELS = """
 import sqlalchemy as sa
 import ue
@@ -215,26 +253,34 @@ people = sa.Table("people", metadata, sa.Column("id", sa.Integer, primary_key=Tr
 """
 
 
-def test_alembic(searchable, empty, tmp_path):
-    def alembic(*arguments, on=searchable):
-        return python(tmp_path, "-c", "import alembic.config; alembic.config.main()", *arguments,
+ENVIRONMENT = "import os" + ALEMBIC_ENVIRONMENT.replace("URL", "os.environ['URL']").replace(
+    ", compare_type=True", ", as_sql=context.is_offline_mode()")
+
+
+def alembic_project(production, folder):
+    def alembic(*arguments, on=production):
+        return python(folder, "-c", "import alembic.config; alembic.config.main()", *arguments,
                       URL=on.url())
 
     def release(name, *parts):
-        (tmp_path / "models.py").write_text(ALEMBIC_MODELS.format(*parts))
+        (folder / "models.py").write_text(ALEMBIC_MODELS.format(*parts))
         alembic("revision", "--autogenerate", "--rev-id", name)
         alembic("upgrade", "head")
-        return (tmp_path / f"migrations/versions/{name}_.py").read_text()
+        return (folder / f"migrations/versions/{name}_.py").read_text()
 
+    alembic("init", "migrations")
+    (folder / "migrations/env.py").write_text(ENVIRONMENT)
+    return alembic, release
+
+
+def test_alembic(searchable, empty, tmp_path):
     def encrypted(more):
         return (f'EncryptedText(keys, search="email:casefold", {more})',
                 f'EncryptedText(keys, search="5%", {more})',
                 f'EncryptedDate(keys, context_column="id", {more})',
                 'sa.Index("by_team", people.c.team, people.c.nick.tag, unique=True)')
 
-    alembic("init", "migrations")
-    (tmp_path / "migrations/env.py").write_text("import os" + ALEMBIC_ENVIRONMENT.replace(
-        "URL", "os.environ['URL']").replace(", compare_type=True", ""))
+    alembic, release = alembic_project(searchable, tmp_path)
     release("plain", "sa.String(30)", "sa.Text", "sa.Date",
             'sa.UniqueConstraint(people.c.team, people.c.nick, name="by_team")')
     plain = schema_of(searchable)
@@ -251,3 +297,25 @@ def test_alembic(searchable, empty, tmp_path):
     assert schema_of(empty) == schema_of(searchable)
     alembic("downgrade", "plain", on=empty)
     assert schema_of(empty) == plain
+    script = alembic("downgrade", "converting:plain", "--sql")
+    assert script.index("It holds ciphertexts") < script.index("ALTER COLUMN email TYPE")
+
+
+def test_alembic_goes_by_an_index_and_not_by_its_name(searchable, tmp_path):
+    alembic, release = alembic_project(searchable, tmp_path)
+    sealed = 'EncryptedText(keys, search="nick", converting=True)'
+    where = "unique=True, postgresql_where=people.c.team == 1"
+    release("plain", "sa.Text", "sa.Text", "sa.Date",
+            f'sa.Index("some_of", people.c.nick, {where})\n'
+            'sa.Index("kept", people.c.team, people.c.nick, unique=True)')
+    plain = schema_of(searchable)
+    searchable.sql("INSERT INTO people VALUES (1, 1, 'a', 'b', now())")
+    release("converting", "sa.Text", f"{sealed}, unique=True", "sa.Date",
+            f'sa.Index("others", people.c.id, people.c.nick.tag, {where})\n'
+            'sa.Index("kept", people.c.team, people.c.nick.tag, unique=True)')
+    assert searchable.sql("SELECT left(indexname, 6), indexdef ~ 'WHERE' FROM pg_indexes WHERE"
+                          " indexdef ~ 'UNIQUE.*nick' ORDER BY 1") == [
+        ("kept", False), ("others", True), ("ue_tag", False)]
+    alembic("downgrade", "plain")
+    assert [line for line in schema_of(searchable) if "INDEX kept" in line or "ue_" in line] == [
+        line for line in plain if "INDEX kept" in line]

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import re
 
 from ._column import Column, qualified, quoted_name
 
@@ -64,20 +65,20 @@ def _own_name(prefix: str, name: str) -> str:
 
 
 def _retyping(table: str, name: str, to_type: str, using: str, has_label: bool) -> str:
-    """With the steps that the command takes for views and indexes, which need SQL of 1.2."""
+    """With the steps that the command takes for views and indexes, which need SQL of 1.2.
+
+    What cannot be carried over is left to ALTER TABLE, since a later operation may drop it.
+    """
     planning = literal("SELECT array_agg(step), array_agg(text) FROM ("
                        "SELECT * FROM %1$s.ue_carry_views($1, $2) UNION ALL"
                        " SELECT * FROM %1$s.ue_carry_indexes($1, $2, $3, NULL)) steps")
     steps = "SELECT t FROM unnest(ue_kinds, ue_texts) s (k, t) WHERE k = "
-    refusal = _raising(table, name, "ue_texts[array_position(ue_kinds, 'refuse')]",
-                       "Drop that first.")
     return f"""
 FOR ue_step IN SELECT format({planning}, CAST(extnamespace AS regnamespace)) FROM pg_extension
     WHERE extname = 'ue' AND extversion NOT IN ('1.0', '1.1')
 LOOP EXECUTE ue_step INTO ue_kinds, ue_texts USING CAST({literal(table)} AS regclass),
     CAST(parse_ident({literal(name)}) AS name[]), ARRAY[{has_label}];
 END LOOP;
-IF 'refuse' = ANY (ue_kinds) THEN {refusal} END IF;
 {running(steps + "'drop'")}
 ALTER TABLE {table} ALTER {name} TYPE {to_type} USING CAST({using} AS {to_type});
 ue_path := current_setting('search_path'); SET LOCAL search_path = pg_catalog, pg_temp;
@@ -133,13 +134,30 @@ def is_awaited(table: str, name: str, new: Column, context_column: str | None) -
             f" AND coalesce(facts ->> 'label', '') = {literal(new.search or '')})")
 
 
+def _refusing_plain(table: str, name: str) -> str:
+    return _refusing(table, name, "It holds plain values.",
+                     'Run "ue encrypt-column" first, or give converting=True.')
+
+
+def check_not_plain(table: str, name: str) -> str:
+    return block(f"IF NOT {is_encrypted(table, name)} THEN {_refusing_plain(table, name)} END IF;")
+
+
+def _checking_scale(table: str, name: str, scale: int | None) -> str:
+    """The command seals the column's spelling, and a lookup asks for the field's."""
+    types = f"numeric[(][0-9]+,{scale}[)]" + ("|smallint|integer|bigint" if scale == 0 else "")
+    refusal = _raising(table, name, literal("It has another scale than the field."),
+                       "Change the scale in a migration of its own, before this one.")
+    check = f"IF ue_facts ->> 'type' !~ '^({types})$' THEN {refusal} END IF;"
+    return "" if scale is None else check
+
+
 def to_encrypted(table: str, name: str, new: Column, context_column: str | None, is_array: bool,
                  may_wait: bool) -> str:
     """If it may wait, a table with rows is left for the command, with a record of the options."""
     ciphertext = qualified(new.schema, "ue_ciphertext") + ("[]" if is_array else "")
     options = json.dumps({"label": new.search, "envelope": new.envelope})
-    check = _refusing(table, name, "It holds plain values.",
-                      'Run "ue encrypt-column" first, or give converting=True.')
+    check = _refusing_plain(table, name)
     mismatch = _raising(table, name, literal("It was encrypted with another context."),
                         "Give the field the context that the column's ue_record_ constraint has.")
     return block(f"""
@@ -154,6 +172,7 @@ END IF;
 {"" if may_wait else check} LOCK {table}; {_dropping_constraints(table, name, "model")}
 ue_facts := {_facts(table, name, new)};
 IF {may_wait} AND EXISTS (SELECT FROM {table}) THEN
+    {_checking_scale(table, name, new.form.scale)}
     {_recording(table, name, "model", context_column, options)} RETURN;
 END IF;
 {check}
@@ -174,6 +193,21 @@ IF NOT {is_encrypted(table, name)} THEN RETURN; END IF;
 {_refusing(table, name, "It holds ciphertexts.", 'Run "ue decrypt-column" first.')}
 LOCK {table}; {_dropping_constraints(table, name, "label|record|fence")}
 {_retyping(table, name, plain_type, only_null, False)}""")
+
+
+def settle_plain_type(table: str, name: str, plain_type: str) -> str:
+    """A cast cuts and rounds without a word.  And under a view, even the same type is refused."""
+    modifier = "".join(re.findall(r"\(.*?\)", plain_type)).replace(" ", "")
+    unlimited = re.sub(r"\(.*?\)", "", plain_type)
+    check = _refusing(table, name, f"Type {plain_type} would cut or round some of its values.",
+                      "Mend those, or give the field a wider type.",
+                      f"CAST({name} AS {plain_type}) <> CAST({name} AS {unlimited})")
+    return block(f"""
+IF (SELECT atttypid = CAST({literal(plain_type)} AS regtype) AND {literal(modifier)} =
+    coalesce(substring(format_type(atttypid, atttypmod), '[(].*[)]'), '')
+    FROM {_attribute(table, name)}) THEN RETURN; END IF;
+LOCK {table}; {check if modifier else ""}
+ALTER TABLE {table} ALTER {name} TYPE {plain_type} USING CAST({name} AS {plain_type});""")
 
 
 def check_label(table: str, name: str, new: Column) -> str:

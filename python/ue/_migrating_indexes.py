@@ -4,7 +4,7 @@
 """
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from ._column import Column, qualified, quoted_name
 from ._migrating import block, is_encrypted, literal, running
@@ -26,31 +26,60 @@ def drop_index(table: str, index: str) -> str:
         f"SELECT dropping FROM {_indexes(table)} WHERE relname = {literal(index)}"))
 
 
-def adopt_own_index(table: str, name: str, as_index: str | None, others: Iterable[str]) -> str:
-    """Of the column's own indexes one gets the new name, and so need not be built again."""
+def _keys() -> str:
+    """For a row of _indexes(): each key as a column's name, with "tag " before it if it is one."""
+    tag = literal('^(?:.*[.])?ue_tag[(]+("(?:[^"]|"")*"|[^):]*).*$')
+    return (f"ARRAY(SELECT regexp_replace(pg_get_indexdef(indexrelid, n, false), {tag},"
+            " 'tag ' || chr(92) || '1') FROM generate_series(1, indnkeyatts) n ORDER BY n)")
+
+
+def _as_key(name: str) -> str:
+    return f"quote_ident((parse_ident({literal(name)}))[1])"
+
+
+def _has_columns(names: Iterable[str]) -> str:
+    return (f"ARRAY(SELECT regexp_replace(key, '^tag ', '') FROM unnest({_keys()}) key)"
+            f" = ARRAY[{', '.join(map(_as_key, names))}]")
+
+
+def indexes_on(table: str, names: Iterable[str], unique: bool) -> str:
+    """A query for the names of the indexes on these columns, some of which are there as tags."""
+    return (f"SELECT relname FROM {_indexes(table)} WHERE indisunique = {unique}"
+            f" AND indpred IS NULL AND indexprs IS NOT NULL AND {_has_columns(names)}")
+
+
+def adopt_own_index(table: str, name: str, unique: bool, as_index: str | None,
+                    others: Iterable[str]) -> str:
+    """Of a field's own indexes one gets the new name, and so need not be built again."""
     kept = ", ".join(map(literal, [*others, as_index or ""]))
     step = "dropping" if as_index is None else (
-        "CASE row_number() OVER (ORDER BY indisunique DESC, relname ~ '_like$') WHEN 1 THEN"
+        "CASE row_number() OVER (ORDER BY relname ~ '_like$') WHEN 1 THEN"
         f" format('ALTER INDEX %s RENAME TO %I', CAST(indexrelid AS regclass), {literal(as_index)})"
         " ELSE dropping END")
     return block(running(
-        f"SELECT {step} FROM {_indexes(table)}, pg_get_indexdef(indexrelid, 1, false) key"
-        " WHERE indnatts = 1 AND indpred IS NULL AND NOT indisprimary"
-        f" AND relname NOT IN ({kept}) AND coalesce(substring(key, 'ue_tag[(](.*)[)]$'), key)"
-        f" = quote_ident((parse_ident({literal(name)}))[1])"))
+        f"SELECT {step} FROM {_indexes(table)} WHERE indpred IS NULL AND NOT indisprimary"
+        f" AND (indisunique = {unique} OR relname ~ '_like$') AND relname NOT IN ({kept})"
+        f" AND {_has_columns([name])}"))
 
 
-def ensure_index(table: str, index: str, unique: bool,
-                 keys: Iterable[tuple[str, Column | None]]) -> str:
+def ensure_index(table: str, index: str, unique: bool, keys: Sequence[tuple[str, Column | None]],
+                 where: str | None = None) -> str:
     """A key is a column that may be encrypted.  While it is plain, the index has it as it is."""
+    def either(name: str, tag: str, plain: str) -> str:
+        return f"CASE WHEN {is_encrypted(table, name)} THEN {tag} ELSE {plain} END"
+
     parts = " || ', ' || ".join(
         literal(name) if column is None else
-        f"CASE WHEN {is_encrypted(table, name)} THEN"
-        f" {literal(qualified(column.schema, f'ue_tag({name})'))} ELSE {literal(name)} END"
+        either(name, literal(qualified(column.schema, f"ue_tag({name})")), literal(name))
         for name, column in keys)
+    wanted = ", ".join(_as_key(name) if column is None else
+                       either(name, f"'tag ' || {_as_key(name)}", _as_key(name))
+                       for name, column in keys)
     named = f"{_indexes(table)} WHERE relname = {literal(index)}"
+    fits = (f"indisunique = {unique} AND indisvalid AND indpred IS NULL AND {where is None}"
+            f" AND {_keys()} = ARRAY[{wanted}]")
     start = f"CREATE {'UNIQUE ' if unique else ''}INDEX {quoted_name(index)} ON {table} ("
-    return block(
-        running(f"SELECT dropping FROM {named} AND (indisunique <> {unique} OR NOT indisvalid)")
-        + f" IF NOT EXISTS (SELECT FROM {named}) THEN EXECUTE {literal(start)} || {parts} || ')';"
-        " END IF;")
+    end = ")" if where is None else f") WHERE {where}"
+    return block(running(f"SELECT dropping FROM {named} AND NOT ({fits})")
+                 + f" IF NOT EXISTS (SELECT FROM {named}) THEN"
+                 f" EXECUTE {literal(start)} || {parts} || {literal(end)}; END IF;")

@@ -48,7 +48,8 @@ for my $kind (sort keys %meddling)
 		fresh_table();
 		my $stopped = stopped_at($event, $finish);
 		my $meddler = start([ 'sh', '-c', "$meddling{$kind}; touch over" ]);
-		wait_until(sub { -e 'over' || sql('SELECT count(*) FROM pg_locks WHERE NOT granted') > 0 });
+		my $patience = time + 2;
+		wait_until(sub { -e 'over' || time > $patience || sql('SELECT count(*) FROM pg_locks WHERE NOT granted') > 0 });
 		my $outcome = resume($stopped);
 		finish($meddler);
 		unlink 'over';

@@ -19,12 +19,14 @@ class Script(Statement):
         super().__init__("%(sql)s", sql=sql)
 
 
-def definition_of(index: str, editor: Any) -> str:
+def definition_of(index: str, model: Any, editor: Any) -> str:
     """Empty if there is no such index."""
     if editor.connection.vendor != "postgresql":
         return ""
     with editor.connection.cursor() as cursor:
-        cursor.execute("SELECT pg_get_indexdef(to_regclass(%s))", [editor.quote_name(index)])
+        cursor.execute("SELECT max(pg_get_indexdef(oid)) FROM pg_class JOIN pg_index"
+                       " ON oid = indexrelid WHERE indrelid = to_regclass(%s) AND relname = %s",
+                       [editor.quote_name(model._meta.db_table), index])
         return cursor.fetchone()[0] or ""
 
 
@@ -42,7 +44,7 @@ def _create_index(kind: str, name: str, fields: Iterable[str], model: Any, edito
     keys = [(editor.quote_name(field.column), column_of(field)) for field in listed]
     may_be_plain = any(column and column.converting for _, column in keys)
     if "CONCURRENTLY" not in kind and (
-            may_be_plain or name.startswith("ue_tag_") and definition_of(name, editor)):
+            may_be_plain or name.startswith("ue_tag_") and definition_of(name, model, editor)):
         return Script(ensure_index(editor.quote_name(model._meta.db_table), name,
                                    "UNIQUE" in kind, keys))
     return Statement(f"CREATE {kind} %(name)s ON %(table)s (%(parts)s)",

@@ -10,8 +10,8 @@ from django.db import models
 from django.db.backends.base.schema import BaseDatabaseSchemaEditor
 
 from .._column import Column, index_name
-from .._migrating import check_is_empty, check_label, to_encrypted, to_plain
-from .._migrating_indexes import adopt_own_index, drop_index
+from .._migrating import check_is_empty, check_label, settle_plain_type, to_encrypted, to_plain
+from .._migrating_indexes import adopt_own_index, drop_index, indexes_on
 from ._guard import column_of
 from ._indexes import Script, definition_of
 
@@ -23,12 +23,15 @@ def _sealing(column: Column) -> tuple[Any, ...]:
 
 
 def _leaving_plain(editor: Any, model: Any, field: Any, heir: str | None) -> Iterator[str]:
-    """The plain field's own indexes and CHECK would stand in the swap's way."""
+    """The plain field's own indexes, default and CHECK would stand in the swap's way."""
     meta = model._meta
     table = editor.quote_name(meta.db_table)
     others = {other.name for other in (*meta.indexes, *meta.constraints)}
     if field.unique or field.db_index:
-        yield adopt_own_index(table, editor.quote_name(field.column), heir, sorted(others))
+        yield adopt_own_index(table, editor.quote_name(field.column), field.unique, heir,
+                              sorted(others))
+    if getattr(field, "db_default", models.NOT_PROVIDED) is not models.NOT_PROVIDED:
+        yield f"ALTER TABLE {table} ALTER {editor.quote_name(field.column)} DROP DEFAULT"
     if field.db_check(editor.connection):
         for name in editor._constraint_names(model, [field.column], check=True, exclude=others):
             if not name.startswith("ue_"):
@@ -40,6 +43,7 @@ def _steps(editor: Any, model: Any, old_field: Any, new_field: Any) -> Iterator[
     table, name = editor.quote_name(meta.db_table), editor.quote_name(old_field.column)
     if new is None:
         yield to_plain(table, name, new_field.db_type(editor.connection))
+        yield settle_plain_type(table, name, new_field.db_type(editor.connection))
         return
     if old is not None and _sealing(old) != _sealing(new):
         yield check_is_empty(table, name)
@@ -67,6 +71,7 @@ def _with_new_type(old_field: Any, new_field: Any) -> Any:
 def install() -> None:
     """A field is not asked when it is altered, least of all one that is going away."""
     alter_field = BaseDatabaseSchemaEditor.alter_field
+    delete_composed = BaseDatabaseSchemaEditor._delete_composed_index
     remove_sql = models.UniqueConstraint.remove_sql
 
     @functools.wraps(alter_field)
@@ -78,14 +83,35 @@ def install() -> None:
                 editor.execute(step, None)
         if new is not None and (old is None or old.converting):
             old_field = _with_new_type(old_field, new_field)
+        elif new is None and old is not None:
+            old_field = copy.copy(old_field)
+            old_field.db_type = new_field.db_type
         return alter_field(editor, model, old_field, new_field, *more, **options)
 
     @functools.wraps(remove_sql)
     def as_it_is_now(constraint: Any, model: Any, editor: Any) -> Any:
         """A swap that came before the migration has carried the constraint over to the tags."""
-        if "ue_tag(" not in definition_of(constraint.name, editor):
+        if "ue_tag(" not in definition_of(constraint.name, model, editor):
             return remove_sql(constraint, model, editor)
         return Script(drop_index(editor.quote_name(model._meta.db_table), constraint.name))
 
+    @functools.wraps(delete_composed)
+    def also_on_tags(editor: Any, model: Any, fields: Any, kind: dict[str, bool], sql: str) -> None:
+        """The same for unique_together, which Django looks for by its columns."""
+        try:
+            delete_composed(editor, model, fields, kind, sql)
+        except ValueError:
+            table = editor.quote_name(model._meta.db_table)
+            names = [editor.quote_name(model._meta.get_field(field).column) for field in fields]
+            if editor.connection.vendor != "postgresql":
+                raise
+            with editor.connection.cursor() as cursor:
+                cursor.execute(indexes_on(table, names, bool(kind.get("unique"))))
+                found = cursor.fetchall()
+            if len(found) != 1:
+                raise
+            editor.execute(drop_index(table, found[0][0]), None)
+
     BaseDatabaseSchemaEditor.alter_field = checked
+    BaseDatabaseSchemaEditor._delete_composed_index = also_on_tags
     models.UniqueConstraint.remove_sql = as_it_is_now

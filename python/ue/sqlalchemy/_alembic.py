@@ -57,10 +57,14 @@ def _is_needless_change_of_type(operation: Any) -> bool:
             and (new.search is not None or not isinstance(old, Reflected) or old.search is None))
 
 
-def _is_wanted(operation: Any, tag_indexes: set[str], awaited: list[str]) -> bool:
+def _is_wanted(operation: Any, tag_indexes: dict[str, bool], awaited: list[str]) -> bool:
+    """With each index on tags comes whether the database has it."""
     if isinstance(operation, (ops.CreateIndexOp, ops.DropIndexOp)):
         name = operation.index_name
-        return name not in tag_indexes and not _OWN_NAMES.match(str(name))
+        # An index of that name on the plain column does go, and comes back in a downgrade.
+        is_ours = name in tag_indexes and (tag_indexes[name]
+                                           or isinstance(operation, ops.CreateIndexOp))
+        return not is_ours and not _OWN_NAMES.match(str(name))
     if isinstance(operation, ops.DropColumnOp):
         return not _OWN_NAMES.match(operation.column_name)
     if isinstance(operation, ops.DropConstraintOp):
@@ -104,7 +108,7 @@ def _awaited_indexes(connection: Any, table: Any) -> list[str]:
 
 
 def _compare_tag_indexes(connection: Any, table: Any,
-                         awaited: list[str]) -> tuple[set[str], list[Any], list[Any]]:
+                         awaited: list[str]) -> tuple[dict[str, bool], list[Any], list[Any]]:
     """By name and uniqueness.  Alembic skips an index on an expression, or compares its text."""
     wanted = {index.name: index for index in table.indexes if _is_on_tags(index)}
     found = connection.execute(_TAG_INDEXES, {"name": table.name, "schema": table.schema,
@@ -116,7 +120,7 @@ def _compare_tag_indexes(connection: Any, table: Any,
             drops.append(_DropTagIndex(name, table, unique, definition))
     creations = [ops.CreateIndexOp.from_index(index) for name, index in sorted(wanted.items())
                  if (name, bool(index.unique)) not in present]
-    return {*wanted, *(name for name, _ in present)}, drops, creations
+    return dict.fromkeys(wanted, False) | {name: True for name, _ in present}, drops, creations
 
 
 def _revise(context: Any, upgrade: Any, schemas: Any) -> None:

@@ -7,10 +7,11 @@ import sqlalchemy as sa
 from alembic.ddl import postgresql
 from alembic.ddl.base import ColumnType
 from alembic.operations import ops
+from sqlalchemy.dialects.postgresql.base import PGDialect
 from sqlalchemy.ext.compiler import compiles
 
 from .._column import Column, index_name, qualified, quoted_name
-from .._migrating import is_awaited, to_encrypted, to_plain
+from .._migrating import check_not_plain, is_awaited, to_encrypted, to_plain
 from .._migrating_indexes import drop_index, ensure_index
 from ._types import column_of
 
@@ -71,16 +72,23 @@ def key_of(part: Any) -> Any:
     return next(iter(part.clauses)) if getattr(part, "name", None) == "ue_tag" else part
 
 
-def _creating(creation: Any, table: Any, plain: set[str]) -> Script | None:
+def _creating(creation: Any, table: Any, plain: set[str], staying: set[str]) -> Script | None:
     place = quoted(table.schema, table.name)
     for index in table.indexes:
         keys = list(map(key_of, index.expressions))
         if (isinstance(creation, ops.CreateIndexOp) and index.name == creation.index_name
                 and all(isinstance(key, sa.Column) for key in keys)
-                and plain & {key.name for key in keys}):
+                and plain & {key.name for key in keys}
+                and not any(index.dialect_kwargs[option] for option in index.dialect_kwargs
+                            if option != "postgresql_where")):
             listed = [(quoted_name(key.name), column_of(key.type)) for key in keys]
-            return Script(table, ensure_index(place, index.name, bool(index.unique), listed),
-                          Script(table, drop_index(place, index.name)))
+            where = index.dialect_options["postgresql"]["where"]
+            if where is not None and not isinstance(where, str):
+                where = str(where.compile(dialect=PGDialect(paramstyle="named"), compile_kwargs={
+                    "literal_binds": True, "include_table": False}))
+            return Script(table, ensure_index(place, index.name, bool(index.unique), listed, where),
+                          None if index.name in staying
+                          else Script(table, drop_index(place, index.name)))
     return None
 
 
@@ -105,13 +113,18 @@ def convert_columns(connection: Any, table: Any, changes: Any) -> None:
     awaited = awaited_columns(connection, table)
     heirs = {name: index_name(table.name, name, label) for name in plain
              if (label := sealed[name].search)}
+    # An older Alembic takes an index on a column and one on its tag for the same.
+    inspector = sa.inspect(connection)
+    staying = {index["name"] for index in inspector.get_indexes(table.name, table.schema)} - {
+        getattr(drop, "index_name", None) or drop.constraint_name
+        for drop in changes.ops if _columns_of(drop)}
     drops, others, creations = [], [], []
     for operation in changes.ops:
         if isinstance(operation, ops.AlterColumnOp) and operation.column_name in plain:
             operation.modify_type = None
         if plain.intersection(_columns_of(operation)):
             drops.append(_dropping(operation, table, heirs))
-        elif creation := _creating(operation, table, plain):
+        elif creation := _creating(operation, table, plain, staying):
             creations.append(creation)
         elif not isinstance(operation, ops.AlterColumnOp) or operation.has_changes():
             others.append(operation)
@@ -119,34 +132,41 @@ def convert_columns(connection: Any, table: Any, changes: Any) -> None:
     changes.ops[:] = [*drops, *others, *(
         ops.AlterColumnOp(table.name, old["name"], schema=table.schema, existing_type=old["type"],
                           modify_type=types[old["name"]])
-        for old in sa.inspect(connection).get_columns(table.name, table.schema)
+        for old in inspector.get_columns(table.name, table.schema)
         if old["name"] in plain - awaited), *creations]
 
 
-def _encrypting(change: Any, new: Column, may_wait: bool) -> str:
-    return to_encrypted(quoted(change.schema, change.table_name), quoted_name(change.column_name),
-                        new, _context_column(new), hasattr(change.type_, "item_type"), may_wait)
+def _preparing(change: Any, dialect: Any) -> str:
+    """What comes before an ALTER TABLE of Alembic's own."""
+    names = quoted(change.schema, change.table_name), quoted_name(change.column_name)
+    if column_of(change.type_) is None:
+        return to_plain(*names, change.type_.compile(dialect))
+    return check_not_plain(*names)
+
+
+def _is_replaced(change: Any) -> bool:
+    return column_of(change.type_) is not None and not getattr(change, "using", True)
 
 
 def _compile_change_of_type(change: Any, compiler: Any, **options: Any) -> str:
-    new = column_of(change.type_)
-    if new is None or change.using:
-        return str(postgresql.visit_column_type(change, compiler, **options))
-    return str(compiler.sql_compiler.post_process_text(_encrypting(change, new, new.converting)))
+    new, escaped = column_of(change.type_), compiler.sql_compiler.post_process_text
+    if new is not None and _is_replaced(change):
+        return str(escaped(to_encrypted(
+            quoted(change.schema, change.table_name), quoted_name(change.column_name), new,
+            _context_column(new), hasattr(change.type_, "item_type"), new.converting)))
+    sql = str(postgresql.visit_column_type(change, compiler, **options))
+    # With --sql, no event has run the check.
+    was_plain = change.existing_type is not None and column_of(change.existing_type) is None
+    if getattr(change, "_ue_is_prepared", False) or was_plain and new is None:
+        return sql
+    return f"{escaped(_preparing(change, compiler.dialect))};\n{sql}"
 
 
 def _before_execute(connection: Any, change: Any, *parameters: Any) -> None:
-    """For the changes that stay an ALTER TABLE of Alembic's."""
-    if (not isinstance(change, (ColumnType, postgresql.PostgresqlColumnType))
-            or connection.dialect.name != "postgresql"):
-        return
-    new = column_of(change.type_)
-    if new is None:
-        connection.execute(sa.text(as_text(to_plain(
-            quoted(change.schema, change.table_name), quoted_name(change.column_name),
-            change.type_.compile(connection.dialect)))))
-    elif getattr(change, "using", True):
-        connection.execute(sa.text(as_text(_encrypting(change, new, False))))
+    if (isinstance(change, (ColumnType, postgresql.PostgresqlColumnType))
+            and connection.dialect.name == "postgresql" and not _is_replaced(change)):
+        connection.execute(sa.text(as_text(_preparing(change, connection.dialect))))
+        change._ue_is_prepared = True
 
 
 def install() -> None:
