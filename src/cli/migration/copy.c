@@ -10,7 +10,6 @@ script_of(const migration *m, query q)
 	rows *statements = database_read(m->db, q);
 	text script = {0};
 
-	text_append_string(&script, "");
 	for (int i = 0; i < statements->count; i++)
 		text_append_format(&script, "%s; ", row_text(statements, i, 0));
 	memory_free(statements);
