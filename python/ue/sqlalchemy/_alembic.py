@@ -12,7 +12,8 @@ from alembic.operations import ops
 from .._column import index_name, quoted_name
 from .._migrating import check_label
 from . import _alembic_conversion
-from ._alembic_conversion import Script, as_text, awaited_columns, convert_columns, key_of, quoted
+from ._alembic_conversion import (Script, as_text, awaited_columns, convert_columns, indexed_by,
+                                  quoted)
 from ._types import Reflected, column_of
 
 _OWN_TABLES = sa.text("""
@@ -103,7 +104,7 @@ def _awaited_indexes(connection: Any, table: Any) -> list[str]:
     """These stand on a column that is still plain, and the swap will carry them over."""
     awaited = awaited_columns(connection, table)
     return [str(index.name) for index in table.indexes
-            if _is_on_tags(index) and awaited & {getattr(key_of(part), "name", None)
+            if _is_on_tags(index) and awaited & {getattr(indexed_by(part), "name", None)
                                                  for part in index.expressions}]
 
 

@@ -67,7 +67,7 @@ def _dropping(drop: Any, table: Any, heirs: dict[str, str]) -> Script:
     return Script(table, sql, drop.reverse())
 
 
-def key_of(part: Any) -> Any:
+def indexed_by(part: Any) -> Any:
     """Of a part of an index: the column, if the part is its tag."""
     return next(iter(part.clauses)) if getattr(part, "name", None) == "ue_tag" else part
 
@@ -75,7 +75,7 @@ def key_of(part: Any) -> Any:
 def _creating(creation: Any, table: Any, plain: set[str], staying: set[str]) -> Script | None:
     place = quoted(table.schema, table.name)
     for index in table.indexes:
-        keys = list(map(key_of, index.expressions))
+        keys = list(map(indexed_by, index.expressions))
         if (isinstance(creation, ops.CreateIndexOp) and index.name == creation.index_name
                 and all(isinstance(key, sa.Column) for key in keys)
                 and plain & {key.name for key in keys}

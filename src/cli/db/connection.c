@@ -141,15 +141,14 @@ check_conninfo(const char *conninfo)
 database_list
 databases_connect(const options *given)
 {
-	database_list all = {
-		.count = given->every[OPT_DATABASE].count > 0 ? given->every[OPT_DATABASE].count : 1};
+	const option_list *named = &given->every[OPT_DATABASE];
+	database_list all = {.count = named->count > 0 ? named->count : 1};
 
 	all.at = memory_new(all.count * sizeof(database *));
-	for (size_t i = 0; i < given->every[OPT_DATABASE].count; i++)
-		check_conninfo(given->every[OPT_DATABASE].at[i]);
+	for (size_t i = 0; i < named->count; i++)
+		check_conninfo(named->at[i]);
 	for (size_t i = 0; i < all.count; i++)
-		all.at[i] = connect_to(
-			given->every[OPT_DATABASE].count > 0 ? given->every[OPT_DATABASE].at[i] : NULL);
+		all.at[i] = connect_to(named->count > 0 ? named->at[i] : NULL);
 	return all;
 }
 

@@ -37,6 +37,7 @@ typedef struct leaf_scan
 	const char *oid;
 	const char *name;
 	char *fetch;
+	bool is_nested; /* in a transaction of the caller's */
 	/* What stores a batch.  Each has its text on the heap. */
 	query steps[MAX_STEPS];
 	size_t n_steps;
@@ -139,15 +140,14 @@ add_step(leaf_scan *scan, query step)
 static void
 plan_steps(leaf_scan *scan)
 {
-	bool is_nested = PQtransactionStatus(scan->db->connection) != PQTRANS_IDLE;
-
-	if (!is_nested)
+	scan->is_nested = PQtransactionStatus(scan->db->connection) != PQTRANS_IDLE;
+	if (!scan->is_nested)
 		add_step(scan, COMMAND(format_text("BEGIN ISOLATION LEVEL READ COMMITTED")));
 	add_step(scan, COMMAND(format_text("SET CONSTRAINTS ALL IMMEDIATE")));
 	add_step(scan, COMMAND(declaring_own_writes(scan->db, scan->oid)));
 	scan->update_step = scan->n_steps;
 	add_step(scan, COMMAND(store_statement(scan->job, scan->oid, scan->name)));
-	if (is_nested)
+	if (scan->is_nested)
 		return;
 	add_step(scan, COMMAND(format_text(
 					   "SELECT pg_catalog.set_config('jit', 'off', true), "
@@ -327,7 +327,7 @@ recover(const leaf_scan *scan, const batch *b)
 	database *db = scan->db;
 	bool was_blocked = db->was_blocked;
 
-	if (was_blocked && scan->update_step == scan->n_steps - 1)
+	if (was_blocked && scan->is_nested)
 		return;
 	if (PQtransactionStatus(db->connection) != PQTRANS_IDLE)
 		database_do(db, COMMAND("ROLLBACK"));

@@ -1,5 +1,4 @@
-/* What depends on the columns.  ue_carry_views() and ue_carry_indexes() decide, and this follows.
- */
+/* What depends on the columns, as ue_carry_views() and ue_carry_indexes() plan it. */
 #include <string.h>
 
 #include "locking.h"
@@ -34,6 +33,16 @@ append_name(text *array, const char *name)
 	array_append(array, quoted.data);
 }
 
+const char *
+source_names(const migration *m)
+{
+	text names = {0};
+
+	FOR_EACH_DUE (c, m)
+		append_name(&names, c->source.name);
+	return names.data;
+}
+
 static void
 take_steps(carrying *plan, const rows *steps)
 {
@@ -63,12 +72,12 @@ ask_for_steps(database *db, query q)
 carrying
 plan_carrying(const migration *m)
 {
-	text columns = {0}, labelled = {0}, copies = {0}, added = {0};
+	const char *columns = source_names(m);
+	text labelled = {0}, copies = {0}, added = {0};
 	carrying plan = {0};
 
 	FOR_EACH_DUE (c, m)
 	{
-		append_name(&columns, c->source.name);
 		array_append(&labelled, c->job.label != NULL ? "t" : "f");
 		append_name(&copies, c->job.copy.name);
 		append_name(&added, c->job.copy.name);
@@ -78,11 +87,10 @@ plan_carrying(const migration *m)
 	FOR_EACH_DUE (c, m)
 		add_obstacles_to_swapping(&plan.obstacles, m->table, &c->source, added.data);
 	plan.views = ask_for_steps(m->db, QUERY("ue_carry_views($1::regclass, $2::name[])",
-											TEXT(m->table->oid), TEXT(columns.data)));
+											TEXT(m->table->oid), TEXT(columns)));
 	plan.indexes = ask_for_steps(
-		m->db,
-		QUERY("ue_carry_indexes($1::regclass, $2::name[], $3::bool[], $4::name[])",
-			  TEXT(m->table->oid), TEXT(columns.data), TEXT(labelled.data), TEXT(copies.data)));
+		m->db, QUERY("ue_carry_indexes($1::regclass, $2::name[], $3::bool[], $4::name[])",
+					 TEXT(m->table->oid), TEXT(columns), TEXT(labelled.data), TEXT(copies.data)));
 	text_append_string(&plan.drops, ";");
 	text_append_string(&plan.creations, ";");
 	take_steps(&plan, plan.views);

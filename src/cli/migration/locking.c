@@ -20,8 +20,7 @@ try_ddl(const migration *m, const char *ddl)
 		m->db, SCRIPT(format_text("SET LOCAL search_path = pg_catalog, pg_temp; %s", ddl)));
 }
 
-/* The limit is on all the locks together, so that we give up before anyone checks for a deadlock.
- */
+/* A statement's locks share one limit, so that we give up before anyone checks for a deadlock. */
 static const char *
 locking(const locked_step *step, const char *kept, int milliseconds)
 {

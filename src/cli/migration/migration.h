@@ -131,6 +131,8 @@ typedef struct carrying
 	const rows *indexes;
 } carrying;
 
+/* An array of the names of the columns that are still to convert. */
+const char *source_names(const migration *m);
 carrying plan_carrying(const migration *m);
 void refuse_obstacles(const migration *m, const carrying *plan);
 void check_folding(const migration *m, const carrying *plan);

@@ -79,8 +79,8 @@ drop_snapshot_guards(const migration *m)
 	if (holders != NULL ||
 		!try_ddl(m, format_text("DROP STATISTICS IF EXISTS %s", row_text(guards, 0, 1))))
 		warn_user("%s keeps a statistics object " SNAPSHOT_GUARD_PREFIX
-				  "..., which stops snapshots "
-				  "from before the swap\nhint: it does no harm; run this again to drop it",
+				  "..., which stops snapshots from before the swap\n"
+				  "hint: it does no harm; run this again to drop it",
 				  m->table->name);
 }
 

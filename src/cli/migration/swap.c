@@ -208,28 +208,18 @@ guarding(const migration *m, const char *xid)
 static const char *
 holding_grants(const migration *m, const char *relations)
 {
-	text script = {0};
+	static const char sql[] =
+		"SELECT concat(string_agg(statement, '')) FROM pg_class r, LATERAL ("
+		"SELECT format('ALTER VIEW %s RESET (ue_nothing);', oid::regclass) WHERE relkind = 'v' "
+		"UNION ALL SELECT format(CASE relkind WHEN 'v' "
+		"    THEN 'ALTER VIEW %1$s RENAME %2$I TO ue_held; "
+		"        ALTER VIEW %1$s RENAME ue_held TO %2$I;' "
+		"    ELSE 'ALTER TABLE %s ALTER %I RESET (n_distinct);' END, oid::regclass, attname) "
+		"    FROM pg_attribute WHERE attrelid = oid AND attacl IS NOT NULL AND NOT attisdropped "
+		"    AND (relkind = 'v' OR attname = ANY ($2::name[]))) s (statement) "
+		"WHERE r.oid = ANY ($1::oid[])";
 
-	text_append_string(&script, ";");
-	FOR_EACH_DUE (c, m)
-		text_append_string(
-			&script,
-			row_text(database_read(
-						 m->db,
-						 QUERY("SELECT concat(string_agg(statement, '')) FROM pg_class r, LATERAL ("
-							   "SELECT format('ALTER VIEW %s RESET (ue_nothing);', oid::regclass) "
-							   "    WHERE relkind = 'v' "
-							   "UNION ALL SELECT format(CASE relkind WHEN 'v' "
-							   "    THEN 'ALTER VIEW %1$s RENAME %2$I TO ue_held; "
-							   "        ALTER VIEW %1$s RENAME ue_held TO %2$I;' "
-							   "    ELSE 'ALTER TABLE %s ALTER %I RESET (n_distinct);' END, "
-							   "    oid::regclass, attname) FROM pg_attribute WHERE attrelid = oid "
-							   "    AND attacl IS NOT NULL AND NOT attisdropped "
-							   "    AND (relkind = 'v' OR attname = $2::text)) s (statement) "
-							   "WHERE r.oid = ANY ($1::oid[])",
-							   TEXT(relations), TEXT(c->source.name))),
-					 0, 0));
-	return script.data;
+	return row_text(database_read(m->db, QUERY(sql, TEXT(relations), TEXT(source_names(m)))), 0, 0);
 }
 
 static bool

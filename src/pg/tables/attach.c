@@ -52,11 +52,10 @@ copy_records(Oid parent, Oid child)
 	{
 		if (is_record(constraint, catalog_scan_expression(&scan, Anum_pg_constraint_conbin)) &&
 			!OidIsValid(get_relation_constraint_oid(child, NameStr(constraint->conname), true)))
-			additions =
-				lappend(additions,
-						psprintf("%s %s", quote_identifier(pstrdup(NameStr(constraint->conname))),
-								 TextDatumGetCString(DirectFunctionCall1(
-									 pg_get_constraintdef, ObjectIdGetDatum(constraint->oid)))));
+			additions = lappend(
+				additions, psprintf("%s %s", quote_identifier(NameStr(constraint->conname)),
+									TextDatumGetCString(DirectFunctionCall1(
+										pg_get_constraintdef, ObjectIdGetDatum(constraint->oid)))));
 	}
 	foreach_ptr (const char, addition, additions)
 	{
