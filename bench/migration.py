@@ -1,7 +1,10 @@
-"""Encrypting an existing column, beside loading the same values from a file."""
+"""Encrypting an existing column: its time beside loading a file, and what the table grows to."""
 import subprocess
 
 from server import VALUE, Server
+
+ENCRYPT_COLUMN = ("ue encrypt-column bench -k bench.key --table t --column c --context-column id"
+                  " --finish")
 
 
 def _timed_shell(db: Server, command: str, rows: int) -> tuple[float, int]:
@@ -35,5 +38,19 @@ def load_file(db: Server, rows: int) -> tuple[float, int]:
 def encrypt_column(db: Server, rows: int) -> tuple[float, int]:
     """Both steps: filling, checking every row and swapping."""
     _create_plain(db, rows)
-    return _timed_shell(db, "ue encrypt-column bench -k bench.key --table t --column c"
-                            " --context-column id --finish", rows)
+    return _timed_shell(db, ENCRYPT_COLUMN, rows)
+
+
+def table_sizes(db: Server, rows: int) -> tuple[int, int]:
+    """The bytes of a table of customers, before and after one of its columns is encrypted."""
+    def size() -> int:
+        db.sql("VACUUM FULL t")
+        return int(db.value("SELECT pg_total_relation_size('t')"))
+
+    db.sql("DROP TABLE IF EXISTS t; CREATE TABLE t (id int PRIMARY KEY, name text,"
+           " email text UNIQUE, address text, joined timestamptz, c text);"
+           "INSERT INTO t SELECT id, lpad(id::text, 20, 'n'), lpad(id::text, 30, 'e'),"
+           f" lpad(id::text, 70, 'a'), now(), {VALUE} FROM generate_series(1, {rows}) id")
+    plain = size()
+    _timed_shell(db, ENCRYPT_COLUMN, rows)
+    return plain, size()

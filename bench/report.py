@@ -11,6 +11,7 @@ from orm import WORKS
 from statements import SHAPES
 
 SHARDS = {"40,000": [4], "40,000 and 10,000": [4, 1], "40,000 and 40,000": [4, 4], "80,000": [8]}
+VECTOR_KERNELS = ["avx512-vnni", "avx2", "neon-dot", "neon"]
 MODES = ["full", "envelope"]
 SIZES = [10, 1000, 100_000, 1 << 20]
 LEVELS = {"ue128": "Frodo-640", "ue192": "Frodo-976", "ue256": "Frodo-1344"}
@@ -134,6 +135,19 @@ def kernels(r: Results) -> str:
          duration(r[f"kernels single/{name}"])] for name in names])
 
 
+def by_kernel(r: Results) -> str:
+    return table(["kernel", "`UPDATE … ue_update`, a row", "`pgp_sym`, 12-byte password"], [
+        [f"`{kernel}`", duration(r[f"update with {kernel}"]),
+         ratio(r, f"update with {kernel}", "beside kernels")]
+        for kernel in VECTOR_KERNELS if f"update with {kernel}" in r])
+
+
+def table_size(r: Results) -> str:
+    return table(["50,000 customers", "on disk"], [
+        [label, f"{r[f'{name} table'] / (1 << 20):.0f} MB"]
+        for name, label in (("plain", "all columns plain"), ("encrypted", "one column encrypted"))])
+
+
 def growth(r: Results) -> str:
     return table(["", "a row, of 20,000", "of 200,000", "ratio", "private memory, 20,000",
                   "200,000"], [
@@ -212,7 +226,8 @@ def fill_in(parts: dict[str, str], docs: Path) -> str:
 def write(r: Results, versions: str, docs: Path) -> str:
     parts = {part.__name__: part(r)
              for part in (headline, bounds, shapes, keyrings, others, paper, paper_ratios, kernels,
-                          shards, growth, migration, lookups, tagging, orm, sizes)}
+                          by_kernel, shards, growth, migration, table_size, lookups, tagging, orm,
+                          sizes)}
     parts["machine"] = machine(versions)
     bars = [("CALL ue_rotate", r["ue rotate"], True), ("UPDATE … ue_update", r["ue update"], True),
             ("a 3 KB bytea, no cryptography", r["bytea update"], False),

@@ -58,6 +58,19 @@ def against_pgcrypto(db: Server, scale: Scale, samples: Samples) -> None:
             samples[f"{name} one select"].append(select)
 
 
+def by_kernel(db: Server, scale: Scale, samples: Samples) -> None:
+    """The same statements as on a CPU that has only the slower instructions."""
+    pgp_sym = server.pgp_sym(12)
+    for _ in range(scale.rounds):
+        db.insert(pgp_sym, scale.rows // 10)
+        samples["beside kernels"].append(db.update(pgp_sym, scale.rows // 10))
+        for kernel in filter(db.runs_kernel, report.VECTOR_KERNELS):
+            db.sql(f"ALTER ROLE CURRENT_USER SET ue.kernel = '{kernel}'")
+            db.insert(db.ue, scale.rows)
+            samples[f"update with {kernel}"].append(db.update(db.ue, scale.rows))
+    db.sql("ALTER ROLE CURRENT_USER RESET ue.kernel; SET ue.kernel = auto")
+
+
 def other_statements(db: Server, scale: Scale, samples: Samples) -> None:
     statements.prepare(db, scale.rows)
     for _ in range(scale.rounds):
@@ -111,6 +124,12 @@ def live_column(db: Server, scale: Scale, samples: Samples) -> None:
         samples[f"{name} memory"].append(memory)
 
 
+def table_size(db: Server, scale: Scale, samples: Samples) -> None:
+    plain, encrypted = migration.table_sizes(db, scale.command_rows // 3)
+    samples["plain table"].append(plain)
+    samples["encrypted table"].append(encrypted)
+
+
 def tags(db: Server, scale: Scale, samples: Samples) -> None:
     keys = search.Keys(db)
     for size, rows in ("small", scale.rows), ("large", 10 * scale.rows):
@@ -161,12 +180,13 @@ def in_the_library(db: Server, scale: Scale, samples: Samples) -> None:
             samples[f"{group} {name}"].append(seconds)
 
 
-PARTS = [against_pgcrypto, other_statements, many_keyrings, jobs, databases, growth, live_column,
-         tags, through_the_orm, sizes, in_the_library]
+PARTS = [against_pgcrypto, by_kernel, other_statements, many_keyrings, jobs, databases, growth,
+         live_column, table_size, tags, through_the_orm, sizes, in_the_library]
 # The parts that can run by themselves, with the tables that each fills.
 ALONE = {"growth": [report.growth], "live_column": [report.migration], "sizes": [report.sizes],
          "tags": [report.lookups, report.tagging], "through_the_orm": [report.orm],
-         "databases": [report.shards]}
+         "databases": [report.shards], "by_kernel": [report.by_kernel],
+         "table_size": [report.table_size]}
 
 
 def main() -> None:

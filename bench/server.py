@@ -95,6 +95,13 @@ class Server:
     def value(self, query: str) -> Any:
         return self.sql(query).fetchall()[0][0]
 
+    def runs_kernel(self, kernel: str) -> bool:
+        try:
+            self.sql(f"SELECT ue_kernel(); SET ue.kernel = '{kernel}'")
+        except psycopg.errors.InvalidParameterValue:
+            return False
+        return True
+
     def timed(self, work: Callable[[], object], settings: str = "") -> float:
         """In a new connection, which has no key expanded and no shared buffer mapped yet."""
         self.connection.close()
