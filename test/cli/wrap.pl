@@ -50,6 +50,18 @@ ue_fails([ qw(keygen -k new --unwrap), $age{UE_UNWRAP} ], '', qr/never written c
 ue_fails('inspect k', '', qr/encrypted with age/, 'inspect says what the file is');
 is(ue_ok([ qw(decrypt -k k --unwrap), $age{UE_UNWRAP} ], $value), 'kept', 'reading needs only one command');
 
+ue_ok('keygen -k third');
+my $third = ue_ok('encrypt -k third', 'too');
+chmod 0644, 'third';
+my @both = (qw(-k k -k third --wrap), $age{UE_WRAP}, '--unwrap', $age{UE_UNWRAP});
+my $job = ue([ 'decrypt', @both ], $value . $third);
+is($job->{out}, "kept\ntoo\n", 'several -k are read together, wrapped or clear');
+like($job->{err}, qr/other users can read the key file third/, 'and each is checked for its mode');
+ue_fails([ 'decrypt', @both, qw(-k other) ], $value, qr/could not unwrap other,/, 'the file that is at fault is named');
+like(ue_ok('inspect', ue_ok([ qw(pubkey -k k -k k --unwrap), $age{UE_UNWRAP} ])), qr/epoch 0/, 'a staged key stays staged');
+ue_fails([ $_, @both ], '', qr/changes no key file when -k is given more than once/, "ue $_ refuses several files") for qw(next keygen);
+ok(slurp_file('k') eq $before && key_count('third') == 1, 'and changes neither');
+
 local $ENV{UE_KEY} = capture([ 'sh', '-c', "$age{UE_UNWRAP} <k | $age{UE_WRAP} -a" ])->{out};
 is(ue_ok([ 'decrypt', '--unwrap', $age{UE_UNWRAP} ], $value), 'kept', 'UE_KEY may be wrapped too');
 

@@ -87,8 +87,8 @@ all_intact($node, 101, 'the remaining key opens everything');
 is(ue_ok('decrypt -k old.key --context 101', $stale), 'secret 101', 'and the archive opens old copies');
 
 $writer->("CREATE TABLE restored AS SELECT '$stale'::ue_ciphertext AS c");
-ue_fails($_, '', qr/-k <\(cat pii.key ARCHIVE\)/, "$_ says how to reach an archived key") for $retire, 'rotate pii -k pii.key';
-like(ue('verify -k pii.key')->{err}, qr/-k <\(cat pii.key ARCHIVE\)/, 'and so does verify');
+ue_fails($_, '', qr/-k pii.key -k ARCHIVE/, "$_ says how to reach an archived key") for $retire, 'rotate pii -k pii.key';
+like(ue('verify -k pii.key')->{err}, qr/-k pii.key -k ARCHIVE/, 'and so does verify');
 $writer->('DROP TABLE restored');
 ue_is_calm($retire, 'retiring has no warning');
 ue_ok('next -k pii.key');

@@ -64,8 +64,8 @@ advice_for_missing_key(const keyfile *file, int64_t epoch)
 	if (epoch >= ue_secret_key_name(keyfile_last(file))->epoch)
 		return "this copy of the key file is out of date, or two copies have each added an epoch; "
 			   "append the file that has the key to this one";
-	return format_text("if the key is archived, give both files, as in -k <(cat %s ARCHIVE); if "
-					   "another copy of the key file has it, append that to this one",
+	return format_text("if the key is archived, give both files, as in -k %s -k ARCHIVE; if "
+					   "another copy of the key file has the key, append that copy to this one",
 					   keyfile_is_file(file) ? shell_word(file->path) : "FILE");
 }
 

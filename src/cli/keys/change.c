@@ -15,6 +15,9 @@ why_fixed(const keyfile *file)
 {
 	const char *obstacle;
 
+	if (file->is_several_files)
+		return "ue changes no key file when -k is given more than once\n"
+			   "hint: to change a key file, give that file alone";
 	if (!keyfile_is_file(file))
 		return format_text("the keys come from %s, which ue cannot change\nhint: do that in a key "
 						   "file (-k FILE), and store the file in the secret manager",

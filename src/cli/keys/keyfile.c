@@ -4,9 +4,23 @@
 #include "io/input.h"
 #include "keyfile.h"
 
+static keyfile
+locate_several(const options *given)
+{
+	const option_list *paths = &given->every[OPT_KEY];
+	text name = {0};
+
+	for (size_t i = 0; i < paths->count; i++)
+		text_append_format(&name, "%s%s", i > 0 ? " + " : "", paths->at[i]);
+	return (keyfile){.name = name.data, .filters = filters_from(given), .is_several_files = true};
+}
+
 keyfile
 keyfile_locate(const options *given)
 {
+	if (given->every[OPT_KEY].count > 1)
+		return locate_several(given);
+
 	const char *path =
 		has_option(given, OPT_KEY) ? given->value[OPT_KEY] : environment("UE_KEY_FILE");
 
@@ -67,12 +81,12 @@ keyfile_read(keyfile *file)
 void
 keyfile_warn_if_exposed(const keyfile *file)
 {
-	static bool warned;
+	static const char *last_checked;
 	struct stat status;
 
-	if (warned || stat(file->path, &status) != 0 || !S_ISREG(status.st_mode))
+	if (file->path == last_checked || stat(file->path, &status) != 0 || !S_ISREG(status.st_mode))
 		return;
-	warned = true;
+	last_checked = file->path;
 	if ((status.st_mode & (file->is_wrapped ? 022 : 066)) != 0)
 		warn_user("other users can %s the key file %s\nhint: chmod 600 %s",
 				  (status.st_mode & 044) != 0 && !file->is_wrapped ? "read" : "change", file->path,
@@ -81,18 +95,46 @@ keyfile_warn_if_exposed(const keyfile *file)
 		warn_user("%s is not wrapped, and stays clear until it is next changed", file->path);
 }
 
+static text
+read_durably(keyfile *file)
+{
+	text content = keyfile_read(file);
+
+	if (file->path != NULL)
+	{
+		keyfile_warn_if_exposed(file);
+		path_sync(file->path);
+	}
+	return content;
+}
+
+/* Each is unwrapped and checked by itself, so that an error names the file that is at fault. */
+static text
+read_several(keyfile *all, const option_list *paths)
+{
+	text joined = {0};
+
+	for (size_t i = 0; i < paths->count && joined.size <= UE_MAX_KEYSET_TEXT_BYTES; i++)
+	{
+		keyfile one = {.path = paths->at[i], .name = paths->at[i], .filters = all->filters};
+		text content = read_durably(&one);
+
+		text_append(&joined, content.data, content.size);
+		text_append_string(&joined, "\n");
+		text_free(&content);
+	}
+	keyfile_parse(all, text_bytes(joined));
+	return joined;
+}
+
 keyfile
 keyfile_load(const options *given)
 {
 	keyfile file = keyfile_locate(given);
-	text content = keyfile_read(&file);
+	text content =
+		file.is_several_files ? read_several(&file, &given->every[OPT_KEY]) : read_durably(&file);
 
 	text_free(&content);
-	if (file.path != NULL)
-	{
-		keyfile_warn_if_exposed(&file);
-		path_sync(file.path);
-	}
 	return file;
 }
 

@@ -6,10 +6,11 @@
 
 typedef struct keyfile
 {
-	const char *path; /* NULL if the keys come from UE_KEY */
+	const char *path; /* NULL if the keys come from UE_KEY, or from several files */
 	const char *name; /* for messages */
 	key_filters filters;
 	bool is_wrapped;
+	bool is_several_files;
 	const ue_keyset *keys;
 	bool *staged; /* for each key; NULL if none is */
 } keyfile;
@@ -18,7 +19,7 @@ typedef struct keyfile
 keyfile keyfile_locate(const options *given);
 /* Once it returns, the keys are on disk, so that data may come to depend on them. */
 keyfile keyfile_load(const options *given);
-/* Not if the keys come from the environment or a pipe. */
+/* Not if the keys come from the environment, a pipe or several files. */
 bool keyfile_is_file(const keyfile *file);
 
 /* The steps of loading.  The first returns the clear content, for the caller to free. */
