@@ -9,16 +9,31 @@
 #include "io/output.h"
 #include "keys/wrap.h"
 
-static const command *const commands[] = {
-	&keygen_command,  &next_command,           &pubkey_command,
-	&token_command,   &encrypt_command,        &decrypt_command,
-	&tag_command,     &update_command,         &inspect_command,
-	&publish_command, &encrypt_column_command, &decrypt_column_command,
-	&rotate_command,  &reencrypt_command,      &status_command,
-	&verify_command,  &retire_command,
+static const struct
+{
+	const command *command;
+	const char *heading; /* if it starts a group */
+} commands[] = {
+	{&keygen_command, "Keys"},
+	{&next_command, NULL},
+	{&publish_command, NULL},
+	{&pubkey_command, NULL},
+	{&inspect_command, NULL},
+	{&encrypt_command, "Values, without a database"},
+	{&decrypt_command, NULL},
+	{&tag_command, NULL},
+	{&token_command, NULL},
+	{&update_command, NULL},
+	{&encrypt_column_command, "Existing columns"},
+	{&decrypt_column_command, NULL},
+	{&rotate_command, "Rotation"},
+	{&reencrypt_command, NULL},
+	{&status_command, NULL},
+	{&verify_command, NULL},
+	{&retire_command, NULL},
 };
 
-#define N_COMMANDS (sizeof commands / sizeof(command *))
+#define N_COMMANDS (sizeof commands / sizeof commands[0])
 
 static const char *
 overview(void)
@@ -26,12 +41,18 @@ overview(void)
 	text lines = {0};
 
 	text_append_string(&lines, "ue encrypts PostgreSQL columns and rotates their keys. The keys "
-							   "stay here.\n\nUsage: ue COMMAND [OPTION]...\n\nCommands:\n");
+							   "stay here.\n\nUsage: ue COMMAND [OPTION]...\n");
 	for (size_t i = 0; i < N_COMMANDS; i++)
-		text_append_format(&lines, "  %-15s %s\n", commands[i]->name, commands[i]->summary);
+	{
+		if (commands[i].heading != NULL)
+			text_append_format(&lines, "\n%s:\n", commands[i].heading);
+		text_append_format(&lines, "  %-15s %s\n", commands[i].command->name,
+						   commands[i].command->summary);
+	}
 	text_append_string(&lines,
-					   "\nSee \"ue COMMAND --help\", \"ue --version\" and \"man ue\".\nExit "
-					   "status: 0 done, 1 failed or incomplete, 2 wrong usage.");
+					   "\n\"ue COMMAND --help\" lists a command's options. \"man ue\" defines the "
+					   "terms.\n\"ue --version\" shows the version.\n"
+					   "Exit status: 0 done, 1 failed or incomplete, 2 wrong usage.");
 	return lines.data;
 }
 
@@ -91,11 +112,13 @@ dispatch(int argc, char **argv)
 	}
 	for (size_t i = 0; i < N_COMMANDS; i++)
 	{
-		if (strcmp(argv[0], commands[i]->name) == 0)
-		{
-			options given = options_parse(commands[i], argc, argv);
+		const command *c = commands[i].command;
 
-			return commands[i]->run(&given);
+		if (strcmp(argv[0], c->name) == 0)
+		{
+			options given = options_parse(c, argc, argv);
+
+			return c->run(&given);
 		}
 	}
 	die_of_usage("unknown command \"%s\"\nhint: \"ue --help\" lists the commands", argv[0]);

@@ -86,9 +86,17 @@ typedef struct command
 
 	const char *synopsis;
 	const char *summary;
-	const char *details;
+	const char *details; /* a line for each paragraph */
+	/* Where an option means something else to this command than known_options says. */
+	const char *option_help[N_OPTIONS];
 	const char *example;
 } command;
+
+static inline bool
+command_takes(const command *c, option_id option)
+{
+	return option == OPT_HELP || (c->takes & TAKES(option)) != 0;
+}
 
 /* argv[0] is the command's name.  It answers --help by itself. */
 options options_parse(const command *c, int argc, char **argv);

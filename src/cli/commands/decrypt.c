@@ -155,13 +155,17 @@ run(const options *given)
 }
 
 const command decrypt_command = {
-	"decrypt",
-	run,
-	TAKES_KEY | TAKES(OPT_LINES) | TAKES(OPT_CONTEXT) | TAKES_CSV,
-	NO_OPERAND,
-	"-k FILE [--context TEXT] [--lines | --csv COLUMN,...]",
-	"Decrypt standard input, or columns of it",
-	"One ciphertext gives its exact bytes. Several, one a line, give a line each.\n"
-	"For the rows of a query, give --lines, which does that however few are not NULL.",
-	"psql -Atc 'SELECT ssn FROM people WHERE id = 7' | ue decrypt -k pii.key --context 7",
+	.name = "decrypt",
+	.run = run,
+	.takes = TAKES_KEY | TAKES(OPT_LINES) | TAKES(OPT_CONTEXT) | TAKES_CSV,
+	.operand = NO_OPERAND,
+	.synopsis = "-k FILE [--lines | --csv COLUMN,...] [OPTION]...",
+	.summary = "Decrypt standard input, or columns of a CSV file",
+	.details = "For one ciphertext, the command writes the exact bytes of the value. For several "
+			   "ciphertexts, one on each line, it writes one value on each line, and refuses a "
+			   "value that contains a line break. A ciphertext may also be in the hexadecimal "
+			   "form that a bytea column gives.",
+	.option_help[OPT_CONTEXT] = "the context that the values were encrypted with",
+	.example =
+		"psql -Atc 'SELECT ssn FROM people WHERE id = 7' | ue decrypt -k pii.key --context 7",
 };

@@ -9,16 +9,18 @@ run(const options *given)
 
 /* It takes --envelope, and ignores it, so that the options that went in also lead out. */
 const command decrypt_column_command = {
-	"decrypt-column",
-	run,
-	TAKES_MIGRATION | TAKES(OPT_ENVELOPE) | TAKES(OPT_TYPE),
-	REQUIRED_NAME,
-	"NAME -k FILE --table TABLE --column COLUMN... [--context TEXT | --context-column COLUMN] "
-	"[--type TYPE] [--finish | --abandon]",
-	"Turn encrypted columns into plain ones",
-	"It works as \"ue encrypt-column\" does, the other way. It sends every plaintext to the "
-	"server.\n"
-	"A column that \"ue encrypt-column\" has encrypted needs no context option.\n"
-	"With several --column, give --type COLUMN=TYPE.",
-	"ue decrypt-column pii -k pii.key --table people --column ssn --finish",
+	.name = "decrypt-column",
+	.run = run,
+	.takes = TAKES_MIGRATION | TAKES(OPT_ENVELOPE) | TAKES(OPT_TYPE),
+	.operand = REQUIRED_NAME,
+	.synopsis = "NAME -k FILE --table TABLE --column COLUMN... [--finish | --abandon] [OPTION]...",
+	.summary = "Turn encrypted columns into plain columns",
+	.details = "The command takes the steps of \"ue encrypt-column\" in the other direction. It "
+			   "sends every plaintext to the server.\n"
+			   "If \"ue encrypt-column\" encrypted a column, the command knows the context of "
+			   "that column. For any other column, give the context.",
+	.option_help[OPT_DATABASE] =
+		"a database's name or connection string (default: the PG* variables)",
+	.option_help[OPT_ENVELOPE] = "has no effect, since each value says whether it is an envelope",
+	.example = "ue decrypt-column pii -k pii.key --table people --column ssn --finish",
 };

@@ -101,15 +101,18 @@ run(const options *given)
 }
 
 const command encrypt_command = {
-	"encrypt",
-	run,
-	TAKES_KEY | TAKES(OPT_PUBLIC_KEY) | TAKES(OPT_ENVELOPE) | TAKES(OPT_CONTEXT) |
-		TAKES(OPT_LABEL) | TAKES_CSV,
-	NO_OPERAND,
-	"(-k FILE | -p PUBLIC_KEY_FILE) [--context TEXT] [--envelope] [--csv COLUMN,...] [--search "
-	"[COLUMN=]LABEL]...",
-	"Encrypt standard input, or columns of it",
-	"Without --csv, all of the input is one value, a final line break included.\n"
-	"With --csv, give --search COLUMN=LABEL for each column that is to have tags.",
-	"ue encrypt -p pii.pub --csv ssn,notes --context-column id < people.csv",
+	.name = "encrypt",
+	.run = run,
+	.takes = TAKES_KEY | TAKES(OPT_PUBLIC_KEY) | TAKES(OPT_ENVELOPE) | TAKES(OPT_CONTEXT) |
+			 TAKES(OPT_LABEL) | TAKES_CSV,
+	.operand = NO_OPERAND,
+	.synopsis = "(-k FILE | -p PUBLIC_KEY_FILE) [--csv COLUMN,...] [OPTION]...",
+	.summary = "Encrypt standard input, or columns of a CSV file",
+	.details = "Without --csv, all of the input is one value, including a final line break. So "
+			   "use printf, not echo. A value has at most 1 MiB, or 256 MiB in an envelope.",
+	.option_help[OPT_LABEL] =
+		"give each value a search tag with this label, such as users.email:casefold; with "
+		"--csv, write COLUMN=LABEL for each column",
+	.option_help[OPT_CONTEXT] = "the value's context, such as the id of its row",
+	.example = "ue encrypt -k pii.key --csv ssn,notes --context-column id < people.csv",
 };

@@ -8,15 +8,16 @@ run(const options *given)
 }
 
 const command encrypt_column_command = {
-	"encrypt-column",
-	run,
-	TAKES_MIGRATION | TAKES(OPT_ENVELOPE) | TAKES(OPT_LABEL),
-	REQUIRED_NAME,
-	"NAME -k FILE --table TABLE --column COLUMN... [--context TEXT | --context-column COLUMN] "
-	"[--envelope] [--search LABEL] [--finish | --abandon]",
-	"Encrypt columns that are in use",
-	"It fills an encrypted copy while the application goes on, and with --finish swaps that in.\n"
-	"Either step can be stopped and run again. No plaintext is sent to the server.\n"
-	"Repeat --column to swap several columns at once, and then give --search COLUMN=LABEL.",
-	"ue encrypt-column pii -k pii.key --table people --column ssn --context-column id",
+	.name = "encrypt-column",
+	.run = run,
+	.takes = TAKES_MIGRATION | TAKES(OPT_ENVELOPE) | TAKES(OPT_LABEL),
+	.operand = REQUIRED_NAME,
+	.synopsis = "NAME -k FILE --table TABLE --column COLUMN... [--finish | --abandon] [OPTION]...",
+	.summary = "Encrypt plain columns while the application runs",
+	.details = "The command fills an encrypted copy of each column. With --finish, it then swaps "
+			   "the copies in, in one short transaction. It sends no plaintext to the server.\n"
+			   "You can interrupt the command, and run it again with the same options.",
+	.option_help[OPT_DATABASE] =
+		"a database's name or connection string (default: the PG* variables)",
+	.example = "ue encrypt-column pii -k pii.key --table people --column ssn --context-column id",
 };

@@ -127,12 +127,13 @@ run(const options *given)
 }
 
 const command inspect_command = {
-	"inspect",
-	run,
-	TAKES(OPT_JSON) | TAKES(OPT_WRAP) | TAKES(OPT_UNWRAP),
-	OPTIONAL_FILE,
-	"[FILE] [--json]",
-	"Show the public facts of keys, a token or ciphertexts",
-	"It checks them as far as that needs no key, and shows no secret.",
-	"ue inspect pii.pub",
+	.name = "inspect",
+	.run = run,
+	.takes = TAKES(OPT_JSON) | TAKES(OPT_WRAP) | TAKES(OPT_UNWRAP),
+	.operand = OPTIONAL_FILE,
+	.synopsis = "[FILE] [--json]",
+	.summary = "Describe a key file, a public key, a token or ciphertexts",
+	.details = "Without FILE, the command reads standard input. It checks the checksums, and "
+			   "shows no secret.",
+	.example = "ue inspect pii.key",
 };

@@ -18,12 +18,17 @@ run(const options *given)
 }
 
 const command keygen_command = {
-	"keygen",
-	run,
-	TAKES_KEY | TAKES(OPT_SUITE) | TAKES(OPT_SEARCHABLE),
-	NO_OPERAND,
-	"-k FILE [--search] [--suite SUITE]",
-	"Make a new keyring",
-	"It never overwrites a file. Back the file up: nothing else opens the data.",
-	"ue keygen -k pii.key",
+	.name = "keygen",
+	.run = run,
+	.takes = TAKES_KEY | TAKES(OPT_SUITE) | TAKES(OPT_SEARCHABLE),
+	.operand = NO_OPERAND,
+	.synopsis = "-k FILE [--search] [--suite SUITE]",
+	.summary = "Make a new keyring, in a new key file",
+	.details = "The file has mode 0600, and never replaces an existing file. Back the file up: "
+			   "nothing else opens the data.",
+	.option_help[OPT_KEY] = "the key file to create (default: $UE_KEY_FILE)",
+	.option_help[OPT_SUITE] =
+		"the key's suite: ue128-aes (the default), ue192-aes or ue256-aes, or the same with "
+		"-shake",
+	.example = "ue keygen -k pii.key",
 };

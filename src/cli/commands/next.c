@@ -24,13 +24,15 @@ run(const options *given)
 }
 
 const command next_command = {
-	"next",
-	run,
-	TAKES_KEY | TAKES(OPT_SUITE) | TAKES(OPT_STAGED) | TAKES(OPT_SEARCHABLE) | TAKES(OPT_NEW_TAGS),
-	NO_OPERAND,
-	"-k FILE [--staged] [--search] [--new-tags] [--suite SUITE]",
-	"Add the next epoch to the key file",
-	"Hand the file to all readers, and then \"ue rotate\" moves the data to that epoch.\n"
-	"With --staged, \"ue encrypt\" and \"ue pubkey\" pass over it until then.",
-	"ue next -k pii.key --staged",
+	.name = "next",
+	.run = run,
+	.takes = TAKES_KEY | TAKES(OPT_SUITE) | TAKES(OPT_STAGED) | TAKES(OPT_SEARCHABLE) |
+			 TAKES(OPT_NEW_TAGS),
+	.operand = NO_OPERAND,
+	.synopsis = "-k FILE [--staged] [OPTION]...",
+	.summary = "Add the next epoch's key to the key file",
+	.details = "Use this command when readers have copies of the key file. Back the file up, "
+			   "give it to every reader, and then run \"ue rotate --resume\".",
+	.option_help[OPT_KEY] = "the key file, which this command changes (default: $UE_KEY_FILE)",
+	.example = "ue next -k pii.key --staged",
 };

@@ -11,12 +11,12 @@ run(const options *given)
 }
 
 const command pubkey_command = {
-	"pubkey",
-	run,
-	TAKES_KEY | TAKES(OPT_OUTPUT),
-	NO_OPERAND,
-	"-k FILE [-o OUT]",
-	"Write the newest epoch's public key",
-	"It encrypts, and cannot decrypt. A staged epoch is passed over.",
-	"ue pubkey -k pii.key -o pii.pub",
+	.name = "pubkey",
+	.run = run,
+	.takes = TAKES_KEY | TAKES(OPT_OUTPUT),
+	.operand = NO_OPERAND,
+	.synopsis = "-k FILE [-o OUT]",
+	.summary = "Write the public key, which can only encrypt",
+	.details = "The public key belongs to the newest key that is not staged.",
+	.example = "ue pubkey -k pii.key -o pii.pub",
 };

@@ -32,12 +32,13 @@ run(const options *given)
 }
 
 const command publish_command = {
-	"publish",
-	run,
-	TAKES_KEY | TAKES(OPT_PUBLIC_KEY) | TAKES(OPT_DATABASE),
-	REQUIRED_NAME,
-	"NAME (-k FILE | -p PUBLIC_KEY_FILE) [-d DB]...",
-	"Make a public key the name's current key",
-	"Writers get it from ue_current_key(NAME). With -k it is the newest epoch's, staged or not.",
-	"ue publish pii -k pii.key -d app",
+	.name = "publish",
+	.run = run,
+	.takes = TAKES_KEY | TAKES(OPT_PUBLIC_KEY) | TAKES(OPT_DATABASE),
+	.operand = REQUIRED_NAME,
+	.synopsis = "NAME (-k FILE | -p PUBLIC_KEY_FILE) [-d DB]...",
+	.summary = "Store a public key in the database, as NAME's current key",
+	.details = "With -k, the command publishes the newest key of the file, even a staged key. "
+			   "The secret key stays on this machine.",
+	.example = "ue publish pii -k pii.key -d app",
 };

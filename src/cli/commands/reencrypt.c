@@ -289,14 +289,21 @@ run(const options *given)
 }
 
 const command reencrypt_command = {
-	"reencrypt",
-	run,
-	TAKES_REWRITE | TAKES(OPT_LABEL) | TAKES(OPT_RESUME),
-	REQUIRED_NAME,
-	"NAME -k FILE --table TABLE --column COLUMN [--search LABEL] [--resume]",
-	"Encrypt a column's values anew, on the client",
-	"Each gets the name's current key and a full budget, and an envelope gets a new secret.\n"
-	"Contexts, modes and labels stay, unless --search tags every value anew.\n"
-	"With --resume, it passes over values that have all that already.",
-	"ue reencrypt pii -k pii.key --table people --column notes",
+	.name = "reencrypt",
+	.run = run,
+	.takes = TAKES_REWRITE | TAKES(OPT_LABEL) | TAKES(OPT_RESUME),
+	.operand = REQUIRED_NAME,
+	.synopsis = "NAME -k FILE --table TABLE --column COLUMN [OPTION]...",
+	.summary = "Decrypt a column's values here, and encrypt them again",
+	.details = "Each value gets the current key of NAME and a full budget of rotations. Each "
+			   "envelope gets a new data key. Contexts and labels stay as they are, and no "
+			   "concurrent write is lost.",
+	.option_help[OPT_DATABASE] =
+		"a database's name or connection string (default: the PG* variables)",
+	.option_help[OPT_COLUMN] = "the encrypted column",
+	.option_help[OPT_LABEL] =
+		"give every value a search tag with this label, in place of any other tag",
+	.option_help[OPT_RESUME] =
+		"skip the values that have the current key, a full budget and the label already",
+	.example = "ue reencrypt pii -k pii.key --table people --column notes",
 };

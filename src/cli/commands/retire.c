@@ -218,12 +218,14 @@ run(const options *given)
 }
 
 const command retire_command = {
-	"retire",
-	run,
-	TAKES_KEY | TAKES(OPT_DATABASE) | TAKES(OPT_ARCHIVE),
-	REQUIRED_NAME,
-	"NAME -k FILE [-d DB]... [--archive FILE]",
-	"Prove that the earlier keys are unused, and fence them out",
-	"It never destroys a key. Backups still need the old ones.",
-	"ue retire pii -k pii.key -d app --archive pii-old.key",
+	.name = "retire",
+	.run = run,
+	.takes = TAKES_KEY | TAKES(OPT_DATABASE) | TAKES(OPT_ARCHIVE),
+	.operand = REQUIRED_NAME,
+	.synopsis = "NAME -k FILE [-d DB]... [--archive FILE]",
+	.summary = "Prove that no value is left under an earlier key",
+	.details = "The command also puts a fence on each column, so that no such value can be "
+			   "written later. Give a -d for every database that uses the keyring.\n"
+			   "The command never destroys a key, since your backups still need the old keys.",
+	.example = "ue retire pii -k pii.key -d app --archive pii-old.key",
 };

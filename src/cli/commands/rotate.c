@@ -238,15 +238,19 @@ run(const options *given)
 }
 
 const command rotate_command = {
-	"rotate",
-	run,
-	TAKES_KEY | TAKES(OPT_DATABASE) | TAKES(OPT_JOBS) | TAKES(OPT_SUITE) | TAKES(OPT_DRY_RUN) |
-		TAKES(OPT_NEW) | TAKES(OPT_NEW_TAGS) | TAKES(OPT_RESUME) | TAKES(OPT_BATCH_SIZE) |
-		TAKES(OPT_MAX_RATE),
-	REQUIRED_NAME,
-	"NAME -k FILE [-d DB]... [-j JOBS] [--new | --resume] [--new-tags] [--suite SUITE] [--dry-run]",
-	"Rotate live databases to a new key",
-	"It takes the file's newest epoch if that is unpublished or its rotation is "
-	"unfinished,\nand otherwise adds one. --new always adds one, and --resume never does.",
-	"ue rotate pii -k pii.key -d app -j 2",
+	.name = "rotate",
+	.run = run,
+	.takes = TAKES_KEY | TAKES(OPT_DATABASE) | TAKES(OPT_JOBS) | TAKES(OPT_SUITE) |
+			 TAKES(OPT_DRY_RUN) | TAKES(OPT_NEW) | TAKES(OPT_NEW_TAGS) | TAKES(OPT_RESUME) |
+			 TAKES(OPT_BATCH_SIZE) | TAKES(OPT_MAX_RATE),
+	.operand = REQUIRED_NAME,
+	.synopsis = "NAME -k FILE [-d DB]... [--new | --resume] [OPTION]...",
+	.summary = "Move every value of the keyring to a new key",
+	.details = "The command adds a key to the key file, publishes that key, and has the server "
+			   "update every value. The database stays in use meanwhile. The exit status is 0 "
+			   "only if no value is left under an earlier key.\n"
+			   "If the file's newest key is unpublished, or a rotation to that key is "
+			   "unfinished, the command rotates to that key and adds none. So after a failure, "
+			   "run the same command again.",
+	.example = "ue rotate pii -k pii.key -d app -j 2",
 };

@@ -144,12 +144,13 @@ run(const options *given)
 }
 
 const command status_command = {
-	"status",
-	run,
-	TAKES(OPT_DATABASE) | TAKES(OPT_JSON),
-	NO_OPERAND,
-	"[-d DB]... [--json]",
-	"Count the values in each column, by key",
-	"It also shows how many rotations they have left, and whether the column is fenced.",
-	"ue status -d app",
+	.name = "status",
+	.run = run,
+	.takes = TAKES(OPT_DATABASE) | TAKES(OPT_JSON),
+	.operand = NO_OPERAND,
+	.synopsis = "[-d DB]... [--json]",
+	.summary = "Count each column's values, by key",
+	.details = "The command also shows how many rotations the values have left, and whether the "
+			   "column is fenced. It needs no key.",
+	.example = "ue status -d app",
 };

@@ -34,13 +34,15 @@ run(const options *given)
 }
 
 const command tag_command = {
-	"tag",
-	run,
-	TAKES_KEY | TAKES(OPT_LABEL),
-	NO_OPERAND,
-	"-k FILE --search LABEL",
-	"Write the tags that find a value, as an SQL array",
-	"All of standard input is the term. There is a tag for each chain among the keys, so that\n"
-	"WHERE ue_tag(column) = ANY (tags) finds its rows during a rotation too.",
-	"printf %s ada@example.com | ue tag -k pii.key --search users.email:casefold",
+	.name = "tag",
+	.run = run,
+	.takes = TAKES_KEY | TAKES(OPT_LABEL),
+	.operand = NO_OPERAND,
+	.synopsis = "-k FILE --search LABEL",
+	.summary = "Write the tags that find a value, as an SQL array",
+	.details = "All of standard input is the value to look for, so use printf, not echo. Use the "
+			   "array in WHERE ue_tag(column) = ANY (array). The array has the old tag and the "
+			   "new tag while a rotation changes the tags.",
+	.option_help[OPT_LABEL] = "the column's label, such as users.email:casefold",
+	.example = "printf %s ada@example.com | ue tag -k pii.key --search users.email:casefold",
 };

@@ -85,12 +85,13 @@ run(const options *given)
 }
 
 const command token_command = {
-	"token",
-	run,
-	TAKES_KEY | TAKES(OPT_OUTPUT) | TAKES(OPT_FROM) | TAKES(OPT_TO) | TAKES(OPT_EXPECT),
-	NO_OPERAND,
-	"-k FILE [--from EPOCH] [--to PUBLIC_KEY_FILE --expect KEY_ID] [-o OUT]",
-	"Write a token to the newest epoch, or to someone's public key",
-	"Delete it after use: with the new key it opens old copies too.",
-	"ue token -k pii.key -o rotation.token",
+	.name = "token",
+	.run = run,
+	.takes = TAKES_KEY | TAKES(OPT_OUTPUT) | TAKES(OPT_FROM) | TAKES(OPT_TO) | TAKES(OPT_EXPECT),
+	.operand = NO_OPERAND,
+	.synopsis = "-k FILE [-o OUT] [OPTION]...",
+	.summary = "Write a token, which moves values to a new key",
+	.details = "The token leads to the newest key of the file, unless you give --to. Delete the "
+			   "token after use: together with the new key, the token opens old backups.",
+	.example = "ue token -k pii.key -o rotation.token",
 };

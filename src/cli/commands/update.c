@@ -118,12 +118,13 @@ run(const options *given)
 }
 
 const command update_command = {
-	"update",
-	run,
-	TAKES(OPT_TOKEN),
-	NO_OPERAND,
-	"-t TOKEN_FILE",
-	"Apply a token to ciphertexts, one a line",
-	"It needs no key and no database. Empty lines and \\N stand for NULL, and stay.",
-	"ue update -t rotation.token < old.txt > new.txt",
+	.name = "update",
+	.run = run,
+	.takes = TAKES(OPT_TOKEN),
+	.operand = NO_OPERAND,
+	.synopsis = "-t TOKEN_FILE",
+	.summary = "Apply a token to ciphertexts on standard input",
+	.details = "The input has one ciphertext on each line. An empty line or \\N stands for NULL, "
+			   "and passes through. The command needs no key and no database.",
+	.example = "ue update -t rotation.token < old.txt > new.txt",
 };

@@ -21,13 +21,14 @@ run(const options *given)
 }
 
 const command verify_command = {
-	"verify",
-	run,
-	TAKES_KEY | TAKES(OPT_DATABASE),
-	NO_OPERAND,
-	"-k FILE [-d DB]...",
-	"Check that every value of the keyring decrypts, and its tag",
-	"It lists the rows that fail, and no plaintext. Keep that list from untrusted writers.\n"
-	"It checks contexts only in the columns that \"ue encrypt-column\" has encrypted.",
-	"ue verify -k pii.key -d app",
+	.name = "verify",
+	.run = run,
+	.takes = TAKES_KEY | TAKES(OPT_DATABASE),
+	.operand = NO_OPERAND,
+	.synopsis = "-k FILE [-d DB]...",
+	.summary = "Check that every value of the keyring decrypts",
+	.details = "The command also checks search tags, and the contexts in columns that \"ue "
+			   "encrypt-column\" encrypted. It lists the rows that fail, and shows no plaintext. "
+			   "Keep that list from anyone who can write rows and must not have the key.",
+	.example = "ue verify -k pii.key -d app",
 };
