@@ -79,15 +79,18 @@ report_column(const ue_info *token, const table_count *count, int column, const 
 				   "still under the old key",
 				   obstacle != NULL ? obstacle : why_still_pending(count->table, swept));
 	warn_of_values(count->table, column, old.n_spent, "whose noise budget is spent",
-				   "They still decrypt. Encrypt them anew with their key, as \"ue rotate\" does.");
+				   "The values still decrypt. Encrypt them anew with their key, as \"ue "
+				   "rotate\" does.");
 	warn_of_values(
 		count->table, column, old.n_tags_refused, "with a tag that this token cannot carry",
 		token->token_type == UE_TOKEN_PUBLIC
 			? "Remove the tags with ue_untag(), and call ue_rotate again."
-			: "They still decrypt. Encrypt them anew with their key, as \"ue rotate\" does.");
+			: "The values still decrypt. Encrypt them anew with their key, as \"ue rotate\" "
+			  "does.");
 	warn_of_values(
 		count->table, column, others, "under other keys of the old keyring",
-		"This token does not apply to them. Each key needs its own, which \"ue rotate\" makes.");
+		"This token does not apply to those values. Each key needs its own token, which \"ue "
+		"rotate\" makes.");
 	return old.n_values;
 }
 
@@ -102,9 +105,10 @@ warn_if_unknown(const table_count *count, const ue_key_name *old_key)
 	ereport(WARNING, errmsg("%s may still hold values under the old key", count->table->name),
 			count->unknown != NULL
 				? errdetail("Counting them failed: %s", count->unknown)
-				: errdetail("This role may not read it, and owns no name of the keyring."),
+				: errdetail("This role may not read the table, and owns no name of the keyring."),
 			count->unknown != NULL
-				? errhint("Call ue_rotate again once it can be read, or where it is stored.")
+				? errhint("Call ue_rotate again once the table can be read, or on the server "
+						  "that stores it.")
 				: errhint("Rotate it as role \"%s\", or list the tables to rotate.",
 						  owner_name(count->table)),
 			errhidesecrets());

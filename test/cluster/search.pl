@@ -77,7 +77,7 @@ all_found('a plain column becomes searchable', 'parts');
 like(failure("INSERT INTO parts VALUES (5, '@{[ ue_ok($_, 'x') ]}')"), qr/violates check constraint "ue_label_c"/, "and refuses $_")
   for 'encrypt -k pii.key', 'encrypt -k pii.key --search other';
 is(sql(q{SELECT bool_and(convalidated) FROM pg_constraint WHERE conname = 'ue_label_c'}), 't', 'the pin is valid');
-ue_fails([ $_, qw(pii -k pii.key --table parts --column c --search other) ], '', qr/pinned to another label.*DROP CONSTRAINT ue_label_c/s, "$_ names the pin")
+ue_fails([ $_, qw(pii -k pii.key --table parts --column c --search other) ], '', qr/demands another label.*DROP CONSTRAINT ue_label_c/s, "$_ names the pin")
   for qw(encrypt-column reencrypt);
 like(ue('reencrypt pii -k pii.key --table people --column c --search other --dry-run')->{err}, qr/replaces another label in 60 rows/, 'relabelling is announced');
 

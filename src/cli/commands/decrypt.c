@@ -36,8 +36,8 @@ static void
 require_one_line(ue_bytes value, size_t number)
 {
 	if (value.size > 0 && memchr(value.data, '\n', value.size) != NULL)
-		die("line %zu: the value has a line break, so it cannot be told apart from the "
-			"others\nhint: decrypt it on its own, or use --csv",
+		die("line %zu: the value has a line break, so it cannot be told apart from the others\n"
+			"hint: decrypt that value by itself, or use --csv",
 			number);
 }
 

@@ -43,7 +43,9 @@ encrypt_whole_input(cipher *c, ue_bytes context, const char *label)
 	if (isatty(STDIN_FILENO))
 		note("Type the value, and end it with Ctrl-D.");
 	if (!read_at_most(&value, STDIN_FILENO, "standard input", limit))
-		die("the value is over the limit of %zu bytes\nhint: split it%s", limit,
+		die("the value is over the limit of %zu bytes\n"
+			"hint: split the value%s",
+			limit,
 			c->mode == UE_MODE_FULL ? ", or give --envelope; for a CSV file give --csv" : "");
 	if (is_ciphertext_already(text_bytes(value)))
 		warn_user("the input is a ciphertext already, and is encrypted a second time");

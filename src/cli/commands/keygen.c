@@ -11,7 +11,8 @@ run(const options *given)
 
 	const ue_key_name *key = ue_secret_key_name(keyfile_last(&file));
 
-	note("Wrote %s, %s, to %s.\nBack it up now: nothing else opens the data.",
+	note("Wrote %s, %s, to %s.\n"
+		 "Back the file up now: nothing else opens the data.",
 		 ue_key_to_text(key).phrase, ue_suite_name(key->suite), file.path);
 	explain_chain(keyfile_last(&file), 0, false);
 	return EXIT_SUCCESS;

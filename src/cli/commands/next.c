@@ -18,7 +18,7 @@ run(const options *given)
 	note("Wrote %s, %s, to %s%s.", ue_key_to_text(key).phrase, ue_suite_name(key->suite), file.path,
 		 staged ? ", staged" : "");
 	explain_chain(keyfile_last(&file), chain_before, new_tags);
-	note("Back it up and hand it to all readers, then run: %s --resume",
+	note("Back the file up, and give it to every reader. Then run: %s --resume",
 		 command_line(given, "rotate", TAKES_KEY));
 	return EXIT_SUCCESS;
 }

@@ -23,7 +23,7 @@ run(const options *given)
 	for (size_t i = 0; i < all.count; i++)
 	{
 		publish(all.at[i], given->operand, key);
-		note("%s: \"%s\" is %s.", all.at[i]->name, given->operand,
+		note("%s: the current key of \"%s\" is %s.", all.at[i]->name, given->operand,
 			 ue_key_to_text(&info.key).phrase);
 	}
 	if (has_file)

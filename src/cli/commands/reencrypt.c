@@ -147,7 +147,8 @@ warn_of_relabelling(const reencryption *job, const premises *p, const column *c)
 											quoted_literal(p->table.db, job->label))));
 
 	if (count > 0)
-		warn_user("this replaces another label in %s, which lookups with that label then miss",
+		warn_user("this replaces another label in %s; lookups with the old label will miss "
+				  "those rows",
 				  counted(count, "row"));
 }
 
@@ -163,11 +164,12 @@ report_unlabelled(const reencryption *job, const premises *p, const column *c)
 	int64_t ours = count_rows(p, has_any_value(job, c, format_text("%s AND %s", is_ours, lacking)));
 
 	if (others > 0)
-		warn_user("no lookup finds %s of other keyrings, which lack that label",
+		warn_user("no lookup finds %s of other keyrings, since those values lack the label",
 				  counted(others, "row"));
 	if (ours > 0)
-		die("no lookup finds %s, written without that label or under a later key meanwhile\nhint: "
-			"once every writer tags, run this again with --resume",
+		die("no lookup finds %s that someone wrote meanwhile, without the label or under a "
+			"later key\n"
+			"hint: once every writer adds tags, run this again with --resume",
 			counted(ours, "row"));
 }
 
@@ -203,10 +205,11 @@ rewrite_until_fresh(rewrite *sweep, const char *is_due, const char *is_overtaken
 	note("Encrypted %s of %s anew.", counted(sweep->written, "row"), sweep->premises->table.name);
 	if (left > 0 && count_rows(sweep->premises, is_overtaken) > 0)
 		die("%s still to do: a rotation has taken values to a key that is not published\n"
-			"hint: finish that with \"ue rotate --resume\", and run this again",
+			"hint: finish the rotation with \"ue rotate --resume\", and run this again",
 			counted(left, "row"));
 	if (left > 0)
-		die("%s still to do: locked, kept by a trigger, or written under an old key%s\n"
+		die("%s still to do: a row was locked, a trigger undid the update, or someone wrote "
+			"under an old key%s\n"
 			"hint: run: %s --resume",
 			counted(left, "row"), has_option(given, OPT_LABEL) ? " or without the label" : "",
 			command_line(given, "reencrypt", TAKES_REWRITE | TAKES(OPT_LABEL)));
@@ -233,8 +236,8 @@ run(const options *given)
 						given->value[OPT_LABEL]};
 
 	if (!c.is_ciphertext && !c.is_ciphertext_array)
-		die("%s: column %s of %s is neither a ciphertext nor an array of them\nhint: \"ue "
-			"encrypt-column\" encrypts a plain column",
+		die("%s: column %s of %s holds neither ciphertexts nor arrays of ciphertexts\n"
+			"hint: \"ue encrypt-column\" encrypts a plain column",
 			t->db->name, c.quoted, t->name);
 	if (job.label != NULL)
 	{
@@ -269,8 +272,8 @@ run(const options *given)
 
 	if (pending == 0 && count_rows(p, is_ours) == 0 &&
 		count_rows(p, format_text("%s IS NOT NULL", c.quoted)) > 0)
-		die("%s: no value in column %s of %s is under \"%s\"\nhint: \"ue status\" shows their "
-			"keyrings",
+		die("%s: no value in column %s of %s is under \"%s\"\n"
+			"hint: \"ue status\" shows the keyrings in each column",
 			t->db->name, c.quoted, t->name, given->operand);
 	warn_of_triggers(t);
 	if (job.label != NULL)

@@ -13,9 +13,9 @@ check_foreign_tables(const value_counts *s, database_list all)
 	for (const key_count *t = s->at; t < s->at + s->count; t++)
 	{
 		if (t->is_foreign && foreign_table_home(s->db, t->oid, all) == NULL)
-			die("%s: %s is a foreign table, and can be fenced only where it is stored\nhint: add a "
-				"-d with the host, port and dbname of its foreign server; if that is no "
-				"PostgreSQL, call ue_retire in SQL, with trust_foreign => true",
+			die("%s: %s is a foreign table, and can be fenced only where it is stored\n"
+				"hint: add a -d with the host, port and dbname of its foreign server; if that "
+				"server is not PostgreSQL, call ue_retire in SQL, with trust_foreign => true",
 				s->db->name, t->table);
 		any = any || t->is_foreign;
 	}
@@ -39,7 +39,8 @@ require_one_publication(database_list all, const options *given, const keyfile *
 		publication here = require_publication(all.at[i], given, file);
 
 		if (strcmp(first.key_id, here.key_id) != 0)
-			die("%s: \"%s\" is at epoch %lld here, and at another key in the database before\n"
+			die("%s: \"%s\" is at epoch %lld here, but the -d before this one has another "
+				"current key\n"
 				"hint: first run: %s",
 				all.at[i]->name, given->operand, (long long) here.epoch, rotation_to_finish(given));
 	}
@@ -136,7 +137,8 @@ refuse_live_key_file(const keyfile *archive, database_list all, const char *our_
 		else
 			refuse_current_key_of(held.at[i], archive, all);
 	if (!has_ours)
-		warn_user("%s holds keys of another keyring; with these added, it can only decrypt",
+		warn_user("%s holds keys of another keyring; a file with several keyrings can only "
+				  "decrypt",
 				  archive->name);
 }
 
@@ -146,8 +148,8 @@ warn_of_later_key(const options *given, const keyfile *file, const ue_key_name *
 	uint32_t last = ue_secret_key_name(keyfile_last(file))->epoch;
 
 	if (last > current->epoch)
-		warn_user("epoch %u stays in use, since epoch %u of %s is not published\nhint: to go on "
-				  "to that, run: %s",
+		warn_user("epoch %u stays in use, since epoch %u of %s is not published\n"
+				  "hint: to rotate to the newer key, run: %s",
 				  current->epoch, last, file->name, rotation_to_finish(given));
 }
 
@@ -200,7 +202,8 @@ run(const options *given)
 		!retire_in(all, &published, has_foreign, true))
 	{
 		if (is_unfinished)
-			note("hint: values under earlier keys are rotated by: %s", rotation_to_finish(given));
+			note("hint: to rotate the values that are under earlier keys, run: %s",
+				 rotation_to_finish(given));
 		return EXIT_INCOMPLETE;
 	}
 
@@ -209,9 +212,9 @@ run(const options *given)
 	if (has_option(given, OPT_ARCHIVE))
 		archive(given, &file, all, &published);
 	else if (keyfile_is_file(&file))
-		note(
-			"Backups still need the old keys. Run this with --archive FILE to move them out of %s.",
-			file.name);
+		note("Backups still need the old keys. To move those keys out of %s, run this again with "
+			 "--archive FILE.",
+			 file.name);
 	keyfile_unstage(&file, current);
 	warn_of_later_key(given, &file, current);
 	return EXIT_SUCCESS;

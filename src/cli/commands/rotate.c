@@ -113,7 +113,7 @@ report_database(const rotation *r, const value_counts *s)
 	bool done = !s->failed;
 
 	if (s->failed)
-		complain("%s: the rotation broke off there", s->db->name);
+		complain("%s: the rotation broke off in this database", s->db->name);
 	for (const key_count *t = s->at; !s->failed && t < s->at + s->count; t++)
 	{
 		bool is_stray = count_is_of(t, r->target.keyring) &&
@@ -150,14 +150,17 @@ summarize(const rotation *r)
 	note("Rotated %s to epoch %u in %.1f s (%.0f a second).", counted(r->rotated, "value"),
 		 target_epoch(r), seconds, (double) r->rotated / seconds);
 	if (r->reencrypted > 0)
-		note("Encrypted %s anew, whose noise budget was spent%s.", counted(r->reencrypted, "value"),
-			 r->met_diverging_chain ? " or whose chain diverged" : "");
+		note("Encrypted %s anew on the client, since the budget of rotations was spent%s.",
+			 counted(r->reencrypted, "value"),
+			 r->met_diverging_chain ? " or no token could carry the tag" : "");
 	if (done)
-		note("None remain. Next: back up %s, and once all writers use epoch %u, run: %s",
+		note("None remain under an earlier key. Back up %s now.\n"
+			 "Once every writer uses epoch %u, run: %s",
 			 keyfile_is_file(&r->file) ? r->file.name : "the keys", target_epoch(r),
 			 command_line(r->given, "retire", TAKES_KEY | TAKES(OPT_DATABASE)));
 	else
-		note("The rotation is incomplete. Keep all keys, deal with the above, and then run: %s%s",
+		note("The rotation is incomplete. Keep all keys. Fix the problems above, and then run: "
+			 "%s%s",
 			 command_line(r->given, "rotate",
 						  TAKES_KEY | TAKES(OPT_DATABASE) | TAKES(OPT_JOBS) |
 							  TAKES(OPT_BATCH_SIZE) | TAKES(OPT_MAX_RATE) |
@@ -204,12 +207,12 @@ run(const options *given)
 	}
 	if (has_option(given, OPT_NEW) && !has_option(given, OPT_NEW_TAGS) &&
 		longest_chain(&r.file) > 0)
-		warn_user(
-			"the tags stay, so a leaked key can still test guesses against them\nhint: after a "
-			"leak, rotate with --new --new-tags");
+		warn_user("the search tags stay the same, so a leaked key can still test guesses against "
+				  "them\n"
+				  "hint: after a leak, rotate with --new --new-tags");
 	if (has_option(given, OPT_NEW))
-		note("After a leak, a column of envelopes needs \"ue reencrypt\" too: a rotation leaves an "
-			 "envelope its secret.");
+		note("After a leak, also run \"ue reencrypt\" on each column of envelopes. Rotation "
+			 "does not change an envelope's data key.");
 	if (adds_epoch)
 		add_epoch(&r);
 	else

@@ -26,14 +26,16 @@ source_key(const options *given, const keyfile *file, const ue_key_name *target)
 		const ue_secret_key *key = ue_keyset_at(file->keys, i);
 
 		if (ue_secret_key_name(key)->epoch == epoch && source != NULL)
-			die("%s has two keys of epoch %u\nhint: give a file with only the one that is meant",
+			die("%s has two keys of epoch %u\n"
+				"hint: give a file that has only one of the two",
 				file->name, epoch);
 		if (ue_secret_key_name(key)->epoch == epoch)
 			source = key;
 	}
 	if (source == NULL)
-		die("%s has no key of epoch %u\nhint: \"ue inspect\" lists its keys; an archived one can "
-			"be appended to it",
+		die("%s has no key of epoch %u\n"
+			"hint: \"ue inspect\" lists the keys in a file; if the key is archived, give the "
+			"archive as a second -k",
 			file->name, epoch);
 	return source;
 }
@@ -54,8 +56,9 @@ make_public_token(ue_buffer *token, const options *given, const keyfile *file)
 	const ue_secret_key *source = source_key(given, file, &info.key);
 
 	if (ue_chain_length(source) > 0)
-		warn_user("a public token refuses tagged values\nhint: remove their tags first, with "
-				  "ue_untag(); the new owner tags them again");
+		warn_user("a token to someone's public key refuses tagged values\n"
+				  "hint: first remove the tags with ue_untag(); the new owner can tag the "
+				  "values again");
 	return ue_tokengen_public(token, source, recipient);
 }
 
@@ -77,8 +80,9 @@ run(const options *given)
 
 		check(ue_tokengen(&token->buffer, source, target), NULL);
 		if (!ue_tags_carry_over(source, target))
-			warn_user("the token refuses tagged values, since the two keys' chains diverge\nhint: "
-					  "\"ue rotate\" encrypts those anew");
+			warn_user("the token refuses tagged values, since the two keys' tags diverge: each "
+					  "comes from its own copy of the key file\n"
+					  "hint: \"ue rotate\" encrypts those values anew");
 	}
 	export_object(given, &token->buffer, 0600);
 	return EXIT_SUCCESS;

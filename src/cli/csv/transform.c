@@ -89,8 +89,8 @@ transformed(job *j, size_t column, ue_bytes cell)
 	if (result != UE_OK)
 		check(result, place(j, column));
 	if (!j->transform->encrypts && !is_text(value))
-		die("%s: the decrypted value is not text, so CSV cannot hold it\nhint: decrypt it on its "
-			"own, without --csv",
+		die("%s: the decrypted value is not text, so CSV cannot hold it\n"
+			"hint: decrypt that value by itself, without --csv",
 			place(j, column));
 	return value;
 }
@@ -201,8 +201,8 @@ take_line(job *j, ue_bytes line, size_t number, bool continues)
 			MAX_CELLS, MAX_LINE_BYTES);
 	if (state == RECORD_OPEN && record_open_bytes(j->row) > MAX_OPEN_CELL_BYTES &&
 		!has_option(j->given, OPT_LONG_ROWS))
-		die("a quote in the row that starts on line %zu has not ended after %zu MiB\nhint: close "
-			"it; if the cell really is that long, give --long-rows",
+		die("a quote in the row that starts on line %zu has not ended after %zu MiB\n"
+			"hint: close the quote; if the cell really is that long, give --long-rows",
 			j->line, MAX_OPEN_CELL_BYTES >> 20);
 	if (state == RECORD_COMPLETE)
 		check_width(j);

@@ -19,8 +19,8 @@ is_misplaced(const table *t, const column *c, const rows *row, const column_reco
 	if (result == UE_ERR_MEMORY || result == UE_ERR_OPENSSL)
 		check(result, NULL);
 	if (result == UE_ERR_WRONG_CONTEXT)
-		report("%s: %s, column %s, ctid %s: it is bound to another context than %s\n", t->db->name,
-			   row_text(row, 0, 0), c->quoted, row_text(row, 0, 1),
+		report("%s: %s, column %s, ctid %s: the value is bound to another context than %s\n",
+			   t->db->name, row_text(row, 0, 0), c->quoted, row_text(row, 0, 1),
 			   r->context.name != NULL ? format_text("its row's %s", r->context.quoted)
 									   : "its column's");
 	return result == UE_ERR_WRONG_CONTEXT;

@@ -152,8 +152,8 @@ refuse_any(const table *t, const column *c, query q)
 
 	add_each(&found, t, q);
 	if (found.count > 0)
-		die("%s: cannot work on column %s of %s:%s\nhint: drop or mend what is listed, and run "
-			"this again",
+		die("%s: cannot work on column %s of %s:%s\n"
+			"hint: drop or change what is listed, and run this again",
 			t->db->name, c->quoted, t->name, found.lines.data);
 }
 
@@ -223,8 +223,8 @@ warn_of_triggers(const table *t)
 					 TEXT(t->oid), TEXT(t->db->minor_version >= 2 ? "t" : "f")));
 
 	if (row_text(r, 0, 0) != NULL)
-		warn_user(
-			"these triggers of %s fire for every row that is written: %s\nhint: one that sets "
-			"a timestamp or keeps a history should have WHEN (NOT ue_rotating())",
-			t->name, row_text(r, 0, 0));
+		warn_user("these triggers of %s fire for every row that is written: %s\n"
+				  "hint: a trigger that sets a timestamp or keeps a history should have WHEN (NOT "
+				  "ue_rotating())",
+				  t->name, row_text(r, 0, 0));
 }

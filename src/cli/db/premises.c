@@ -88,7 +88,8 @@ check_premises_and_name(const premises *p)
 										   TEXT(t->oid)));
 
 	if (held->count == 0)
-		die("%s: the name %s has meant another table meanwhile" RUN_AGAIN, t->db->name, t->name);
+		die("%s: the name %s has passed to another table meanwhile" RUN_AGAIN, t->db->name,
+			t->name);
 	memory_free(held);
 	check_premises(p, t->oid);
 }

@@ -113,8 +113,8 @@ require_publication(database *db, const options *given, const keyfile *file)
 
 	check_key_file(file, given->operand, &published, &(value_counts){.db = db});
 	if (published.name == NULL)
-		die("%s: no key is published as \"%s\"\nhint: check -d and the name; in a database that is "
-			"new to it, run: %s",
+		die("%s: no key is published as \"%s\"\n"
+			"hint: check -d and the name; if the key is new to this database, run: %s",
 			db->name, given->operand,
 			command_line(given, "publish", TAKES_KEY | TAKES(OPT_DATABASE)));
 	return published;

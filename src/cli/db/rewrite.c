@@ -63,7 +63,7 @@ rewrite_from(const options *given, premises *p)
 	option_required(given, OPT_COLUMN);
 
 	rewrite job = {.premises = p,
-				   .if_refused = "mend it, and run this again",
+				   .if_refused = "fix the row, and run this again",
 				   .batch_size = option_number(given, OPT_BATCH_SIZE, 1, INT32_MAX, 500),
 				   .max_rate = option_number(given, OPT_MAX_RATE, 1, INT32_MAX, 0)};
 
@@ -280,7 +280,7 @@ die_at_batch(const leaf_scan *scan, const batch *b, const char *advice)
 		note("hint: that was in %s, at ctid %s; %s", scan->name,
 			 row_text(b->fetched, 0, FETCHED_PLACE_AS_TEXT), advice);
 	else
-		note("hint: that was in %s, between ctid %s and %s, and --batch-size 1 tells the row; %s",
+		note("hint: that was in %s, between ctid %s and %s (--batch-size 1 shows which row); %s",
 			 scan->name, row_text(b->fetched, 0, FETCHED_PLACE_AS_TEXT),
 			 row_text(b->fetched, b->fetched->count - 1, FETCHED_PLACE_AS_TEXT), advice);
 	leave(EXIT_INCOMPLETE);

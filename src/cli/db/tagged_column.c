@@ -37,8 +37,8 @@ refuse_other_pin(const table *t, const column *c, const char *label, const keyfi
 						c->is_ciphertext ? "" : "]", c->quoted);
 
 		if (row_flag(database_read(t->db, QUERY(refuses, ue_view(probe->buffer))), 0, 0))
-			die("%s: column %s of %s is pinned to another label\nhint: check the label; to change "
-				"it, first run: %s",
+			die("%s: column %s of %s has a constraint that demands another label\n"
+				"hint: check the label; to change it, first run: %s",
 				t->db->name, c->quoted, t->name, row_text(pins, i, 0));
 	}
 }
@@ -57,8 +57,8 @@ warn_of_looser_equality(const table *t, const column *c, const char *label)
 	if (strcmp(type, "citext") == 0 || row_flag(kind, 0, 1))
 	{
 		if (!label_folds(label))
-			die("%s: column %s takes different spellings for equal, and its tags would not\nhint: "
-				"end the label in :casefold, or first ALTER the column to plain text",
+			die("%s: column %s treats different spellings as equal, and its tags would not\n"
+				"hint: end the label in :casefold, or first ALTER the column to plain text",
 				t->db->name, c->quoted);
 	}
 	else if (strcmp(type, "bpchar") == 0)

@@ -86,11 +86,13 @@ check_value(errand *e, const rows *row)
 	ue_tag_verdict found;
 	ue_tag_info tag;
 	ue_result result = ue_verify_tag(&found, v->decryptor, row_bytes(row, 0, 2));
-	const char *problem = result != UE_OK         ? ue_error_message()
-						  : found == UE_TAG_WRONG ? "it decrypts, but its tag is wrong"
-						  : found == UE_TAG_UNCHECKED
-							  ? "its tag is unchecked, since it has a character that is too new"
-							  : NULL;
+	const char *problem =
+		result != UE_OK         ? ue_error_message()
+		: found == UE_TAG_WRONG ? "the value decrypts, but its tag is wrong"
+		: found == UE_TAG_UNCHECKED
+			? "its tag is unchecked, since the value has a character that is too new "
+			  "for this build of ue"
+			: NULL;
 
 	if (result == UE_ERR_MEMORY || result == UE_ERR_OPENSSL)
 		check(result, NULL);
@@ -173,8 +175,8 @@ note_other_keyrings(const reader *r, const task *done)
 			strcmp(t->oid, done->table->oid) == 0 && has_tags(&r->labels, r->topmost, t->column))
 			others += t->n_values;
 	if (others > 0)
-		note("%s: beside the tags of keyring %s, %s has %s of other keyrings, which no lookup or "
-			 "unique index matches with those.",
+		note("%s: beside the tags of keyring %s, %s has %s of other keyrings. Lookups and "
+			 "unique indexes never match tags across keyrings.",
 			 r->db->name, done->keyring, done->table->table, counted(others, "value"));
 }
 
@@ -191,7 +193,8 @@ finish_task(reader *r, bool met_error)
 	if (met_error || (!is_remote(r) && r->checked != t->expected))
 	{
 		complain("%s: could read only %" PRId64 " of the %s in %s\n"
-				 "hint: deal with the above, and verify as a role that may read all of its rows",
+				 "hint: fix the problems above, and verify as a role that may read every "
+				 "row of the table",
 				 r->db->name, r->checked, counted(t->expected, "value"), t->table->table);
 		v->complete = false;
 	}
@@ -222,8 +225,9 @@ static void
 summarize_tags(const verification *v)
 {
 	if (v->wrong_tags + v->mixed_columns > 0)
-		complain("lookups can miss rows: found %s and %s\nhint: find out what wrote them; \"ue "
-				 "reencrypt --search LABEL\" tags a column anew",
+		complain("lookups can miss rows: found %s and %s\n"
+				 "hint: find out what wrote those values; \"ue reencrypt --search LABEL\" tags "
+				 "a column anew",
 				 counted(v->wrong_tags, "wrong tag"), counted(v->mixed_columns, "mixed column"));
 	if (v->unchecked_tags > 0)
 		warn_user("left %s unchecked\nhint: verify with a ue that has a later utf8proc",

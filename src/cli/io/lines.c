@@ -75,10 +75,10 @@ warn_if_utf8(line_reader *reader)
 		return;
 	reader->may_be_utf8 = false;
 	if (is_text((ue_bytes){reader->raw + first, end - first}))
-		warn_user(
-			"the input looks like UTF-8, and is read as %s\nhint: if it is UTF-8, its accents "
-			"come out wrong; run this again without --encoding",
-			reader->encoding);
+		warn_user("the input looks like UTF-8, and is read as %s\n"
+				  "hint: if the input is UTF-8, its accents come out wrong; run this again without "
+				  "--encoding",
+				  reader->encoding);
 }
 
 static void

@@ -95,15 +95,20 @@ hint_for(ue_result result)
 		case UE_ERR_WRONG_KEY:
 			return "\nhint: \"ue inspect\" shows which keys a file, token or value belongs to";
 		case UE_ERR_WRONG_CONTEXT:
-			return "\nhint: give the --context or --context-column that it was encrypted with";
+			return "\n"
+				   "hint: give the --context or --context-column that the value was encrypted "
+				   "with";
 		case UE_ERR_BUDGET:
-			return "\nhint: it still decrypts; encrypt it anew, as \"ue rotate\" and \"ue "
-				   "reencrypt\" do";
+			return "\n"
+				   "hint: the value still decrypts; \"ue rotate\" or \"ue reencrypt\" encrypts "
+				   "it anew, with a full budget";
 		case UE_ERR_TAG:
-			return "\nhint: it still decrypts; \"ue rotate\" encrypts it anew, \"ue reencrypt "
-				   "--search\" tags it anew, and ue_untag() readies it for a hand-over";
+			return "\n"
+				   "hint: the value still decrypts; run \"ue rotate\" or \"ue reencrypt "
+				   "--search\", or for a hand-over remove the tag with ue_untag()";
 		case UE_ERR_DAMAGED:
-			return "\nhint: take it again from its source, or from a backup";
+			return "\n"
+				   "hint: copy the input again from its source, or from a backup";
 		case UE_ERR_VERSION:
 			return "\nhint: upgrade ue, or check that the input is intact";
 		default:

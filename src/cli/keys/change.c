@@ -23,8 +23,9 @@ why_fixed(const keyfile *file)
 						   "file (-k FILE), and store the file in the secret manager",
 						   file->path == NULL ? "UE_KEY" : "a pipe");
 	if ((file->filters.wrap == NULL) != (file->filters.unwrap == NULL))
-		return "a wrapped key file is never written clear, nor without being unwrapped again as a "
-			   "check\nhint: set both UE_WRAP and UE_UNWRAP, or give both --wrap and --unwrap";
+		return "a wrapped key file is never written clear, so changing it needs a command to "
+			   "wrap it, and one to unwrap it as a check\n"
+			   "hint: set both UE_WRAP and UE_UNWRAP, or give both --wrap and --unwrap";
 	obstacle = path_why_fixed(file->path);
 	return obstacle != NULL ? format_text("%s: %s", file->path, obstacle) : NULL;
 }
@@ -112,8 +113,9 @@ void
 warn_if_weaker(ue_suite from, ue_suite to)
 {
 	if (to != UE_SUITE_DEFAULT && (to + 1) / 2 < (from + 1) / 2)
-		warn_user("%s is a lower security level than the keyring's %s, and a rotation takes every "
-				  "value down to it\nhint: if that is a slip, add a further epoch with --suite %s",
+		warn_user("%s is a lower security level than the keyring's %s, and a rotation takes "
+				  "every value down to that level\n"
+				  "hint: if you did not mean that, add a further epoch with --suite %s",
 				  ue_suite_name(to), ue_suite_name(from), ue_suite_name(from));
 }
 
@@ -206,10 +208,9 @@ keyfile_unstage(const keyfile *loaded, const ue_key_name *published)
 			remove_mark(&content, ue_keyset_at(file.keys, i));
 	save(&file, target, &content, ue_keyset_count(file.keys));
 	memory_free(target);
-	note(
-		"No key up to epoch %u is staged in %s any more. Writers that encrypt with a copy need the "
-		"file again.",
-		published->epoch, file.name);
+	note("No key up to epoch %u is staged in %s any more. If a writer encrypts with a copy of "
+		 "the file, give it the file again.",
+		 published->epoch, file.name);
 }
 
 /* It is found by its public start, so that no comparison reads a seed. */
@@ -259,7 +260,7 @@ keyfile_check_archive(const keyfile *file, const char *archive)
 		return other;
 	if (stat(file->path, &ours) == 0 && ours.st_dev == theirs.st_dev &&
 		ours.st_ino == theirs.st_ino)
-		die_of_usage("the archive must be another file than the key file");
+		die_of_usage("the archive and the key file must be different files");
 
 	text content = theirs.st_size > 0 ? keyfile_read(&other) : (text){0};
 

@@ -200,7 +200,7 @@ keyfile_for_writing(const keyfile *file)
 	}
 	if (binary.size == 0)
 		die("%s has only staged keys, which no writer may use yet\n"
-			"hint: take the key file as it is after \"ue rotate\" or \"ue publish\"",
+			"hint: copy the key file again after \"ue rotate\" or \"ue publish\" has run",
 			file->name);
 	check(ue_keyset_load(&kept->keys, text_bytes(binary)), file->name);
 	text_free(&binary);

@@ -61,7 +61,7 @@ check_lone_label(const options *given)
 	if (column != NULL && strlen(column) == start && strncasecmp(label, column, start) == 0)
 		die_of_usage("--search takes COLUMN=LABEL only with --csv, or with several --column\n"
 					 "hint: give the label alone");
-	warn_user("all of --search is the label, the \"=\" too\n"
+	warn_user("all of --search is the label, including the \"=\"\n"
 			  "hint: COLUMN=LABEL is only for --csv, and for several --column");
 }
 
@@ -92,22 +92,24 @@ explain_chain(const ue_secret_key *added, size_t chain_before, bool step_was_ask
 		return;
 	if (chain_before == 0)
 	{
-		note("It is searchable. Upgrade every reader, standby and subscriber first: ue 1.0 refuses "
-			 "this whole file, and every tagged value.");
+		note("The new key is searchable. If a reader, standby or subscriber still has ue 1.0, "
+			 "upgrade it first: ue 1.0 refuses this key file, and every tagged value.");
 		return;
 	}
 	if (!step_was_asked_for)
-		note("The file's keys have chains that diverge, so this one takes a step past them all.");
-	note("It has new tags. Until the earlier keys are retired, unique indexes and joins cannot "
-		 "match an old tag with a new one.");
+		note("The file has keys whose tags diverge, since two copies of the file each changed "
+			 "the tags.");
+	note("The new key has new tags. Until the earlier keys are retired, unique indexes and "
+		 "joins cannot match an old tag with a new one.");
 }
 
 void
 warn_of_final_line_break(ue_bytes term)
 {
 	if (term.size > 0 && ((const char *) term.data)[term.size - 1] == '\n')
-		warn_user("the input ends in a line break, and that goes into its tag\nhint: if it is not "
-				  "part of the value, use printf %%s in place of echo");
+		warn_user("the input ends in a line break, and the line break changes the tag\n"
+				  "hint: if the line break is not part of the value, use printf %%s in place of "
+				  "echo");
 }
 
 ue_result

@@ -70,8 +70,8 @@ run(const char *filter, ue_bytes input, const char *action, const char *name)
 	const char *failure = run_filter(&output, filter, input, UE_MAX_KEYSET_TEXT_BYTES);
 
 	if (failure != NULL)
-		die("could not %s %s, which is unchanged: the command %s\nhint: it must read standard "
-			"input and write standard output",
+		die("could not %s %s, which is unchanged: the command %s\n"
+			"hint: the command must read standard input and write standard output",
 			action, name, failure);
 	return output;
 }

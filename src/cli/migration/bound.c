@@ -56,9 +56,9 @@ is_bound(const conversion *c, const table *t, const column *holder, const char *
 static _Noreturn void
 refuse_holder(const conversion *c, const char *table_name, const char *holder)
 {
-	die("%s: column %s of %s is the context of column %s, which nothing would open once it is "
-		"encrypted\nhint: decrypt that column, and encrypt it with another context; or keep a "
-		"plain copy of this one in the row",
+	die("%s: column %s of %s is the context of column %s, and a context must stay readable\n"
+		"hint: decrypt the second column, and encrypt it with another context; or keep a plain "
+		"copy of the first column in the row",
 		c->of->db->name, c->source.quoted, table_name, holder);
 }
 

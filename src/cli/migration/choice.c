@@ -119,7 +119,8 @@ choose_plain_type(conversion *c)
 
 	if (!c->source.is_ciphertext && c->given_type != NULL &&
 		strcmp(row_text(type, 0, 3), c->source.base_type) != 0)
-		die("%s: column %s is plain already, but of type %s\nhint: ALTER TABLE changes that",
+		die("%s: column %s is plain already, but of type %s\n"
+			"hint: change the type with ALTER TABLE",
 			db->name, c->source.quoted, c->source.base_type);
 	c->job.type = row_text(type, 0, 0);
 	c->job.collation = row_text(type, 0, 4);
@@ -137,8 +138,9 @@ check_context(const conversion *c)
 			die_of_usage("the context must stay readable, and never change\nhint: give the row's "
 						 "id as --context-column");
 	if (context->is_ciphertext || context->is_ciphertext_array)
-		die("column %s is encrypted, and a context must be readable\nhint: choose another; if "
-			"values are bound to this one, run \"ue decrypt-column\" on it first",
+		die("column %s is encrypted, and a context must be readable\n"
+			"hint: choose another context; if values are already bound to that column, first "
+			"run \"ue decrypt-column\" on it",
 			context->quoted);
 }
 
@@ -187,9 +189,9 @@ check_against_model(const conversion *c)
 		(model.context.number == job->context.number &&
 		 is_same(model.fixed_context, job->fixed_context) && is_same(model.label, job->label)))
 		return;
-	die("%s: by its migration, the application will use column %s of %s with %s and %s, and this "
-		"job has other options\nhint: leave --search and the context out; if the job has begun, "
-		"first run: %s",
+	die("%s: a migration says that the application will use column %s of %s with %s and %s, and "
+		"this job has other options\n"
+		"hint: leave --search and the context out; if the job has begun, first run: %s",
 		m->db->name, c->source.quoted, m->table->name,
 		model.label != NULL ? format_text("label %s", model.label) : "no label",
 		model.context.name != NULL    ? format_text("context column %s", model.context.quoted)

@@ -174,7 +174,7 @@ prepare_conversion(conversion *c)
 			? format_text(", %s = t.%s", job->context_witness.quoted, job->context.quoted)
 			: "");
 	fill->if_refused =
-		format_text("mend it, and run this again; or drop the added columns with: %s",
+		format_text("fix the row, and run this again; or drop the added columns with: %s",
 					same_command(c->of, "--abandon"));
 	if (encrypts || c->plain_is_bytea || may_respell(c) ||
 		(c->given_type == NULL && c->of->db->is_utf8))
@@ -224,7 +224,8 @@ survey_values(const conversion *c)
 				: c->job.envelope ? "shorten those"
 								  : "shorten those, or give --envelope");
 	refuse_rows(c, row_number(counts, 0, 3), "encrypted already",
-				"if all are, ALTER the column's type to ue_ciphertext instead");
+				"if every value is a ciphertext, ALTER the column's type to ue_ciphertext "
+				"instead");
 	refuse_rows(c, row_number(counts, 0, 4), "with no exact equivalent in UTF-8, or such a context",
 				format_text("respell those, which this finds: SELECT * FROM %s WHERE %s",
 							c->of->table->name, is_lossy(c)));
@@ -296,7 +297,7 @@ check_copy(const conversion *c, const rows *r, database **second)
 			header.key.epoch, m->file->name,
 			header.key.epoch < m->premises.key.epoch
 				? advice_for_missing_key(m->file, header.key.epoch)
-				: "a rotation has taken them there; run this again, with the new key file");
+				: "a rotation has moved the values; run this again, with the new key file");
 
 	const char *problem =
 		why_not_equal(c, row_bytes(r, 0, 2), context_of(c, row_bytes(r, 0, 4)), row_bytes(r, 0, 3));
@@ -306,8 +307,9 @@ check_copy(const conversion *c, const rows *r, database **second)
 		return;
 	if (problem != NULL)
 		die("%s: %s, ctid %s: the copy fails its check, so nothing is swapped: %.*s\n"
-			"hint: find out what wrote to it, or changed its type; --abandon starts over, and this "
-			"has the one copy made anew: UPDATE ONLY %s SET %s = NULL WHERE ctid = '%s'",
+			"hint: find out what wrote to the copy, or changed its type; then start over with "
+			"--abandon, or have this one row copied again: UPDATE ONLY %s SET %s = NULL WHERE "
+			"ctid = '%s'",
 			m->db->name, row_text(r, 0, 0), row_text(r, 0, 1), (int) strcspn(problem, "\n"),
 			problem, row_text(r, 0, 0), c->job.copy.quoted, row_text(r, 0, 1));
 }

@@ -102,8 +102,8 @@ void
 refuse_obstacles(const migration *m, const carrying *plan)
 {
 	if (plan->obstacles.count > 0)
-		die("%s: cannot swap the columns of %s:%s\nhint: drop or mend what is listed, and run this "
-			"again%s",
+		die("%s: cannot swap the columns of %s:%s\n"
+			"hint: drop or change what is listed, and run this again%s",
 			m->db->name, m->table->name, plan->obstacles.lines.data,
 			m->db->minor_version < 2
 				? "; after ALTER EXTENSION ue UPDATE, the swap carries views and indexes over"
@@ -211,7 +211,8 @@ index_pending_rows(const conversion *c)
 	{
 		if (!row_flag(leaves, i, 3))
 			warn_user(
-				"without CREATE on schema %s for an index, the swap holds %s while it reads it",
+				"this role lacks CREATE on schema %s for a helper index, so the swap locks %s "
+				"while it reads the whole table",
 				row_text(leaves, i, 2), row_text(leaves, i, 0));
 		else
 			build_concurrently(c->of,

@@ -104,9 +104,9 @@ refuse_groups(const migration *m, const char *index_name, const char *table_name
 		text_append_format(&places, "%s%s", i > 0 ? ", " : "", row_text(groups, i, 2));
 	}
 	if (groups->count > 0)
-		die("%s: unique index %s has %s of rows whose values collide when they are folded:%s\n"
-			"hint: mend those, or give a label without :casefold; this shows the listed ones: "
-			"SELECT * FROM ONLY %s WHERE ctid IN (%s)",
+		die("%s: unique index %s has %s of rows whose values collide under :casefold:%s\n"
+			"hint: change those values, or give a label without :casefold; to see the rows, "
+			"run: SELECT * FROM ONLY %s WHERE ctid IN (%s)",
 			m->db->name, index_name, counted(row_number(groups, 0, 1), "group"), list.data,
 			table_name, places.data);
 }
@@ -131,8 +131,8 @@ refuse_collisions(const migration *m, const char *index_oid)
 	if (database_try(db, flagged(MAY_FAIL, COMMAND("CREATE TEMPORARY TABLE ue_folded "
 												   "(place text, key text COLLATE \"C\")"))) ==
 		NULL)
-		warn_user("without a temporary table, values of %s that collide when they are folded show "
-				  "only when --finish builds their index",
+		warn_user("this role cannot create a temporary table, so values of %s that collide "
+				  "under :casefold show only when --finish builds their index",
 				  row_text(keys, 0, 2));
 	else
 	{

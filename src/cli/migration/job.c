@@ -77,8 +77,8 @@ refuse_taken_names(const conversion *c, const column *const *names)
 			  TEXT(t->oid), TEXT(names[0]->name), TEXT(names[1]->name), TEXT(names[2]->name)));
 
 	if (taken->count > 0)
-		die("%s: %s has a column %s that is not this job's, which needs the name\nhint: rename or "
-			"drop it",
+		die("%s: %s has a column %s that is not this job's, and the job needs that name\n"
+			"hint: rename or drop that column",
 			t->db->name, row_text(taken, 0, 0), row_text(taken, 0, 1));
 }
 
@@ -123,8 +123,8 @@ find_own_job(const conversion *c)
 	begun_job found = find_job(c);
 
 	if (found.description != NULL && strcmp(found.description, describe_job(c, &c->job)) != 0)
-		die("%s: a job with other options has begun on column %s: %s\nhint: give those, or start "
-			"over after: %s",
+		die("%s: a job with other options has begun on column %s: %s\n"
+			"hint: give those options; or, to start over, first run: %s",
 			c->of->db->name, c->source.quoted, found.description + strlen(DESCRIPTION_START),
 			same_command(c->of, "--abandon"));
 	return found;

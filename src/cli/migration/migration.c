@@ -79,14 +79,10 @@ say_where_plaintext_lies(const table *t)
 											 "WHERE NOT relispartition OR oid = $1::oid",
 								   TEXT(t->oid)));
 
-	note("Plaintext from before that may still lie in:\n"
-		 "  dead rows, and the dropped column's bytes in live ones. This locks the table "
-		 "meanwhile:\n"
-		 "      VACUUM (FULL, ANALYZE) %s;\n"
-		 "  dead rows of the statistics. A superuser runs:\n"
-		 "      VACUUM FULL pg_statistic;\n"
-		 "  WAL, backups, dumps and logs. Take a new base backup after the above, and then delete\n"
-		 "      the older backups and WAL archives.",
+	note("The old plaintext may still be on disk. To remove it:\n"
+		 "  1. Rewrite the table, which locks it meanwhile: VACUUM (FULL, ANALYZE) %s;\n"
+		 "  2. Rewrite the statistics, as a superuser: VACUUM FULL pg_statistic;\n"
+		 "  3. Take a new base backup. Delete older backups, dumps, logs and WAL archives.",
 		 row_text(tables, 0, 0));
 }
 
@@ -101,7 +97,7 @@ suggest_index(const conversion *c)
 								   "WHERE attrelid = $1::oid AND attname = $2::text",
 								   TEXT(t->oid), TEXT(c->source.name)))
 			->count == 0)
-		note("Lookups need an index, and there is none yet. It can be UNIQUE:\n"
+		note("Lookups need an index, and there is none yet. The index can be UNIQUE:\n"
 			 "      CREATE INDEX ON %s (%s.ue_tag(%s));",
 			 t->name, t->db->schema, c->source.quoted);
 }
@@ -144,9 +140,9 @@ show_plan(const migration *m, const carrying *plan)
 	if (plan->names.size > 0)
 		report("The swap would carry over:%s\n", plan->names.data);
 	if (adds_columns)
-		report(
-			"As after any ADD COLUMN, a prepared SELECT * would fail with \"cached plan must not "
-			"change result type\" until it is prepared again. So it would after the swap.\n");
+		report("As after any ADD COLUMN, a prepared SELECT * would fail with \"cached plan must "
+			   "not change result type\" until it is prepared again. The same would happen after "
+			   "the swap.\n");
 	report("Nothing was changed.\n");
 }
 
@@ -254,7 +250,8 @@ survey(migration *m)
 		c->n_pending = survey_values(c);
 	check_folding(m, &plan);
 	if (plan.obstacles.count > 0)
-		warn_user("the copy can be made, but --finish will refuse the swap while these stand:%s",
+		warn_user("the copy can be made, but --finish will refuse the swap while these "
+				  "obstacles remain:%s",
 				  plan.obstacles.lines.data);
 	warn_of_triggers(m->table);
 	if (m->way == TO_PLAINTEXT && !database_hide_parameters(m->db))
@@ -299,8 +296,8 @@ convert(migration *m)
 	}
 	FOR_EACH_DUE (c, m)
 		lagging += count_rows(&m->premises, c->fill.pending);
-	note("The application still uses the old %s, and the copy lags by %s. To catch up and swap, "
-		 "run: %s",
+	note("The application still uses the old %s, and the copy lags by %s.\n"
+		 "To catch up and swap, run: %s",
 		 m->n_due == 1 ? "column" : "columns", counted(lagging, m->n_due == 1 ? "row" : "value"),
 		 same_command(m, "--finish"));
 	return EXIT_SUCCESS;

@@ -80,7 +80,7 @@ drop_snapshot_guards(const migration *m)
 		!try_ddl(m, format_text("DROP STATISTICS IF EXISTS %s", row_text(guards, 0, 1))))
 		warn_user("%s keeps a statistics object " SNAPSHOT_GUARD_PREFIX
 				  "..., which stops snapshots from before the swap\n"
-				  "hint: it does no harm; run this again to drop it",
+				  "hint: the object does no harm; to drop it, run this again",
 				  m->table->name);
 }
 

@@ -116,9 +116,9 @@ catch_up_fully(migration *m)
 		if (found == 0 || found > MAX_ROWS_UNDER_LOCK)
 			return found == 0;
 	}
-	die("%s: some rows of %s stay pending, however often they are filled\nhint: a trigger drops "
-		"the update, or changes the value or its context each time; give it WHEN (NOT "
-		"ue_rotating()), or disable it meanwhile",
+	die("%s: some rows of %s stay pending, however often they are filled\n"
+		"hint: a trigger drops the update, or changes the value or its context each time; give "
+		"the trigger WHEN (NOT ue_rotating()), or disable it meanwhile",
 		m->db->name, m->table->name);
 }
 

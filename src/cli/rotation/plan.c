@@ -84,7 +84,7 @@ const char *
 why_chain_is_unfit(const rotation *r)
 {
 	if (target_has_shorter_chain(r))
-		return "has a shorter chain than a key in use, so it would take the tags back";
+		return "has older tags than a key in use, so the rotation would bring old tags back";
 	if (has_option(r->given, OPT_NEW_TAGS) && !target_has_new_tags(r))
 		return "has no new tags";
 	return NULL;
@@ -101,7 +101,8 @@ needs_new_epoch(rotation *r)
 	{
 		(void) keyfile_newest(&r->file);
 		if (why_chain_is_unfit(r) != NULL)
-			die("epoch %u %s\nhint: leave --resume out, and a further epoch is added",
+			die("epoch %u %s\n"
+				"hint: leave --resume out, so that the command adds a new key",
 				target_epoch(r), why_chain_is_unfit(r));
 		return false;
 	}
@@ -205,15 +206,16 @@ plan_rotation(rotation *r)
 	if (adds_epoch)
 		keyfile_require_changeable(&r->file, "add an epoch");
 	if (!adds_epoch && suite != UE_SUITE_DEFAULT && suite != last->suite)
-		die("the rotation to epoch %u, in suite %s, comes first\nhint: finish it without --suite, "
-			"and then rotate again with it; or go past it with --new",
+		die("the rotation to epoch %u, in suite %s, comes first\n"
+			"hint: finish that rotation without --suite, and then rotate again with --suite; or "
+			"give --new to skip that epoch",
 			last->epoch, ue_suite_name(last->suite));
 	for (size_t i = 0; i < r->n_databases; i++)
 		check_privileges(r, i, adds_epoch);
 	refuse_strange_databases(r);
 	if (r->is_in_doubt)
-		warn_user("a table cannot be counted, so this goes on with the rotation to epoch %u\nhint: "
-				  "--new starts another all the same",
+		warn_user("a table cannot be counted, so this goes on with the rotation to epoch %u\n"
+				  "hint: to start another rotation anyway, give --new",
 				  last->epoch);
 	return adds_epoch;
 }
@@ -244,12 +246,12 @@ show_plan(const rotation *r, bool adds_epoch)
 		   ue_suite_name(suite), adds_epoch ? "to" : "from", r->file.name);
 	if (adds_epoch ? has_option(r->given, OPT_NEW_TAGS) || chains_diverge(&r->file)
 				   : target_has_new_tags(r))
-		report("It has new tags.\n");
+		report("That key has new tags.\n");
 	for (size_t i = 0; i < r->n_databases; i++)
 	{
 		report("%s:\n", r->found[i].db->name);
 		if (adds_epoch || !has_published_target(r, i))
-			report("  publish it as \"%s\"\n", r->name);
+			report("  publish the key as \"%s\"\n", r->name);
 		for (const key_count *t = r->found[i].at; t < r->found[i].at + r->found[i].count; t++)
 		{
 			if (count_is_of(t, r->target.keyring) && t->epoch < epoch)

@@ -48,7 +48,7 @@ make_fresh(const reencryption *job, handles *line, const rows *spent, int row)
 		complain("%s: stopped encrypting anew at ctid %s of %s: %s\nhint: %s that value, and run "
 				 "this again",
 				 job->db->name, row_text(spent, row, 0), job->name, ue_error_message(),
-				 result == UE_ERR_TAG ? "find out who wrote it; then write anew or delete"
+				 result == UE_ERR_TAG ? "find out who wrote the row; then replace or delete"
 									  : "restore or delete");
 	memory_free(fresh);
 	memory_free(old);

@@ -34,8 +34,8 @@ probe_token(const rotation *r, database *db, const ue_secret_key *source, ue_byt
 		back->buffer.size != value.size || memcmp(back->buffer.data, probe, value.size) != 0 ||
 		ue_verify_tag(&verdict, back->decryptor, row_bytes(updated, 0, 0)) != UE_OK ||
 		verdict != (has_tag ? UE_TAG_RIGHT : UE_TAG_NONE))
-		die("%s: a probe value did not survive the token, so no data was touched with it\nhint: "
-			"check that the server runs a sound build of ue",
+		die("%s: a probe value did not survive the token, so the token was applied to no data\n"
+			"hint: check that the server runs a sound build of ue",
 			db->name);
 	memory_free(updated);
 	memory_free(back);

@@ -36,7 +36,7 @@ read_obstacle(const encrypted_table *table)
 {
 	/* Reading it as its owner would borrow the owner's login on the other server. */
 	if (table->kind == RELKIND_FOREIGN_TABLE && !caller_owns(table->oid))
-		return psprintf("It is a foreign table of another role: ask as role \"%s\".",
+		return psprintf("The table is a foreign table of another role. Connect as role \"%s\".",
 						owner_name(table));
 	return table->unreadable;
 }
@@ -45,19 +45,19 @@ const char *
 rewrite_obstacle(const encrypted_table *table, const encrypted_column *column)
 {
 	if (table->kind == RELKIND_MATVIEW)
-		return psprintf("It is in a materialized view: its owner must run "
-						"REFRESH MATERIALIZED VIEW %s once its sources are rotated.",
+		return psprintf("The column is in a materialized view. Its owner must run REFRESH "
+						"MATERIALIZED VIEW %s once its sources are rotated.",
 						table->name);
 	if (table->kind == RELKIND_FOREIGN_TABLE)
-		return "It is in a foreign table: rotate it on the server that stores it, which \"ue "
-			   "rotate\" takes as a further -d.";
+		return "The column is in a foreign table. Rotate it on the server that stores it: give "
+			   "that server to \"ue rotate\" as another -d.";
 	if (column->shape == SHAPE_NESTED)
-		return "Its ciphertexts lie inside a composite, a range or an inner array: UPDATE those "
-			   "fields with ue_update(), and a token from \"ue token\".";
+		return "The ciphertexts lie inside a composite, a range or an inner array. UPDATE those "
+			   "fields with ue_update() and a token from \"ue token\".";
 	if (column->generated)
-		return "It is a generated column, and changes only with its source: rotate that.";
+		return "The column is generated, and changes only with its source. Rotate the source.";
 	if (!caller_owns(table->oid))
-		return psprintf("It needs the rights of the table's owner: rotate it as role \"%s\".",
+		return psprintf("Rotating needs the rights of the table's owner. Connect as role \"%s\".",
 						owner_name(table));
 	return table->unwritable != NULL ? table->unwritable : table->unreadable;
 }

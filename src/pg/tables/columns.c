@@ -243,12 +243,15 @@ add_locked_facts(encrypted_table *table, Relation relation)
 
 	if (RELATION_IS_OTHER_TEMP(relation))
 		table->unreadable =
-			"It is a temporary table of another session: drop it there, or end that session.";
+			"The table is a temporary table of another session. Drop it there, or end that "
+			"session.";
 	else if (RecoveryInProgress() && !RelationIsPermanent(relation))
-		table->unreadable = "It is unlogged, and this server is a standby: ask the primary.";
+		table->unreadable = "The table is unlogged, and this server is a standby. Connect to "
+							"the primary.";
 	else if (table->storage->is_remote && CheckRelationLockedByMe(relation, RowExclusiveLock, true))
 		table->unreadable =
-			"This transaction has written to it, which its shards do not show yet: commit first.";
+			"This transaction has written to the table, and its shards do not show those writes "
+			"yet. Commit first.";
 	table->has_children = relation->rd_rel->relhassubclass;
 	table->has_tid_ranges =
 		relation->rd_tableam != NULL && relation->rd_tableam->scan_set_tidrange != NULL;

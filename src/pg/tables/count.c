@@ -9,7 +9,7 @@
 #include "catalog/owners.h"
 #include "catalog/timescale.h"
 
-#define OUTDATED "It was created, dropped, altered or moved after the snapshot was taken."
+#define OUTDATED "The table was created, dropped, altered or moved after the snapshot was taken."
 #define MAX_SNAPSHOTS 3
 
 typedef struct counter
