@@ -1,4 +1,4 @@
-"""Puts the results into docs/benchmarks.md, each table between its markers, and draws the chart."""
+"""Puts each table of results between its markers in benchmarks.md, and draws the chart."""
 from __future__ import annotations
 
 import os

@@ -180,6 +180,7 @@ def in_the_library(db: Server, scale: Scale, samples: Samples) -> None:
             samples[f"{group} {name}"].append(seconds)
 
 
+DOCS = Path("docs/internals")
 PARTS = [against_pgcrypto, by_kernel, other_statements, many_keyrings, jobs, databases, growth,
          live_column, table_size, tags, through_the_orm, sizes, in_the_library]
 # The parts that can run by themselves, with the tables that each fills.
@@ -206,9 +207,9 @@ def main() -> None:
     medians = {name: median(values) for name, values in samples.items()}
     if chosen:
         tables = report.fill_in({table.__name__: table(medians)
-                                 for name in chosen for table in ALONE[name]}, Path("docs"))
+                                 for name in chosen for table in ALONE[name]}, DOCS)
     else:
-        tables = report.write(medians, versions, Path("docs"))
+        tables = report.write(medians, versions, DOCS)
     print(f"All {len(medians)} results are correct." if scale is QUICK else tables)
 
 

@@ -9,7 +9,7 @@ use TAP::Harness;
 # The longest first, so that the cores finish together.
 my @all = map { glob } qw(
   test/unit/noise_test.c test/reference test/checks/*.sh test/cli/values.pl python/tests test/unit/failure_test.c
-  test/cli/csv.pl test/cluster/*.pl test/cli/*.pl test/unit/*_test.c test/unit/kernels.c);
+  test/cli/csv.pl test/cluster/*.pl test/manual/*.pl test/cli/*.pl test/unit/*_test.c test/unit/kernels.c);
 my %seen;
 my @chosen = grep { my $path = $_; !$seen{$path}++ && (!@ARGV || grep { index($path, $_) >= 0 } @ARGV) } @all;
 die "No test's path contains @ARGV.\n" if !@chosen;

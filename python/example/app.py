@@ -4,7 +4,7 @@
     DATABASE_URL=postgresql:///app UE_KEY_FILE=pii.key python3 app.py 8000      the encrypting one
 
 The two differ in one column's type.  With CONVERTING=1, the encrypting release also works while the
-column is still plain.  docs/converting.md says how to get from one to the other.
+column is still plain.  docs/guides/existing-columns.md has the steps from one to the other.
 """
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-/* The byte layout of format versions 1 and 2, which docs/format.md specifies. */
+/* The byte layout of format versions 1 and 2, which docs/internals/format.md specifies. */
 #ifndef UE_FORMAT_H
 #define UE_FORMAT_H
 

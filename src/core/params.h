@@ -1,4 +1,4 @@
-/* The scheme's parameters and its noise budget.  docs/scheme.md gives the reasons. */
+/* The scheme's parameters and its noise budget.  docs/internals/scheme.md gives the reasons. */
 #ifndef UE_PARAMS_H
 #define UE_PARAMS_H
 

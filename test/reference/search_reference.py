@@ -1,4 +1,4 @@
-"""Version 2 of docs/format.md, over the reference for version 1.  It shares no code with libue."""
+"""Version 2 of docs/internals/format.md, over the reference for version 1, without libue."""
 import binascii
 import hmac
 import re

@@ -1,4 +1,4 @@
-"""Version 1 of docs/format.md in NumPy.  It shares no code with libue, and is not constant-time."""
+"""Version 1 of docs/internals/format.md in NumPy: not constant-time, and with no code of libue."""
 import base64
 import binascii
 import hashlib
