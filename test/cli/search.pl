@@ -34,7 +34,7 @@ is(steps('plain.key') . ' ' . steps('pii.key'), '-,-,0 0,0,0,1', 'only --new-tag
 write_file('copy.key', slurp_file('pii.key'));
 ue_ok("next --new-tags -k $_") for qw(pii.key copy.key);
 write_file('merged.key', slurp_file('pii.key') . slurp_file('copy.key'));
-like(ue('next -k merged.key')->{err}, qr/chains that diverge/, 'merged copies take a step, and say so');
+like(ue('next -k merged.key')->{err}, qr/tags diverge/, 'merged copies take a step, and say so');
 is(steps('merged.key'), '0,0,0,1,2,2,3', 'past both');
 
 my $tags = ue_ok('tag -k merged.key --search users.email:casefold', 'ada@example.com');

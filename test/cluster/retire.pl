@@ -60,7 +60,7 @@ is(fences(), 'people:1:true', 'and what a killed call left is cleared');
 $writer->('DROP TABLE theirs');
 
 my $keys = slurp_file('pii.key');
-ue_fails("$retire --archive pii.key", '', qr/another file/, 'the archive is not the key file', 2);
+ue_fails("$retire --archive pii.key", '', qr/different files/, 'the archive is not the key file', 2);
 write_file('letter', 'Dear reader');
 ue_fails("$retire --archive letter", '', qr/not a ue secret key/, 'nor some other file');
 ue_ok($_) for 'keygen -k two.key', 'publish two -k two.key', 'keygen -k three.key';

@@ -152,7 +152,7 @@ write_file('copy.key', slurp_file('pii.key'));
 ue_ok($_) for 'rotate pii -k pii.key --new-tags', 'next -k copy.key', 'next -k copy.key';
 my $before = sql('SELECT ue_tag(c) FROM people WHERE id = 7');
 write_file('pii.key', slurp_file('pii.key') . slurp_file('copy.key'));
-ue_fails('rotate pii -k pii.key --resume', '', qr/shorter chain/, 'no rotation takes the tags back');
+ue_fails('rotate pii -k pii.key --resume', '', qr/older tags/, 'no rotation takes the tags back');
 ue_ok('rotate pii -k pii.key');
 is(sql('SELECT ue_epoch(c), ue_tag(c) FROM people WHERE id = 7'), "8|$before", 'it goes on with the longest chain');
 ue_ok('next -k pii.key --staged');

@@ -207,12 +207,11 @@ run(const options *given)
 	}
 	if (has_option(given, OPT_NEW) && !has_option(given, OPT_NEW_TAGS) &&
 		longest_chain(&r.file) > 0)
-		warn_user("the search tags stay the same, so a leaked key can still test guesses against "
-				  "them\n"
+		warn_user("the tags stay the same, so a leaked key can still test guesses against them\n"
 				  "hint: after a leak, rotate with --new --new-tags");
 	if (has_option(given, OPT_NEW))
-		note("After a leak, also run \"ue reencrypt\" on each column of envelopes. Rotation "
-			 "does not change an envelope's data key.");
+		note("After a leak, each column of envelopes needs \"ue reencrypt\" too. Rotation does "
+			 "not change an envelope's data key.");
 	if (adds_epoch)
 		add_epoch(&r);
 	else

@@ -92,8 +92,9 @@ explain_chain(const ue_secret_key *added, size_t chain_before, bool step_was_ask
 		return;
 	if (chain_before == 0)
 	{
-		note("The new key is searchable. If a reader, standby or subscriber still has ue 1.0, "
-			 "upgrade it first: ue 1.0 refuses this key file, and every tagged value.");
+		note("The new key is searchable. Upgrade every reader, standby and subscriber that "
+			 "still has ue 1.0, since that version refuses this key file, and every tagged "
+			 "value.");
 		return;
 	}
 	if (!step_was_asked_for)

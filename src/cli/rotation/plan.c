@@ -84,7 +84,7 @@ const char *
 why_chain_is_unfit(const rotation *r)
 {
 	if (target_has_shorter_chain(r))
-		return "has older tags than a key in use, so the rotation would bring old tags back";
+		return "has older tags than a key in use, so the rotation would take the tags back";
 	if (has_option(r->given, OPT_NEW_TAGS) && !target_has_new_tags(r))
 		return "has no new tags";
 	return NULL;

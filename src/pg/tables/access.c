@@ -55,9 +55,10 @@ rewrite_obstacle(const encrypted_table *table, const encrypted_column *column)
 		return "The ciphertexts lie inside a composite, a range or an inner array. UPDATE those "
 			   "fields with ue_update() and a token from \"ue token\".";
 	if (column->generated)
-		return "The column is generated, and changes only with its source. Rotate the source.";
+		return "A generated column changes only with its source. Rotate the source.";
 	if (!caller_owns(table->oid))
-		return psprintf("Rotating needs the rights of the table's owner. Connect as role \"%s\".",
+		return psprintf("Rotating the column needs the rights of the table's owner: rotate it "
+						"as role \"%s\".",
 						owner_name(table));
 	return table->unwritable != NULL ? table->unwritable : table->unreadable;
 }
