@@ -2,5 +2,5 @@
 # The files of each language, for scripts/format and scripts/lint.
 
 mapfile -t c_files < <(find src test bench examples -name '*.[ch]' | sort)
-mapfile -t perl_files < <(find test -name '*.p[lm]' | sort)
-mapfile -t shell_files < <(find scripts .ci -type f; find src test -name '*.sh' -o -name '*.bash')
+mapfile -t perl_files < <(find scripts test -name '*.p[lm]' | sort)
+mapfile -t shell_files < <(find scripts .ci -type f ! -name '*.pl'; find src test -name '*.sh' -o -name '*.bash')

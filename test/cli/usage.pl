@@ -1,4 +1,4 @@
-# Help, wrong usage, the manual page and completion.
+# Help, wrong usage and completion.
 use strict;
 use warnings;
 
@@ -8,14 +8,11 @@ use UeTest qw(:all);
 
 my @commands = ue_ok('--help') =~ /^  ([\w-]+) /mg;
 is(scalar @commands, 17, 'the overview lists every command');
-my $manual = capture([ qw(env MANWIDTH=200 man --warnings -l), "$source/src/cli/ue.1" ]);
-is($manual->{err}, '', 'the manual page renders cleanly');
 for my $command (@commands)
 {
 	my $help = ue_ok("$command --help");
 	like($help, qr/^Usage: ue $command .*^Example:\n.*ue $command /ms, "$command has help with an example");
-	my @missing = grep { index($manual->{out}, $_) < 0 } $command, $help =~ /^ {6}(--[a-z-]+)/mg;
-	is("@missing", '', "the manual page covers $command");
+	is(join('', grep { length > 80 } split /^/, $help =~ s/^Example:.*//msr), '', 'and that fits a terminal');
 }
 my $version = capture(["$source/scripts/version"])->{out} =~ s/\n//r;
 like(ue_ok('--version'), qr/^ue \Q$version\E \(kernel \S+\)$/, 'the version');

@@ -300,7 +300,9 @@ const command reencrypt_command = {
 	.summary = "Decrypt a column's values here, and encrypt them again",
 	.details = "Each value gets the current key of NAME and a full budget of rotations. Each "
 			   "envelope gets a new data key. Contexts and labels stay as they are, and no "
-			   "concurrent write is lost.",
+			   "concurrent write is lost. The column may hold arrays of ciphertexts.\n"
+			   "The exit status is 0 only if every value has the current key and a full budget "
+			   "at the end.",
 	.option_help[OPT_DATABASE] =
 		"a database's name or connection string (default: the PG* variables)",
 	.option_help[OPT_COLUMN] = "the encrypted column",

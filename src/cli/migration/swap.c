@@ -280,7 +280,8 @@ swap_columns(migration *m)
 	(void) build_indexes(m);
 	FOR_EACH_DUE (c, m)
 	{
-		note("Checked %s against their originals.", counted(check_copies(c), "value"));
+		note("Checked %s against their originals in column %s.", counted(check_copies(c), "value"),
+			 c->source.quoted);
 		c->fill.max_rate = 0;
 	}
 	m->checks_each_value = true;
