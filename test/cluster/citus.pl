@@ -2,9 +2,11 @@
 use strict;
 use warnings;
 
+use Cwd qw(getcwd);
 use PostgreSQL::Test::Cluster;
 use PostgreSQL::Test::Utils;
 use Test::More;
+use UeManual;
 use UeTest qw(:all);
 
 plan(skip_all => 'Citus is not installed') if !-e capture([qw(pg_config --pkglibdir)])->{out} =~ s{\n}{/citus.so}r;
@@ -228,6 +230,9 @@ $_->safe_psql('postgres', 'ANALYZE', extra_params => [ '-U', $owner ]) for $coor
 is(sql(q{SELECT n_values FROM ue_status('{"\"A b\".t"}')}), 10, 'shards are found in any schema');
 sql(q{CALL ue_unretire('pii')});
 is(sql("INSERT INTO people VALUES (0, '$stale'); DELETE FROM people WHERE id = 0 RETURNING id"), 0, 'fences can be lifted');
+my $guide = UeManual->new('docs/guides/shards.md')->leave_out('With postgres_fdw');
+$guide->output_of('cd ' . getcwd());
+$guide->follow;
 all_intact($coordinator, 400, 'every value is intact');
 
 local $ENV{PGUSER} = $owner;
