@@ -123,8 +123,9 @@ class Column:
         """For a value that is bound to its row, a space and the row's id follow the ciphertext."""
         with self.naming_errors():
             if not isinstance(stored, str) or not stored.startswith("ue-"):
-                raise FormatError('its column is plain: run "ue encrypt-column", or until then'
-                                  " give converting=True and select the column as it is")
+                raise FormatError('its column is plain: run "ue encrypt-column". Until then, give'
+                                  " converting=True, and select the column itself rather than an"
+                                  " expression")
             text, space, row = stored.partition(" ")
             if self.context_column is not None and not space:
                 raise ArgumentError("it is bound to its row, and was read without the row's id")

@@ -29,8 +29,8 @@ const option_facts known_options[N_OPTIONS] = {
 	[OPT_NEW_TAGS] = {"new-tags", 0, NULL,
 					  "change every search tag along with the key; use this after a leak"},
 	[OPT_STAGED] = {"staged", 0, NULL,
-					"let nothing encrypt with the new key until \"ue rotate\" or \"ue "
-					"publish\" publishes it"},
+					"mark the new key as being for readers only, until \"ue rotate\" or \"ue "
+					"publish\" removes the mark"},
 	[OPT_FROM] = {"from", 0, "EPOCH",
 				  "the old key's epoch (default: the epoch before the newest, or with "
 				  "--to the newest)"},

@@ -172,6 +172,22 @@ option_context(const options *given)
 }
 
 const char *
+option_for_lone_column(const options *given, option_id option)
+{
+	const char *value = given->value[option];
+	const char *column = given->value[OPT_COLUMN];
+
+	if (value == NULL || column == NULL)
+		return value;
+
+	size_t start = strcspn(value, "=");
+	bool names_column =
+		value[start] == '=' && strlen(column) == start && strncasecmp(value, column, start) == 0;
+
+	return names_column ? value + start + 1 : value;
+}
+
+const char *
 environment(const char *variable)
 {
 	const char *value = getenv(variable);

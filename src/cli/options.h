@@ -112,6 +112,8 @@ uint32_t option_number(const options *given, option_id option, uint32_t least, u
 ue_suite option_suite(const options *given);
 /* --context, or the empty one. */
 ue_bytes option_context(const options *given);
+/* With one --column, COLUMN=VALUE and VALUE mean the same.  NULL if the option was not given. */
+const char *option_for_lone_column(const options *given, option_id option);
 /* A variable's value; NULL if it is unset or empty. */
 const char *environment(const char *variable);
 void option_required(const options *given, option_id option);

@@ -87,7 +87,7 @@ check_column(retirement *r, const table_count *count, int column)
 		old += fence_excludes(&r->job.wanted, &found->key) ? found->n_values : 0;
 	}
 	if (old > 0)
-		add_problem(&r->job, "Column %s of %s holds %lld %s under earlier or stray keys.%s",
+		add_problem(&r->job, "Column %s of %s holds %lld %s under earlier or unpublished keys.%s",
 					quote_identifier(column_at(count->table, column)->name), count->table->name,
 					(long long) old, old == 1 ? "value" : "values",
 					count->table->kind == RELKIND_MATVIEW ? " Refresh the materialized view." : "");
@@ -135,8 +135,8 @@ look_for_old_values(void *argument)
 		add_problem(&r->job, "%s", leftover);
 	foreach_ptr (const char, place, defaults_excluded_by(r->job.schema, &r->job.wanted))
 		add_problem(&r->job,
-					"The default of %s is a value under an earlier or stray key. "
-					"Set it anew, or drop it.",
+					"The default of %s is a value under an earlier or unpublished key. Set it "
+					"anew, or drop it.",
 					place);
 }
 

@@ -64,5 +64,7 @@ ue_fails('token -k k --to theirs.pub --expect ' . '0' x 32 . ' -o handover', '',
 ok(!-e 'handover', 'leaves no file');
 ue_ok("token -k k --from 0 --to theirs.pub --expect $id -o handover");
 is(ue_ok('decrypt -k theirs', ue_ok('update -t handover', $one)), 'one', 'a hand-over');
+ue_ok('next -k k --staged');
+like(ue("token -k k --to theirs.pub --expect $id -o handover")->{err}, qr/which is staged.*--from/s, 'one from a staged key gets a warning');
 
 done_testing();

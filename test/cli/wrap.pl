@@ -53,10 +53,13 @@ is(ue_ok([ qw(decrypt -k k --unwrap), $age{UE_UNWRAP} ], $value), 'kept', 'readi
 ue_ok('keygen -k third');
 my $third = ue_ok('encrypt -k third', 'too');
 chmod 0644, 'third';
-my @both = (qw(-k k -k third --wrap), $age{UE_WRAP}, '--unwrap', $age{UE_UNWRAP});
+my @both = (qw(-k third -k k --wrap), $age{UE_WRAP}, '--unwrap', $age{UE_UNWRAP});
 my $job = ue([ 'decrypt', @both ], $value . $third);
 is($job->{out}, "kept\ntoo\n", 'several -k are read together, wrapped or clear');
 like($job->{err}, qr/other users can read the key file third/, 'and each is checked for its mode');
+write_file('unended', slurp_file('third') . '# no line break');
+write_file('bare', capture([ 'sh', '-c', "$age{UE_UNWRAP} <k | grep -m1 ^UE-" ])->{out});
+is(ue('decrypt -k unended -k bare', $value . $third)->{out}, "kept\ntoo\n", "one file's last comment does not swallow the next file's key");
 ue_fails([ 'decrypt', @both, qw(-k other) ], $value, qr/could not unwrap other,/, 'the file that is at fault is named');
 like(ue_ok('inspect', ue_ok([ qw(pubkey -k k -k k --unwrap), $age{UE_UNWRAP} ])), qr/epoch 0/, 'a staged key stays staged');
 ue_fails([ $_, @both ], '', qr/changes no key file when -k is given more than once/, "ue $_ refuses several files") for qw(next keygen);

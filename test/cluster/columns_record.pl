@@ -51,6 +51,12 @@ for my $step ([ 2, '' ], [ 3, '--finish' ])
 		0, "a record bars no new partition, after \"$step->[1]\"");
 }
 
+fresh_table('ALTER TABLE t ADD n serial');
+like(said("$encrypt --column c --context-column n --dry-run"), qr/\A0 .*the database fills column n/s, 'a context that no writer knows gets a warning');
+unlike(said("$encrypt --column c --context-column id --dry-run"), qr/warning/, 'and another gets none');
+ue_ok($_) for "$encrypt --column c --finish", "$decrypt --column c --type c=varchar(20) --finish";
+is(sql('SELECT DISTINCT pg_typeof(c) FROM t'), 'character varying', 'one column takes COLUMN=TYPE too');
+
 # Several columns.
 my $three = q{ALTER TABLE t ADD born date DEFAULT '2000-01-31', ADD "a=b" int NOT NULL DEFAULT 7; ALTER TABLE t ALTER born DROP DEFAULT, ALTER "a=b" DROP DEFAULT};
 my $all = '--column c --column born --column a=b';

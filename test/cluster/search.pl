@@ -88,7 +88,8 @@ ue_fails("$loose padded --search a", '', qr/pads its values/, 'char(n) is refuse
 ue_fails("$loose caseless --search a", '', qr/end the label in :casefold/, 'and citext, without folding');
 ue_ok("$loose caseless --search a:casefold");
 like(ue("$loose number --search a")->{err}, qr/exactly as PostgreSQL writes/, 'other types get a warning');
-ue_fails("$loose number --search number=a", '', qr/only with --csv/, 'COLUMN=LABEL is no label', 2);
+is(ue_ok("$loose number --search number=a"), ue_ok("$loose number --search a"), 'one column takes COLUMN=LABEL too');
+like(ue("$loose number --search other=a")->{err}, qr/the label includes the "="/, 'and another name gets a warning');
 
 # Wrong tags, and labels that differ between partitions.
 sql('CREATE TABLE odd (c ue_ciphertext, n int) PARTITION BY LIST (n); CREATE TABLE odd1 PARTITION OF odd FOR VALUES IN (1); CREATE TABLE odd2 PARTITION OF odd DEFAULT');

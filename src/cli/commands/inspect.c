@@ -24,7 +24,9 @@ show_secret_keys(ue_bytes object, ue_bytes form)
 		int64_t links = (int64_t) ue_chain_length(key);
 
 		show_key(is_staged_in(form, key) ? "holds staged" : "holds", ue_secret_key_name(key),
-				 links > 0 ? format_text(", searchable, %s", counted(links - 1, "step")) : "");
+				 links > 0
+					 ? format_text(", searchable, tags changed %s", counted(links - 1, "time"))
+					 : "");
 	}
 	memory_free(loaded);
 }

@@ -32,7 +32,7 @@ const command next_command = {
 	.synopsis = "-k FILE [--staged] [OPTION]...",
 	.summary = "Add the next epoch's key to the key file",
 	.details = "Use this command when readers have copies of the key file. Back the file up, "
-			   "give it to every reader, and then run \"ue rotate --resume\".",
+			   "give it to every reader, and then run \"ue rotate\" with --resume.",
 	.option_help[OPT_KEY] = "the key file, which this command changes (default: $UE_KEY_FILE)",
 	.example = "ue next -k pii.key --staged",
 };

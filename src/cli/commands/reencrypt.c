@@ -233,7 +233,7 @@ run(const options *given)
 						t->db->schema,
 						keyfile_handles(&file, key),
 						{0},
-						given->value[OPT_LABEL]};
+						option_for_lone_column(given, OPT_LABEL)};
 
 	if (!c.is_ciphertext && !c.is_ciphertext_array)
 		die("%s: column %s of %s holds neither ciphertexts nor arrays of ciphertexts\n"
@@ -301,8 +301,8 @@ const command reencrypt_command = {
 	.details = "Each value gets the current key of NAME and a full budget of rotations. Each "
 			   "envelope gets a new data key. Contexts and labels stay as they are, and no "
 			   "concurrent write is lost. The column may hold arrays of ciphertexts.\n"
-			   "The exit status is 0 only if every value has the current key and a full budget "
-			   "at the end.",
+			   "The exit status is 0 only if every value of the keyring has the current key and "
+			   "a full budget at the end.",
 	.option_help[OPT_DATABASE] =
 		"a database's name or connection string (default: the PG* variables)",
 	.option_help[OPT_COLUMN] = "the encrypted column",

@@ -251,8 +251,8 @@ const command rotate_command = {
 	.details = "The command adds a key to the key file, publishes that key, and has the server "
 			   "update every value. The database stays in use meanwhile. The exit status is 0 "
 			   "only if no value is left under an earlier key.\n"
-			   "If the file's newest key is unpublished, or a rotation to that key is "
-			   "unfinished, the command rotates to that key and adds none. So after a failure, "
-			   "run the same command again.",
+			   "If \"ue next\" has added a key, or the last rotation is unfinished, the command "
+			   "rotates to the file's newest key, and adds none. So after a failure, run the "
+			   "same command again.",
 	.example = "ue rotate pii -k pii.key -d app -j 2",
 };

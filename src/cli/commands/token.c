@@ -55,6 +55,11 @@ make_public_token(ue_buffer *token, const options *given, const keyfile *file)
 
 	const ue_secret_key *source = source_key(given, file, &info.key);
 
+	if (!has_option(given, OPT_FROM) && keyfile_is_staged(file, source))
+		warn_user("the token starts from epoch %u, which is staged, and gives that key away\n"
+				  "hint: if the values are under an earlier epoch, delete the token, and name "
+				  "that epoch with --from",
+				  ue_secret_key_name(source)->epoch);
 	if (ue_chain_length(source) > 0)
 		warn_user("a token to someone's public key refuses tagged values\n"
 				  "hint: first remove the tags with ue_untag(); the new owner can tag the "

@@ -39,7 +39,8 @@ require_right_to_publish(database *db)
 				  TEXT(format_text("%1$s.ue_publish(text, %1$s.ue_public_key)", db->schema))));
 
 	if (!row_flag(may, 0, 0))
-		die("%s: role %s may not publish keys\nhint: GRANT EXECUTE ON FUNCTION %s.ue_publish TO %s",
+		die("%s: role %s may not publish keys\n"
+			"hint: have a superuser run GRANT EXECUTE ON FUNCTION %s.ue_publish TO %s",
 			db->name, row_text(may, 0, 1), db->schema, row_text(may, 0, 1));
 }
 

@@ -194,7 +194,13 @@ keyfile_unstage(const keyfile *loaded, const ue_key_name *published)
 
 	for (size_t i = 0; i < ue_keyset_count(file.keys); i++)
 		any = any || is_staged_up_to(&file, i, published);
-	if (any && why_fixed(&file) != NULL)
+	if (any && file.is_several_files)
+		warn_user("epoch %u is published here, but stays marked as staged, since -k is given more "
+				  "than once\n"
+				  "hint: that is right for a restored copy; for the live database, run "
+				  "\"ue publish\" with the key file alone",
+				  published->epoch);
+	else if (any && why_fixed(&file) != NULL)
 		warn_user("epoch %u is published, but stays marked as staged: %s", published->epoch,
 				  why_fixed(&file));
 	if (!any || why_fixed(&file) != NULL)
@@ -208,8 +214,8 @@ keyfile_unstage(const keyfile *loaded, const ue_key_name *published)
 			remove_mark(&content, ue_keyset_at(file.keys, i));
 	save(&file, target, &content, ue_keyset_count(file.keys));
 	memory_free(target);
-	note("No key up to epoch %u is staged in %s any more. If a writer encrypts with a copy of "
-		 "the file, give it the file again.",
+	note("Writers may now use epoch %u. If a writer has a copy of %s, copy the file to that "
+		 "writer again.",
 		 published->epoch, file.name);
 }
 

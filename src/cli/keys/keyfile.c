@@ -174,6 +174,15 @@ keyfile_keyrings(const keyfile *file)
 	return found;
 }
 
+bool
+keyfile_is_staged(const keyfile *file, const ue_secret_key *key)
+{
+	for (size_t i = 0; file->staged != NULL && i < ue_keyset_count(file->keys); i++)
+		if (ue_keyset_at(file->keys, i) == key)
+			return file->staged[i];
+	return false;
+}
+
 const ue_secret_key *
 keyfile_find(const keyfile *file, const char *key_id)
 {

@@ -32,6 +32,7 @@ const ue_secret_key *keyfile_newest(const keyfile *file);
 const ue_secret_key *keyfile_for_writing(const keyfile *file);
 /* A key of the newest epoch, even if two copies of the file each added one. */
 const ue_secret_key *keyfile_last(const keyfile *file);
+bool keyfile_is_staged(const keyfile *file, const ue_secret_key *key);
 /* NULL if there is none with this id. */
 const ue_secret_key *keyfile_find(const keyfile *file, const char *key_id);
 

@@ -52,17 +52,9 @@ require_label(const keyfile *file, const char *label)
 void
 check_lone_label(const options *given)
 {
-	const char *label = given->value[OPT_LABEL];
-	const char *column = given->value[OPT_COLUMN];
-	size_t start = strcspn(label, "=");
-
-	if (label[start] == 0)
-		return;
-	if (column != NULL && strlen(column) == start && strncasecmp(label, column, start) == 0)
-		die_of_usage("--search takes COLUMN=LABEL only with --csv, or with several --column\n"
-					 "hint: give the label alone");
-	warn_user("all of --search is the label, including the \"=\"\n"
-			  "hint: COLUMN=LABEL is only for --csv, and for several --column");
+	if (strchr(option_for_lone_column(given, OPT_LABEL), '=') != NULL)
+		warn_user("the label includes the \"=\"\n"
+				  "hint: COLUMN=LABEL is only for a column that --csv or --column names");
 }
 
 void

@@ -10,7 +10,7 @@ size_t longest_chain(const keyfile *file);
 bool chains_diverge(const keyfile *file);
 /* Dies of wrong usage, without repeating it, unless it is a label. */
 void require_label(const keyfile *file, const char *label);
-/* Catches the form that --search has with --csv, in a command that has none. */
+/* Warns of a label that looks like COLUMN=LABEL, and names no column of the command. */
 void check_lone_label(const options *given);
 /* Dies unless values can be tagged under the key. */
 void require_searchable(const keyfile *file, const ue_secret_key *key);

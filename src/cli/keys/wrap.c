@@ -71,7 +71,8 @@ run(const char *filter, ue_bytes input, const char *action, const char *name)
 
 	if (failure != NULL)
 		die("could not %s %s, which is unchanged: the command %s\n"
-			"hint: the command must read standard input and write standard output",
+			"hint: check the command, and any file that it names; it must read standard input "
+			"and write standard output",
 			action, name, failure);
 	return output;
 }

@@ -54,7 +54,7 @@ value_for_column(const migration *m, option_id option, const char *name, size_t 
 	const char *found = NULL;
 
 	if (m->given->every[OPT_COLUMN].count == 1)
-		return m->given->value[option];
+		return option_for_lone_column(m->given, option);
 	for (size_t i = 0, chosen = 0; i < pairs->count; i++)
 	{
 		const char *value = split_pair(m, name, pairs->at[i], &chosen);

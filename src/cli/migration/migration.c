@@ -79,7 +79,8 @@ say_where_plaintext_lies(const table *t)
 											 "WHERE NOT relispartition OR oid = $1::oid",
 								   TEXT(t->oid)));
 
-	note("The old plaintext may still be on disk. To remove it:\n"
+	note("The old plaintext may still be on disk. To remove it, wait until all older "
+		 "transactions and dumps have ended. Then:\n"
 		 "  1. Rewrite the table, which locks it meanwhile: VACUUM (FULL, ANALYZE) %s;\n"
 		 "  2. Rewrite the statistics, as a superuser: VACUUM FULL pg_statistic;\n"
 		 "  3. Take a new base backup. Delete older backups, dumps, logs and WAL archives.",
@@ -232,6 +233,29 @@ examine(migration *m, conversion *c)
 }
 
 /* All that can be known before anything changes. */
+static void
+warn_if_database_fills_context(const migration *m)
+{
+	FOR_EACH_DUE (c, m)
+	{
+		const column *context = &c->job.context;
+
+		if (context->name != NULL &&
+			database_read(m->db, QUERY("SELECT FROM pg_attribute "
+									   "WHERE attrelid = $1::oid AND attname = $2::text "
+									   "AND (atthasdef OR attidentity <> '')",
+									   TEXT(m->table->oid), TEXT(context->name)))
+					->count > 0)
+		{
+			warn_user("the database fills column %s, but a writer must know the context before "
+					  "it inserts a row\n"
+					  "hint: have the application choose %s, or use no context column",
+					  context->quoted, context->quoted);
+			return;
+		}
+	}
+}
+
 static carrying
 survey(migration *m)
 {
@@ -254,6 +278,8 @@ survey(migration *m)
 				  "obstacles remain:%s",
 				  plan.obstacles.lines.data);
 	warn_of_triggers(m->table);
+	if (m->way == TO_CIPHERTEXT)
+		warn_if_database_fills_context(m);
 	if (m->way == TO_PLAINTEXT && !database_hide_parameters(m->db))
 		warn_user(
 			"%s: the server's log may record the plaintexts\nhint: have a superuser run ALTER "

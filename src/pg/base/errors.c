@@ -50,7 +50,8 @@ check_input(ue_result result, ue_kind kind, struct Node *soft_errors)
 	if (result == UE_ERR_CANCELLED)
 		CHECK_FOR_INTERRUPTS();
 	if (result == UE_ERR_FORMAT && kind == UE_KIND_CIPHERTEXT)
-		hint = "Encrypt the value first, with ue_encrypt() or \"ue encrypt\".";
+		hint = "Encrypt the value first, with \"ue encrypt\" or ue_encrypt(). To find a row by "
+			   "its value, compare ue_tag() with the result of \"ue tag\".";
 	/* These three are no fault of the input. */
 	if (result == UE_ERR_MEMORY || result == UE_ERR_OPENSSL || result == UE_ERR_CANCELLED)
 		soft_errors = NULL;

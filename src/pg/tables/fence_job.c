@@ -76,7 +76,7 @@ try_on_table(table_work *w, Oid relation, work_function work, const char *failed
 		   GetCurrentTimestamp() < until)
 		pause_for(PAUSE_SECONDS);
 	if (error != NULL && error->sqlerrcode == ERRCODE_CHECK_VIOLATION)
-		failed = "got a value under an earlier or stray key meanwhile";
+		failed = "got a value under an earlier or unpublished key meanwhile";
 	if (error != NULL)
 		add_problem(w->job, "Table %s %s: %s", relation_name(relation), failed,
 					error_is_transient(error) ? "another transaction keeps it locked."
