@@ -15,7 +15,7 @@ my %followed;
 sub guide
 {
 	my ($name) = @_;
-	$node->safe_psql('postgres', 'DROP DATABASE IF EXISTS demo');
+	$node->safe_psql('postgres', q{SELECT 'ALTER DATABASE demo RENAME TO demo' || oid FROM pg_database WHERE datname = 'demo' \gexec});
 	$followed{"$name.md"} = 1;
 	return UeManual->new("docs/guides/$name.md");
 }
@@ -35,9 +35,16 @@ sub rows_found
 
 sub files_with
 {
-	my ($pattern) = @_;
+	my ($pattern, @folders) = @_;
 	$node->safe_psql('postgres', 'CHECKPOINT');
-	return capture([ qw(grep -rliE), $pattern, $node->data_dir . '/base', $node->logfile ])->{out};
+	return capture([ qw(env LC_ALL=C grep -rlP), $pattern, $node->logfile, map { $node->data_dir . "/$_" } @folders ])->{out};
+}
+
+# Its files, and the tables that hold one.
+sub tokens_left
+{
+	my ($page) = @_;
+	return $page->output_of(q{find . -name '*.token'; psql -Atc "SELECT attrelid::regclass FROM pg_attribute WHERE atttypid = 'ue_token'::regtype"});
 }
 
 is(opened_by(UeManual->new('README.md'), 'pii.key'), $ada, 'the quick start leaves its row readable');
@@ -65,24 +72,32 @@ $page->follow_until('ue token');
 is(opened_by($page, 'reader.key'), $ada, "a reader's copy opens what the rotation wrote");
 like($page->output_of($written_epoch), qr/epoch 3\)/, 'and writers have moved on');
 is($page->follow->output_of('psql -Atc "SELECT ue_suite(ssn) FROM people"'), "ue256-aes\n", 'the value has the higher level');
+is(tokens_left($page), '', 'no token is left behind');
 
-for my $is_searchable (0, 1)
-{
-	$page = guide('leak');
-	$page->output_of($tag_ssn) if $is_searchable;
-	$page->output_of('ue next -k pii.key --staged; cp -p pii.key leaked.key');
-	my $found_before = $is_searchable && rows_found($page, 'leaked.key', 'ssn');
-	$page->follow_until('--new')->{script} =~ s/--new/--new --new-tags/ if $is_searchable;
-	$page->follow;
-	like(opened_by($page, 'leaked.key') . opened_by($page, 'pii.key'), qr/\Aue: error.*\n\Q$ada\E\z/s, 'no key of the leaked file opens a value');
-	is($found_before . rows_found($page, 'leaked.key', 'ssn'), '10', 'and none can test a guess any more') if $is_searchable;
-}
+$page = guide('leak');
+$page->output_of(q{psql -c 'TRUNCATE people'; printf 'id,name,ssn\n1,Ada,900-00-0001\n' |
+	ue encrypt -k pii.key --csv ssn --context-column id --envelope | psql -c '\copy people FROM pstdin CSV HEADER'
+	ue next -k pii.key --staged; cp -p pii.key leaked.key});
+my $under_data_key = $page->output_of(q{psql -Atc "SELECT right(encode(ssn::bytea, 'hex'), 32) FROM people"}) =~ s/(\w\w)\n?/\\x$1/gr;
+isnt(files_with($under_data_key, 'base'), '', "an envelope's last bytes are on disk");
+$page->follow;
+is(files_with($under_data_key, 'base'), '', 'after a leak, nothing on disk is under its data key');
+like(opened_by($page, 'leaked.key') . opened_by($page, 'pii.key'), qr/\Aue: error.*\n\Q$ada\E\z/s, 'and no key of the leaked file opens a value');
+
+$page = guide('leak');
+$page->output_of("$tag_ssn; cp -p pii.key leaked.key");
+my $found_before = rows_found($page, 'leaked.key', 'ssn');
+$page->follow_until('--new')->{script} =~ s/--new/--new --new-tags/;
+is($found_before . rows_found($page->follow, 'leaked.key', 'ssn'), '10', 'with --new-tags, the leaked keys can test no guess any more');
 
 $page = guide('backups');
+my $back_up = $page->follow_until('vault')->{script};
 $page->follow_until('pg_restore');
 my $keys = $page->output_of('ue next -k pii.key --staged >/dev/null 2>&1; cat pii.key pii-old.key');
 is($page->follow->output_of('cat pii.key pii-old.key'), $keys, "restoring leaves production's key files alone");
 is(opened_by($page, 'pii.key'), $ada, 'and the restored row opens');
+my $archive = $page->output_of('cat ~/vault/pii-old.key');
+like($page->output_of("rm pii-old.key; $back_up cat ~/vault/*"), qr/\Q$archive/, 'a new archive does not replace the one in the vault');
 
 $page = guide('key-file');
 $page->output_of('cp -p pii.key clear.key');
@@ -91,7 +106,12 @@ like(opened_by($page, 'clear.key') . opened_by($page, 'pii.key'), qr/ue: error.*
 
 $page = guide('new-owner');
 $page->output_of($tag_ssn);
-is(opened_by($page->follow, 'theirs.key'), $ada, "the new owner's key opens the value");
+my $hand_over = $page->follow_until('ue token')->{script};
+$page->output_of(q{export THEIR_KEY_ID=$(ue inspect theirs.key | grep -oE '[0-9a-f]{32}')
+	psql -c 'ALTER TABLE people ADD CONSTRAINT frozen CHECK (false) NOT VALID'});
+like($page->shell($hand_over)->{out}, qr/ERROR: +some values are not handed over/, 'a hand-over that leaves a value says so');
+$page->output_of(q{psql -c 'ALTER TABLE people DROP CONSTRAINT frozen'});
+is(opened_by($page->follow, 'theirs.key') . tokens_left($page), $ada, "the new owner's key opens the value, and no token is left behind");
 
 # One shard stands in for a Citus coordinator.  cluster/citus.pl takes the same step with a real one.
 $page = guide('shards');
@@ -99,17 +119,29 @@ $page->follow_until('-j 4');
 $page->output_of('export PGDATABASE=shard0');
 $page->follow;
 
-is(files_with('900-00-000|ada@example|ue-token:|UE-SECRET'), '', 'so far no plaintext, token or key is in the data files or the log');
+is(files_with('900-00-000|[Aa]da@example|ue-token:|UE-SECRET', qw(base pg_wal)), '', 'so far no plaintext, token or key is in the log, the data files or the WAL');
 
 $page = guide('existing-columns')->follow;
-like($page->output_of(q{psql -c '\copy (SELECT id, email, ssn FROM people ORDER BY id) TO pstdout CSV HEADER' | ue decrypt -k pii.key --csv email,ssn --context-column id}),
+like($page->output_of(q{psql -c '\copy (SELECT id, email, ssn FROM people ORDER BY id) TO pstdout CSV HEADER' | ue decrypt -k pii.key --csv email,ssn}),
 	qr/\Aid,email,ssn\n(?:(\d+),\1\@example.com,900-00-\1\n){1000}\z/, 'every existing value is encrypted');
-is(files_with('900-00-1[0-9]{3}|1[0-9]{3}@example'), '', 'and its plaintext is in no data file or log');
+is(files_with('900-00-1[0-9]{3}|1[0-9]{3}@example', 'base'), '', 'and its plaintext is in no data file or log');
+my ($fields) = slurp_file("$source/docs/guides/existing-columns.md") =~ /^```python\n(.*?)^```/ms;
+is(capture([ 'python3', '-c', <<"END" ])->{err}, '', 'its fields can be declared');
+import ue
+from sqlalchemy import Column
+from ue.django import EncryptedEmailField, EncryptedTextField
+from ue.sqlalchemy import EncryptedText
+keys = ue.LiveKeyring("pii", "$page->{home}/crm/pii.key")
+$fields
+END
 
 for my $other_way ('Decrypt a column', "Or keep a column's values encrypted")
 {
 	$page = guide('leaving')->leave_out($other_way);
 	$page->output_of(q{psql -c 'CREATE TRIGGER kept BEFORE UPDATE ON people FOR ROW WHEN (NOT ue_rotating()) EXECUTE FUNCTION suppress_redundant_updates_trigger()'});
+	my $drop = $page->{steps}[-1]{script};
+	is($page->shell($drop)->{status} . $page->output_of(q{psql -Atc "SELECT prosrc FROM pg_proc WHERE proname = 'ue_rotating'"}),
+		"1uepg_rotating\n", 'dropping the extension too early changes nothing');
 	is($page->follow->output_of(q{psql -qc 'UPDATE people SET id = id'; psql -c 'UPDATE people SET id = id'}), "UPDATE 0\n", 'a trigger still fires after leaving');
 }
 
