@@ -3,7 +3,7 @@ include client.mk
 
 TESTS = $(patsubst %.c,$(BUILD)/%,$(wildcard test/unit/*_test.c))
 FUZZERS = $(patsubst %.c,$(BUILD)/%,$(wildcard test/fuzz/*_fuzzer.c))
-CLI_PARSERS = $(filter-out %/exit.o,$(filter $(addprefix $(BUILD)/src/cli/,options.o csv/% io/%),$(CLI)))
+CLI_PARSERS = $(filter-out %/exit.o,$(filter $(addprefix $(BUILD)/src/cli/,option% help.o csv/% io/%),$(CLI)))
 
 unit: $(TESTS) $(BUILD)/test/unit/kernels
 fuzzers: $(FUZZERS)
