@@ -113,8 +113,7 @@ const command encrypt_command = {
 	.details = "Without --csv, all of the input is one value, including a final line break. So "
 			   "use printf, not echo. A value has at most 1 MiB, or 256 MiB in an envelope.",
 	.option_help[OPT_LABEL] =
-		"give each value a search tag with this label, such as users.email:casefold; with "
-		"--csv, write COLUMN=LABEL for each column",
+		"tag each value with this label; with --csv, write COLUMN=LABEL for each column",
 	.option_help[OPT_CONTEXT] = "the value's context, such as the id of its row",
 	.example = "ue encrypt -k pii.key --csv ssn,notes --context-column id < people.csv",
 };

@@ -29,7 +29,6 @@ const command keygen_command = {
 			   "nothing else opens the data.",
 	.option_help[OPT_KEY] = "the key file to create (default: $UE_KEY_FILE)",
 	.option_help[OPT_SUITE] =
-		"the key's suite: ue128-aes (the default), ue192-aes or ue256-aes, or the same with "
-		"-shake",
+		"ue128-aes (the default), ue192-aes or ue256-aes, or the same with -shake",
 	.example = "ue keygen -k pii.key",
 };
