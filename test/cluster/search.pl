@@ -79,6 +79,9 @@ like(failure("INSERT INTO parts VALUES (5, '@{[ ue_ok($_, 'x') ]}')"), qr/violat
 is(sql(q{SELECT bool_and(convalidated) FROM pg_constraint WHERE conname = 'ue_label_c'}), 't', 'the pin is valid');
 ue_fails([ $_, qw(pii -k pii.key --table parts --column c --search other) ], '', qr/demands another label.*DROP CONSTRAINT ue_label_c/s, "$_ names the pin")
   for qw(encrypt-column reencrypt);
+my $pinned = sql('SELECT DISTINCT ue_tag_label(c) FROM parts WHERE c IS NOT NULL');
+ue_is_calm([ $_, qw(pii -k pii.key --table parts --column c --dry-run --search), "c=$pinned" ], "$_ takes the label out of COLUMN=LABEL")
+  for qw(encrypt-column reencrypt);
 like(ue('reencrypt pii -k pii.key --table people --column c --search other --dry-run')->{err}, qr/replaces another label in 60 rows/, 'relabelling is announced');
 
 # Types with a looser equality than their bytes', and the form of --search that is for CSV.

@@ -78,7 +78,9 @@ $page = guide('leak');
 $page->output_of(q{psql -c 'TRUNCATE people'; printf 'id,name,ssn\n1,Ada,900-00-0001\n' |
 	ue encrypt -k pii.key --csv ssn --context-column id --envelope | psql -c '\copy people FROM pstdin CSV HEADER'
 	ue next -k pii.key --staged; cp -p pii.key leaked.key});
-my $under_data_key = $page->output_of(q{psql -Atc "SELECT right(encode(ssn::bytea, 'hex'), 32) FROM people"}) =~ s/(\w\w)\n?/\\x$1/gr;
+my $tail = pack 'H96', $page->output_of(q{psql -Atc "SELECT right(encode(ssn::bytea, 'hex'), 96) FROM people"});
+# grep matches nothing across a line break.
+my $under_data_key = unpack('H*', ($tail =~ /(.{12})/)[0]) =~ s/(..)/\\x$1/gr;
 isnt(files_with($under_data_key, 'base'), '', "an envelope's last bytes are on disk");
 $page->follow;
 is(files_with($under_data_key, 'base'), '', 'after a leak, nothing on disk is under its data key');
