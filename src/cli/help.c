@@ -35,7 +35,7 @@ append_filled(text *help, const char *words, int indent)
 }
 
 static void
-append_option(text *help, const command *c, option_id id)
+describe_option(text *help, const command *c, option_id id)
 {
 	const option_facts *option = &known_options[id];
 	const char *spelling =
@@ -59,7 +59,7 @@ help_for(const command *c)
 	text_append_string(&help, "\nOptions:\n");
 	for (option_id id = 0; id < N_OPTIONS; id++)
 		if (command_takes(c, id))
-			append_option(&help, c, id);
+			describe_option(&help, c, id);
 	text_append_format(&help, "\nExample:\n  %s\n", c->example);
 	return help.data;
 }

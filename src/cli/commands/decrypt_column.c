@@ -19,8 +19,7 @@ const command decrypt_column_command = {
 			   "sends every plaintext to the server.\n"
 			   "If \"ue encrypt-column\" encrypted a column, the command knows the context of "
 			   "that column. For any other column, give the context.",
-	.option_help[OPT_DATABASE] =
-		"a database's name or connection string (default: the PG* variables)",
+	.option_help[OPT_DATABASE] = ONE_DATABASE_HELP,
 	.option_help[OPT_ENVELOPE] = "has no effect, since each value says whether it is an envelope",
 	.example = "ue decrypt-column pii -k pii.key --table people --column ssn --finish",
 };

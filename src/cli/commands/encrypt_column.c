@@ -17,7 +17,6 @@ const command encrypt_column_command = {
 	.details = "The command fills an encrypted copy of each column. With --finish, it then swaps "
 			   "the copies in, in one short transaction. It sends no plaintext to the server.\n"
 			   "You can interrupt the command, and run it again with the same options.",
-	.option_help[OPT_DATABASE] =
-		"a database's name or connection string (default: the PG* variables)",
+	.option_help[OPT_DATABASE] = ONE_DATABASE_HELP,
 	.example = "ue encrypt-column pii -k pii.key --table people --column ssn --context-column id",
 };

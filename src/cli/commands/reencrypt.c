@@ -303,8 +303,7 @@ const command reencrypt_command = {
 			   "concurrent write is lost. The column may hold arrays of ciphertexts.\n"
 			   "The exit status is 0 only if every value of the keyring has the current key and "
 			   "a full budget at the end.",
-	.option_help[OPT_DATABASE] =
-		"a database's name or connection string (default: the PG* variables)",
+	.option_help[OPT_DATABASE] = ONE_DATABASE_HELP,
 	.option_help[OPT_COLUMN] = "the encrypted column",
 	.option_help[OPT_LABEL] =
 		"give every value a search tag with this label, in place of any other tag",

@@ -38,7 +38,8 @@ read_column(const table *t, const char *condition, const char *name)
 		"SELECT attname, quote_ident(attname), attnum, col_description(attrelid, attnum), "
 		"    " COLUMN_VERSION ", format_type(atttypid, atttypmod), nullif(attcollation, "
 		"    (SELECT typcollation FROM pg_type WHERE oid = atttypid))::regcollation, "
-		"    format_type(base, -1), base = 'bytea'::regtype, base = ours, element = ours, not_null "
+		"    format_type(base, -1), base = 'bytea'::regtype, base = ours, element = ours, "
+		"    not_null, atthasdef OR attidentity <> '' "
 		"FROM pg_attribute a, pg_typeof(NULL::%s.ue_ciphertext) ours, LATERAL ("
 		"    WITH RECURSIVE layer AS (SELECT t.*, 0 AS depth FROM pg_type t WHERE oid = atttypid "
 		"        UNION ALL SELECT t.*, depth + (l.typtype <> 'd')::int "
@@ -55,7 +56,8 @@ read_column(const table *t, const char *condition, const char *name)
 		return (column){0};
 	return (column){row_text(r, 0, 0), row_text(r, 0, 1), row_number(r, 0, 2), row_text(r, 0, 3),
 					row_text(r, 0, 4), row_text(r, 0, 5), row_text(r, 0, 6),   row_text(r, 0, 7),
-					row_flag(r, 0, 8), row_flag(r, 0, 9), row_flag(r, 0, 10),  row_flag(r, 0, 11)};
+					row_flag(r, 0, 8), row_flag(r, 0, 9), row_flag(r, 0, 10),  row_flag(r, 0, 11),
+					row_flag(r, 0, 12)};
 }
 
 column

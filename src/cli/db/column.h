@@ -47,6 +47,7 @@ typedef struct column
 	bool is_ciphertext;
 	bool is_ciphertext_array;
 	bool domain_is_not_null;
+	bool is_filled_by_database; /* from a default, or as an identity */
 } column;
 
 /* Each takes a name as it is stored, or as SQL would write it, and dies if there is none. */

@@ -48,6 +48,8 @@ typedef struct rewrite
 #define TAKES_REWRITE                                                                              \
 	(TAKES_KEY | TAKES(OPT_TABLE) | TAKES(OPT_COLUMN) | TAKES(OPT_DATABASE) |                      \
 	 TAKES(OPT_BATCH_SIZE) | TAKES(OPT_MAX_RATE) | TAKES(OPT_DRY_RUN))
+/* A rewrite takes only one -d. */
+#define ONE_DATABASE_HELP "a database's name or connection string (default: the PG* variables)"
 
 /* Checks the options, connects, and finds the table, which becomes the first premise. */
 rewrite rewrite_from(const options *given, premises *p);

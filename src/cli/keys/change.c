@@ -194,16 +194,21 @@ keyfile_unstage(const keyfile *loaded, const ue_key_name *published)
 
 	for (size_t i = 0; i < ue_keyset_count(file.keys); i++)
 		any = any || is_staged_up_to(&file, i, published);
-	if (any && file.is_several_files)
+	if (!any)
+		return;
+
+	const char *obstacle = why_fixed(&file);
+
+	if (file.is_several_files)
 		warn_user("epoch %u is published here, but stays marked as staged, since -k is given more "
 				  "than once\n"
 				  "hint: that is right for a restored copy; for the live database, run "
 				  "\"ue publish\" with the key file alone",
 				  published->epoch);
-	else if (any && why_fixed(&file) != NULL)
+	else if (obstacle != NULL)
 		warn_user("epoch %u is published, but stays marked as staged: %s", published->epoch,
-				  why_fixed(&file));
-	if (!any || why_fixed(&file) != NULL)
+				  obstacle);
+	if (obstacle != NULL)
 		return;
 
 	locked_path *target = path_lock(file.path);

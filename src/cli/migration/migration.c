@@ -232,7 +232,6 @@ examine(migration *m, conversion *c)
 	return true;
 }
 
-/* All that can be known before anything changes. */
 static void
 warn_if_database_fills_context(const migration *m)
 {
@@ -240,12 +239,7 @@ warn_if_database_fills_context(const migration *m)
 	{
 		const column *context = &c->job.context;
 
-		if (context->name != NULL &&
-			database_read(m->db, QUERY("SELECT FROM pg_attribute "
-									   "WHERE attrelid = $1::oid AND attname = $2::text "
-									   "AND (atthasdef OR attidentity <> '')",
-									   TEXT(m->table->oid), TEXT(context->name)))
-					->count > 0)
+		if (context->is_filled_by_database)
 		{
 			warn_user("the database fills column %s, but a writer must know the context before "
 					  "it inserts a row\n"
@@ -256,6 +250,7 @@ warn_if_database_fills_context(const migration *m)
 	}
 }
 
+/* All that can be known before anything changes. */
 static carrying
 survey(migration *m)
 {
