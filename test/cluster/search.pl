@@ -79,9 +79,6 @@ like(failure("INSERT INTO parts VALUES (5, '@{[ ue_ok($_, 'x') ]}')"), qr/violat
 is(sql(q{SELECT bool_and(convalidated) FROM pg_constraint WHERE conname = 'ue_label_c'}), 't', 'the pin is valid');
 ue_fails([ $_, qw(pii -k pii.key --table parts --column c --search other) ], '', qr/demands another label.*DROP CONSTRAINT ue_label_c/s, "$_ names the pin")
   for qw(encrypt-column reencrypt);
-my $pinned = sql('SELECT DISTINCT ue_tag_label(c) FROM parts WHERE c IS NOT NULL');
-ue_is_calm([ $_, qw(pii -k pii.key --table parts --column c --dry-run --search), "c=$pinned" ], "$_ takes the label out of COLUMN=LABEL")
-  for qw(encrypt-column reencrypt);
 like(ue('reencrypt pii -k pii.key --table people --column c --search other --dry-run')->{err}, qr/replaces another label in 60 rows/, 'relabelling is announced');
 
 # Types with a looser equality than their bytes', and the form of --search that is for CSV.
@@ -92,6 +89,13 @@ ue_fails("$loose caseless --search a", '', qr/end the label in :casefold/, 'and 
 ue_ok("$loose caseless --search a:casefold");
 like(ue("$loose number --search a")->{err}, qr/exactly as PostgreSQL writes/, 'other types get a warning');
 is(ue_ok("$loose number --search number=a"), ue_ok("$loose number --search a"), 'one column takes COLUMN=LABEL too');
+sql('INSERT INTO loose (number) VALUES (1)');
+for my $command ('encrypt-column --finish', 'reencrypt')
+{
+	my $status = ue("$command pii -k pii.key --table loose --column number --search number=a")->{status};
+	is("$status " . sql('SELECT ue_tag_label(number) FROM loose'), '0 a', "$command takes the label out of COLUMN=LABEL");
+}
+sql('DROP TABLE loose; CREATE TABLE loose (number numeric)');
 like(ue("$loose number --search other=a")->{err}, qr/the label includes the "="/, 'and another name gets a warning');
 
 # Wrong tags, and labels that differ between partitions.
