@@ -20,7 +20,7 @@ CORE_LIBS = -lcrypto -lutf8proc
 LIBPQ_INCLUDE = -I$(shell $(PG_CONFIG) --includedir)
 LIBPQ = -L$(shell $(PG_CONFIG) --libdir) -lpq
 
-CORE = $(patsubst %.c,$(BUILD)/%.o,$(wildcard src/core/*.c src/core/kernel/*.c))
+CORE = $(patsubst %.c,$(BUILD)/%.o,$(wildcard src/core/*.c src/core/*/*.c src/core/*/kernel/*.c))
 CLI = $(patsubst %.c,$(BUILD)/%.o,$(wildcard src/cli/*.c src/cli/*/*.c))
 
 all: library $(BUILD)/ue

@@ -16,7 +16,7 @@ $(TESTS): %: %.o $(BUILD)/test/unit/support.o $(CORE)
 	$(LINK) -o $@ $^ -lcmocka $(CORE_LIBS) -lm
 
 # Without OpenSSL or cmocka, so that it cross-compiles.
-$(BUILD)/test/unit/kernels: %: %.o $(filter-out %/select.o,$(filter $(BUILD)/src/core/kernel/%,$(CORE)))
+$(BUILD)/test/unit/kernels: %: %.o $(filter-out %/select.o,$(filter $(BUILD)/src/core/lwe/kernel/%,$(CORE)))
 	$(LINK) -o $@ $^
 
 $(BUILD)/test/unit/constant_time: %: %.o $(BUILD)/test/lib/watched_kernel.o $(CORE)

@@ -1,6 +1,6 @@
 /* Dec: the blocks give the frame back, and the frame gives the value. */
 #include "decrypt.h"
-#include "block.h"
+#include "lwe/block.h"
 #include "keyset.h"
 #include "sharing.h"
 

@@ -1,6 +1,6 @@
 /* Enc: (c1, c2) = round(Zero(pk) + (0, 2^22.m)), for each block of the frame. */
 #include "encrypt.h"
-#include "block.h"
+#include "lwe/block.h"
 
 struct ue_encryptor
 {

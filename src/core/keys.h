@@ -2,7 +2,7 @@
 #ifndef UE_KEYS_H
 #define UE_KEYS_H
 
-#include "lwe.h"
+#include "lwe/samples.h"
 #include "sharing.h"
 
 struct ue_public_key

@@ -1,5 +1,5 @@
 /* The six suites. */
-#include "params.h"
+#include "lwe/params.h"
 
 static const struct
 {

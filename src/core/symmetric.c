@@ -4,7 +4,7 @@
 #include <stdatomic.h>
 #include <unistd.h>
 
-#include "kernel/kernel.h"
+#include "lwe/kernel/kernel.h"
 #include "symmetric.h"
 
 /* Long input goes in slices, so that it can be cancelled and each length fits EVP's int. */

@@ -4,7 +4,7 @@
 
 #include <openssl/types.h>
 
-#include "params.h"
+#include "lwe/params.h"
 
 /* What AES-GCM adds to what it seals. */
 #define SEAL_BYTES ((size_t) 16)

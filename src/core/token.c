@@ -1,7 +1,7 @@
 /* Making and expanding tokens.  Their coins come from the keys, so they need not be stored. */
 #include "token.h"
 #include "integrity.h"
-#include "zero.h"
+#include "lwe/zero.h"
 
 static stored_token *
 start_token(ue_buffer *out, ue_token_type type, const ue_key_name *from, const ue_key_name *to,

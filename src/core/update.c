@@ -2,7 +2,7 @@
  * Update: round(digits(c1).token + (0, 256.c2) + Zero(pk_new)).  Blocks queue up, across values,
  * and go through the kernel together.
  */
-#include "block.h"
+#include "lwe/block.h"
 #include "tag.h"
 #include "token.h"
 

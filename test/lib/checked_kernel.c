@@ -1,7 +1,7 @@
 /* Shows AddressSanitizer all that a call may touch, for the kernels of test/sanitized.mk. */
 #include <assert.h>
 
-#include "kernel/kernel.h"
+#include "lwe/kernel/kernel.h"
 
 /* Declared here, since GCC's header and clang's are not on each other's path. */
 /* NOLINTNEXTLINE(bugprone-reserved-identifier) */

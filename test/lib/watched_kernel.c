@@ -5,7 +5,7 @@
 #include <stdlib.h>
 #include <valgrind/memcheck.h>
 
-#include "kernel/kernel.h"
+#include "lwe/kernel/kernel.h"
 
 #define MAX_DEPTH 4096
 

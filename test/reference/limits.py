@@ -18,7 +18,7 @@ def constant(file, name):
 
 
 def chi_variance():
-    table = re.search(r"chi_table\[\w+\] = {(.*)}", (CORE / "kernel/kernel.h").read_text())[1]
+    table = re.search(r"chi_table\[\w+\] = {(.*)}", (CORE / "lwe/kernel/kernel.h").read_text())[1]
     ends = [-1, *map(int, table.split(",")), 2**15 - 1]
     return sum(Fraction(high - low, 2**15) * magnitude**2
                for magnitude, (low, high) in enumerate(zip(ends, ends[1:])))
@@ -27,14 +27,14 @@ def chi_variance():
 def derive():
     sigma2 = chi_variance()
     u = Fraction(sum(digit**2 for digit in range(-128, 128)), 256)
-    limit = constant("params.h", "VARIANCE_LIMIT")
-    assert sigma2 == Fraction(constant("noise.c", "CHI_NUMERATOR"), 2**15)
-    assert 2 * u == constant("noise.c", "TWICE_U")
+    limit = constant("lwe/params.h", "VARIANCE_LIMIT")
+    assert sigma2 == Fraction(constant("lwe/noise.c", "CHI_NUMERATOR"), 2**15)
+    assert 2 * u == constant("lwe/noise.c", "TWICE_U")
 
-    margin = 2 ** (8 * constant("params.h", "COEFFICIENT_BYTES")
-                   - constant("params.h", "MESSAGE_BITS") - 1)
+    margin = 2 ** (8 * constant("lwe/params.h", "COEFFICIENT_BYTES")
+                   - constant("lwe/params.h", "MESSAGE_BITS") - 1)
     # Two tails for each column of a block.
-    tails = 2 * constant("params.h", "BLOCK_COLUMNS")
+    tails = 2 * constant("lwe/params.h", "BLOCK_COLUMNS")
     failure = math.log2(tails) - margin**2 / (2 * limit) / math.log(2)
     assert failure < -64
     lines = [f"at variance {limit}, a block fails with probability below 2^{failure:.1f}"]

@@ -3,7 +3,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "kernel/kernel.h"
+#include "lwe/kernel/kernel.h"
 
 #define MAX_DEPTH 4096
 #define MAX_ROWS 19

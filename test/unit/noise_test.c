@@ -3,7 +3,7 @@
 
 #include "support.h"
 
-#include "block.h"
+#include "lwe/block.h"
 #include "header.h"
 
 /* It fills 16 blocks: 8,192 terms, so that their variance is measured to 1.6%. */

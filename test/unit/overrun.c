@@ -1,7 +1,7 @@
 /* Gives a kernel an operand that is one byte short, to be caught under test/sanitized.mk. */
 #include <stdlib.h>
 
-#include "kernel/kernel.h"
+#include "lwe/kernel/kernel.h"
 
 int
 main(void)

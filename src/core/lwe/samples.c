@@ -1,4 +1,4 @@
-#include "lwe.h"
+#include "samples.h"
 
 typedef struct workspace
 {
