@@ -6,6 +6,7 @@
 #include <stdlib.h>
 #include <time.h>
 
+#include "lwe/lwe.h"
 #include "token.h"
 
 #ifdef __x86_64__
@@ -129,10 +130,16 @@ update_one(bench *b, ue_token_type type)
 }
 
 static double
-update_batch(bench *b, ue_token_type type)
+update_many(bench *b, ue_token_type type)
 {
 	must(ue_update_many(b->made, b->updater[type], b->old, VALUES));
 	return VALUES;
+}
+
+static const lwe_key *
+matrices_of(const bench *b, ue_token_type type)
+{
+	return b->token[type]->matrices.data;
 }
 
 /* The columns that an 11-byte value needs. */
@@ -150,7 +157,7 @@ static size_t
 bytes_multiplied(const bench *b, ue_token_type type)
 {
 	return VALUES *
-		   (used_bytes(&b->token[type]->switching) + used_bytes(&b->token[type]->new_key.a_b));
+		   (used_bytes(&matrices_of(b, type)->switching) + used_bytes(&matrices_of(b, type)->a_b));
 }
 
 /* Only a batch's multiplications, on registers alone: no kernel could be faster. */
@@ -158,7 +165,7 @@ AVX2 static double
 peak_avx2(bench *b, ue_token_type type)
 {
 	size_t products = bytes_multiplied(b, type) / sizeof(__m256i);
-	__m256i operand = *(const __m256i *) b->token[type]->switching.tiles, result;
+	__m256i operand = *(const __m256i *) matrices_of(b, type)->switching.tiles, result;
 
 	for (size_t done = 0; done < products; done += 16)
 	{
@@ -173,7 +180,7 @@ VNNI static double
 peak_vnni(bench *b, ue_token_type type)
 {
 	size_t products = bytes_multiplied(b, type) / sizeof(__m512i);
-	const __m512i *operands = (const __m512i *) b->token[type]->switching.tiles;
+	const __m512i *operands = (const __m512i *) matrices_of(b, type)->switching.tiles;
 	__m512i left = operands[0], right = operands[1], sums[16];
 
 	UNROLLED
@@ -192,10 +199,10 @@ peak_vnni(bench *b, ue_token_type type)
 AVX2 static double
 bandwidth(bench *b, ue_token_type type)
 {
-	const __m256i *lines = (const __m256i *) b->token[type]->switching.tiles;
+	const __m256i *lines = (const __m256i *) matrices_of(b, type)->switching.tiles;
 
 	for (size_t pass = 0; pass < BATCH_ROWS; pass++)
-		for (size_t i = 0; i < used_bytes(&b->token[type]->switching) / sizeof *lines; i++)
+		for (size_t i = 0; i < used_bytes(&matrices_of(b, type)->switching) / sizeof *lines; i++)
 			__asm__ volatile("" : : "x"(lines[i]));
 	return BATCH_ROWS;
 }
@@ -288,13 +295,13 @@ kernel_jobs(job *jobs)
 
 	for (size_t i = 0; ue_kernel_available(i) != NULL; i++)
 	{
-		jobs[count++] = (job){"batch", update_batch, .kernel = ue_kernel_available(i)};
+		jobs[count++] = (job){"batch", update_many, .kernel = ue_kernel_available(i)};
 		jobs[count++] = (job){"single", update_one, .kernel = ue_kernel_available(i)};
 	}
 #ifdef __x86_64__
-	if (kernel_avx2.supported())
+	if (cpu_runs(CPU_AVX2))
 	{
-		jobs[count++] = (job){.name = "peak", kernel_vnni.supported() ? peak_vnni : peak_avx2};
+		jobs[count++] = (job){.name = "peak", cpu_runs(CPU_AVX512_VNNI) ? peak_vnni : peak_avx2};
 		jobs[count++] = (job){.name = "bandwidth", bandwidth};
 	}
 #endif
@@ -311,10 +318,10 @@ main(int argc, char **argv)
 		{.name = "TG/compact", tokengen},
 		{.name = "load/compact", load},
 		{.name = "Upd1/compact", update_one},
-		{.name = "Upd/compact", update_batch},
+		{.name = "Upd/compact", update_many},
 		{.name = "TG/public", tokengen, UE_TOKEN_PUBLIC},
 		{.name = "load/public", load, UE_TOKEN_PUBLIC},
-		{.name = "Upd/public", update_batch, UE_TOKEN_PUBLIC},
+		{.name = "Upd/public", update_many, UE_TOKEN_PUBLIC},
 	};
 	static bench b;
 	size_t rounds = strtoul(argv[argc - 1], NULL, 10);

@@ -4,6 +4,7 @@ include client.mk
 TESTS = $(patsubst %.c,$(BUILD)/%,$(wildcard test/unit/*_test.c))
 FUZZERS = $(patsubst %.c,$(BUILD)/%,$(wildcard test/fuzz/*_fuzzer.c))
 CLI_PARSERS = $(filter-out %/exit.o,$(filter $(addprefix $(BUILD)/src/cli/,option% help.o csv/% io/%),$(CLI)))
+KERNELS = $(filter $(addsuffix %,$(addprefix $(BUILD)/,$(wildcard src/core/*/kernel/))),$(CORE))
 
 unit: $(TESTS) $(BUILD)/test/unit/kernels
 fuzzers: $(FUZZERS)
@@ -16,7 +17,7 @@ $(TESTS): %: %.o $(BUILD)/test/unit/support.o $(CORE)
 	$(LINK) -o $@ $^ -lcmocka $(CORE_LIBS) -lm
 
 # Without OpenSSL or cmocka, so that it cross-compiles.
-$(BUILD)/test/unit/kernels: %: %.o $(filter-out %/select.o,$(filter $(BUILD)/src/core/lwe/kernel/%,$(CORE)))
+$(BUILD)/test/unit/kernels: %: %.o $(KERNELS) $(BUILD)/src/core/cpu.o $(BUILD)/src/core/error.o
 	$(LINK) -o $@ $^
 
 $(BUILD)/test/unit/constant_time: %: %.o $(BUILD)/test/lib/watched_kernel.o $(CORE)

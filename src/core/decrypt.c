@@ -1,11 +1,17 @@
 /* Dec: the blocks give the frame back, and the frame gives the value. */
 #include "decrypt.h"
-#include "lwe/block.h"
+#include "keys.h"
 #include "keyset.h"
-#include "sharing.h"
 
-/* A table of tenants has a key for each.  This holds a hundred whole matrices at ue128. */
+/* A table of tenants has a key for each.  This holds a hundred whole matrices at ue128-aes. */
 #define KEPT_BYTES ((size_t) 64 << 20)
+
+/* As much of a key's S as a block of this payload needs. */
+typedef struct kept_secret
+{
+	expanded matrix;
+	size_t payload_size;
+} kept_secret;
 
 struct ue_decryptor
 {
@@ -13,8 +19,7 @@ struct ue_decryptor
 	size_t count;
 	size_t kept_bytes;
 	atomic_bool in_use;
-	/* For each key, in the set's order, as many columns of S as have been needed. */
-	secret_matrix kept[];
+	kept_secret kept[]; /* for each key, in the set's order */
 };
 
 ue_result
@@ -22,7 +27,7 @@ ue_decryptor_new(ue_decryptor **decryptor, const ue_keyset *keys)
 {
 	size_t count = ue_keyset_count(keys);
 
-	*decryptor = allocate_zeroed(sizeof **decryptor + count * sizeof(secret_matrix));
+	*decryptor = allocate_zeroed(sizeof **decryptor + count * sizeof(kept_secret));
 	if (*decryptor == NULL)
 		return OUT_OF_MEMORY();
 	(*decryptor)->keys = keys;
@@ -32,11 +37,11 @@ ue_decryptor_new(ue_decryptor **decryptor, const ue_keyset *keys)
 }
 
 static void
-forget(ue_decryptor *decryptor, secret_matrix *s)
+forget(ue_decryptor *decryptor, kept_secret *s)
 {
-	decryptor->kept_bytes -= s->n * s->columns;
-	release(s->entries);
-	*s = (secret_matrix){0};
+	decryptor->kept_bytes -= s->matrix.memory;
+	release(s->matrix.data);
+	*s = (kept_secret){0};
 }
 
 void
@@ -45,7 +50,7 @@ ue_decryptor_free(ue_decryptor *decryptor)
 	if (decryptor == NULL)
 		return;
 	for (size_t i = 0; i < decryptor->count; i++)
-		release(decryptor->kept[i].entries);
+		release(decryptor->kept[i].matrix.data);
 	ue_keyset_free((ue_keyset *) decryptor->keys);
 	release(decryptor);
 }
@@ -67,15 +72,22 @@ fail_wrong_key(const ue_keyset *keys, const ue_key_name *needed)
 /* Dropping the key before, not the one unused for longest, keeps most of a cycle that is too long.
  */
 static ue_result
-expand(ue_decryptor *decryptor, size_t index, size_t columns)
+expand(ue_decryptor *decryptor, size_t index, size_t payload_size)
 {
-	secret_matrix *s = &decryptor->kept[index];
+	const ue_secret_key *key = ue_keyset_at(decryptor->keys, index);
+	ue_suite suite = key->name.suite;
+	kept_secret *s = &decryptor->kept[index];
+	generator source;
 
 	forget(decryptor, s);
 
-	ue_result result = secret_matrix_expand(s, ue_keyset_at(decryptor->keys, index), columns);
+	ue_result result = open_secret_matrix(&source, key);
 
-	decryptor->kept_bytes += s->n * s->columns;
+	if (result == UE_OK)
+		result = family_of(suite)->expand_secret(&s->matrix, suite, &source, payload_size);
+	generator_close(&source);
+	s->payload_size = payload_size;
+	decryptor->kept_bytes += s->matrix.memory;
 	if (result != UE_OK)
 		forget(decryptor, s);
 	while (decryptor->kept_bytes > KEPT_BYTES)
@@ -87,15 +99,16 @@ expand(ue_decryptor *decryptor, size_t index, size_t columns)
 }
 
 static ue_result
-matrix_for(const secret_matrix **s, ue_decryptor *decryptor, const ue_info *value)
+secret_for(const kept_secret **s, ue_decryptor *decryptor, const layout *value)
 {
-	size_t index = keyset_index(decryptor->keys, &value->key);
-	size_t columns = block_columns(value, 0);
+	const ue_key_name *key = &value->info.key;
+	size_t index = keyset_index(decryptor->keys, key);
+	size_t needed = block_payload(family_of(key->suite), value->payload_size, 0);
 
 	if (index == decryptor->count)
-		return fail_wrong_key(decryptor->keys, &value->key);
+		return fail_wrong_key(decryptor->keys, key);
 	*s = &decryptor->kept[index];
-	return (*s)->columns < columns ? expand(decryptor, index, columns) : UE_OK;
+	return (*s)->payload_size < needed ? expand(decryptor, index, needed) : UE_OK;
 }
 
 const ue_keyset *
@@ -108,23 +121,27 @@ static ue_result
 decrypt_blocks(frame *f, ue_decryptor *decryptor, ue_bytes ciphertext)
 {
 	const uint8_t *stored = ciphertext.data;
-	const secret_matrix *s = NULL;
-	ue_info value;
+	const kept_secret *s = NULL;
+	layout l;
 
-	TRY(inspect_whole(&value, UE_KIND_CIPHERTEXT, ciphertext));
-	TRY(matrix_for(&s, decryptor, &value));
-	f->mode = value.mode;
-	f->padded_size = value.padded_size;
-	TRY(buffer_allocate(&f->bytes, frame_size(value.padded_size)));
-	for (size_t b = 0; b < block_count(&value); b++)
+	TRY(read_whole(&l, UE_KIND_CIPHERTEXT, ciphertext));
+	TRY(secret_for(&s, decryptor, &l));
+	f->mode = l.info.mode;
+	f->padded_size = l.info.padded_size;
+	TRY(buffer_allocate(&f->bytes, frame_size(f->padded_size)));
+
+	ue_suite suite = l.info.key.suite;
+	const family *arithmetic = family_of(suite);
+
+	for (size_t b = 0; b < block_count(arithmetic, l.payload_size); b++)
 	{
 		TRY(poll_cancel());
-		block_decrypt(f->bytes.data + b * BLOCK_PAYLOAD,
-					  stored + tag_size(&value) + block_offset(value.key.suite, b), s,
-					  block_columns(&value, b));
+		arithmetic->decrypt_block(f->bytes.data + b * arithmetic->block_payload,
+								  block_payload(arithmetic, l.payload_size, b),
+								  stored + l.blocks_at + block_offset(suite, b), suite,
+								  s->matrix.data);
 	}
-	memcpy(f->bytes.data + payload_size(&value), stored + ciphertext.size - tail_size(&value),
-		   tail_size(&value));
+	memcpy(f->bytes.data + l.payload_size, stored + l.tail_at, l.tail_size);
 	return UE_OK;
 }
 

@@ -71,6 +71,7 @@ append_tag(ue_buffer *json, const ue_tag_info *tag)
 static void
 append_facts(ue_buffer *json, const ue_info *info, ue_bytes object)
 {
+	layout l;
 	ue_tag_info tag;
 
 	append_name(json, "", &info->key);
@@ -86,9 +87,11 @@ append_facts(ue_buffer *json, const ue_info *info, ue_bytes object)
 			   ", \"updates_left\": %u",
 			   info->mode == UE_MODE_FULL ? "full" : "envelope", info->padded_size, info->variance,
 			   info->updates_left);
-	if (info->version == SEARCH_VERSION && info->kind == UE_KIND_TOKEN)
-		append(json, ", \"tags\": \"%s\"", token_moves_tags(object.data) ? "moved" : "refused");
-	else if (info->version == SEARCH_VERSION && tag_read(&tag, object) == UE_OK)
+	if (info->kind == UE_KIND_TOKEN && info->token_type == UE_TOKEN_COMPACT &&
+		read_header(&l, UE_KIND_TOKEN, object) == UE_OK && l.tags != TAG_IS_KEPT)
+		append(json, ", \"tags\": \"%s\"", l.tags == TAG_IS_MOVED ? "moved" : "refused");
+	if (info->kind == UE_KIND_CIPHERTEXT && ue_inspect_tag(&tag, object) == UE_OK &&
+		tag.label[0] != 0)
 		append_tag(json, &tag);
 	append(json, ", \"bytes\": %zu", info->size);
 }
@@ -105,8 +108,12 @@ ue_describe(ue_buffer *json, ue_bytes object)
 										: ue_validate(info.kind, object));
 
 	for (size_t i = 0; keys != NULL && i < ue_keyset_count(keys); i++)
-		if (ue_keyset_at(keys, i)->chain.length > 0)
-			info.version = SEARCH_VERSION;
+	{
+		const ue_secret_key *key = ue_keyset_at(keys, i);
+
+		info.version =
+			max_size(info.version, secret_key_layout(&key->name, key->chain.length).info.version);
+	}
 
 	ue_result result =
 		buffer_allocate(json, ROOM * (3 + (keys == NULL ? 0 : ue_keyset_count(keys))));

@@ -1,10 +1,11 @@
-/* Enc: (c1, c2) = round(Zero(pk) + (0, 2^22.m)), for each block of the frame. */
+/* Enc: the value goes into a frame, and the frame into blocks. */
 #include "encrypt.h"
-#include "lwe/block.h"
+#include "keys.h"
 
 struct ue_encryptor
 {
-	zero_pool pool;
+	const ue_public_key *key;
+	void *workspace;
 	atomic_bool in_use;
 };
 
@@ -14,7 +15,7 @@ ue_encryptor_new(ue_encryptor **encryptor, const ue_public_key *key)
 	*encryptor = allocate_zeroed(sizeof **encryptor);
 	if (*encryptor == NULL)
 		return OUT_OF_MEMORY();
-	(*encryptor)->pool.key = key;
+	(*encryptor)->key = key;
 	borrow(&key->borrowers);
 	return UE_OK;
 }
@@ -24,33 +25,26 @@ ue_encryptor_free(ue_encryptor *encryptor)
 {
 	if (encryptor == NULL)
 		return;
-	zero_pool_release(&encryptor->pool);
-	ue_public_key_free((ue_public_key *) encryptor->pool.key);
+	family_of(encryptor->key->name.suite)->free_workspace(encryptor->workspace);
+	ue_public_key_free((ue_public_key *) encryptor->key);
 	release(encryptor);
 }
 
 const ue_key_name *
 encryptor_key(const ue_encryptor *encryptor)
 {
-	return &encryptor->pool.key->name;
+	return &encryptor->key->name;
 }
 
 static ue_result
-encrypt_blocks(uint8_t *out, zero_pool *pool, const ue_info *value, const uint8_t *payload)
+encrypt_payload(uint8_t *blocks, ue_encryptor *encryptor, ue_bytes payload)
 {
-	size_t n = suite_dimension(value->key.suite);
-	size_t blocks = block_count(value);
+	const ue_public_key *key = encryptor->key;
 
-	for (size_t b = 0; b < blocks; b++)
-	{
-		size_t columns = block_columns(value, b);
-		wide_block *block;
-
-		TRY(zero_take(&block, pool, columns, blocks - b));
-		block_add_message(block->at + n, payload + b * BLOCK_PAYLOAD, columns);
-		block_round(out + block_offset(value->key.suite, b), block, n + columns);
-	}
-	return UE_OK;
+	TRY(start_using(&encryptor->in_use, "encryptor"));
+	return stop_using(&encryptor->in_use,
+					  family_of(key->name.suite)
+						  ->encrypt(blocks, &encryptor->workspace, key->matrix.data, payload));
 }
 
 ue_result
@@ -60,24 +54,18 @@ encrypt_frame(ue_buffer *ciphertext, ue_encryptor *encryptor, frame *f)
 	ue_info value = {.key = *key,
 					 .mode = f->mode,
 					 .padded_size = f->padded_size,
-					 .variance = noise_fresh(key->suite)};
+					 .variance = family_of(key->suite)->fresh_noise(key->suite)};
+	layout l = value_layout(&value, 0);
 
 	TRY(frame_seal(f));
-	TRY(buffer_allocate(ciphertext, ciphertext_size(&value)));
-	write_ciphertext_header(ciphertext->data, &value);
-
-	uint8_t *tail = ciphertext->data + ciphertext->size - tail_size(&value);
-
-	memcpy(tail, f->bytes.data + payload_size(&value), tail_size(&value));
+	TRY(buffer_allocate(ciphertext, l.info.size));
+	write_header(ciphertext->data, &l);
+	memcpy(ciphertext->data + l.tail_at, f->bytes.data + l.payload_size, l.tail_size);
 	/* An envelope's sealed body is ciphertext. */
-	DECLASSIFY(tail, tail_size(&value));
-
-	ue_result result = start_using(&encryptor->in_use, "encryptor");
-
-	if (result == UE_OK)
-		result = stop_using(&encryptor->in_use, encrypt_blocks(ciphertext->data, &encryptor->pool,
-															   &value, f->bytes.data));
-	return buffer_keep_if_ok(ciphertext, result);
+	DECLASSIFY(ciphertext->data + l.tail_at, l.tail_size);
+	return buffer_keep_if_ok(ciphertext,
+							 encrypt_payload(ciphertext->data + l.blocks_at, encryptor,
+											 (ue_bytes){f->bytes.data, l.payload_size}));
 }
 
 ue_result

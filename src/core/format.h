@@ -3,6 +3,7 @@
 #define UE_FORMAT_H
 
 #include "chain.h"
+#include "family.h"
 
 #define FORMAT_VERSION 1
 /* Of searchable keys, tagged values, and tokens that do anything to a tag but keep it. */
@@ -64,10 +65,6 @@ typedef struct STORED stored_token
 	uint8_t body[];
 } stored_token;
 
-/* The types of a version 2 token.  Both are compact. */
-#define TYPE_MOVES_TAGS 0
-#define TYPE_REFUSES_TAGS 2
-
 /* The end of a token that moves tags.  Its size is fixed, since the head has no room for a count.
  */
 typedef struct STORED stored_steps
@@ -112,14 +109,6 @@ struct ue_secret_key
 	ue_bytes binary;
 };
 
-static inline size_t
-secret_key_size(size_t chain_length)
-{
-	return chain_length == 0
-			   ? sizeof(stored_secret_key)
-			   : sizeof(stored_searchable_key) + chain_length * LINK_BYTES + KEY_CHECK_BYTES;
-}
-
 #define PADDING_UNIT ((size_t) 16)
 #define CONTEXT_BYTES ((size_t) 16)
 
@@ -136,56 +125,7 @@ frame_size(size_t padded_size)
 	return SEED_BYTES + padded_size + SEAL_BYTES;
 }
 
-/* How much of the frame goes into lattice blocks. */
-static inline size_t
-payload_size(const ue_info *value)
-{
-	return value->mode == UE_MODE_FULL ? frame_size(value->padded_size) : SEED_BYTES;
-}
-
-static inline size_t
-block_count(const ue_info *value)
-{
-	return (payload_size(value) + BLOCK_PAYLOAD - 1) / BLOCK_PAYLOAD;
-}
-
-static inline size_t
-block_columns(const ue_info *value, size_t block)
-{
-	return min_size(BLOCK_PAYLOAD, payload_size(value) - block * BLOCK_PAYLOAD) * COLUMNS_PER_BYTE;
-}
-
-/* From the start of a ciphertext without a tag.  Only the last block can be short. */
-static inline size_t
-block_offset(ue_suite suite, size_t block)
-{
-	return sizeof(stored_ciphertext) +
-		   block * (suite_dimension(suite) + BLOCK_COLUMNS) * sizeof(uint16_t);
-}
-
-/* What follows the blocks in the clear: an envelope's sealed body, or nothing. */
-static inline size_t
-tail_size(const ue_info *value)
-{
-	return frame_size(value->padded_size) - payload_size(value);
-}
-
 size_t public_key_size(ue_suite suite);
-/* Without steps. */
-size_t token_size(ue_token_type type, ue_suite from, ue_suite to);
-/* Without a tag. */
-size_t ciphertext_size(const ue_info *value);
-
-/* How far the tag of a value that has been inspected pushes its blocks back. */
-static inline size_t
-tag_size(const ue_info *value)
-{
-	return value->size - ciphertext_size(value);
-}
-
-bool token_moves_tags(const stored_token *header);
-/* NULL unless the token, which is whole, moves tags. */
-const stored_steps *token_steps(const stored_token *token, const ue_info *info);
 
 uint16_t crc16(const uint8_t *bytes, size_t size);
 

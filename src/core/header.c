@@ -20,6 +20,20 @@ static const struct
 							{0, sizeof(stored_ciphertext), sizeof(stored_ciphertext) + 1}},
 };
 
+/* What a token's type byte means in each version. */
+static const struct token_type
+{
+	uint8_t version;
+	uint8_t stored;
+	ue_token_type type;
+	tag_fate tags;
+} token_types[] = {
+	{FORMAT_VERSION, 0, UE_TOKEN_COMPACT, TAG_IS_KEPT},
+	{FORMAT_VERSION, 1, UE_TOKEN_PUBLIC, TAG_IS_REFUSED},
+	{SEARCH_VERSION, 0, UE_TOKEN_COMPACT, TAG_IS_MOVED},
+	{SEARCH_VERSION, 2, UE_TOKEN_COMPACT, TAG_IS_REFUSED},
+};
+
 const char *
 ue_kind_name(ue_kind kind)
 {
@@ -58,7 +72,7 @@ ue_label(const ue_key_name *key)
 	return printed;
 }
 
-stored_name
+static stored_name
 name_to_stored(const ue_key_name *name)
 {
 	stored_name stored = {.suite = (uint8_t) name->suite, .epoch = name->epoch};
@@ -80,13 +94,6 @@ read_name(ue_key_name *name, const stored_name *stored, ue_kind kind)
 	return UE_OK;
 }
 
-stored_prefix
-make_prefix(ue_kind kind, const ue_key_name *name)
-{
-	return (stored_prefix){
-		{magic[0], magic[1]}, (uint8_t) kind, FORMAT_VERSION, name_to_stored(name)};
-}
-
 /*
  * Nothing else covers the key's name and the variance, and a flipped bit there would make a
  * rotation pass the value by, or overrun its budget.
@@ -97,46 +104,75 @@ header_crc(const uint8_t *header)
 	return crc16(header, offsetof(stored_ciphertext, crc));
 }
 
-void
-write_ciphertext_header(uint8_t *out, const ue_info *value)
+static void
+write_ciphertext_header(stored_ciphertext *header, const layout *l)
 {
-	stored_ciphertext *header = (stored_ciphertext *) out;
+	header->mode = (uint8_t) l->info.mode;
+	header->variance = l->info.variance;
+	header->padded_size = l->info.padded_size;
+	header->crc = header_crc((const uint8_t *) header);
+}
 
-	header->prefix = make_prefix(UE_KIND_CIPHERTEXT, &value->key);
-	if (value->version == SEARCH_VERSION)
-		header->prefix.version = SEARCH_VERSION;
-	header->mode = (uint8_t) value->mode;
-	header->variance = value->variance;
-	header->padded_size = value->padded_size;
-	header->crc = header_crc(out);
+static void
+write_token_header(stored_token *header, const layout *l)
+{
+	header->old_key = name_to_stored(&l->info.old_key);
+	for (const struct token_type *t = token_types; t < token_types + COUNT_OF(token_types); t++)
+		if (t->version == l->info.version && t->type == l->info.token_type && t->tags == l->tags)
+			header->type = t->stored;
+}
+
+void
+write_header(void *object, const layout *l)
+{
+	*(stored_prefix *) object = (stored_prefix){{magic[0], magic[1]},
+												(uint8_t) l->info.kind,
+												(uint8_t) l->info.version,
+												name_to_stored(&l->info.key)};
+	if (l->info.kind == UE_KIND_CIPHERTEXT)
+		write_ciphertext_header(object, l);
+	if (l->info.kind == UE_KIND_TOKEN)
+		write_token_header(object, l);
+	if (l->info.kind == UE_KIND_SECRET_KEY && l->info.version == SEARCH_VERSION)
+		((stored_searchable_key *) object)->n_steps = (uint16_t) (l->chain_length - 1);
 }
 
 static ue_result
-read_ciphertext_header(ue_info *info, const stored_ciphertext *header)
+fail_out_of_range(ue_kind kind)
 {
+	return FAIL(UE_ERR_DAMAGED, "the %s is damaged: its header is out of range",
+				ue_kind_name(kind));
+}
+
+static ue_result
+read_ciphertext_header(layout *l, const ue_key_name *key, const stored_ciphertext *header)
+{
+	bool has_tag = header->prefix.version == SEARCH_VERSION;
+	ue_info value = {.key = *key,
+					 .mode = header->mode,
+					 .padded_size = header->padded_size,
+					 .variance = header->variance};
+
 	if (header->crc != header_crc((const uint8_t *) header))
 		return FAIL(UE_ERR_DAMAGED, "the ciphertext is damaged: its header fails its checksum");
-	if (header->mode > UE_MODE_ENVELOPE || header->variance == 0 ||
-		header->variance > VARIANCE_LIMIT || header->padded_size == 0 ||
-		header->padded_size % PADDING_UNIT != 0 ||
-		header->padded_size > CONTEXT_BYTES + max_value_size(header->mode) + PADDING_UNIT)
-		return FAIL(UE_ERR_DAMAGED, "the ciphertext is damaged: its header is out of range");
-	info->mode = header->mode;
-	info->variance = header->variance;
-	info->padded_size = header->padded_size;
-	info->updates_left = noise_updates_left(info->variance, info->key.suite);
-	info->size = ciphertext_size(info);
-	if (info->version == SEARCH_VERSION)
-		info->size += STORED_TAG_SIZE(((const stored_tag *) header->body)->label_size);
+	if (value.mode > UE_MODE_ENVELOPE || value.variance == 0 ||
+		value.variance > family_of(key->suite)->variance_limit || value.padded_size == 0 ||
+		value.padded_size % PADDING_UNIT != 0 ||
+		value.padded_size > CONTEXT_BYTES + max_value_size(value.mode) + PADDING_UNIT)
+		return fail_out_of_range(UE_KIND_CIPHERTEXT);
+	*l = value_layout(
+		&value, has_tag ? STORED_TAG_SIZE(((const stored_tag *) header->body)->label_size) : 0);
 	return UE_OK;
 }
 
 static ue_result
-read_searchable_key_header(ue_info *info, const stored_searchable_key *header)
+read_secret_key_header(layout *l, const ue_key_name *key, const stored_searchable_key *header)
 {
-	if (header->n_steps > UE_MAX_TAG_STEPS)
-		return FAIL(UE_ERR_DAMAGED, "the secret key is damaged: its header is out of range");
-	info->size = secret_key_size(1 + (size_t) header->n_steps);
+	size_t links = header->prefix.version == FORMAT_VERSION ? 0 : 1 + (size_t) header->n_steps;
+
+	if (links > 1 + UE_MAX_TAG_STEPS)
+		return fail_out_of_range(UE_KIND_SECRET_KEY);
+	*l = secret_key_layout(key, links);
 	return UE_OK;
 }
 
@@ -157,19 +193,21 @@ check_token_direction(ue_token_type type, const ue_key_name *from, const ue_key_
 }
 
 static ue_result
-read_token_header(ue_info *info, const stored_token *header)
+read_token_header(layout *l, const ue_key_name *key, const stored_token *header)
 {
-	bool is_known = info->version == SEARCH_VERSION
-						? token_moves_tags(header) || header->type == TYPE_REFUSES_TAGS
-						: header->type <= UE_TOKEN_PUBLIC;
+	ue_key_name old_key;
 
-	TRY(read_name(&info->old_key, &header->old_key, UE_KIND_TOKEN));
-	info->token_type = header->type == UE_TOKEN_PUBLIC ? UE_TOKEN_PUBLIC : UE_TOKEN_COMPACT;
-	if (!is_known || check_token_direction(info->token_type, &info->old_key, &info->key) != UE_OK)
-		return FAIL(UE_ERR_DAMAGED, "the token is damaged: its header is out of range");
-	info->size = token_size(info->token_type, info->old_key.suite, info->key.suite) +
-				 (token_moves_tags(header) ? sizeof(stored_steps) : 0);
-	return UE_OK;
+	TRY(read_name(&old_key, &header->old_key, UE_KIND_TOKEN));
+	for (const struct token_type *t = token_types; t < token_types + COUNT_OF(token_types); t++)
+	{
+		if (t->version == header->prefix.version && t->stored == header->type &&
+			check_token_direction(t->type, &old_key, key) == UE_OK)
+		{
+			*l = token_layout(t->type, &old_key, key, t->tags);
+			return UE_OK;
+		}
+	}
+	return fail_out_of_range(UE_KIND_TOKEN);
 }
 
 ue_result
@@ -180,62 +218,63 @@ fail_wrong_kind(ue_kind found, ue_kind wanted)
 	return FAIL(UE_ERR_FORMAT, "this is a %s, not a %s", ue_kind_name(found), ue_kind_name(wanted));
 }
 
-static ue_result
-read_header(ue_info *info, ue_kind wanted, ue_bytes head)
+ue_result
+read_header(layout *l, ue_kind wanted, ue_bytes head)
 {
 	const stored_prefix *prefix = head.data;
+	ue_kind kind = UE_KIND_ANY;
+	ue_key_name key;
 
 	if (head.size >= offsetof(stored_prefix, key) &&
 		memcmp(prefix->magic, magic, sizeof magic) == 0 && prefix->kind < COUNT_OF(kinds))
-		info->kind = prefix->kind;
-	if (info->kind == UE_KIND_ANY || (wanted != UE_KIND_ANY && wanted != info->kind))
-		return fail_wrong_kind(info->kind, wanted);
-	info->version = prefix->version;
-	if (info->version > SEARCH_VERSION || kinds[info->kind].header_size[info->version] == 0)
+		kind = prefix->kind;
+	if (kind == UE_KIND_ANY || (wanted != UE_KIND_ANY && wanted != kind))
+		return fail_wrong_kind(kind, wanted);
+	if (prefix->version > SEARCH_VERSION || kinds[kind].header_size[prefix->version] == 0)
 		return FAIL(UE_ERR_VERSION,
 					"the %s has format version %u, which this release does not read",
-					ue_kind_name(info->kind), info->version);
-	if (head.size < kinds[info->kind].header_size[info->version])
-		return FAIL(UE_ERR_DAMAGED, "the %s is cut off within its header",
-					ue_kind_name(info->kind));
-	TRY(read_name(&info->key, &prefix->key, info->kind));
-	if (info->kind == UE_KIND_CIPHERTEXT)
-		return read_ciphertext_header(info, head.data);
-	if (info->kind == UE_KIND_TOKEN)
-		return read_token_header(info, head.data);
-	if (info->version == SEARCH_VERSION)
-		return read_searchable_key_header(info, head.data);
-	info->size = info->kind == UE_KIND_PUBLIC_KEY ? public_key_size(info->key.suite)
-												  : sizeof(stored_secret_key);
+					ue_kind_name(kind), prefix->version);
+	if (head.size < kinds[kind].header_size[prefix->version])
+		return FAIL(UE_ERR_DAMAGED, "the %s is cut off within its header", ue_kind_name(kind));
+	TRY(read_name(&key, &prefix->key, kind));
+	if (kind == UE_KIND_CIPHERTEXT)
+		return read_ciphertext_header(l, &key, head.data);
+	if (kind == UE_KIND_TOKEN)
+		return read_token_header(l, &key, head.data);
+	if (kind == UE_KIND_SECRET_KEY)
+		return read_secret_key_header(l, &key, head.data);
+	*l = public_key_layout(&key);
+	return UE_OK;
+}
+
+ue_result
+read_whole(layout *l, ue_kind kind, ue_bytes object)
+{
+	TRY(read_header(l, kind, object));
+	if (object.size != l->info.size)
+		return FAIL(UE_ERR_DAMAGED, "the %s is %s: it has %zu bytes, and should have %zu",
+					ue_kind_name(l->info.kind), object.size < l->info.size ? "cut off" : "too long",
+					object.size, l->info.size);
 	return UE_OK;
 }
 
 ue_result
 ue_inspect(ue_info *info, ue_kind kind, ue_bytes head)
 {
-	ue_info read = {0};
+	layout l;
 
-	*info = read;
-	TRY(read_header(&read, kind, head));
-	*info = read;
-	return UE_OK;
-}
-
-ue_result
-inspect_whole(ue_info *info, ue_kind kind, ue_bytes object)
-{
-	TRY(ue_inspect(info, kind, object));
-	if (object.size != info->size)
-		return FAIL(UE_ERR_DAMAGED, "the %s is %s: it has %zu bytes, and should have %zu",
-					ue_kind_name(info->kind), object.size < info->size ? "cut off" : "too long",
-					object.size, info->size);
+	*info = (ue_info){0};
+	TRY(read_header(&l, kind, head));
+	*info = l.info;
+	if (info->kind == UE_KIND_CIPHERTEXT)
+		info->updates_left = updates_left(info->variance, info->key.suite);
 	return UE_OK;
 }
 
 bool
 ue_token_moves_tags(ue_bytes head)
 {
-	ue_info info;
+	layout l;
 
-	return ue_inspect(&info, UE_KIND_TOKEN, head) == UE_OK && token_moves_tags(head.data);
+	return read_header(&l, UE_KIND_TOKEN, head) == UE_OK && l.tags == TAG_IS_MOVED;
 }

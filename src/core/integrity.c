@@ -65,18 +65,20 @@ steps_are_well_formed(const stored_steps *steps)
 }
 
 static ue_result
-validate_token(const stored_token *token, const ue_info *info)
+validate_token(const stored_token *token, const layout *l)
 {
 	const stored_public_key *carried = (const stored_public_key *) token->body;
-	stored_prefix named = make_prefix(UE_KIND_PUBLIC_KEY, &info->key);
+	layout key = public_key_layout(&l->info.key);
+	stored_prefix named;
 	uint8_t expected[DIGEST_BYTES];
 
-	TRY(token_digest(expected, token, info->size));
+	write_header(&named, &key);
+	TRY(token_digest(expected, token, l->info.size));
 	if (memcmp(expected, token->digest, DIGEST_BYTES) != 0)
 		return FAIL(UE_ERR_DAMAGED, "the token is damaged: it does not match its digest");
 	if (memcmp(&carried->prefix, &named, sizeof named) != 0)
 		return FAIL(UE_ERR_DAMAGED, "the token is damaged: it carries another key than it names");
-	if (token_steps(token, info) != NULL && !steps_are_well_formed(token_steps(token, info)))
+	if (token_steps(token, l) != NULL && !steps_are_well_formed(token_steps(token, l)))
 		return FAIL(UE_ERR_DAMAGED, "the token is damaged: its steps are out of range");
 	return validate_public_key(carried);
 }
@@ -94,18 +96,16 @@ validate_secret_keys(ue_bytes binary)
 ue_result
 ue_validate(ue_kind kind, ue_bytes object)
 {
-	ue_info info;
-
-	TRY(ue_inspect(&info, kind, object));
-	if (info.kind == UE_KIND_SECRET_KEY)
-		return validate_secret_keys(object);
-	TRY(inspect_whole(&info, kind, object));
-	if (info.kind == UE_KIND_PUBLIC_KEY)
-		return validate_public_key(object.data);
-	if (info.kind == UE_KIND_TOKEN)
-		return validate_token(object.data, &info);
-
 	ue_tag_info tag;
+	layout l;
 
-	return info.version == SEARCH_VERSION ? tag_read(&tag, object) : UE_OK;
+	TRY(read_header(&l, kind, object));
+	if (l.info.kind == UE_KIND_SECRET_KEY)
+		return validate_secret_keys(object);
+	TRY(read_whole(&l, kind, object));
+	if (l.info.kind == UE_KIND_PUBLIC_KEY)
+		return validate_public_key(object.data);
+	if (l.info.kind == UE_KIND_TOKEN)
+		return validate_token(object.data, &l);
+	return l.tag_size > 0 ? tag_read(&tag, object) : UE_OK;
 }

@@ -4,6 +4,13 @@
 #include "keyset.h"
 #include "secret_key.h"
 
+ue_result
+open_secret_matrix(generator *secret, const ue_secret_key *key)
+{
+	return generator_open(secret, "ue1 key S", ONE_SUITE(key->name.suite),
+						  PARTS({key->seed, SEED_BYTES}));
+}
+
 static ue_result
 open_matrix_a(generator *uniform, const stored_public_key *key)
 {
@@ -11,39 +18,53 @@ open_matrix_a(generator *uniform, const stored_public_key *key)
 						  PARTS({key->matrix_seed, SEED_BYTES}));
 }
 
-/* B = A.S + E.  The id in key's name is not used: the result carries the true one. */
+ue_result
+open_key_samples(stored_samples *samples, const stored_public_key *key)
+{
+	samples->rows = key->b;
+	return open_matrix_a(&samples->uniform, key);
+}
+
+void
+close_sources(sample_sources *sources)
+{
+	generator_close(&sources->uniform);
+	generator_close(&sources->secret);
+	generator_close(&sources->errors);
+}
+
+/* B = A.S + E */
+static ue_result
+write_public_key(stored_public_key *stored, sample_sources *sources, const ue_secret_key *key)
+{
+	ue_suite suite = key->name.suite;
+	parts seed = PARTS({key->seed, SEED_BYTES});
+
+	TRY(derive(stored->matrix_seed, "ue1 key A seed", ONE_SUITE(suite), seed));
+	/* It is part of the public key. */
+	DECLASSIFY(stored->matrix_seed, SEED_BYTES);
+	TRY(open_matrix_a(&sources->uniform, stored));
+	TRY(generator_open(&sources->errors, "ue1 key E", ONE_SUITE(suite), seed));
+	TRY(open_secret_matrix(&sources->secret, key));
+	TRY(family_of(suite)->write_key_rows(stored->b, suite, sources));
+	/* This is the public key. */
+	DECLASSIFY(stored, public_key_size(suite));
+	return public_key_finish(stored);
+}
+
+/* The id in key's name is not used: the result carries the true one. */
 static ue_result
 compute_public_key(ue_buffer *out, const ue_secret_key *key)
 {
-	suite_pair suite = ONE_SUITE(key->name.suite);
-	parts seed = PARTS({key->seed, SEED_BYTES});
+	layout l = public_key_layout(&key->name);
+	sample_sources sources = {0};
 
-	TRY(buffer_allocate(out, public_key_size(key->name.suite)));
+	TRY(buffer_allocate(out, l.info.size));
+	write_header(out->data, &l);
 
-	stored_public_key *stored = (stored_public_key *) out->data;
-	secret_matrix s = {0};
-	generator uniform = {0};
-	generator errors = {0};
+	ue_result result = write_public_key((stored_public_key *) out->data, &sources, key);
 
-	stored->prefix = make_prefix(UE_KIND_PUBLIC_KEY, &key->name);
-
-	ue_result result = derive(stored->matrix_seed, "ue1 key A seed", suite, seed);
-
-	if (result == UE_OK)
-		result = open_matrix_a(&uniform, stored);
-	if (result == UE_OK)
-		result = generator_open(&errors, "ue1 key E", suite, seed);
-	if (result == UE_OK)
-		result = secret_matrix_expand(&s, key, BLOCK_COLUMNS);
-	if (result == UE_OK)
-		result = lwe_samples(stored->b, &s, &uniform, &errors, 0, s.n);
-	/* This is the public key. */
-	DECLASSIFY(out->data, out->size);
-	if (result == UE_OK)
-		result = public_key_finish(stored);
-	release(s.entries);
-	generator_close(&uniform);
-	generator_close(&errors);
+	close_sources(&sources);
 	return buffer_keep_if_ok(out, result);
 }
 
@@ -63,13 +84,12 @@ ue_pubkey(ue_buffer *public_key, const ue_secret_key *key)
 
 /* A secret key stores its id, so that decryption finds it without computing B. */
 static ue_result
-write_name(stored_prefix *prefix, ue_key_name name, const uint8_t *seed)
+find_id(ue_key_name *name, const uint8_t *seed)
 {
 	ue_buffer public_key;
 
-	TRY(compute_public_key(&public_key, &(ue_secret_key){.name = name, .seed = seed}));
-	memcpy(name.id, ((const stored_public_key *) public_key.data)->prefix.key.id, sizeof name.id);
-	*prefix = make_prefix(UE_KIND_SECRET_KEY, &name);
+	TRY(compute_public_key(&public_key, &(ue_secret_key){.name = *name, .seed = seed}));
+	memcpy(name->id, ((const stored_public_key *) public_key.data)->prefix.key.id, sizeof name->id);
 	ue_buffer_free(&public_key);
 	return UE_OK;
 }
@@ -84,18 +104,17 @@ write_key(ue_buffer *out, ue_key_name name, chain inherited, bool adds_link)
 		return FAIL(UE_ERR_TOO_LARGE,
 					"the keyring's tags have changed %d times, which is the limit",
 					UE_MAX_TAG_STEPS);
-	TRY(buffer_allocate(out, secret_key_size(length)));
 
-	/* Both versions start alike. */
+	layout l = secret_key_layout(&name, length);
+
+	TRY(buffer_allocate(out, l.info.size));
+
+	/* All versions start alike. */
 	stored_searchable_key *key = (stored_searchable_key *) out->data;
 
 	TRY(random_secret(key->seed, SEED_BYTES));
-	TRY(write_name(&key->prefix, name, key->seed));
-	if (length > 0)
-	{
-		key->prefix.version = SEARCH_VERSION;
-		key->n_steps = (uint16_t) (length - 1);
-	}
+	TRY(find_id(&l.info.key, key->seed));
+	write_header(key, &l);
 	if (inherited.length > 0)
 		memcpy(key->links, inherited.links, inherited.length * LINK_BYTES);
 	if (adds_link)
@@ -167,21 +186,16 @@ ue_keyset_next_key(ue_buffer *key, const ue_keyset *keys, ue_suite suite, unsign
 					 longest.length == 0 ? flags != 0 : diverge || (flags & UE_NEXT_NEW_TAGS) != 0);
 }
 
-ue_result
-public_key_expand(ue_public_key *key, const ue_key_name *name, const stored_public_key *stored)
+static ue_result
+expand_public_key(ue_public_key *key, const ue_key_name *name, const stored_public_key *stored)
 {
-	size_t n = suite_dimension(name->suite);
+	stored_samples samples;
+	ue_result result = open_key_samples(&samples, stored);
 
 	key->name = *name;
-	TRY(matrix_allocate(&key->a_b, n, n + BLOCK_COLUMNS));
-	TRY(matrix_fill(&key->a_b, 0, n, row_major(stored->b, n, BLOCK_COLUMNS)));
-
-	generator uniform;
-	ue_result result = open_matrix_a(&uniform, stored);
-
 	if (result == UE_OK)
-		result = lwe_expand_uniform(&key->a_b, 0, &uniform, 0, n);
-	generator_close(&uniform);
+		result = family_of(name->suite)->expand_key(&key->matrix, name->suite, &samples);
+	generator_close(&samples.uniform);
 	return result;
 }
 
@@ -196,7 +210,7 @@ ue_public_key_load(ue_public_key **key, ue_bytes binary)
 
 	ue_public_key *loaded = allocate_zeroed(sizeof *loaded);
 	ue_result result =
-		loaded == NULL ? OUT_OF_MEMORY() : public_key_expand(loaded, &info.key, binary.data);
+		loaded == NULL ? OUT_OF_MEMORY() : expand_public_key(loaded, &info.key, binary.data);
 
 	if (result == UE_OK)
 		*key = loaded;
@@ -208,7 +222,7 @@ ue_public_key_load(ue_public_key **key, ue_bytes binary)
 size_t
 ue_public_key_memory(const ue_public_key *key)
 {
-	return matrix_memory(&key->a_b);
+	return key->matrix.memory;
 }
 
 void
@@ -216,6 +230,6 @@ ue_public_key_free(ue_public_key *key)
 {
 	if (key == NULL || !is_last_to_let_go(&key->borrowers))
 		return;
-	matrix_release(&key->a_b);
+	family_of(key->name.suite)->free_expanded(key->matrix.data);
 	release(key);
 }

@@ -1,19 +1,20 @@
-/* A public key, expanded for use. */
+/* The generators that a key's seed gives, and a public key that is expanded for use. */
 #ifndef UE_KEYS_H
 #define UE_KEYS_H
 
-#include "lwe/samples.h"
+#include "header.h"
 #include "sharing.h"
 
 struct ue_public_key
 {
 	ue_key_name name;
-	matrix a_b; /* n x (n + 512): A and B side by side, so that Zero is one product */
+	expanded matrix;
 	borrowers borrowers;
 };
 
-/* From a key that has been validated.  Release a_b even if it fails. */
-ue_result public_key_expand(ue_public_key *key, const ue_key_name *name,
-							const stored_public_key *stored);
+ue_result open_secret_matrix(generator *secret, const ue_secret_key *key);
+/* From a key that has been validated.  Close the generator even if it fails. */
+ue_result open_key_samples(stored_samples *samples, const stored_public_key *key);
+void close_sources(sample_sources *sources);
 
 #endif

@@ -41,7 +41,7 @@ choose_tag(ue_tag_info *tag, const ue_keyset *keys, const ue_key_name *target,
 	}
 	TRY(ue_inspect(&value, UE_KIND_CIPHERTEXT, ciphertext));
 	TRY(ue_inspect_tag(tag, ciphertext));
-	if (value.version != SEARCH_VERSION)
+	if (tag->label[0] == 0)
 		return UE_OK;
 	if (to == NULL)
 		return FAIL(UE_ERR_TAG,

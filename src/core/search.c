@@ -145,15 +145,15 @@ judge_frame(ue_tag_verdict *verdict, const frame *f, const ue_keyset *keys, ue_b
 {
 	ue_tag_info tag;
 	ue_bytes content;
-	ue_info value;
+	layout value;
 
-	TRY(ue_inspect(&value, UE_KIND_CIPHERTEXT, ciphertext));
-	if (value.version != SEARCH_VERSION)
+	TRY(read_header(&value, UE_KIND_CIPHERTEXT, ciphertext));
+	if (value.tag_size == 0)
 		return UE_OK;
 	TRY(frame_content(&content, f));
 	*verdict = UE_TAG_WRONG;
 	return tag_read(&tag, ciphertext) == UE_OK
-			   ? judge_tag(verdict, &tag, ue_keyset_find(keys, &value.key), content)
+			   ? judge_tag(verdict, &tag, ue_keyset_find(keys, &value.info.key), content)
 			   : UE_OK;
 }
 

@@ -22,14 +22,12 @@ secret_key_read(ue_secret_key *key, ue_bytes binary)
 {
 	const stored_searchable_key *stored = binary.data;
 	uint8_t check[DIGEST_BYTES];
-	ue_info info;
+	layout l;
 
-	TRY(ue_inspect(&info, UE_KIND_SECRET_KEY, binary));
-	binary.size = min_size(binary.size, info.size);
-	TRY(inspect_whole(&info, UE_KIND_SECRET_KEY, binary));
-	*key = (ue_secret_key){.name = info.key, .seed = stored->seed, .binary = binary};
-	if (info.version == SEARCH_VERSION)
-		key->chain = (chain){stored->links, 1 + (size_t) stored->n_steps};
+	TRY(read_header(&l, UE_KIND_SECRET_KEY, binary));
+	binary.size = min_size(binary.size, l.info.size);
+	TRY(read_whole(&l, UE_KIND_SECRET_KEY, binary));
+	*key = (ue_secret_key){l.info.key, stored->seed, {stored->links, l.chain_length}, binary};
 	CLASSIFY(key->seed, SEED_BYTES);
 	CLASSIFY(key->chain.links, key->chain.length * LINK_BYTES);
 

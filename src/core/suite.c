@@ -1,18 +1,18 @@
-/* The six suites. */
-#include "lwe/params.h"
+#include "family.h"
 
 static const struct
 {
 	const char *name;
+	const family *family;
 	size_t dimension;
 	bool shake;
 } suites[] = {
-	[UE_SUITE_128_AES] = {"ue128-aes", 1216, false},
-	[UE_SUITE_128_SHAKE] = {"ue128-shake", 1216, true},
-	[UE_SUITE_192_AES] = {"ue192-aes", 1664, false},
-	[UE_SUITE_192_SHAKE] = {"ue192-shake", 1664, true},
-	[UE_SUITE_256_AES] = {"ue256-aes", 2048, false},
-	[UE_SUITE_256_SHAKE] = {"ue256-shake", 2048, true},
+	[UE_SUITE_128_AES] = {"ue128-aes", &lwe_family, 1216, false},
+	[UE_SUITE_128_SHAKE] = {"ue128-shake", &lwe_family, 1216, true},
+	[UE_SUITE_192_AES] = {"ue192-aes", &lwe_family, 1664, false},
+	[UE_SUITE_192_SHAKE] = {"ue192-shake", &lwe_family, 1664, true},
+	[UE_SUITE_256_AES] = {"ue256-aes", &lwe_family, 2048, false},
+	[UE_SUITE_256_SHAKE] = {"ue256-shake", &lwe_family, 2048, true},
 };
 
 const char *
@@ -46,6 +46,12 @@ ue_suite_by_name(ue_suite *suite, const char *name)
 	return suite_check(*suite);
 }
 
+const family *
+family_of(ue_suite suite)
+{
+	return suites[suite].family;
+}
+
 size_t
 suite_dimension(ue_suite suite)
 {
@@ -56,4 +62,27 @@ bool
 suite_uses_shake(ue_suite suite)
 {
 	return suites[suite].shake;
+}
+
+static uint64_t
+compact_noise(ue_suite from, ue_suite to)
+{
+	return family_of(to)->update_noise(UE_TOKEN_COMPACT, (suite_pair){from, to});
+}
+
+uint32_t
+updates_left(uint64_t variance, ue_suite suite)
+{
+	return (uint32_t) ((family_of(suite)->variance_limit - variance) / compact_noise(suite, suite));
+}
+
+uint32_t
+ue_update_cost(ue_suite from, ue_suite to)
+{
+	if (ue_suite_name(from) == NULL || ue_suite_name(to) == NULL)
+		return UINT32_MAX;
+
+	uint64_t unit = compact_noise(from, from);
+
+	return (uint32_t) ((compact_noise(from, to) + unit - 1) / unit);
 }

@@ -4,7 +4,6 @@
 #include <stdatomic.h>
 #include <unistd.h>
 
-#include "lwe/kernel/kernel.h"
 #include "symmetric.h"
 
 /* Long input goes in slices, so that it can be cancelled and each length fits EVP's int. */
@@ -206,14 +205,12 @@ hmac_tag(uint8_t out[UE_TAG_BYTES], EVP_MAC_CTX *hmac, const uint8_t key[SEED_BY
 	return openssl_result(finished, "finish HMAC");
 }
 
-ue_result
-generator_open(generator *source, const char *purpose, suite_pair suites, parts inputs)
+static ue_result
+start_generator(generator *source, ue_suite suite)
 {
 	static EVP_CIPHER *_Atomic aes_ctr;
 
-	*source = (generator){0};
-	TRY(derive(source->key, purpose, suites, inputs));
-	if (suite_uses_shake(suites.to))
+	if (suite_uses_shake(suite))
 	{
 		source->shake = EVP_MD_CTX_new();
 		return source->shake == NULL ? OUT_OF_MEMORY() : UE_OK;
@@ -226,6 +223,22 @@ generator_open(generator *source, const char *purpose, suite_pair suites, parts 
 							  EVP_EncryptInit_ex2(source->aes, cipher, source->key, NULL, NULL) ==
 								  1,
 						  "start AES-CTR");
+}
+
+ue_result
+generator_open(generator *source, const char *purpose, suite_pair suites, parts inputs)
+{
+	*source = (generator){0};
+	TRY(derive(source->key, purpose, suites, inputs));
+	return start_generator(source, suites.to);
+}
+
+ue_result
+generator_open_random(generator *source, ue_suite suite)
+{
+	*source = (generator){0};
+	TRY(random_secret(source->key, sizeof source->key));
+	return start_generator(source, suite);
 }
 
 void
@@ -255,19 +268,6 @@ generator_bytes(generator *source, stream_index stream, uint8_t *out, size_t siz
 		EVP_EncryptInit_ex2(source->aes, NULL, NULL, (const uint8_t *) start, NULL) == 1 &&
 			EVP_EncryptUpdate(source->aes, out, &written, zeros, (int) size) == 1,
 		"run AES-CTR");
-}
-
-ue_result
-generator_noise(generator *source, stream_index stream, int8_t *out, size_t count)
-{
-	_Alignas(64) uint16_t uniform[MAX_STREAM_BYTES / sizeof(uint16_t)];
-	size_t size = count * sizeof uniform[0];
-	ue_result result = generator_bytes(source, stream, (uint8_t *) uniform, size);
-
-	if (result == UE_OK)
-		kernel_in_use()->sample(out, uniform, count);
-	ue_wipe(uniform, size);
-	return result;
 }
 
 static ue_result

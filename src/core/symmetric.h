@@ -4,12 +4,14 @@
 
 #include <openssl/types.h>
 
-#include "lwe/params.h"
+#include "suite.h"
 
+#define SEED_BYTES ((size_t) 32)
+#define DIGEST_BYTES ((size_t) 32)
 /* What AES-GCM adds to what it seals. */
 #define SEAL_BYTES ((size_t) 16)
-/* The longest stream is Zero's: two bytes for each sample of r, e1 and e2. */
-#define MAX_STREAM_BYTES (2 * (2 * MAX_DIMENSION + BLOCK_COLUMNS))
+/* No family reads further into one stream. */
+#define MAX_STREAM_BYTES ((size_t) 9216)
 
 /* A list of byte strings, for the functions that hash several. */
 typedef struct parts
@@ -21,16 +23,6 @@ typedef struct parts
 #define PARTS(...)                                                                                 \
 	((parts){(const ue_bytes[]){__VA_ARGS__},                                                      \
 			 sizeof((const ue_bytes[]){__VA_ARGS__}) / sizeof(ue_bytes)})
-
-/* The suites that a derivation is bound to; UE_SUITE_DEFAULT where there is none. */
-typedef struct suite_pair
-{
-	ue_suite from;
-	ue_suite to;
-} suite_pair;
-
-#define NO_SUITE ((suite_pair){UE_SUITE_DEFAULT, UE_SUITE_DEFAULT})
-#define ONE_SUITE(suite) ((suite_pair){UE_SUITE_DEFAULT, (suite)})
 
 ue_result random_secret(uint8_t *out, size_t size);
 /* SHA-256 of the parts, one after another. */
@@ -61,10 +53,10 @@ typedef struct stream_index
 
 /* suites.to chooses between AES and SHAKE. */
 ue_result generator_open(generator *source, const char *purpose, suite_pair suites, parts inputs);
+/* Under a key from the system's generator. */
+ue_result generator_open_random(generator *source, ue_suite suite);
 void generator_close(generator *source);
 ue_result generator_bytes(generator *source, stream_index stream, uint8_t *out, size_t size);
-/* Samples from chi; count is a multiple of 64. */
-ue_result generator_noise(generator *source, stream_index stream, int8_t *out, size_t count);
 
 /* In place, with the tag after the data.  The nonce is fixed, so a key must seal only once. */
 ue_result gcm_seal(const uint8_t key[SEED_BYTES], ue_bytes associated, uint8_t *data, size_t size);

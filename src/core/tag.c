@@ -37,32 +37,30 @@ tag_write(uint8_t *ciphertext, const ue_tag_info *tag)
 ue_result
 copy_with_tag(ue_buffer *copy, ue_bytes ciphertext, const ue_tag_info *tag)
 {
-	ue_info value;
+	layout old;
 
 	*copy = (ue_buffer){0};
-	TRY(inspect_whole(&value, UE_KIND_CIPHERTEXT, ciphertext));
+	TRY(read_whole(&old, UE_KIND_CIPHERTEXT, ciphertext));
 
-	size_t rest = ciphertext_size(&value) - sizeof(stored_ciphertext);
+	layout l = value_layout(&old.info, tag != NULL ? STORED_TAG_SIZE(label_of(tag).size) : 0);
 
-	TRY(buffer_allocate(copy, ciphertext_size(&value) +
-								  (tag != NULL ? STORED_TAG_SIZE(label_of(tag).size) : 0)));
-	value.version = tag != NULL ? SEARCH_VERSION : FORMAT_VERSION;
-	write_ciphertext_header(copy->data, &value);
+	TRY(buffer_allocate(copy, l.info.size));
+	write_header(copy->data, &l);
 	if (tag != NULL)
 		tag_write(copy->data, tag);
-	memcpy(copy->data + copy->size - rest,
-		   (const uint8_t *) ciphertext.data + ciphertext.size - rest, rest);
+	memcpy(copy->data + l.blocks_at, (const uint8_t *) ciphertext.data + old.blocks_at,
+		   l.info.size - l.blocks_at);
 	return UE_OK;
 }
 
 ue_result
 ue_inspect_tag(ue_tag_info *info, ue_bytes head)
 {
-	ue_info value;
+	layout l;
 
 	*info = (ue_tag_info){0};
-	TRY(ue_inspect(&value, UE_KIND_CIPHERTEXT, head));
-	return value.version == SEARCH_VERSION ? tag_read(info, head) : UE_OK;
+	TRY(read_header(&l, UE_KIND_CIPHERTEXT, head));
+	return l.tag_size > 0 ? tag_read(info, head) : UE_OK;
 }
 
 ue_result

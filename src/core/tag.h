@@ -1,4 +1,4 @@
-/* The label and tag that a version 2 value has between its header and its blocks. */
+/* The label and tag that a tagged value has between its header and its blocks. */
 #ifndef UE_TAG_H
 #define UE_TAG_H
 

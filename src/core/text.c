@@ -88,7 +88,7 @@ decode_key(uint8_t *out, const cursor *text, size_t size)
 
 	/* The key's name and the length of its chain are public. */
 	DECLASSIFY(&key->prefix, sizeof key->prefix);
-	if (key->prefix.version == SEARCH_VERSION)
+	if (key->prefix.version != FORMAT_VERSION)
 		DECLASSIFY(out + offsetof(stored_searchable_key, n_steps), sizeof key->n_steps);
 	return UE_OK;
 }
@@ -139,11 +139,9 @@ read_key_lines(ue_buffer *keys, cursor text)
 /* How much of an object may go through OpenSSL's base64: all but the groups with a token's steps.
  */
 static size_t
-public_part(const void *head, const ue_info *info)
+public_part(const layout *l)
 {
-	return info->kind == UE_KIND_TOKEN && token_moves_tags(head)
-			   ? (info->size - sizeof(stored_steps)) / 3 * 3
-			   : info->size;
+	return l->tags == TAG_IS_MOVED ? l->steps_at / 3 * 3 : l->info.size;
 }
 
 /* Returns whether the digits are base64. */
@@ -151,24 +149,24 @@ static bool
 decode(ue_buffer *object, ue_kind kind, ue_bytes digits)
 {
 	ue_bytes start = {digits.data, base64_length(TOKEN_START_BYTES)};
-	ue_info token;
+	layout token;
 
 	if (kind != UE_KIND_TOKEN || digits.size < start.size ||
 		!base64_decode(object->data, &object->size, start) ||
-		ue_inspect(&token, kind, ue_view(*object)) != UE_OK ||
-		digits.size != base64_length(token.size) || !token_moves_tags((void *) object->data))
+		read_header(&token, kind, ue_view(*object)) != UE_OK ||
+		digits.size != base64_length(token.info.size) || token.tags != TAG_IS_MOVED)
 		return base64_decode(object->data, &object->size, digits);
 
-	size_t open = public_part(object->data, &token);
+	size_t open = public_part(&token);
 
 	start.size = base64_length(open);
 	if (!base64_decode(object->data, &object->size, start) || object->size != open ||
 		!base64_decode_secret(object->data + open, (const uint8_t *) digits.data + start.size,
-							  token.size - open))
+							  token.info.size - open))
 		return false;
-	object->size = token.size;
+	object->size = token.info.size;
 	/* The last rows and the number of steps share those groups. */
-	DECLASSIFY(object->data + open, token.size - open - UE_MAX_TAG_STEPS * LINK_BYTES);
+	DECLASSIFY(object->data + open, token.info.size - open - UE_MAX_TAG_STEPS * LINK_BYTES);
 	return true;
 }
 
@@ -263,16 +261,16 @@ write_key_lines(ue_buffer *text, ue_bytes keys)
 static ue_result
 write_text(ue_buffer *text, ue_bytes object)
 {
-	ue_info info;
+	layout l;
 
-	TRY(ue_inspect(&info, UE_KIND_ANY, object));
-	if (info.kind == UE_KIND_SECRET_KEY)
+	TRY(read_header(&l, UE_KIND_ANY, object));
+	if (l.info.kind == UE_KIND_SECRET_KEY)
 		return write_key_lines(text, object);
-	TRY(ue_validate(info.kind, object));
-	TRY(buffer_allocate(text, strlen(prefixes[info.kind]) + base64_length(object.size)));
+	TRY(ue_validate(l.info.kind, object));
+	TRY(buffer_allocate(text, strlen(prefixes[l.info.kind]) + base64_length(object.size)));
 
-	uint8_t *digits = (uint8_t *) stpcpy((char *) text->data, prefixes[info.kind]);
-	size_t open = public_part(object.data, &info);
+	uint8_t *digits = (uint8_t *) stpcpy((char *) text->data, prefixes[l.info.kind]);
+	size_t open = public_part(&l);
 
 	TRY(base64_encode(digits, (ue_bytes){object.data, open}));
 	base64_encode_secret(digits + base64_length(open), (const uint8_t *) object.data + open,

@@ -35,7 +35,7 @@ LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 	size_t length = (data[0] & CUT_OFF) != 0 ? sizeof(stored_token) + load16(data + 1) : valid.size;
 	uint8_t *object = malloc(length);
 	ue_buffer form = {0}, back = {0};
-	ue_info info;
+	layout l;
 
 	REQUIRE(object != NULL);
 	memcpy(object, valid.data, length);
@@ -51,8 +51,8 @@ LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 		apply_edits(object, min_size(length, sizeof(stored_token) + sizeof(stored_public_key)),
 					data + 3, size - 3);
 	if ((data[0] & FIX_DIGEST) != 0 &&
-		inspect_whole(&info, UE_KIND_ANY, (ue_bytes){object, length}) == UE_OK)
-		REQUIRE((info.kind == UE_KIND_TOKEN
+		read_whole(&l, UE_KIND_ANY, (ue_bytes){object, length}) == UE_OK)
+		REQUIRE((l.info.kind == UE_KIND_TOKEN
 					 ? token_finish((stored_token *) object, length)
 					 : public_key_finish((stored_public_key *) object)) == UE_OK);
 	/* An expanded matrix is aligned to a huge page. */

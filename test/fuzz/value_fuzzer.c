@@ -59,17 +59,11 @@ edited(ue_bytes value, ue_bytes edits, uint8_t choices)
 					: ciphertext.size,
 				edits.data, edits.size);
 
-	const stored_ciphertext *header = (const stored_ciphertext *) ciphertext.data;
-	ue_info info = {.version = header->prefix.version,
-					.key = {.suite = header->prefix.key.suite, .epoch = header->prefix.key.epoch},
-					.mode = header->mode,
-					.padded_size = header->padded_size,
-					.variance = header->variance};
+	stored_ciphertext *header = (stored_ciphertext *) ciphertext.data;
+	ue_info info;
 
-	memcpy(info.key.keyring, header->prefix.key.keyring, UE_KEYRING_BYTES);
-	memcpy(info.key.id, header->prefix.key.id, UE_KEY_ID_BYTES);
 	if ((choices & FIX_HEADER) != 0)
-		write_ciphertext_header(ciphertext.data, &info);
+		header->crc = crc16(ciphertext.data, offsetof(stored_ciphertext, crc));
 	if ((choices & RESIZE) != 0 && ue_inspect(&info, UE_KIND_ANY, ue_view(ciphertext)) == UE_OK)
 		ciphertext.size = min_size(ciphertext.size, info.size);
 	return ciphertext;

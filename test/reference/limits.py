@@ -31,15 +31,15 @@ def derive():
     assert sigma2 == Fraction(constant("lwe/noise.c", "CHI_NUMERATOR"), 2**15)
     assert 2 * u == constant("lwe/noise.c", "TWICE_U")
 
-    margin = 2 ** (8 * constant("lwe/params.h", "COEFFICIENT_BYTES")
-                   - constant("lwe/params.h", "MESSAGE_BITS") - 1)
+    margin = 2 ** (8 * constant("family.h", "COEFFICIENT_BYTES")
+                   - constant("family.h", "MESSAGE_BITS") - 1)
     # Two tails for each column of a block.
     tails = 2 * constant("lwe/params.h", "BLOCK_COLUMNS")
     failure = math.log2(tails) - margin**2 / (2 * limit) / math.log(2)
     assert failure < -64
     lines = [f"at variance {limit}, a block fails with probability below 2^{failure:.1f}"]
 
-    dimensions = re.findall(r'"ue\d+-\w+", (\d+)', (CORE / "suite.c").read_text())
+    dimensions = re.findall(r'"ue\d+-\w+", &lwe_family, (\d+)', (CORE / "suite.c").read_text())
     assert sorted(set(map(int, dimensions))) == list(DOCUMENTED_UPDATES)
     for n, documented in DOCUMENTED_UPDATES.items():
         zero = 2 * n * sigma2**2 + sigma2

@@ -5,7 +5,7 @@
 
 #include "support.h"
 
-#include "header.h"
+#include "lwe/params.h"
 
 static long allocations_left = -1;
 static long live_allocations;

@@ -157,8 +157,6 @@ projects_any_input(const kernel *k)
 int
 main(void)
 {
-	static const kernel *const kernels[] = {ALL_KERNELS};
-
 	static const struct
 	{
 		const char *name;
@@ -173,15 +171,15 @@ main(void)
 	int number = 0;
 	int failures = 0;
 
-	printf("1..%zu\n", COUNT_OF(kernels) * COUNT_OF(tests));
-	for (size_t k = 0; k < COUNT_OF(kernels); k++)
+	printf("1..%zu\n", N_INSTRUCTION_SETS * COUNT_OF(tests));
+	for (instruction_set k = 0; k < N_INSTRUCTION_SETS; k++)
 	{
 		for (size_t t = 0; t < COUNT_OF(tests); t++)
 		{
-			bool runs = kernels[k]->supported();
-			bool passed = !runs || tests[t].passes(kernels[k]);
+			bool runs = cpu_runs(k);
+			bool passed = !runs || tests[t].passes(lwe_kernels[k]);
 
-			printf("%s %d - %s %s%s\n", passed ? "ok" : "not ok", ++number, kernels[k]->name,
+			printf("%s %d - %s %s%s\n", passed ? "ok" : "not ok", ++number, instruction_set_name(k),
 				   tests[t].name, runs ? "" : " # SKIP this CPU lacks it");
 			failures += !passed;
 		}

@@ -9,7 +9,7 @@
 
 #include "support.h"
 
-#include "header.h"
+#include "lwe/params.h"
 
 #define MAX_SEEN 4096
 
@@ -49,11 +49,10 @@ tear_down(void **state)
 static void
 record(ue_result result, ue_buffer *ciphertext)
 {
-	ue_info info = result == UE_OK ? info_of(*ciphertext) : (ue_info){0};
+	layout l = result == UE_OK ? layout_of(*ciphertext) : (layout){0};
 
-	for (size_t b = 0; result == UE_OK && b < block_count(&info); b++)
-		memcpy(&seen->starts[seen->count++], ciphertext->data + block_offset(info.key.suite, b),
-			   sizeof(uint64_t));
+	for (size_t at = l.blocks_at; at < l.tail_at; at += block_offset(l.info.key.suite, 1))
+		memcpy(&seen->starts[seen->count++], ciphertext->data + at, sizeof(uint64_t));
 	ue_buffer_free(ciphertext);
 }
 
@@ -94,11 +93,12 @@ across_rows_and_blocks(void **state)
 	ue_buffer value =
 		encrypted_sample(&old_key, 200 * BLOCK_PAYLOAD - 49, NO_CONTEXT, UE_MODE_FULL);
 
+	uint8_t *blocks = value.data + layout_of(value).blocks_at;
+
 	/* With every block alike, only their masks set them apart. */
 	for (size_t b = 1; b < 200; b++)
-		memcpy(value.data + block_offset(UE_SUITE_128_AES, b),
-			   value.data + block_offset(UE_SUITE_128_AES, 0),
-			   block_offset(UE_SUITE_128_AES, 1) - block_offset(UE_SUITE_128_AES, 0));
+		memcpy(blocks + block_offset(UE_SUITE_128_AES, b), blocks,
+			   block_offset(UE_SUITE_128_AES, 1));
 	record(ue_update(&out, rotation.updater, ue_view(value)), &out);
 	record(ue_update_seeded(&out, rotation.updater, ue_view(value), STRING("sixteen bytes...")),
 		   &out);

@@ -3,8 +3,8 @@
 
 #include "support.h"
 
+#include "keys.h"
 #include "lwe/block.h"
-#include "header.h"
 
 /* It fills 16 blocks: 8,192 terms, so that their variance is measured to 1.6%. */
 #define VALUE_BYTES (16 * BLOCK_PAYLOAD - SEED_BYTES - SEAL_BYTES - 1)
@@ -16,19 +16,25 @@ assert_noise_as_budgeted(const party *p, ue_buffer ciphertext)
 	ue_info info = info_of(ciphertext);
 	uint16_t phase[BLOCK_COLUMNS];
 	double squares = 0;
+	size_t blocks = block_count(&lwe_family, layout_of(ciphertext).payload_size);
+	generator source;
 	secret_matrix s;
 
 	assert_opens_to_sample(p, ciphertext, VALUE_BYTES, NO_CONTEXT);
-	assert_ok(secret_matrix_expand(&s, p->secret, BLOCK_COLUMNS));
-	for (size_t b = 0; b < block_count(&info); b++)
+	assert_ok(open_secret_matrix(&source, p->secret));
+	assert_ok(secret_matrix_expand(&s, info.key.suite, &source, BLOCK_COLUMNS));
+	generator_close(&source);
+	for (size_t b = 0; b < blocks; b++)
 	{
-		block_phase(phase, ciphertext.data + block_offset(info.key.suite, b), &s, BLOCK_COLUMNS);
+		block_phase(phase,
+					ciphertext.data + sizeof(stored_ciphertext) + block_offset(info.key.suite, b),
+					&s, BLOCK_COLUMNS);
 		for (size_t j = 0; j < BLOCK_COLUMNS; j++)
 			squares += pow(256.0 * ((phase[j] + 0x2000) % 0x4000 - 0x2000), 2);
 	}
 	release(s.entries);
 
-	double ratio = squares / (double) (block_count(&info) * BLOCK_COLUMNS) / (double) info.variance;
+	double ratio = squares / (double) (blocks * BLOCK_COLUMNS) / (double) info.variance;
 
 	if (fabs(ratio - 1) > TOLERANCE)
 		fail_msg("the noise in %s at epoch %u is %.3f times its budget",
@@ -43,9 +49,10 @@ try_with_updates_left(const link_between *l, ue_buffer value, uint32_t updates_l
 	uint8_t head[UE_HEAD_BYTES];
 	bool needed;
 
-	info.variance = VARIANCE_LIMIT - updates_left * noise_of_update(UE_TOKEN_COMPACT,
-																	info.key.suite, info.key.suite);
-	write_ciphertext_header(head, &info);
+	info.variance = VARIANCE_LIMIT -
+					updates_left * lwe_update_noise(UE_TOKEN_COMPACT,
+													(suite_pair){info.key.suite, info.key.suite});
+	forge_header(head, &info);
 	return ue_update_needed(&needed, l->token, (ue_bytes){head, sizeof head});
 }
 
@@ -145,7 +152,7 @@ a_value_lives_through_1006_rotations_and_no_more(void **state)
 		if (done % RING == 0)
 		{
 			info.key = holders[0].secret->name;
-			write_ciphertext_header(value.data, &info);
+			forge_header(value.data, &info);
 		}
 		assert_int_equal(info.updates_left, 1006 - done);
 		if (done % 100 == 0)

@@ -124,7 +124,7 @@ the_longest_chain_wins_over_the_newest_key(void **state)
 static ue_buffer
 lengthened(const ue_secret_key *key, size_t length)
 {
-	ue_buffer longer = sample_value(secret_key_size(length));
+	ue_buffer longer = sample_value(secret_key_layout(&root.secret->name, length).info.size);
 
 	memcpy(longer.data, key->binary.data, key->binary.size - KEY_CHECK_BYTES);
 	((stored_searchable_key *) longer.data)->n_steps = (uint16_t) (length - 1);

@@ -191,3 +191,20 @@ info_of(ue_buffer object)
 	assert_ok(ue_inspect(&info, UE_KIND_ANY, ue_view(object)));
 	return info;
 }
+
+layout
+layout_of(ue_buffer object)
+{
+	layout l;
+
+	assert_ok(read_whole(&l, UE_KIND_ANY, ue_view(object)));
+	return l;
+}
+
+void
+forge_header(uint8_t *value, const ue_info *facts)
+{
+	layout l = value_layout(facts, 0);
+
+	write_header(value, &l);
+}

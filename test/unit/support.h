@@ -9,7 +9,7 @@
 
 #include <cmocka.h>
 
-#include "base.h"
+#include "header.h"
 
 #define assert_result(call, expected)                                                              \
 	do                                                                                             \
@@ -66,5 +66,8 @@ ue_buffer encrypted_sample(const party *p, size_t size, ue_bytes context, ue_mod
 void assert_opens_to_sample(const party *p, ue_buffer ciphertext, size_t size, ue_bytes context);
 void update_in_place(ue_buffer *ciphertext, const link_between *l);
 ue_info info_of(ue_buffer object);
+layout layout_of(ue_buffer object);
+/* Gives an untagged value a sound header with these facts. */
+void forge_header(uint8_t *value, const ue_info *facts);
 
 #endif

@@ -190,7 +190,7 @@ the_old_key_fails_even_if_the_header_is_forged_back(void **state)
 		ue_info before = info_of(value);
 
 		update_in_place(&value, &first);
-		write_ciphertext_header(value.data, &before);
+		forge_header(value.data, &before);
 		assert_result(ue_verify(epochs[0].decryptor, ue_view(value)), UE_ERR_DAMAGED);
 		assert_says("authentication");
 		ue_buffer_free(&value);

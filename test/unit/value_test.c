@@ -1,7 +1,7 @@
 /* Encrypting and decrypting. */
 #include "support.h"
 
-#include "header.h"
+#include "lwe/params.h"
 
 static void
 round_trip(const party *p, size_t size, ue_bytes context, ue_mode mode)
@@ -104,12 +104,12 @@ no_flipped_bit_gives_a_wrong_value(void **state)
 	for (ue_mode mode = UE_MODE_FULL; mode <= UE_MODE_ENVELOPE; mode++)
 	{
 		ue_buffer ciphertext = encrypted_sample(&p, 11, STRING("1"), mode);
-		ue_info info = info_of(ciphertext);
+		layout l = layout_of(ciphertext);
 
 		for (size_t bit = 0; bit < 8 * ciphertext.size; bit++)
 		{
-			bool is_exact = bit / 8 < sizeof(stored_ciphertext) ||
-							bit / 8 >= ciphertext.size - tail_size(&info) || bit % 16 >= 14;
+			bool is_exact =
+				bit / 8 < sizeof(stored_ciphertext) || bit / 8 >= l.tail_at || bit % 16 >= 14;
 
 			ciphertext.data[bit / 8] ^= (uint8_t) (1 << bit % 8);
 			if (ue_verify(p.decryptor, ue_view(ciphertext)) == UE_OK)

@@ -1,14 +1,13 @@
 #include "block.h"
 
-#define SYMBOL_MASK ((1U << MESSAGE_BITS) - 1)
 #define STORED_SYMBOL_SHIFT (16 - MESSAGE_BITS)
 
 void
 block_add_message(uint32_t *restrict c2, const uint8_t *restrict payload, size_t columns)
 {
-	for (size_t i = 0; i < columns / COLUMNS_PER_BYTE; i++)
-		for (size_t part = 0; part < COLUMNS_PER_BYTE; part++)
-			c2[i * COLUMNS_PER_BYTE + part] += (payload[i] >> (part * MESSAGE_BITS) & SYMBOL_MASK)
+	for (size_t i = 0; i < columns / SYMBOLS_PER_BYTE; i++)
+		for (size_t part = 0; part < SYMBOLS_PER_BYTE; part++)
+			c2[i * SYMBOLS_PER_BYTE + part] += (payload[i] >> (part * MESSAGE_BITS) & SYMBOL_MASK)
 											   << (STORED_SYMBOL_SHIFT + DROPPED_BITS);
 }
 
@@ -87,14 +86,14 @@ block_decrypt(uint8_t *payload, const uint8_t *stored, const secret_matrix *s, s
 	uint16_t phase[BLOCK_COLUMNS];
 
 	block_phase(phase, stored, s, columns);
-	for (size_t i = 0; i < columns / COLUMNS_PER_BYTE; i++)
+	for (size_t i = 0; i < columns / SYMBOLS_PER_BYTE; i++)
 	{
 		unsigned byte = 0;
 
-		for (size_t part = 0; part < COLUMNS_PER_BYTE; part++)
+		for (size_t part = 0; part < SYMBOLS_PER_BYTE; part++)
 		{
 			unsigned rounded =
-				phase[i * COLUMNS_PER_BYTE + part] + (1U << (STORED_SYMBOL_SHIFT - 1));
+				phase[i * SYMBOLS_PER_BYTE + part] + (1U << (STORED_SYMBOL_SHIFT - 1));
 
 			byte |= (rounded >> STORED_SYMBOL_SHIFT & SYMBOL_MASK) << (part * MESSAGE_BITS);
 		}

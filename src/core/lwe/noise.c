@@ -2,7 +2,7 @@
  * The noise budget, in exact arithmetic: variances are scaled by 2^30, which makes integers of
  * sigma^4 and of everything else.  The largest, a public update at n = 2048, is below 2^59.
  */
-#include "params.h"
+#include "lwe.h"
 
 #define SCALE_BITS 30
 /* The variance of chi is 66927 / 2^15. */
@@ -35,37 +35,19 @@ scaled_fresh(uint64_t n)
 }
 
 uint64_t
-noise_fresh(ue_suite suite)
+lwe_fresh_noise(ue_suite suite)
 {
 	return round_up(scaled_fresh(suite_dimension(suite)));
 }
 
 uint64_t
-noise_of_update(ue_token_type type, ue_suite from, ue_suite to)
+lwe_update_noise(ue_token_type type, suite_pair suites)
 {
-	uint64_t n_old = suite_dimension(from);
-	uint64_t n_new = suite_dimension(to);
+	uint64_t n_old = suite_dimension(suites.from);
+	uint64_t n_new = suite_dimension(suites.to);
 	/* Each digit scales one row's error.  Half of a public token's digits are zero. */
 	uint64_t switching = type == UE_TOKEN_COMPACT ? COMPACT_DIGITS * n_old * SIGMA2_U
 												  : PUBLIC_DIGITS / 2 * n_old * scaled_zero(n_new);
 
 	return round_up(scaled_fresh(n_new) + switching);
-}
-
-uint32_t
-noise_updates_left(uint64_t variance, ue_suite suite)
-{
-	return (uint32_t) ((VARIANCE_LIMIT - variance) /
-					   noise_of_update(UE_TOKEN_COMPACT, suite, suite));
-}
-
-uint32_t
-ue_update_cost(ue_suite from, ue_suite to)
-{
-	if (ue_suite_name(from) == NULL || ue_suite_name(to) == NULL)
-		return UINT32_MAX;
-
-	uint64_t unit = noise_of_update(UE_TOKEN_COMPACT, from, from);
-
-	return (uint32_t) ((noise_of_update(UE_TOKEN_COMPACT, from, to) + unit - 1) / unit);
 }

@@ -9,22 +9,29 @@ typedef struct workspace
 } workspace;
 
 ue_result
-secret_matrix_expand(secret_matrix *s, const ue_secret_key *key, size_t columns)
+draw_noise(generator *source, stream_index stream, int8_t *out, size_t count)
 {
-	size_t n = suite_dimension(key->name.suite);
+	_Alignas(64) uint16_t uniform[MAX_STREAM_BYTES / sizeof(uint16_t)];
+	size_t size = count * sizeof uniform[0];
+	ue_result result = generator_bytes(source, stream, (uint8_t *) uniform, size);
 
-	*s = (secret_matrix){allocate(n * columns), n, columns};
+	if (result == UE_OK)
+		kernel_in_use()->sample(out, uniform, count);
+	ue_wipe(uniform, size);
+	return result;
+}
+
+ue_result
+secret_matrix_expand(secret_matrix *s, ue_suite suite, generator *source, size_t columns)
+{
+	size_t n = suite_dimension(suite);
+
+	*s = (secret_matrix){allocate(n * columns), n};
 	if (s->entries == NULL)
 		return OUT_OF_MEMORY();
-
-	generator source;
-	ue_result result = generator_open(&source, "ue1 key S", ONE_SUITE(key->name.suite),
-									  PARTS({key->seed, SEED_BYTES}));
-
-	for (uint32_t j = 0; j < columns && result == UE_OK; j++)
-		result = generator_noise(&source, (stream_index){0, j}, s->entries + j * n, n);
-	generator_close(&source);
-	return result;
+	for (uint32_t j = 0; j < columns; j++)
+		TRY(draw_noise(source, (stream_index){0, j}, s->entries + j * n, n));
+	return UE_OK;
 }
 
 static ue_result
@@ -57,8 +64,8 @@ sample_batch(uint8_t *out, workspace *work, const secret_matrix *s, generator *u
 	TRY(matrix_multiply(job, &work->uniform_transposed, BATCH_ROWS));
 	for (uint32_t i = 0; i < BATCH_ROWS; i++)
 	{
-		TRY(generator_noise(errors, (stream_index){first.major, first.minor + i}, work->errors,
-							BLOCK_COLUMNS));
+		TRY(draw_noise(errors, (stream_index){first.major, first.minor + i}, work->errors,
+					   BLOCK_COLUMNS));
 		for (size_t j = 0; j < BLOCK_COLUMNS; j++, out += COEFFICIENT_BYTES)
 			store24(out, work->sums[j][i] + (uint32_t) work->errors[j]);
 	}

@@ -8,7 +8,7 @@ widen(uint32_t *restrict out, const int8_t *restrict errors, size_t count)
 }
 
 ue_result
-zero_from_coins(wide_block *masks, size_t count, size_t columns, const ue_public_key *key,
+zero_from_coins(wide_block *masks, size_t count, size_t columns, const lwe_key *key,
 				coin_source coins)
 {
 	size_t n = key->a_b.rows;
@@ -46,31 +46,26 @@ draw_adjacent(void *state, uint32_t mask, int8_t *samples, size_t count)
 	const adjacent_streams *streams = state;
 	stream_index stream = {streams->first.major, streams->first.minor + mask};
 
-	return generator_noise(streams->source, stream, samples, count);
+	return draw_noise(streams->source, stream, samples, count);
 }
 
 ue_result
-zero_compute(wide_block *masks, size_t count, size_t columns, const ue_public_key *key,
-			 generator *coins, stream_index first)
+zero_compute(wide_block *masks, size_t count, size_t columns, const lwe_key *key, generator *coins,
+			 stream_index first)
 {
 	return zero_from_coins(masks, count, columns, key,
 						   (coin_source){draw_adjacent, &(adjacent_streams){coins, first}});
 }
 
 ue_result
-zero_random(wide_block *masks, size_t count, size_t columns, const ue_public_key *key)
+zero_random(wide_block *masks, size_t count, size_t columns, const lwe_key *key)
 {
-	uint8_t seed[SEED_BYTES];
-	generator coins = {0};
-	ue_result result = random_secret(seed, sizeof seed);
+	generator coins;
+	ue_result result = generator_open_random(&coins, key->suite);
 
-	if (result == UE_OK)
-		result = generator_open(&coins, "ue1 random zero", ONE_SUITE(key->name.suite),
-								PARTS({seed, sizeof seed}));
 	if (result == UE_OK)
 		result = zero_compute(masks, count, columns, key, &coins, (stream_index){0, 0});
 	generator_close(&coins);
-	ue_wipe(seed, sizeof seed);
 	return result;
 }
 

@@ -5,7 +5,9 @@
 #ifndef UE_ZERO_H
 #define UE_ZERO_H
 
-#include "keys.h"
+#include "lwe.h"
+#include "samples.h"
+#include "sharing.h"
 
 /* A block before rounding: n coefficients of c1, then those of c2.  Only the low 24 bits count. */
 typedef struct wide_block
@@ -23,17 +25,17 @@ typedef struct coin_source
 } coin_source;
 
 /* Each of these computes up to BATCH_ROWS masks. */
-ue_result zero_from_coins(wide_block *masks, size_t count, size_t columns, const ue_public_key *key,
+ue_result zero_from_coins(wide_block *masks, size_t count, size_t columns, const lwe_key *key,
 						  coin_source coins);
 /* Mask i takes its coins from the stream (first.major, first.minor + i). */
-ue_result zero_compute(wide_block *masks, size_t count, size_t columns, const ue_public_key *key,
+ue_result zero_compute(wide_block *masks, size_t count, size_t columns, const lwe_key *key,
 					   generator *coins, stream_index first);
-ue_result zero_random(wide_block *masks, size_t count, size_t columns, const ue_public_key *key);
+ue_result zero_random(wide_block *masks, size_t count, size_t columns, const lwe_key *key);
 
 /* Random masks, computed ahead in batches that double, so that one value pays for one. */
 typedef struct zero_pool
 {
-	const ue_public_key *key;
+	const lwe_key *key;
 	wide_block *masks;
 	size_t capacity;
 	size_t unused;

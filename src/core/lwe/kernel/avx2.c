@@ -42,12 +42,6 @@ typedef struct half_tile
 	__m256i magnitude;
 } half_tile;
 
-static bool
-supported(void)
-{
-	return __builtin_cpu_supports("avx2");
-}
-
 TARGET INLINED __m256i
 load(const void *from)
 {
@@ -350,5 +344,5 @@ project(uint16_t *out, const uint16_t *vector, const int8_t *columns, size_t n, 
 	}
 }
 
-const kernel kernel_avx2 = {"avx2", supported, multiply, sample, project};
+const kernel kernel_avx2 = {multiply, sample, project};
 #endif

@@ -5,9 +5,10 @@
 #ifndef UE_KERNEL_H
 #define UE_KERNEL_H
 
-#include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
+
+#include "cpu.h"
 
 #define TILE_ROWS ((size_t) 4)
 #define TILE_COLUMNS ((size_t) 16)
@@ -15,10 +16,6 @@
 #define COEFFICIENT_MASK 0xffffff
 /* A kernel may prefetch this far past its panel. */
 #define PREFETCH_TILES 64
-
-/* Loops over accumulators must unroll, or the accumulators would live in memory. */
-#define UNROLLED _Pragma("GCC unroll 16")
-#define INLINED static inline __attribute__((always_inline))
 
 /*
  * 4 rows by 16 columns of a matrix modulo 2^24, a byte plane at a time.  A column's four rows are
@@ -50,8 +47,6 @@ static const int16_t chi_table[CHI_STEPS] = {9142, 23462, 30338, 32361, 32725, 3
 
 typedef struct kernel
 {
-	const char *name;
-	bool (*supported)(void);
 	void (*multiply)(const product *job, const tile *panel);
 	/* count is a multiple of 64. */
 	void (*sample)(int8_t *noise, const uint16_t *uniform, size_t count);
@@ -60,17 +55,8 @@ typedef struct kernel
 					size_t count);
 } kernel;
 
-extern const kernel kernel_portable;
-
-#if defined(__x86_64__)
-extern const kernel kernel_vnni, kernel_avx2;
-#define ALL_KERNELS &kernel_vnni, &kernel_avx2, &kernel_portable
-#elif defined(__aarch64__)
-extern const kernel kernel_neon_dot, kernel_neon;
-#define ALL_KERNELS &kernel_neon_dot, &kernel_neon, &kernel_portable
-#else
-#define ALL_KERNELS &kernel_portable
-#endif
+extern const kernel kernel_vnni, kernel_avx2, kernel_neon_dot, kernel_neon, kernel_portable;
+extern const kernel *const lwe_kernels[N_INSTRUCTION_SETS];
 
 const kernel *kernel_in_use(void);
 

@@ -7,23 +7,10 @@
 #ifdef __aarch64__
 #include <arm_neon.h>
 #include <string.h>
-#include <sys/auxv.h>
 
 #define QUARTERS (TILE_COLUMNS / 4)
 /* 2 rows of 3 planes of 4 quarters fill 24 of the 32 registers. */
 #define MAX_ROWS 2
-
-static bool
-has_neon(void)
-{
-	return true;
-}
-
-static bool
-has_dot_product(void)
-{
-	return (getauxval(AT_HWCAP) & HWCAP_ASIMDDP) != 0;
-}
 
 /* Older compilers offer the intrinsic only when the whole file may use the extension. */
 #ifdef __clang__
@@ -155,6 +142,6 @@ project(uint16_t *out, const uint16_t *vector, const int8_t *columns, size_t n, 
 	}
 }
 
-const kernel kernel_neon_dot = {"neon-dot", has_dot_product, multiply_dot, sample, project};
-const kernel kernel_neon = {"neon", has_neon, multiply_widening, sample, project};
+const kernel kernel_neon_dot = {multiply_dot, sample, project};
+const kernel kernel_neon = {multiply_widening, sample, project};
 #endif

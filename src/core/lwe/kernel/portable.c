@@ -3,12 +3,6 @@
 
 #include "kernel.h"
 
-static bool
-supported(void)
-{
-	return true;
-}
-
 /* A plane's products fit in 16 bits, and compilers vectorise them in this form. */
 static void
 multiply_row(uint32_t *restrict sums, const int8_t *left, const tile *panel, size_t depth)
@@ -71,4 +65,4 @@ project(uint16_t *out, const uint16_t *vector, const int8_t *columns, size_t n, 
 	}
 }
 
-const kernel kernel_portable = {"portable", supported, multiply, sample, project};
+const kernel kernel_portable = {multiply, sample, project};

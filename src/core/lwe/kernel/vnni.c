@@ -12,12 +12,6 @@
 /* With few rows, alternate tiles go to separate accumulators to hide vpdpbusd's latency. */
 #define MAX_LANES 2
 
-static bool
-supported(void)
-{
-	return __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vnni");
-}
-
 /* With the intrinsic, GCC 12 copies each accumulator through memory, at half the speed. */
 TARGET INLINED __m512i
 dot_add(__m512i sums, __m512i unsigned_bytes, __m512i signed_bytes)
@@ -158,5 +152,5 @@ project(uint16_t *out, const uint16_t *vector, const int8_t *columns, size_t n, 
 	}
 }
 
-const kernel kernel_vnni = {"avx512-vnni", supported, multiply, sample, project};
+const kernel kernel_vnni = {multiply, sample, project};
 #endif
