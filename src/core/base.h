@@ -83,6 +83,12 @@ store16(uint8_t *bytes, uint16_t value)
 	memcpy(bytes, &value, sizeof value);
 }
 
+static inline uint32_t
+load24(const uint8_t *bytes)
+{
+	return load16(bytes) | (uint32_t) bytes[2] << 16;
+}
+
 static inline void
 store24(uint8_t *bytes, uint32_t value)
 {

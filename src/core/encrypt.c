@@ -42,9 +42,10 @@ encrypt_payload(uint8_t *blocks, ue_encryptor *encryptor, ue_bytes payload)
 	const ue_public_key *key = encryptor->key;
 
 	TRY(start_using(&encryptor->in_use, "encryptor"));
-	return stop_using(&encryptor->in_use,
-					  family_of(key->name.suite)
-						  ->encrypt(blocks, &encryptor->workspace, key->matrix.data, payload));
+	return stop_using(
+		&encryptor->in_use,
+		family_of(key->name.suite)
+			->encrypt(blocks, &encryptor->workspace, key->matrix.data, key->name.suite, payload));
 }
 
 ue_result

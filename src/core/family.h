@@ -57,6 +57,8 @@ typedef struct update_batch
 
 struct family
 {
+	/* The earliest format that has it. */
+	unsigned first_version;
 	/* A block holds this many bytes of payload.  Only a value's last block holds fewer. */
 	size_t block_payload;
 	size_t (*block_size)(ue_suite suite, size_t payload_size);
@@ -68,9 +70,14 @@ struct family
 	uint64_t (*fresh_noise)(ue_suite suite);
 	uint64_t (*update_noise)(ue_token_type type, suite_pair suites);
 
+	/* For ue_suite_batch() and ue_suite_memory(). */
+	size_t best_batch;
+	size_t handle_memory[UE_KIND_CIPHERTEXT + 1];
+
 	ue_result (*write_key_rows)(uint8_t *rows, ue_suite suite, sample_sources *sources);
 	ue_result (*write_compact_rows)(uint8_t *rows, suite_pair suites, generator *old_secret,
 									sample_sources *sources);
+	/* NULL if the family has no public tokens. */
 	ue_result (*write_public_rows)(uint8_t *rows, suite_pair suites, generator *old_secret,
 								   const void *new_key, generator *coins);
 
@@ -84,14 +91,15 @@ struct family
 							   size_t payload_size);
 
 	/* An encryptor or updater keeps a workspace for the family.  It starts as NULL. */
-	ue_result (*encrypt)(uint8_t *blocks, void **workspace, const void *key, ue_bytes payload);
+	ue_result (*encrypt)(uint8_t *blocks, void **workspace, const void *key, ue_suite suite,
+						 ue_bytes payload);
 	ue_result (*update)(void **workspace, const void *token, const update_batch *batch);
 	void (*free_workspace)(void *workspace);
 	void (*decrypt_block)(uint8_t *payload, size_t payload_size, const uint8_t *block,
 						  ue_suite suite, const void *secret);
 };
 
-extern const family lwe_family;
+extern const family lwe_family, module_family;
 
 static inline size_t
 block_count(const family *f, size_t payload_size)

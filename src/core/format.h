@@ -1,4 +1,4 @@
-/* The byte layout of format versions 1 and 2, which docs/internals/format.md specifies. */
+/* The byte layout of every format version, which docs/internals/format.md specifies. */
 #ifndef UE_FORMAT_H
 #define UE_FORMAT_H
 
@@ -8,6 +8,8 @@
 #define FORMAT_VERSION 1
 /* Of searchable keys, tagged values, and tokens that do anything to a tag but keep it. */
 #define SEARCH_VERSION 2
+/* Of every object in a module suite.  Its headers say for themselves what there is of search. */
+#define LATEST_VERSION 3
 
 /* The structures below are the stored bytes: packed, and little-endian like the machine. */
 #define STORED __attribute__((packed, may_alias))
@@ -38,12 +40,12 @@ typedef struct STORED stored_secret_key
 	uint8_t check[KEY_CHECK_BYTES];
 } stored_secret_key;
 
-/* The check follows the chain. */
+/* From version 2.  The check follows the chain. */
 typedef struct STORED stored_searchable_key
 {
 	stored_prefix prefix;
 	uint8_t seed[SEED_BYTES];
-	uint16_t n_steps;
+	uint16_t n_steps; /* in version 3 the root counts too, so that there may be none */
 	uint8_t links[];
 } stored_searchable_key;
 
@@ -72,6 +74,9 @@ typedef struct STORED stored_steps
 	uint16_t count;
 	uint8_t links[UE_MAX_TAG_STEPS * LINK_BYTES]; /* zeros after the last */
 } stored_steps;
+
+/* In the mode of a value of version 3. */
+#define MODE_HAS_TAG 2U
 
 /* The body is the tag if there is one, the blocks, and the sealed frame of an envelope. */
 typedef struct STORED stored_ciphertext

@@ -9,15 +9,18 @@ static const struct
 {
 	const char *name;
 	/* For each version; 0 where the kind has no such version. */
-	size_t header_size[SEARCH_VERSION + 1];
+	size_t header_size[LATEST_VERSION + 1];
 } kinds[] = {
 	[UE_KIND_ANY] = {"key, token or ciphertext", {0}},
 	[UE_KIND_SECRET_KEY] = {"secret key",
-							{0, sizeof(stored_prefix), sizeof(stored_searchable_key)}},
-	[UE_KIND_PUBLIC_KEY] = {"public key", {0, sizeof(stored_prefix), 0}},
-	[UE_KIND_TOKEN] = {"token", {0, sizeof(stored_token), sizeof(stored_token)}},
+							{0, sizeof(stored_prefix), sizeof(stored_searchable_key),
+							 sizeof(stored_searchable_key)}},
+	[UE_KIND_PUBLIC_KEY] = {"public key", {0, sizeof(stored_prefix), 0, sizeof(stored_prefix)}},
+	[UE_KIND_TOKEN] = {"token",
+					   {0, sizeof(stored_token), sizeof(stored_token), sizeof(stored_token)}},
 	[UE_KIND_CIPHERTEXT] = {"ciphertext",
-							{0, sizeof(stored_ciphertext), sizeof(stored_ciphertext) + 1}},
+							{0, sizeof(stored_ciphertext), sizeof(stored_ciphertext) + 1,
+							 sizeof(stored_ciphertext) + 1}},
 };
 
 /* What a token's type byte means in each version. */
@@ -32,6 +35,9 @@ static const struct token_type
 	{FORMAT_VERSION, 1, UE_TOKEN_PUBLIC, TAG_IS_REFUSED},
 	{SEARCH_VERSION, 0, UE_TOKEN_COMPACT, TAG_IS_MOVED},
 	{SEARCH_VERSION, 2, UE_TOKEN_COMPACT, TAG_IS_REFUSED},
+	{LATEST_VERSION, 0, UE_TOKEN_COMPACT, TAG_IS_KEPT},
+	{LATEST_VERSION, 2, UE_TOKEN_COMPACT, TAG_IS_REFUSED},
+	{LATEST_VERSION, 3, UE_TOKEN_COMPACT, TAG_IS_MOVED},
 };
 
 const char *
@@ -82,16 +88,24 @@ name_to_stored(const ue_key_name *name)
 	return stored;
 }
 
+/* Versions 1 and 2 have all the suites that they ever will.  Version 3 may gain more. */
 static ue_result
-read_name(ue_key_name *name, const stored_name *stored, ue_kind kind)
+read_name(ue_key_name *name, const stored_name *stored, const stored_prefix *object)
 {
+	bool is_latest = object->version == LATEST_VERSION;
+
 	*name = (ue_key_name){.suite = stored->suite, .epoch = stored->epoch};
 	memcpy(name->keyring, stored->keyring, sizeof name->keyring);
 	memcpy(name->id, stored->id, sizeof name->id);
-	if (ue_suite_name(name->suite) == NULL)
-		return FAIL(UE_ERR_DAMAGED, "the %s is damaged: it names no known suite",
-					ue_kind_name(kind));
-	return UE_OK;
+	if (ue_suite_name(name->suite) != NULL &&
+		(family_of(name->suite)->first_version == LATEST_VERSION) == is_latest)
+		return UE_OK;
+	if (is_latest)
+		return FAIL(UE_ERR_VERSION,
+					"the %s has format version %u with a suite that this release does not read",
+					ue_kind_name(object->kind), object->version);
+	return FAIL(UE_ERR_DAMAGED, "the %s is damaged: it names no known suite",
+				ue_kind_name(object->kind));
 }
 
 /*
@@ -107,7 +121,9 @@ header_crc(const uint8_t *header)
 static void
 write_ciphertext_header(stored_ciphertext *header, const layout *l)
 {
-	header->mode = (uint8_t) l->info.mode;
+	bool flags_tag = l->info.version == LATEST_VERSION && l->tag_size > 0;
+
+	header->mode = (uint8_t) (l->info.mode | (flags_tag ? MODE_HAS_TAG : 0));
 	header->variance = l->info.variance;
 	header->padded_size = l->info.padded_size;
 	header->crc = header_crc((const uint8_t *) header);
@@ -133,8 +149,9 @@ write_header(void *object, const layout *l)
 		write_ciphertext_header(object, l);
 	if (l->info.kind == UE_KIND_TOKEN)
 		write_token_header(object, l);
-	if (l->info.kind == UE_KIND_SECRET_KEY && l->info.version == SEARCH_VERSION)
-		((stored_searchable_key *) object)->n_steps = (uint16_t) (l->chain_length - 1);
+	if (l->info.kind == UE_KIND_SECRET_KEY && l->info.version != FORMAT_VERSION)
+		((stored_searchable_key *) object)->n_steps =
+			(uint16_t) (l->chain_length - (l->info.version == SEARCH_VERSION));
 }
 
 static ue_result
@@ -147,9 +164,10 @@ fail_out_of_range(ue_kind kind)
 static ue_result
 read_ciphertext_header(layout *l, const ue_key_name *key, const stored_ciphertext *header)
 {
-	bool has_tag = header->prefix.version == SEARCH_VERSION;
+	unsigned flag = header->prefix.version == LATEST_VERSION ? header->mode & MODE_HAS_TAG : 0;
+	bool has_tag = flag != 0 || header->prefix.version == SEARCH_VERSION;
 	ue_info value = {.key = *key,
-					 .mode = header->mode,
+					 .mode = header->mode & ~flag,
 					 .padded_size = header->padded_size,
 					 .variance = header->variance};
 
@@ -168,7 +186,9 @@ read_ciphertext_header(layout *l, const ue_key_name *key, const stored_ciphertex
 static ue_result
 read_secret_key_header(layout *l, const ue_key_name *key, const stored_searchable_key *header)
 {
-	size_t links = header->prefix.version == FORMAT_VERSION ? 0 : 1 + (size_t) header->n_steps;
+	unsigned version = header->prefix.version;
+	size_t links =
+		version == FORMAT_VERSION ? 0 : (size_t) header->n_steps + (version == SEARCH_VERSION);
 
 	if (links > 1 + UE_MAX_TAG_STEPS)
 		return fail_out_of_range(UE_KIND_SECRET_KEY);
@@ -197,7 +217,7 @@ read_token_header(layout *l, const ue_key_name *key, const stored_token *header)
 {
 	ue_key_name old_key;
 
-	TRY(read_name(&old_key, &header->old_key, UE_KIND_TOKEN));
+	TRY(read_name(&old_key, &header->old_key, &header->prefix));
 	for (const struct token_type *t = token_types; t < token_types + COUNT_OF(token_types); t++)
 	{
 		if (t->version == header->prefix.version && t->stored == header->type &&
@@ -230,13 +250,13 @@ read_header(layout *l, ue_kind wanted, ue_bytes head)
 		kind = prefix->kind;
 	if (kind == UE_KIND_ANY || (wanted != UE_KIND_ANY && wanted != kind))
 		return fail_wrong_kind(kind, wanted);
-	if (prefix->version > SEARCH_VERSION || kinds[kind].header_size[prefix->version] == 0)
+	if (prefix->version > LATEST_VERSION || kinds[kind].header_size[prefix->version] == 0)
 		return FAIL(UE_ERR_VERSION,
 					"the %s has format version %u, which this release does not read",
 					ue_kind_name(kind), prefix->version);
 	if (head.size < kinds[kind].header_size[prefix->version])
 		return FAIL(UE_ERR_DAMAGED, "the %s is cut off within its header", ue_kind_name(kind));
-	TRY(read_name(&key, &prefix->key, kind));
+	TRY(read_name(&key, &prefix->key, prefix));
 	if (kind == UE_KIND_CIPHERTEXT)
 		return read_ciphertext_header(l, &key, head.data);
 	if (kind == UE_KIND_TOKEN)
@@ -277,4 +297,20 @@ ue_token_moves_tags(ue_bytes head)
 	layout l;
 
 	return read_header(&l, UE_KIND_TOKEN, head) == UE_OK && l.tags == TAG_IS_MOVED;
+}
+
+bool
+ue_token_refuses_tags(ue_bytes head)
+{
+	layout l;
+
+	return read_header(&l, UE_KIND_TOKEN, head) == UE_OK && l.tags == TAG_IS_REFUSED;
+}
+
+bool
+ue_has_tag(ue_bytes head)
+{
+	layout l;
+
+	return read_header(&l, UE_KIND_CIPHERTEXT, head) == UE_OK && l.tag_size > 0;
 }

@@ -4,7 +4,8 @@
 static layout
 start_layout(ue_kind kind, const ue_key_name *name, bool is_for_search)
 {
-	unsigned version = is_for_search ? SEARCH_VERSION : FORMAT_VERSION;
+	unsigned version = (unsigned) max_size(family_of(name->suite)->first_version,
+										   is_for_search ? SEARCH_VERSION : FORMAT_VERSION);
 
 	return (layout){.info = {.kind = kind, .version = version, .key = *name}};
 }

@@ -6,13 +6,16 @@ static const struct
 	const family *family;
 	size_t dimension;
 	bool shake;
+	unsigned strength; /* docs/security.md says how it was estimated */
 } suites[] = {
-	[UE_SUITE_128_AES] = {"ue128-aes", &lwe_family, 1216, false},
-	[UE_SUITE_128_SHAKE] = {"ue128-shake", &lwe_family, 1216, true},
-	[UE_SUITE_192_AES] = {"ue192-aes", &lwe_family, 1664, false},
-	[UE_SUITE_192_SHAKE] = {"ue192-shake", &lwe_family, 1664, true},
-	[UE_SUITE_256_AES] = {"ue256-aes", &lwe_family, 2048, false},
-	[UE_SUITE_256_SHAKE] = {"ue256-shake", &lwe_family, 2048, true},
+	[UE_SUITE_128_AES] = {"ue128-aes", &lwe_family, 1216, false, 169},
+	[UE_SUITE_128_SHAKE] = {"ue128-shake", &lwe_family, 1216, true, 169},
+	[UE_SUITE_192_AES] = {"ue192-aes", &lwe_family, 1664, false, 236},
+	[UE_SUITE_192_SHAKE] = {"ue192-shake", &lwe_family, 1664, true, 236},
+	[UE_SUITE_256_AES] = {"ue256-aes", &lwe_family, 2048, false, 295},
+	[UE_SUITE_256_SHAKE] = {"ue256-shake", &lwe_family, 2048, true, 295},
+	[UE_SUITE_128_MODULE] = {"ue128-module", &module_family, 768, false, 142},
+	[UE_SUITE_192_MODULE] = {"ue192-module", &module_family, 1280, false, 238},
 };
 
 const char *
@@ -32,7 +35,8 @@ suite_check(ue_suite suite)
 {
 	if (ue_suite_name(suite) == NULL)
 		return FAIL(UE_ERR_ARGUMENT, "unknown suite: the suites are ue128-aes, ue192-aes, "
-									 "ue256-aes, ue128-shake, ue192-shake and ue256-shake");
+									 "ue256-aes, ue128-shake, ue192-shake, ue256-shake, "
+									 "ue128-module and ue192-module");
 	return UE_OK;
 }
 
@@ -44,6 +48,26 @@ ue_suite_by_name(ue_suite *suite, const char *name)
 		if (strcmp(name, suites[i].name) == 0)
 			*suite = (ue_suite) i;
 	return suite_check(*suite);
+}
+
+unsigned
+ue_suite_strength(ue_suite suite)
+{
+	return ue_suite_name(suite) != NULL ? suites[suite].strength : 0;
+}
+
+size_t
+ue_suite_batch(ue_suite suite)
+{
+	return ue_suite_name(suite) != NULL ? family_of(suite)->best_batch : 0;
+}
+
+size_t
+ue_suite_memory(ue_suite suite, ue_kind kind)
+{
+	return ue_suite_name(suite) != NULL && (size_t) kind <= UE_KIND_CIPHERTEXT
+			   ? family_of(suite)->handle_memory[kind]
+			   : 0;
 }
 
 const family *
@@ -79,7 +103,8 @@ updates_left(uint64_t variance, ue_suite suite)
 uint32_t
 ue_update_cost(ue_suite from, ue_suite to)
 {
-	if (ue_suite_name(from) == NULL || ue_suite_name(to) == NULL)
+	if (ue_suite_name(from) == NULL || ue_suite_name(to) == NULL ||
+		family_of(from) != family_of(to))
 		return UINT32_MAX;
 
 	uint64_t unit = compact_noise(from, from);

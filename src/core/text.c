@@ -82,7 +82,8 @@ decode_key(uint8_t *out, const cursor *text, size_t size)
 		return FAIL(UE_ERR_DAMAGED,
 					"the secret key is mistyped or cut off: it should have %zu base64 digits%s",
 					base64_length(size),
-					size == KEY_START_BYTES ? ", or more if it is searchable" : "");
+					size == KEY_START_BYTES ? ", or more if it is searchable or in a module suite"
+											: "");
 
 	stored_searchable_key *key = (stored_searchable_key *) out;
 
@@ -239,9 +240,10 @@ write_key_lines(ue_buffer *text, ue_bytes keys)
 	ue_info info;
 
 	TRY(ue_validate(UE_KIND_SECRET_KEY, keys));
-	/* The shortest keys take the most room. */
-	TRY(buffer_allocate(text, (keys.size / KEY_START_BYTES + 1) *
-								  (strlen(prefix) + base64_length(KEY_START_BYTES) + 1)));
+	/* Each key has a prefix, a line break, and up to one group of digits that is not full. */
+	TRY(buffer_allocate(text,
+						base64_length(keys.size) +
+							keys.size / KEY_START_BYTES * (strlen(prefix) + 1 + base64_length(1))));
 
 	uint8_t *end = text->data;
 

@@ -2,6 +2,28 @@
 #include "token.h"
 #include "integrity.h"
 
+static ue_result
+check_token_exists(ue_token_type type, const ue_key_name *from, const ue_key_name *to)
+{
+	bool from_has_none = family_of(from->suite)->write_public_rows == NULL;
+
+	TRY(check_token_direction(type, from, to));
+	if (type == UE_TOKEN_PUBLIC &&
+		(from_has_none || family_of(to->suite)->write_public_rows == NULL))
+		return FAIL(UE_ERR_ARGUMENT,
+					"%s has no public tokens: the %s key's owner must first change the suite, with "
+					"\"ue rotate NAME --suite ue128-aes\"",
+					ue_suite_name((from_has_none ? from : to)->suite),
+					from_has_none ? "old" : "new");
+	if (family_of(from->suite) != family_of(to->suite))
+		return FAIL(
+			UE_ERR_ARGUMENT,
+			"no token leads from %s to %s, which is of another family: run \"ue rotate NAME "
+			"--resume\", which encrypts the values anew on the client",
+			ue_suite_name(from->suite), ue_suite_name(to->suite));
+	return UE_OK;
+}
+
 /* A token from a wrong S_old would destroy every value, so the seed must give the key's id. */
 static ue_result
 open_old_secret(generator *secret, const ue_secret_key *key)
@@ -83,7 +105,7 @@ ue_tokengen(ue_buffer *token, const ue_secret_key *old_key, const ue_secret_key 
 	ue_buffer public_key;
 
 	*token = (ue_buffer){0};
-	TRY(check_token_direction(UE_TOKEN_COMPACT, &old_key->name, &new_key->name));
+	TRY(check_token_exists(UE_TOKEN_COMPACT, &old_key->name, &new_key->name));
 	TRY(ue_pubkey(&public_key, new_key));
 
 	bool carries_tags = ue_tags_carry_over(old_key, new_key);
@@ -108,7 +130,7 @@ static ue_result
 make_public_token(ue_buffer *token, const ue_secret_key *old_key, const ue_public_key *new_key,
 				  ue_bytes public_key)
 {
-	TRY(check_token_direction(UE_TOKEN_PUBLIC, &old_key->name, &new_key->name));
+	TRY(check_token_exists(UE_TOKEN_PUBLIC, &old_key->name, &new_key->name));
 
 	layout l = token_layout(UE_TOKEN_PUBLIC, &old_key->name, &new_key->name, TAG_IS_REFUSED);
 	suite_pair suites = token_suites(&l.info);

@@ -109,13 +109,18 @@ typedef enum ue_suite
 	UE_SUITE_192_AES = 3,
 	UE_SUITE_192_SHAKE = 4,
 	UE_SUITE_256_AES = 5,
-	UE_SUITE_256_SHAKE = 6
+	UE_SUITE_256_SHAKE = 6,
+	/* Another family: smaller and faster, with no public tokens and no token to those above. */
+	UE_SUITE_128_MODULE = 7,
+	UE_SUITE_192_MODULE = 8
 } ue_suite;
 
 UE_API const char *ue_version(void);
 /* NULL if there is no such suite. */
 UE_API const char *ue_suite_name(ue_suite suite);
 UE_CHECKED ue_result ue_suite_by_name(ue_suite *suite, const char *name);
+/* The best known attack takes about 2 to this power steps.  0 if there is no such suite. */
+UE_API unsigned ue_suite_strength(ue_suite suite);
 
 /* The kernel in use.  It is the fastest that the CPU runs, unless another was selected. */
 UE_API const char *ue_kernel_name(void);
@@ -167,7 +172,7 @@ typedef struct ue_key_label
 typedef struct ue_info
 {
 	ue_kind kind;
-	unsigned version; /* 2 if it has to do with search, and otherwise 1 */
+	unsigned version; /* 3 in a module suite; otherwise 2 if it has to do with search, or 1 */
 	size_t size;      /* of the binary form; of the first key, for secret keys */
 	ue_key_name key;  /* for a token, the new key */
 	/* Tokens: */
@@ -239,14 +244,14 @@ UE_API ue_bytes ue_secret_key_bytes(const ue_secret_key *key);
 
 UE_CHECKED ue_result ue_pubkey(ue_buffer *public_key, const ue_secret_key *key);
 
-/* A compact token, to a later epoch of the same keyring.  The same keys give the same token. */
+/* A compact token, to a later epoch of the keyring and family.  The same keys give the same one. */
 UE_CHECKED ue_result ue_tokengen(ue_buffer *token, const ue_secret_key *old_key,
 								 const ue_secret_key *new_key);
-/* A public token, also to another keyring.  It gives old_key to the new key's holder. */
+/* A public token, also to another keyring; not in module suites.  It gives old_key away. */
 UE_CHECKED ue_result ue_tokengen_public(ue_buffer *token, const ue_secret_key *old_key,
 										ue_bytes new_public_key);
 
-/* Checked and expanded for use.  That takes milliseconds and megabytes, so keep the result. */
+/* Checked and expanded for use.  That can take milliseconds and megabytes, so keep the result. */
 typedef struct ue_public_key ue_public_key;
 typedef struct ue_token ue_token;
 
@@ -260,7 +265,7 @@ UE_API void ue_token_free(ue_token *token);
 
 /* ---- Encrypting and decrypting ---- */
 
-/* Keep one for many values: it computes ahead, in growing batches. */
+/* Keep one for many values: it may compute ahead, in growing batches. */
 typedef struct ue_encryptor ue_encryptor;
 typedef struct ue_decryptor ue_decryptor;
 
@@ -296,11 +301,18 @@ UE_API void ue_updater_free(ue_updater *updater);
  * would not if it is under the token's new key, or a later epoch of that keyring.
  */
 UE_CHECKED ue_result ue_update_needed(bool *needed, const ue_token *token, ue_bytes head);
-/* A compact token between these suites takes any value that has this many updates_left. */
+/*
+ * A compact token between these suites takes any value that has this many updates_left.
+ * UINT32_MAX if no token leads from the one to the other: ue_reencrypt() moves such values.
+ */
 UE_API uint32_t ue_update_cost(ue_suite from, ue_suite to);
+/* How many values ue_update_many() needs for its full speed.  1 if it gains nothing. */
+UE_API size_t ue_suite_batch(ue_suite suite);
+/* About the most that an encryptor or updater adds to its key or token, or a decryptor to a key. */
+UE_API size_t ue_suite_memory(ue_suite suite, ue_kind kind);
 
 UE_CHECKED ue_result ue_update(ue_buffer *updated, ue_updater *updater, ue_bytes ciphertext);
-/* Several times faster for each value.  It updates all of them or none. */
+/* Faster for each value, up to ue_suite_batch().  It updates all of them or none. */
 UE_CHECKED ue_result ue_update_many(ue_buffer *updated, ue_updater *updater,
 									const ue_bytes *ciphertexts, size_t count);
 /* Deterministic.  Whoever knows the token and the seed can link the old and the new value. */
@@ -331,8 +343,11 @@ UE_CHECKED ue_result ue_keyset_next_key(ue_buffer *key, const ue_keyset *keys, u
 UE_API size_t ue_chain_length(const ue_secret_key *key);
 /* Whether a compact token between the two takes tagged values. */
 UE_API bool ue_tags_carry_over(const ue_secret_key *old_key, const ue_secret_key *new_key);
-/* From a token's head: whether it gives tagged values new tags. */
+/* From a token's head: whether it gives tagged values new tags, or refuses those values. */
 UE_API bool ue_token_moves_tags(ue_bytes head);
+UE_API bool ue_token_refuses_tags(ue_bytes head);
+/* From a value's head, even if the tag is damaged. */
+UE_API bool ue_has_tag(ue_bytes head);
 
 /* As ue_encrypt(), with a tag.  The keys must include the encryptor's. */
 UE_CHECKED ue_result ue_encrypt_searchable(ue_buffer *ciphertext, ue_encryptor *encryptor,

@@ -1,4 +1,4 @@
-#include "lwe.h"
+#include "zero.h"
 
 static size_t
 block_size(ue_suite suite, size_t payload_size)
@@ -21,6 +21,7 @@ token_rows_size(ue_token_type type, suite_pair suites)
 }
 
 const family lwe_family = {
+	.first_version = 1,
 	.block_payload = BLOCK_PAYLOAD,
 	.block_size = block_size,
 	.key_rows_size = key_rows_size,
@@ -28,6 +29,11 @@ const family lwe_family = {
 	.variance_limit = VARIANCE_LIMIT,
 	.fresh_noise = lwe_fresh_noise,
 	.update_noise = lwe_update_noise,
+	.best_batch = BATCH_ROWS,
+	/* S; a batch of masks; and those with a batch of sums and of digits. */
+	.handle_memory = {[UE_KIND_SECRET_KEY] = MAX_DIMENSION * BLOCK_COLUMNS,
+					  [UE_KIND_PUBLIC_KEY] = BATCH_ROWS * sizeof(wide_block),
+					  [UE_KIND_TOKEN] = 3 * BATCH_ROWS * sizeof(wide_block)},
 	.write_key_rows = lwe_write_key_rows,
 	.write_compact_rows = lwe_write_compact_rows,
 	.write_public_rows = lwe_write_public_rows,

@@ -22,7 +22,7 @@ subtract_secret_row(uint8_t *stored, const secret_matrix *s_old, size_t row, siz
 {
 	for (size_t j = 0; j < BLOCK_COLUMNS; j++, stored += COEFFICIENT_BYTES)
 	{
-		uint32_t coefficient = load16(stored) | (uint32_t) stored[2] << 16;
+		uint32_t coefficient = load24(stored);
 
 		store24(stored, coefficient - ((uint32_t) s_old->entries[j * s_old->n + row] << shift));
 	}

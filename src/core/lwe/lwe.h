@@ -31,7 +31,8 @@ ue_result lwe_expand_secret(expanded *secret, ue_suite suite, generator *source,
 							size_t payload_size);
 
 /* values.c */
-ue_result lwe_encrypt(uint8_t *blocks, void **kept, const void *key, ue_bytes payload);
+ue_result lwe_encrypt(uint8_t *blocks, void **kept, const void *key, ue_suite suite,
+					  ue_bytes payload);
 ue_result lwe_update(void **kept, const void *token, const update_batch *batch);
 void lwe_free_workspace(void *kept);
 void lwe_decrypt_block(uint8_t *payload, size_t payload_size, const uint8_t *block, ue_suite suite,

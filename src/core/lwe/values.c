@@ -64,9 +64,8 @@ block_columns(size_t payload_size, size_t block)
 
 /* (c1, c2) = round(Zero(pk) + (0, 2^22.m)), for each block. */
 ue_result
-lwe_encrypt(uint8_t *blocks, void **kept, const void *key, ue_bytes payload)
+lwe_encrypt(uint8_t *blocks, void **kept, const void *key, ue_suite suite, ue_bytes payload)
 {
-	ue_suite suite = ((const lwe_key *) key)->suite;
 	size_t n = suite_dimension(suite);
 	size_t count = block_count(&lwe_family, payload.size);
 
