@@ -76,22 +76,36 @@ add_stored_c2(int32_t *restrict c2, const uint8_t *restrict stored, size_t count
 	}
 }
 
-/* With 2 added to each digit, the digits are the word's pairs of bits. */
+/* The four words of a group, each in 16 bits. */
+static uint64_t
+spread(uint64_t group)
+{
+	uint64_t pairs = (group & 0xfffffff) | group >> 2 * C1_BITS << 32;
+
+	return (pairs & UINT64_C(0x00003fff00003fff)) | (pairs << 2 & UINT64_C(0x3fff00003fff0000));
+}
+
+/* With 2 added to each digit, the digits are the word's pairs of bits.  Compilers vectorize this.
+ */
 void
 digits_of_c1(int8_t *restrict digits, const uint8_t *restrict stored, size_t count)
 {
 	uint16_t raised[MAX_RANK * DEGREE];
+	uint8_t bytes[2][MAX_RANK * DEGREE];
 
 	for (size_t i = 0; i < count; i += GROUP)
 	{
-		uint64_t group = load_group(stored, i, C1_BITS);
+		uint64_t words = spread(load_group(stored, i, C1_BITS)) + UINT64_C(0x2aaa2aaa2aaa2aaa);
 
-		UNROLLED
-		for (size_t j = 0; j < GROUP; j++)
-			raised[i + j] = (uint16_t) ((group >> j * C1_BITS) + 0x2aaa);
+		memcpy(raised + i, &words, sizeof words);
+	}
+	for (size_t i = 0; i < count; i++)
+	{
+		bytes[0][i] = (uint8_t) raised[i];
+		bytes[1][i] = (uint8_t) (raised[i] >> 8);
 	}
 	UNROLLED
 	for (size_t j = 0; j < DIGITS; j++)
 		for (size_t i = 0; i < count; i++)
-			digits[j * count + i] = (int8_t) ((raised[i] >> j * DIGIT_BITS & 3) - 2);
+			digits[j * count + i] = (int8_t) ((bytes[j / 4][i] >> j % 4 * DIGIT_BITS & 3) - 2);
 }

@@ -17,12 +17,6 @@ head_bytes(const object_head *head)
 	return (ue_bytes){head->bytes, head->size};
 }
 
-static inline bool
-is_tagged(ue_info ciphertext)
-{
-	return ciphertext.version > 1;
-}
-
 /* Detoasts if need be.  libue takes bytes at any alignment, so a short header costs no copy. */
 ue_bytes datum_bytes(Datum datum);
 /* These four fetch no more of a toasted value than they need. */

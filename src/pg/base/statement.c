@@ -39,7 +39,7 @@ static dlist_head slots = DLIST_STATIC_INIT(slots);
 static int n_slots;
 static size_t slot_memory;
 static size_t lent_memory;
-static bool crowded;
+static bool dropped_any;
 static uint64 last_serial;
 static bool watching_message;
 
@@ -73,13 +73,14 @@ return_free_memory(void)
 static void
 discard_all(void)
 {
-	bool took_much = slot_memory > (size_t) cache_size_kb * 1024 && n_slots > ALWAYS_KEPT;
+	bool took_much =
+		dropped_any || (slot_memory > (size_t) cache_size_kb * 1024 && n_slots > ALWAYS_KEPT);
 
 	while (!dlist_is_empty(&slots))
 		discard(dlist_tail_element(slot, node, &slots));
-	if (took_much || crowded)
+	if (took_much)
 		return_free_memory();
-	crowded = false;
+	dropped_any = false;
 }
 
 static void
@@ -127,18 +128,6 @@ statement_borrow(size_t size)
 	return true;
 }
 
-bool
-statement_is_crowded(void)
-{
-	return crowded;
-}
-
-size_t
-statement_borrow_if_crowded(void)
-{
-	return crowded && statement_borrow(memory_limit() / 4) ? memory_limit() / 4 : 0;
-}
-
 void
 statement_give_back(size_t size)
 {
@@ -162,7 +151,7 @@ charge(slot *s, size_t memory)
 		while (place-- > 0)
 			victim = dlist_next_node(&slots, victim);
 		discard(dlist_container(slot, node, victim));
-		crowded = true;
+		dropped_any = true;
 	}
 }
 

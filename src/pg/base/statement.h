@@ -30,12 +30,8 @@ extern int statement_cache_size_kb;
 
 void statement_init(void);
 
-/* Counts memory that is kept elsewhere against the statement's limit, if enough is left. */
+/* Counts a memo's memory against the statement's limit, if enough is left. */
 bool statement_borrow(size_t size);
-/* Whether the statement has more keys than fit. */
-bool statement_is_crowded(void);
-/* A good share of the limit, if it has; or else 0. */
-size_t statement_borrow_if_crowded(void);
 void statement_give_back(size_t size);
 
 const statement_keys *keys_for(Datum secret_keys);

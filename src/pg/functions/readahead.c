@@ -6,12 +6,11 @@
 
 #include "base/array.h"
 #include "base/running.h"
-#include "base/statement.h"
 #include "base/subxact.h"
 #include "base/toast.h"
 #include "upcoming.h"
 
-/* With the value at hand, libue's batch. */
+/* With the value at hand, the batch of the suites that have one. */
 #define BATCH_ROWS_AHEAD 63
 #define BATCH_BYTES ((size_t) 1 << 20)
 /* A longer value is a batch by itself, or an envelope whose time goes into copying. */
@@ -21,15 +20,6 @@
 #define SHARED_BYTES ((size_t) 32 << 20)
 /* What a window may hold even if the others have taken all of that. */
 #define OWN_BYTES ((size_t) 256 << 10)
-/*
- * Expanding a token takes as long as hundreds of updates, and its memory would hold thousands of
- * rows.  So where tokens keep pushing each other out, a window that has proved itself borrows from
- * their memory, looks as far as that reaches, and takes this many batches at once.  That pays even
- * if most rows are passed over, so it earns its credit faster.
- */
-#define CROWDED_EARNINGS 8
-#define CROWDED_MIN_CREDIT 16
-#define CROWDED_BATCHES 16
 
 struct row_window
 {
@@ -49,7 +39,6 @@ struct row_window
 	dlist_head rows;
 	int n_rows;
 	size_t bytes;
-	size_t borrowed;
 };
 
 /* The backend's windows that have held rows, and how much they hold. */
@@ -66,7 +55,7 @@ account(row_window *window, ssize_t bytes)
 static bool
 has_room(const row_window *window)
 {
-	return window->bytes < Max(OWN_BYTES, window->borrowed) || total_bytes < SHARED_BYTES;
+	return window->bytes < OWN_BYTES || total_bytes < SHARED_BYTES;
 }
 
 static void
@@ -142,12 +131,6 @@ readahead_start_over(row_window *window)
 	window->source = (upcoming_rows){0};
 }
 
-static bool
-looks_far(const row_window *window)
-{
-	return window->borrowed > 0 && window->credit >= CROWDED_MIN_CREDIT;
-}
-
 static void
 unlist(void *argument)
 {
@@ -157,8 +140,6 @@ unlist(void *argument)
 		dlist_delete(&window->node);
 	window->node.next = NULL;
 	account(window, -(ssize_t) window->bytes);
-	statement_give_back(window->borrowed);
-	window->borrowed = 0;
 }
 
 /* Each partition has a call of its own, and may have left rows behind when its scan ended. */
@@ -216,6 +197,12 @@ change_seed(row_window *window, ue_bytes seed)
 	window->seed = (ue_bytes){memcpy(copy, seed.data, seed.size), seed.size};
 }
 
+bool
+readahead_has_begun(FunctionCallInfo fcinfo)
+{
+	return fcinfo->flinfo->fn_extra != NULL;
+}
+
 row_window *
 readahead_for(FunctionCallInfo fcinfo, int argument, bool holds_arrays, ue_bytes seed)
 {
@@ -268,7 +255,7 @@ static void
 add_rows(void *argument)
 {
 	row_window *window = argument;
-	int earned = looks_far(window) ? INT_MAX : window->credit - window->n_rows;
+	int earned = window->credit - window->n_rows;
 
 	if (window->node.next == NULL)
 		list_in_place_of_ended(window);
@@ -297,8 +284,7 @@ follow(row_window *window, const struct varlena *stored)
 		if (stored_alike(row->stored, stored))
 			return row;
 		window->guessed_wrong = true;
-		if (!looks_far(window) || !row->fetched)
-			window->credit -= cost_of_passing(row);
+		window->credit -= cost_of_passing(row);
 	}
 	window->credit = 0;
 	return NULL;
@@ -330,15 +316,11 @@ readahead_advance(row_window *window, Datum value)
 		return NULL;
 
 	row_ahead *row = follow(window, stored);
-	int earnings = statement_is_crowded() ? CROWDED_EARNINGS : 1;
 
 	if (row != NULL)
-		window->credit = Min(window->credit + earnings, MAX_CREDIT);
+		window->credit = Min(window->credit + 1, MAX_CREDIT);
 	else
-	{
 		find_scan_again(window, stored);
-		window->credit = Max(window->credit, earnings - 1);
-	}
 	return row;
 }
 
@@ -384,7 +366,7 @@ typedef struct gathering
 static row_ahead *
 next_ahead(row_window *window, dlist_node *after, int passed)
 {
-	if (passed >= window->credit && !looks_far(window))
+	if (passed >= window->credit)
 		return NULL;
 	if (!dlist_has_next(&window->rows, after) && has_room(window) &&
 		upcoming_may_remain(&window->source))
@@ -404,13 +386,11 @@ gather(void *argument)
 {
 	gathering *g = argument;
 	dlist_node *after = &g->window->rows.head;
-	int batches = looks_far(g->window) ? CROWDED_BATCHES : 1;
 	size_t bytes = 0;
 	row_ahead *row;
 
-	for (int passed = 0;
-		 list_length(g->found) < batches * (BATCH_ROWS_AHEAD + 1) - 1 &&
-		 bytes < batches * BATCH_BYTES && (row = next_ahead(g->window, after, passed)) != NULL;
+	for (int passed = 0; list_length(g->found) < BATCH_ROWS_AHEAD && bytes < BATCH_BYTES &&
+						 (row = next_ahead(g->window, after, passed)) != NULL;
 		 passed++)
 	{
 		CHECK_FOR_INTERRUPTS();
@@ -428,8 +408,6 @@ readahead_rows_under(row_window *window, const ue_key_name *key)
 {
 	gathering g = {window, key, NIL};
 
-	if (window->borrowed == 0 && window->credit >= CROWDED_MIN_CREDIT)
-		window->borrowed = statement_borrow_if_crowded();
 	if (window->credit > 0 && !window->met_error &&
 		(window->n_rows > 0 || upcoming_may_remain(&window->source)))
 		run_or_give_up(window, gather, &g);

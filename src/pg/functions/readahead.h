@@ -1,6 +1,7 @@
 /*
  * A window on the values that one call of ue_update in a plan will get next.  The executor hands
- * over a value at a time, and the matrix product is several times faster for 64.
+ * over a value at a time, and in the paper's suites the matrix product is several times faster
+ * for 64.
  *
  * The window is only a cache.  A result leaves it only for a value that the executor passes in and
  * that is stored alike, and it leaves once.  So a wrong guess costs time, and changes no result.
@@ -33,6 +34,7 @@ typedef struct row_ahead
 	uint64 token_place;
 } row_ahead;
 
+bool readahead_has_begun(FunctionCallInfo fcinfo);
 /* That argument's window, or NULL if no running plan makes the call.  A new seed empties it. */
 row_window *readahead_for(FunctionCallInfo fcinfo, int argument, bool holds_arrays, ue_bytes seed);
 

@@ -108,10 +108,13 @@ PG_FUNCTION_INFO_V1(uepg_untag);
 Datum
 uepg_untag(PG_FUNCTION_ARGS)
 {
+	object_head head = datum_head(PG_GETARG_DATUM(0));
 	ue_buffer untagged;
+	ue_info header;
 
+	check(ue_inspect(&header, UE_KIND_CIPHERTEXT, head_bytes(&head)));
 	/* Given its own TOAST pointer back, an UPDATE keeps the chunks. */
-	if (!is_tagged(datum_info(PG_GETARG_DATUM(0), UE_KIND_CIPHERTEXT)))
+	if (!ue_has_tag(head_bytes(&head)))
 		return PG_GETARG_DATUM(0);
 	check(ue_untag(&untagged, datum_bytes(PG_GETARG_DATUM(0))));
 	return datum_from_buffer(&untagged);

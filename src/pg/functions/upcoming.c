@@ -1,15 +1,13 @@
 #include "upcoming.h"
 
 #include "access/heapam.h"
-#include "access/nbtree.h"
-#include "catalog/pg_am.h"
 #include "nodes/nodeFuncs.h"
 #include "parser/parsetree.h"
 #include "storage/bufmgr.h"
 
 #include "base/running.h"
 
-/* A stretch of empty pages or dead index entries is not worth crossing on a guess. */
+/* A stretch of empty pages or dead rows is not worth crossing on a guess. */
 #define MAX_PAGES_WITHOUT_VALUE 256
 
 bool
@@ -18,35 +16,14 @@ stored_alike(const struct varlena *a, const struct varlena *b)
 	return VARSIZE_ANY(a) == VARSIZE_ANY(b) && memcmp(a, b, VARSIZE_ANY(a)) == 0;
 }
 
-/* NULL unless it is a forward scan of a btree. */
-static const BTScanPosData *
-btree_position(const ScanState *scan)
-{
-	if (!IsA(scan, IndexScanState))
-		return NULL;
-
-	const IndexScanState *index = (const IndexScanState *) scan;
-
-	return index->iss_RelationDesc->rd_rel->relam == BTREE_AM_OID && index->iss_ScanDesc != NULL &&
-				   !ScanDirectionIsBackward(((IndexScan *) scan->ps.plan)->indexorderdir)
-			   ? &((BTScanOpaque) index->iss_ScanDesc->opaque)->currPos
-			   : NULL;
-}
-
 /* The TID at rows->item, or NULL past the end of the list. */
 static const ItemPointerData *
 listed_row(const upcoming_rows *rows)
 {
-	const BTScanPosData *btree = btree_position(rows->scan);
 	const TidScanState *tids = (const TidScanState *) rows->scan;
 
-	if (IsA(tids, TidScanState))
-		return tids->tss_TidList != NULL && rows->item < tids->tss_NumTids
-				   ? &tids->tss_TidList[rows->item]
-				   : NULL;
-	return btree != NULL && btree->currPage == rows->leaf && rows->item >= btree->firstItem &&
-				   rows->item <= btree->lastItem
-			   ? &btree->items[rows->item].heapTid
+	return tids->tss_TidList != NULL && rows->item < tids->tss_NumTids
+			   ? &tids->tss_TidList[rows->item]
 			   : NULL;
 }
 
@@ -71,7 +48,6 @@ last_block_of(const ScanState *scan, BlockNumber current)
 static void
 start_after_current_row(upcoming_rows *rows, ScanState *scan, AttrNumber column)
 {
-	const BTScanPosData *btree = btree_position(scan);
 	const ItemPointerData *current = &scan->ss_ScanTupleSlot->tts_tid;
 	BlockNumber block = ItemPointerGetBlockNumber(current);
 	BlockNumber last = Min(last_block_of(scan, block), MaxBlockNumber);
@@ -80,11 +56,6 @@ start_after_current_row(upcoming_rows *rows, ScanState *scan, AttrNumber column)
 	ItemPointerSet(&rows->next, block, ItemPointerGetOffsetNumber(current) + 1);
 	if (IsA(scan, TidScanState))
 		rows->item = ((TidScanState *) scan)->tss_TidPtr + 1;
-	else if (btree != NULL)
-	{
-		rows->item = btree->itemIndex + 1;
-		rows->leaf = btree->currPage;
-	}
 }
 
 static bool
@@ -108,8 +79,7 @@ upcoming_resume(upcoming_rows *rows, const struct varlena *stored)
 static bool
 scans_heap(const PlanState *node)
 {
-	return (IsA(node, SeqScanState) || IsA(node, IndexScanState) ||
-			IsA(node, BitmapHeapScanState) || IsA(node, TidScanState) ||
+	return (IsA(node, SeqScanState) || IsA(node, BitmapHeapScanState) || IsA(node, TidScanState) ||
 			IsA(node, TidRangeScanState)) &&
 		   ((const ScanState *) node)->ss_currentRelation->rd_tableam == GetHeapamTableAmRoutine();
 }
@@ -249,22 +219,23 @@ read_tuple(HeapTuple tuple, const reading *r, OffsetNumber offset)
 	return true;
 }
 
-static bool
-visit_if_visible(reading *r, HeapTuple tuple)
+static void
+visit_if_visible(reading *r, OffsetNumber offset)
 {
+	HeapTupleData tuple;
 	bool is_null;
 
-	if (!HeapTupleSatisfiesVisibility(tuple, r->rows->scan->ps.state->es_snapshot, r->buffer))
-		return false;
+	if (!read_tuple(&tuple, r, offset) ||
+		!HeapTupleSatisfiesVisibility(&tuple, r->rows->scan->ps.state->es_snapshot, r->buffer))
+		return;
 
-	Datum value = heap_getattr(tuple, r->rows->column, RelationGetDescr(r->relation), &is_null);
+	Datum value = heap_getattr(&tuple, r->rows->column, RelationGetDescr(r->relation), &is_null);
 
 	if (!is_null)
 	{
 		r->visit((struct varlena *) DatumGetPointer(value), r->argument);
 		r->wanted--;
 	}
-	return true;
 }
 
 static void
@@ -273,33 +244,13 @@ read_from_page(reading *r, ItemPointerData start)
 	BlockNumber block = ItemPointerGetBlockNumber(&start);
 	OffsetNumber offset = ItemPointerGetOffsetNumber(&start);
 	OffsetNumber last = PageGetMaxOffsetNumber(BufferGetPage(r->buffer));
-	HeapTupleData tuple;
 
 	for (; offset <= last && r->wanted > 0; offset++)
-		if (read_tuple(&tuple, r, offset))
-			(void) visit_if_visible(r, &tuple);
+		visit_if_visible(r, offset);
 	if (offset <= last)
 		ItemPointerSet(&r->rows->next, block, offset);
 	else
 		ItemPointerSet(&r->rows->next, block + 1, FirstOffsetNumber);
-}
-
-/* An index points at the root of a chain of heap-only tuples. */
-static void
-read_listed(reading *r, ItemPointerData root)
-{
-	Page page = BufferGetPage(r->buffer);
-	OffsetNumber offset = ItemPointerGetOffsetNumberNoCheck(&root);
-	int steps = IsA(r->rows->scan, IndexScanState) ? MaxHeapTuplesPerPage : 1;
-	HeapTupleData tuple;
-
-	if (steps > 1 && offset <= PageGetMaxOffsetNumber(page) &&
-		ItemIdIsRedirected(PageGetItemId(page, offset)))
-		offset = ItemIdGetRedirect(PageGetItemId(page, offset));
-	while (steps-- > 0 && read_tuple(&tuple, r, offset) && !visit_if_visible(r, &tuple) &&
-		   HeapTupleIsHotUpdated(&tuple))
-		offset = ItemPointerGetOffsetNumber(&tuple.t_data->t_ctid);
-	r->rows->item++;
 }
 
 void
@@ -323,7 +274,10 @@ upcoming_read(upcoming_rows *rows, int count, stored_visitor visit, void *argume
 		r.buffer = ReadBuffer(r.relation, ItemPointerGetBlockNumberNoCheck(&place));
 		LockBuffer(r.buffer, BUFFER_LOCK_SHARE);
 		if (rows->item >= 0)
-			read_listed(&r, place);
+		{
+			visit_if_visible(&r, ItemPointerGetOffsetNumberNoCheck(&place));
+			rows->item++;
+		}
 		else
 			read_from_page(&r, place);
 		UnlockReleaseBuffer(r.buffer);

@@ -2,8 +2,8 @@
  * Guessing which values a running plan will come to next.
  *
  * It follows the call's argument down the plan, to the scan and the column that it comes from.
- * From there it goes on as that scan would: through the heap, along a btree's leaf, or down a list
- * of TIDs.  It knows nothing of filters and joins.
+ * From there it goes on as that scan would: through the heap, or down a list of TIDs.  It knows
+ * nothing of indexes, filters and joins.
  *
  * It looks only at a column of a table that the plan scans, under the plan's snapshot.  It reads
  * the pages itself, because the table AM would take predicate locks on rows that may never be
@@ -30,9 +30,8 @@ typedef struct upcoming_rows
 	/* In the heap: the next row to look at, and the block to stop before. */
 	ItemPointerData next;
 	BlockNumber end;
-	/* In a list of TIDs: the next one, or -1.  A btree's list holds while it stays on this leaf. */
+	/* In a list of TIDs: the next one, or -1. */
 	int item;
-	BlockNumber leaf;
 } upcoming_rows;
 
 /* Whether two values are stored alike: the same bytes, or the same pointer into TOAST. */

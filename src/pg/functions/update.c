@@ -174,11 +174,24 @@ fetch_if_short(Datum value)
 			   : value;
 }
 
+static bool
+gains_by_batches(statement_token token)
+{
+	return ue_suite_batch(token.info->key.suite) > 1;
+}
+
 static Datum
 update_value(FunctionCallInfo fcinfo, const request *r, int argument)
 {
 	Datum given = PG_GETARG_DATUM(argument);
-	row_window *window = readahead_for(fcinfo, argument, r->of_array, r->seed);
+	statement_token token = {0};
+
+	if (!readahead_has_begun(fcinfo))
+		token = token_for(r->token);
+
+	row_window *window = token.info == NULL || gains_by_batches(token)
+							 ? readahead_for(fcinfo, argument, r->of_array, r->seed)
+							 : NULL;
 	const row_ahead *row = window != NULL ? readahead_advance(window, given) : NULL;
 
 	if (row != NULL && row->updated)
@@ -189,7 +202,9 @@ update_value(FunctionCallInfo fcinfo, const request *r, int argument)
 		row = NULL;
 	}
 
-	statement_token token = token_for(r->token);
+	if (token.info == NULL)
+		token = token_for(r->token);
+
 	unpacked_array *cell = unpack(r, row != NULL && row->value != NULL ? PointerGetDatum(row->value)
 																	   : fetch_if_short(given));
 	bool needed;
@@ -198,7 +213,8 @@ update_value(FunctionCallInfo fcinfo, const request *r, int argument)
 	/* Given its own TOAST pointer back, an UPDATE keeps the chunks.  A short seed still fails. */
 	if (!needed && (!r->seeded || r->seed.size >= UE_MIN_SEED_BYTES))
 		return given;
-	if (window == NULL || !update_with_rows_ahead(r, token, cell, window))
+	if (window == NULL || !gains_by_batches(token) ||
+		!update_with_rows_ahead(r, token, cell, window))
 		check(update_cells(r, token, list_make1(cell)));
 	return repack(cell);
 }

@@ -71,7 +71,7 @@ check_replacements(Datum spent_array, Datum fresh_array)
 
 		valid =
 			(spent.updates_left <= ue_update_cost(spent.key.suite, fresh.key.suite) ||
-			 is_tagged(spent)) &&
+			 ue_has_tag(datum_bytes(r->spent.values[i]))) &&
 			ue_same_keyring(&spent.key, &fresh.key) && spent.key.epoch < fresh.key.epoch &&
 			spent.mode == fresh.mode && spent.padded_size == fresh.padded_size &&
 			strcmp(datum_tag(r->spent.values[i]).label, datum_tag(r->fresh.values[i]).label) == 0;

@@ -11,8 +11,8 @@ typedef int32_t vector __attribute__((vector_size(32), may_alias));
 
 typedef struct wide_sum
 {
-	__m256i even;
-	__m256i odd;
+	long long even __attribute__((vector_size(32)));
+	long long odd __attribute__((vector_size(32)));
 } wide_sum;
 
 TARGET INLINED vector
@@ -48,7 +48,7 @@ times_constant(vector a, const constants *c, size_t column)
 
 	return (vector) _mm256_sub_epi32(
 		_mm256_mullo_epi32((__m256i) a, *(const __m256i *) (c->value + column)),
-		_mm256_mullo_epi32(estimate, _mm256_set1_epi32(MODULUS)));
+		_mm256_mullo_epi32(estimate, *(const __m256i *) ring_roots.modulus));
 }
 
 TARGET INLINED void
@@ -81,10 +81,11 @@ transpose(vector rows[LANES])
 TARGET INLINED void
 add_product(wide_sum *sum, vector a, vector b)
 {
-	wide_sum product = wide_product((__m256i) a, (__m256i) b);
-
-	sum->even = _mm256_add_epi64(sum->even, product.even);
-	sum->odd = _mm256_add_epi64(sum->odd, product.odd);
+	/* In registers, or GCC 12 loads each twice. */
+	__asm__("" : "+x"(a), "+x"(b));
+	sum->even += _mm256_mul_epi32((__m256i) a, (__m256i) b);
+	sum->odd +=
+		_mm256_mul_epi32(_mm256_srli_epi64((__m256i) a, 32), _mm256_srli_epi64((__m256i) b, 32));
 }
 
 /* Montgomery's reduction: less the multiple of q that has the same low half. */

@@ -41,6 +41,8 @@ typedef struct roots_of_unity
 	constants inverse[2][SIDE];
 	/* 2^32 / 256, which undoes a product's Montgomery reduction and the inverse's growth. */
 	constants scale;
+	/* q, where a compiler cannot see it.  Shifts and sums in place of a product are slower. */
+	_Alignas(64) int32_t modulus[SIDE];
 } roots_of_unity;
 
 /* ring_kernel_for() fills them in. */

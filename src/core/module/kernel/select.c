@@ -54,6 +54,7 @@ compute_roots(void)
 {
 	for (size_t column = 0; column < SIDE; column++)
 	{
+		ring_roots.modulus[column] = MODULUS;
 		set_constant(&ring_roots.scale, column, power(2, 24));
 		for (size_t width = 1; width < SIDE; width *= 2)
 		{

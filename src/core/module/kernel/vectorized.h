@@ -204,7 +204,8 @@ transform_back(int32_t *p)
 	}
 }
 
-TARGET INLINED void
+/* By itself, or the sums would lose their registers to the loops around it. */
+TARGET __attribute__((noinline)) static void
 multiply_part(int32_t *out, const int32_t *left, const int32_t *right, size_t rows)
 {
 	wide_sum sums[SUMS] = {0};
@@ -221,7 +222,7 @@ multiply_part(int32_t *out, const int32_t *left, const int32_t *right, size_t ro
 		/* Below 2^28, and q is 2^23 less 2^13 - 1. */
 		vector sum = reduce_wide(sums[i]);
 
-		store(out + i * LANES, sum - ((sum + (1 << 22)) >> 23) * MODULUS);
+		store(out + i * LANES, sum - ((sum + (1 << 22)) >> 23) * load(ring_roots.modulus));
 	}
 }
 
