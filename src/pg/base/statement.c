@@ -4,20 +4,25 @@
 #include <openssl/crypto.h>
 
 #include "access/xact.h"
+#include "common/hashfn.h"
 #include "common/pg_prng.h"
 #include "utils/memutils.h"
 
 /* No function takes more keys than this at once. */
 #define ALWAYS_KEPT 2
 
-/* The most that libue's handles grow to: a matrix, all of a decryptor's, a batch of masks. */
-#define MATRIX_BYTES ((size_t) 1 << 20)
+/* The most that a decryptor keeps, for all its keys together. */
 #define DECRYPTOR_BYTES ((size_t) 64 << 20)
-#define MASKS_BYTES ((size_t) 700 << 10)
+/* A statement may have a key for each of thousands of tenants. */
+#define BUCKETS 1024
+/* An object's first bytes, which name its key and are no secret. */
+#define NAME_BYTES 33
 
 typedef struct slot
 {
 	dlist_node node;
+	dlist_node among_names;
+	dlist_node among_places;
 	ue_kind kind; /* UE_KIND_ANY while it is incomplete */
 	uint64 toast_place;
 	size_t memory;
@@ -36,6 +41,8 @@ int statement_cache_size_kb = 768 * 1024;
 
 /* The most recently used comes first. */
 static dlist_head slots = DLIST_STATIC_INIT(slots);
+static dlist_head by_name[BUCKETS];
+static dlist_head by_place[BUCKETS];
 static int n_slots;
 static size_t slot_memory;
 static size_t lent_memory;
@@ -47,6 +54,8 @@ static void
 discard(slot *s)
 {
 	dlist_delete(&s->node);
+	dlist_delete(&s->among_names);
+	dlist_delete(&s->among_places);
 	n_slots--;
 	slot_memory -= s->memory;
 	ue_decryptor_free(s->keys.decryptor);
@@ -155,9 +164,21 @@ charge(slot *s, size_t memory)
 	}
 }
 
+static dlist_head *
+bucket_of_name(ue_bytes object)
+{
+	return &by_name[hash_bytes(object.data, (int) Min(object.size, NAME_BYTES)) % BUCKETS];
+}
+
+static dlist_head *
+bucket_of_place(uint64 place)
+{
+	return &by_place[murmurhash32((uint32) place) % BUCKETS];
+}
+
 /* NULL if memory is out: the caller may have a secret to wipe before it throws. */
 static slot *
-add_slot(void)
+add_slot(ue_bytes object)
 {
 	slot *s = MemoryContextAllocExtended(TopMemoryContext, sizeof *s,
 										 MCXT_ALLOC_ZERO | MCXT_ALLOC_NO_OOM);
@@ -166,6 +187,8 @@ add_slot(void)
 	{
 		watch_message();
 		dlist_push_head(&slots, &s->node);
+		dlist_push_head(bucket_of_name(object), &s->among_names);
+		dlist_push_head(bucket_of_place(0), &s->among_places);
 		n_slots++;
 	}
 	return s;
@@ -174,13 +197,13 @@ add_slot(void)
 typedef bool (*slot_test)(const slot *s, ue_bytes wanted);
 
 static slot *
-find_slot(ue_kind kind, slot_test matches, ue_bytes wanted)
+find_by_content(ue_kind kind, slot_test matches, ue_bytes wanted)
 {
 	dlist_iter iterator;
 
-	dlist_foreach (iterator, &slots)
+	dlist_foreach (iterator, bucket_of_name(wanted))
 	{
-		slot *s = dlist_container(slot, node, iterator.cur);
+		slot *s = dlist_container(slot, among_names, iterator.cur);
 
 		if (s->kind == kind && matches(s, wanted))
 			return s;
@@ -188,10 +211,19 @@ find_slot(ue_kind kind, slot_test matches, ue_bytes wanted)
 	return NULL;
 }
 
-static bool
-lies_at(const slot *s, ue_bytes toast_place)
+static slot *
+find_by_place(ue_kind kind, uint64 place)
 {
-	return s->toast_place == *(const uint64 *) toast_place.data;
+	dlist_iter iterator;
+
+	dlist_foreach (iterator, bucket_of_place(place))
+	{
+		slot *s = dlist_container(slot, among_places, iterator.cur);
+
+		if (s->kind == kind && s->toast_place == place)
+			return s;
+	}
+	return NULL;
 }
 
 static bool
@@ -207,6 +239,17 @@ has_keys(const slot *s, ue_bytes binary)
 	return s->binary_size == binary.size && CRYPTO_memcmp(s->binary, binary.data, binary.size) == 0;
 }
 
+static size_t
+decryptor_memory(const ue_keyset *keys)
+{
+	size_t memory = 0;
+
+	for (size_t i = 0; i < ue_keyset_count(keys) && memory < DECRYPTOR_BYTES; i++)
+		memory +=
+			ue_suite_memory(ue_secret_key_name(ue_keyset_at(keys, i))->suite, UE_KIND_SECRET_KEY);
+	return Min(memory, DECRYPTOR_BYTES);
+}
+
 static ue_result
 load_keys(slot *s, ue_bytes binary)
 {
@@ -218,7 +261,7 @@ load_keys(slot *s, ue_bytes binary)
 	/* Without this copy the slot would only fail to be found again. */
 	s->binary = OPENSSL_memdup(binary.data, binary.size);
 	s->binary_size = s->binary == NULL ? 0 : binary.size;
-	charge(s, 2 * binary.size + Min(ue_keyset_count(s->keys.set) * MATRIX_BYTES, DECRYPTOR_BYTES));
+	charge(s, 2 * binary.size + decryptor_memory(s->keys.set));
 	return ue_decryptor_new(&s->keys.decryptor, s->keys.set);
 }
 
@@ -226,10 +269,10 @@ static slot *
 slot_for_keys(Datum datum)
 {
 	ue_bytes binary = datum_bytes(datum);
-	slot *s = find_slot(UE_KIND_SECRET_KEY, has_keys, binary);
+	slot *s = find_by_content(UE_KIND_SECRET_KEY, has_keys, binary);
 	ue_result result = UE_OK;
 
-	if (s == NULL && (s = add_slot()) != NULL)
+	if (s == NULL && (s = add_slot(binary)) != NULL)
 		result = load_keys(s, binary);
 	wipe_copy(binary, datum);
 	require_memory(s != NULL);
@@ -241,15 +284,14 @@ static slot *
 slot_for_expanded(Datum datum, ue_kind kind)
 {
 	object_head head = datum_head(datum);
-	slot *s = find_slot(kind, has_head, head_bytes(&head));
+	slot *s = find_by_content(kind, has_head, head_bytes(&head));
 
 	if (s != NULL)
 		return s;
-	s = add_slot();
+	s = add_slot(head_bytes(&head));
 	require_memory(s != NULL);
 	s->pinned = cache_pin(datum, kind);
-	/* An updater has a batch of sums and digits besides its masks. */
-	charge(s, s->pinned->memory + (kind == UE_KIND_TOKEN ? 3 : 1) * MASKS_BYTES);
+	charge(s, s->pinned->memory + ue_suite_memory(s->pinned->info.key.suite, kind));
 	check(kind == UE_KIND_TOKEN ? ue_updater_new(&s->updater, s->pinned->token)
 								: ue_encryptor_new(&s->encryptor, s->pinned->public_key));
 	return s;
@@ -259,12 +301,14 @@ static slot *
 slot_for(Datum datum, ue_kind kind)
 {
 	uint64 place = datum_toast_place(datum);
-	slot *s = place == 0 ? NULL : find_slot(kind, lies_at, (ue_bytes){&place, sizeof place});
+	slot *s = place == 0 ? NULL : find_by_place(kind, place);
 
 	if (s == NULL)
 		s = kind == UE_KIND_SECRET_KEY ? slot_for_keys(datum) : slot_for_expanded(datum, kind);
 	s->kind = kind;
 	s->toast_place = place;
+	dlist_delete(&s->among_places);
+	dlist_push_head(bucket_of_place(place), &s->among_places);
 	dlist_move_head(&slots, &s->node);
 	return s;
 }
