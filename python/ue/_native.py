@@ -108,6 +108,12 @@ def suite_number(name: str | None) -> c_int:
     return number
 
 
+def strength(suite: str) -> int:
+    """0 with libue 1.1, which does not say."""
+    estimate = getattr(lib, "ue_suite_strength", None)
+    return 0 if estimate is None else int(estimate(suite_number(suite)))
+
+
 class Handle:
     """One of libue's objects."""
 

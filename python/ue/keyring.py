@@ -2,6 +2,7 @@
 from __future__ import annotations
 
 import ctypes
+import logging
 import os
 from ctypes import byref, c_size_t, c_void_p
 from typing import NoReturn
@@ -62,7 +63,10 @@ class Keyring:
     def with_next_key(self, suite: str | None = None, search: bool = False,
                       new_tags: bool = False) -> Keyring:
         """These keys and one more.  Save its secret_text() before anything depends on it."""
-        self._secret(None)  # Two keys of the newest epoch are for the ue command to unite.
+        current = self.newest  # Two keys of the newest epoch are for the ue command to unite.
+        if suite is not None and native.strength(suite) < native.strength(current.suite):
+            logging.getLogger("ue").warning("%s is a lower security level than the keyring's %s",
+                                            suite, current.suite)
         flags = (native.NEXT_SEARCH if search else 0) | (native.NEXT_NEW_TAGS if new_tags else 0)
         added = native.produce(lib.ue_keyset_next_key, self._set, native.suite_number(suite), flags)
         return self._from_binary(self._binary() + added)

@@ -24,8 +24,10 @@ def _shrink(reference: weakref.ref[LiveKeyring]) -> None:
         keys._file.held.keyring._decryptors.drop_idle()
 
 
-# At ue128 a public key takes 9 MB, and a decryptor up to 0.6 MB for each epoch that it has read.
+# At ue128-aes a public key takes 9 MB, and a decryptor up to 0.6 MB for each epoch that it has
+# read.  At ue128-module a public key takes 52 KB.
 _public_keys: Recent[PublicKey] = Recent(16)
+_module_public_keys: Recent[PublicKey] = Recent(1024)
 _readers: Recent[weakref.ref[LiveKeyring]] = Recent(128, _shrink)
 _serials = itertools.count()
 # For reading by the value, where a column has a function in place of one keyring.
@@ -130,7 +132,8 @@ class LiveKeyring:
     def _public_key(self, held: Held) -> PublicKey:
         key = self._last_key = self._choose(held)
         self._floors.add(key.epoch)
-        return _public_keys.get(key.id, lambda: self._file.public_key(held, key))
+        kept = _module_public_keys if key.suite.endswith("-module") else _public_keys
+        return kept.get(key.id, lambda: self._file.public_key(held, key))
 
     def _newest_allowed(self, held: Held) -> KeyName | None:
         ids = None if self._published is None else self._published.ids

@@ -143,7 +143,7 @@ class Token(_Object):
                                                  native.view(as_bytes(seed))))
 
     def update_many(self, values: Iterable[Ciphertext]) -> list[Ciphertext]:
-        """Several times faster for each value."""
+        """Several times faster for each value, except in the module suites."""
         views = [native.view(bytes(value)) for value in values]
         updated = (native.Buffer * len(views))()
         self._updaters.call(lib.ue_update_many, updated, (native.Bytes * len(views))(*views),

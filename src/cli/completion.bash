@@ -6,7 +6,7 @@ _ue() {
 	if [ "$COMP_CWORD" = 1 ]; then
 		choices="$("$1" --help | sed -n 's/^  \([a-z-]*\) .*/\1/p') --help --version"
 	elif [ "${COMP_WORDS[COMP_CWORD - 1]}" = --suite ]; then
-		choices=$(echo ue{128,192,256}-{aes,shake})
+		choices=$(echo ue{128,192,256}-{aes,shake} ue{128,192}-module)
 	elif [[ $word == -* ]]; then
 		choices=$("$1" "${COMP_WORDS[1]}" --help 2>/dev/null | sed -n 's/^  ... \(--[a-z-]*\) .*/\1/p')
 	fi

@@ -21,9 +21,10 @@ const option_facts known_options[N_OPTIONS] = {
 	[OPT_TYPE] = {"type", 0, "TYPE",
 				  "the plain column's type (default: text); with several columns, "
 				  "write COLUMN=TYPE"},
-	[OPT_SUITE] = {"suite", 0, "SUITE",
-				   "the new key's suite: ue128-aes, ue192-aes or ue256-aes, or the "
-				   "same with -shake (default: the last key's suite)"},
+	[OPT_SUITE] =
+		{"suite", 0, "SUITE",
+		 "the new key's suite: ue128-aes, ue192-aes, ue256-aes, the "
+		 "same with -shake, ue128-module or ue192-module (default: the last key's suite)"},
 	[OPT_SEARCHABLE] = {"search", 0, NULL,
 						"let values have search tags, under this key and all later keys"},
 	[OPT_NEW_TAGS] = {"new-tags", 0, NULL,

@@ -59,7 +59,8 @@ show_facts(ue_bytes object, ue_bytes form)
 		report("  %-13s %s\n", "type", info.token_type == UE_TOKEN_COMPACT ? "compact" : "public");
 		show_key("from", &info.old_key, "");
 		show_key("to", &info.key, "");
-		if (info.version > 1)
+		if (info.token_type == UE_TOKEN_COMPACT &&
+			(ue_token_moves_tags(object) || ue_token_refuses_tags(object)))
 			report("  %-13s %s\n", "tags", ue_token_moves_tags(object) ? "moved" : "refused");
 	}
 	else

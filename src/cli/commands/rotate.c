@@ -11,6 +11,10 @@
 
 /* Writers with the old key, and triggers, can add values while a pass runs. */
 #define MAX_PASSES 4
+/* A pass that encrypts anew waits for no locked row, so it takes more passes, with pauses. */
+#define MAX_CLIENT_PASSES 12
+#define MAX_CLIENT_STALLS 3
+#define STALL_SECONDS 1.0
 #define MAX_JOBS 64
 /* A pass lasts at least this long, so that its count sees the writes that were on their way. */
 #define MIN_PASS_SECONDS 0.3
@@ -69,7 +73,8 @@ publish_target(rotation *r, tried_token *token)
 	handles *key = public_key_of(r->target_key);
 
 	for (size_t i = ue_keyset_count(r->file.keys); i-- > 0 && token->source == NULL;)
-		if (key_name_at(r->file.keys, i)->epoch < target_epoch(r))
+		if (key_name_at(r->file.keys, i)->epoch < target_epoch(r) &&
+			has_token_from(r, ue_keyset_at(r->file.keys, i)))
 			(void) token_from(r, token, ue_keyset_at(r->file.keys, i));
 	if (!all_are_counted(r->found, r->n_databases))
 		leave(EXIT_INCOMPLETE);
@@ -100,10 +105,48 @@ run_pass(rotation *r, tried_token *token)
 		for (const value_counts *s = r->found; s < r->found + r->n_databases; s++)
 			if (!s->failed)
 				reencrypt_spent(r, s, source);
-		sweep_databases(r, printed.id, token_from(r, token, source));
+		if (has_token_from(r, source))
+			sweep_databases(r, printed.id, token_from(r, token, source));
 	}
 	pause_until(not_before);
 	(void) count_values(r->found, r->n_databases);
+}
+
+static void
+run_passes(rotation *r, tried_token *token)
+{
+	int64_t behind = values_behind(r, NULL);
+	int stalls = 0;
+
+	r->progress = meter_start("values", behind, METER_ALWAYS);
+	for (r->pass = 0; r->pass < (r->met_other_family ? MAX_CLIENT_PASSES : MAX_PASSES); r->pass++)
+	{
+		int64_t before = behind;
+
+		run_pass(r, token);
+		behind = values_behind(r, NULL);
+
+		bool has_stalled = r->pass > 0 && behind >= before;
+		bool may_wait = r->met_other_family && !r->reencryption_stopped;
+
+		if (behind == 0 || (has_stalled && (!may_wait || ++stalls > MAX_CLIENT_STALLS)))
+			break;
+		if (has_stalled)
+			pause_until(seconds_now() + STALL_SECONDS);
+	}
+	meter_end(&r->progress);
+}
+
+/* Where there is a token, the server has said why. */
+static const char *
+why_still_behind(const rotation *r, const key_count *t)
+{
+	if (t->why_not_rotated != NULL)
+		return t->why_not_rotated;
+	if (has_token_from(r, keyfile_find(&r->file, t->key_id)) || r->reencryption_stopped)
+		return "see the warnings above";
+	return "unless an error above says why, the rows are locked, a writer still uses the old key, "
+		   "or a trigger undoes the update and needs WHEN (NOT ue_rotating())";
 }
 
 /* Returns whether nothing is left.  Whatever could not be counted is not taken for done. */
@@ -124,9 +167,8 @@ report_database(const rotation *r, const value_counts *s)
 		else if (is_stray || is_behind(r, t))
 			complain("%s: column %s of %s still has %s of epoch %" PRId64 "\nhint: %s", s->db->name,
 					 t->column, t->table, counted(t->n_values, "value"), t->epoch,
-					 is_stray                     ? advice_for_missing_key(&r->file, t->epoch)
-					 : t->why_not_rotated != NULL ? t->why_not_rotated
-												  : "see the warnings above");
+					 is_stray ? advice_for_missing_key(&r->file, t->epoch)
+							  : why_still_behind(r, t));
 		else
 			continue;
 		done = false;
@@ -147,9 +189,14 @@ summarize(const rotation *r)
 		die("the rotation to epoch %u was finished after all, and no new one has begun\nhint: run "
 			"this again",
 			target_epoch(r));
-	note("Rotated %s to epoch %u in %.1f s (%.0f a second).", counted(r->rotated, "value"),
-		 target_epoch(r), seconds, (double) r->rotated / seconds);
-	if (r->reencrypted > 0)
+	if (r->rotated > 0 || !r->met_other_family)
+		note("Rotated %s to epoch %u in %.1f s (%.0f a second).", counted(r->rotated, "value"),
+			 target_epoch(r), seconds, (double) r->rotated / seconds);
+	if (r->met_other_family)
+		note("Encrypted %s anew on the client in %.1f s, for epoch %u in %s.",
+			 counted(r->reencrypted, "value"), seconds, target_epoch(r),
+			 ue_suite_name(ue_secret_key_name(r->target_key)->suite));
+	else if (r->reencrypted > 0)
 		note("Encrypted %s anew on the client, since the budget of rotations was spent%s.",
 			 counted(r->reencrypted, "value"),
 			 r->met_diverging_chain ? " or no token could carry the tag" : "");
@@ -223,19 +270,7 @@ run(const options *given)
 
 	publish_target(&r, &token);
 
-	int64_t behind = values_behind(&r, NULL);
-
-	r.progress = meter_start("values", behind, METER_ALWAYS);
-	for (r.pass = 0; r.pass < MAX_PASSES; r.pass++)
-	{
-		int64_t before = behind;
-
-		run_pass(&r, &token);
-		behind = values_behind(&r, NULL);
-		if (behind == 0 || (r.pass > 0 && behind >= before))
-			break;
-	}
-	meter_end(&r.progress);
+	run_passes(&r, &token);
 	return summarize(&r) ? EXIT_SUCCESS : EXIT_INCOMPLETE;
 }
 

@@ -6,6 +6,7 @@
 #include "io/output.h"
 
 #define N_FIELDS 9
+#define FEW_ROTATIONS 10
 
 static void
 put_json_string(const char *field, const char *value)
@@ -106,6 +107,16 @@ put_table(const value_counts *s)
 				   lines[i].field[f], f + 1 == N_FIELDS ? "\n" : "");
 }
 
+static void
+warn_if_nearly_spent(const database *db, const key_count *t)
+{
+	if (t->key_id != NULL && t->updates_left <= FEW_ROTATIONS)
+		warn_user("%s: column %s of %s has values of epoch %" PRId64 " with %s left\n"
+				  "hint: ue_update() refuses a value that has none left; \"ue rotate\" then "
+				  "encrypts the value anew on the client, and \"ue reencrypt\" does so now",
+				  db->name, t->column, t->table, t->epoch, counted(t->updates_left, "rotation"));
+}
+
 static int
 run(const options *given)
 {
@@ -134,6 +145,7 @@ run(const options *given)
 	{
 		for (const key_count *t = s->at; t < s->at + s->count; t++)
 		{
+			warn_if_nearly_spent(s->db, t);
 			if (!count_is_unknown(t, ""))
 				continue;
 			complain_of_unknown(s->db, t);
@@ -150,7 +162,8 @@ const command status_command = {
 	.operand = NO_OPERAND,
 	.synopsis = "[-d DB]... [--json]",
 	.summary = "Count each column's values, by key",
-	.details = "The command also shows how many rotations the values have left, and whether the "
-			   "column is fenced. It needs no key.",
+	.details =
+		"The command also shows how many rotations the values have left, and whether the "
+		"column is fenced. It warns if a value has 10 rotations left, or fewer. It needs no key.",
 	.example = "ue status -d app",
 };

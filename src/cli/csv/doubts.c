@@ -2,10 +2,9 @@
 #include <string.h>
 
 #include "doubts.h"
+#include "io/lines.h"
 
 #define MAX_TYPED_BYTES 64
-/* No ciphertext is shorter. */
-#define MIN_CIPHERTEXT_BYTES 2000
 
 #define HEX4 "[0-9a-fA-F]{4}"
 

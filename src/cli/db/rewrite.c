@@ -1,7 +1,7 @@
-#include <arpa/inet.h>
 #include <inttypes.h>
 #include <stdlib.h>
 
+#include "binary_array.h"
 #include "blocks.h"
 #include "connection.h"
 #include "rewrite.h"
@@ -10,14 +10,6 @@
 #define FIRST_BATCH_ROWS 16
 #define MAX_STEPS 7
 #define ALL_BLOCKS ((int64_t) UINT32_MAX)
-
-/* The OIDs that PostgreSQL has fixed for these types. */
-enum
-{
-	TYPE_BYTEA = 17,
-	TYPE_TID = 27,
-	TYPE_XID = 28
-};
 
 enum
 {
@@ -206,33 +198,6 @@ fetch(leaf_scan *scan)
 		memory_free(fetched);
 	}
 	return (batch){0};
-}
-
-static void
-append_number(text *array, int32_t number)
-{
-	uint32_t big_endian = htonl((uint32_t) number);
-
-	text_append(array, &big_endian, sizeof big_endian);
-}
-
-/* An array's binary form: one dimension, a flag for NULLs, the type, the size, the base. */
-static text
-start_array(int32_t type, int32_t count)
-{
-	const int32_t head[] = {1, 1, type, count, 1};
-	text array = {0};
-
-	for (size_t i = 0; i < sizeof head / sizeof head[0]; i++)
-		append_number(&array, head[i]);
-	return array;
-}
-
-static void
-append_element(text *array, ue_bytes element)
-{
-	append_number(array, element.data != NULL ? (int32_t) element.size : -1);
-	text_append(array, element.data, element.size);
 }
 
 static ue_bytes

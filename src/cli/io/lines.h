@@ -20,4 +20,7 @@ ue_bytes trimmed(ue_bytes line);
 /* How COPY writes NULL in its text format. */
 bool is_null_marker(ue_bytes line);
 
+/* Somewhat less than any ciphertext has: a shorter value that only starts like one is plain. */
+#define MIN_CIPHERTEXT_BYTES 1500
+
 #endif

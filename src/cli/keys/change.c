@@ -108,15 +108,22 @@ keyfile_create(keyfile *file, ue_suite suite, bool searchable)
 	memory_free(target);
 }
 
-/* Suites come in pairs of one level. */
 void
-warn_if_weaker(ue_suite from, ue_suite to)
+warn_of_new_suite(ue_suite from, ue_suite to)
 {
-	if (to != UE_SUITE_DEFAULT && (to + 1) / 2 < (from + 1) / 2)
+	if (to == UE_SUITE_DEFAULT)
+		return;
+	if (ue_suite_strength(to) < ue_suite_strength(from))
 		warn_user("%s is a lower security level than the keyring's %s, and a rotation takes "
-				  "every value down to that level\n"
+				  "every value down to that level: the best known attack takes 2^%u steps, and not "
+				  "2^%u\n"
 				  "hint: if you did not mean that, add a further epoch with --suite %s",
-				  ue_suite_name(to), ue_suite_name(from), ue_suite_name(from));
+				  ue_suite_name(to), ue_suite_name(from), ue_suite_strength(to),
+				  ue_suite_strength(from), ue_suite_name(from));
+	if (!token_leads(from, to))
+		note("No token leads from %s to %s, so \"ue rotate\" encrypts each value anew on this "
+			 "machine. Every reader of the key file needs ue 1.2 or later.",
+			 ue_suite_name(from), ue_suite_name(to));
 }
 
 size_t
@@ -135,7 +142,7 @@ keyfile_add_epoch(keyfile *file, new_epoch wanted)
 		die("%s has been replaced by another keyring's file meanwhile", file->path);
 	if (wanted.after == NULL || wanted.always || last->epoch <= wanted.after->epoch)
 	{
-		warn_if_weaker(last->suite, wanted.suite);
+		warn_of_new_suite(last->suite, wanted.suite);
 		if (wanted.new_tags && !wanted.searchable)
 			require_tags_to_change(file);
 		check(ue_keyset_next_key(&key->buffer, file->keys, wanted.suite,

@@ -19,7 +19,15 @@ typedef struct new_epoch
 void keyfile_require_changeable(const keyfile *file, const char *action);
 /* The same for keyfile_archive().  Returns the archive, whose keys are NULL if it has none yet. */
 keyfile keyfile_check_archive(const keyfile *file, const char *archive);
-void warn_if_weaker(ue_suite from, ue_suite to);
+
+static inline bool
+token_leads(ue_suite from, ue_suite to)
+{
+	return ue_update_cost(from, to) != UINT32_MAX;
+}
+
+/* If it is weaker, or of another family. */
+void warn_of_new_suite(ue_suite from, ue_suite to);
 
 /* Each of these leaves file->keys as the file now has them. */
 void keyfile_create(keyfile *file, ue_suite suite, bool searchable);

@@ -6,10 +6,11 @@
 #include "db/connection.h"
 #include "io/encoding.h"
 #include "keys/tagging.h"
+#include "io/lines.h"
 #include "migration.h"
 
 #define BATCH_BYTES ((size_t) 8 << 20)
-/* A full-mode ciphertext is about this many times as long as its value. */
+/* A full-mode ciphertext is at most about this many times as long as its value. */
 #define EXPANSION 27
 
 static const char *
@@ -205,14 +206,15 @@ survey_values(const conversion *c)
 		COMMAND(format_text(
 			"SELECT count(*), count(*) FILTER (WHERE lacks_context), "
 			"    count(*) FILTER (WHERE length(value) > %zu), "
-			"    count(*) FILTER (WHERE length(value) > 2000 "
+			"    count(*) FILTER (WHERE length(value) >= %d "
 			"        AND (substr(value, 1, 3) = decode('f57504', 'hex') "
 			"        OR position('ue-ciphertext:' IN substr(value, 1, 64)) > 0)), "
 			"    count(*) FILTER (WHERE is_lossy) "
 			"FROM (SELECT %s AS value, %s AS is_lossy, "
 			"    num_nulls(%s, %s) = 1 AND num_nulls(%s) = 0 AS lacks_context "
 			"    FROM %s WHERE %s OFFSET 0) pending",
-			limit, c->of->way == TO_CIPHERTEXT ? c->fill.value : "NULL::bytea", is_lossy(c),
+			limit, MIN_CIPHERTEXT_BYTES,
+			c->of->way == TO_CIPHERTEXT ? c->fill.value : "NULL::bytea", is_lossy(c),
 			c->source.quoted, c->job.context.name != NULL ? c->job.context.quoted : "0",
 			c->source.quoted, c->of->table->name,
 			c->has_begun ? c->fill.pending : format_text("num_nulls(%s) = 0", c->source.quoted))));

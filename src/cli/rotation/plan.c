@@ -21,6 +21,12 @@ aim_at_last_key(rotation *r)
 }
 
 bool
+has_token_from(const rotation *r, const ue_secret_key *source)
+{
+	return token_leads(ue_secret_key_name(source)->suite, ue_secret_key_name(r->target_key)->suite);
+}
+
+bool
 has_published_target(const rotation *r, size_t database_index)
 {
 	const publication *published = &r->published[database_index];
@@ -171,6 +177,14 @@ refuse_strange_databases(const rotation *r)
 	}
 }
 
+static ue_suite
+suite_wanted(const rotation *r)
+{
+	ue_suite given = option_suite(r->given);
+
+	return given != UE_SUITE_DEFAULT ? given : ue_secret_key_name(r->target_key)->suite;
+}
+
 bool
 plan_rotation(rotation *r)
 {
@@ -211,7 +225,10 @@ plan_rotation(rotation *r)
 			"give --new to skip that epoch",
 			last->epoch, ue_suite_name(last->suite));
 	for (size_t i = 0; i < r->n_databases; i++)
+	{
+		database_require_suite(all.at[i], suite_wanted(r));
 		check_privileges(r, i, adds_epoch);
+	}
 	refuse_strange_databases(r);
 	if (r->is_in_doubt)
 		warn_user("a table cannot be counted, so this goes on with the rotation to epoch %u\n"
@@ -221,13 +238,16 @@ plan_rotation(rotation *r)
 }
 
 static void
-show_column(const key_count *t)
+show_column(const rotation *r, const key_count *t)
 {
 	const char *values = format_text("%s of epoch %" PRId64 " in %s, column %s",
 									 counted(t->n_values, "value"), t->epoch, t->table, t->column);
 
 	if (t->why_not_rotated != NULL)
 		report("  cannot rotate %s: %s\n", values, t->why_not_rotated);
+	else if (!token_leads(ue_secret_key_name(keyfile_find(&r->file, t->key_id))->suite,
+						  suite_wanted(r)))
+		report("  encrypt anew %s\n", values);
 	else
 		report("  rotate%s %s\n", t->updates_left == 0 ? ", and encrypt the spent ones anew," : "",
 			   values);
@@ -237,11 +257,10 @@ void
 show_plan(const rotation *r, bool adds_epoch)
 {
 	const ue_key_name *last = ue_secret_key_name(r->target_key);
-	ue_suite suite =
-		option_suite(r->given) != UE_SUITE_DEFAULT ? option_suite(r->given) : last->suite;
+	ue_suite suite = suite_wanted(r);
 	int64_t epoch = (int64_t) last->epoch + adds_epoch;
 
-	warn_if_weaker(last->suite, suite);
+	warn_of_new_suite(last->suite, suite);
 	report("Would %s epoch %" PRId64 " (%s) %s %s.\n", adds_epoch ? "add" : "take", epoch,
 		   ue_suite_name(suite), adds_epoch ? "to" : "from", r->file.name);
 	if (adds_epoch ? has_option(r->given, OPT_NEW_TAGS) || chains_diverge(&r->file)
@@ -255,7 +274,7 @@ show_plan(const rotation *r, bool adds_epoch)
 		for (const key_count *t = r->found[i].at; t < r->found[i].at + r->found[i].count; t++)
 		{
 			if (count_is_of(t, r->target.keyring) && t->epoch < epoch)
-				show_column(t);
+				show_column(r, t);
 			if (count_is_unknown(t, r->published[i].name != NULL ? r->target.keyring : ""))
 				report("  cannot look into %s, column %s: %s\n", t->table, t->column,
 					   t->why_not_counted);

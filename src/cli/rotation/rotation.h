@@ -27,6 +27,7 @@ typedef struct rotation
 	int64_t reencrypted;
 	bool reencryption_stopped;
 	bool met_diverging_chain;
+	bool met_other_family;
 	meter progress;
 } rotation;
 
@@ -38,6 +39,7 @@ target_epoch(const rotation *r)
 
 /* Under a key of the keyring that is older than the target. */
 bool is_behind(const rotation *r, const key_count *t);
+bool has_token_from(const rotation *r, const ue_secret_key *source);
 bool has_published_target(const rotation *r, size_t database_index);
 
 static inline bool
@@ -58,7 +60,7 @@ bool probe_token(const rotation *r, database *db, const ue_secret_key *source, u
 /* All that have values under that key, at the same time. */
 void sweep_databases(rotation *r, const char *source_id, ue_bytes token);
 
-/* spent.c: the values under source that the token would refuse, for their budget or their tags. */
+/* spent.c: the values under source that no token takes, for their family, budget or tags. */
 void reencrypt_spent(rotation *r, const value_counts *s, const ue_secret_key *source);
 
 #endif

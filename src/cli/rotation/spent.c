@@ -1,11 +1,16 @@
-/* Values whose budget is spent, or whose tags no token carries, are encrypted anew here. */
+/*
+ * Values that no token takes are encrypted anew here: those of another family, those whose budget
+ * is spent, and those whose tags the token cannot carry.
+ */
 #include <inttypes.h>
 #include <stdlib.h>
 
+#include "db/binary_array.h"
 #include "db/blocks.h"
 #include "rotation.h"
 
 #define MAX_BLOCKS_AT_ONCE 4096
+#define MAX_BATCH_BYTES (4 << 20)
 #define MAX_REPEATS 1000
 #define MAX_FAILURES_NAMED 20
 
@@ -24,7 +29,7 @@ typedef struct reencryption
 	text failed_places;
 } reencryption;
 
-/* Rows of a fetch, with the text of each one's fresh value. */
+/* Rows of a fetch, with each one's fresh value. */
 typedef struct replacements
 {
 	const rows *spent;
@@ -33,25 +38,17 @@ typedef struct replacements
 
 /* Going on after a failure would tell a hostile writer about more than one of their values. */
 static bool
-make_fresh(const reencryption *job, handles *line, const rows *spent, int row)
+make_fresh(const reencryption *job, handles *fresh, const rows *spent, int row)
 {
-	handles *old = handles_new();
-	handles *fresh = handles_new();
-	ue_result result = ue_from_text(&old->buffer, UE_KIND_CIPHERTEXT, row_bytes(spent, row, 1));
+	ue_result result = ue_reencrypt(&fresh->buffer, job->keys->decryptor, job->keys->encryptor,
+									row_bytes(spent, row, 1));
 
-	if (result == UE_OK)
-		result = ue_reencrypt(&fresh->buffer, job->keys->decryptor, job->keys->encryptor,
-							  ue_view(old->buffer));
-	if (result == UE_OK)
-		result = ue_to_text(&line->buffer, ue_view(fresh->buffer));
 	if (result != UE_OK)
 		complain("%s: stopped encrypting anew at ctid %s of %s: %s\nhint: %s that value, and run "
 				 "this again",
 				 job->db->name, row_text(spent, row, 0), job->name, ue_error_message(),
 				 result == UE_ERR_TAG ? "find out who wrote the row; then replace or delete"
 									  : "restore or delete");
-	memory_free(fresh);
-	memory_free(old);
 	return result == UE_OK;
 }
 
@@ -67,19 +64,19 @@ try_storing(const reencryption *job, replacements all, int first, int count, boo
 {
 	char *first_block = format_text("%" PRId64, block_of(job, all.spent, first));
 	char *end_block = format_text("%" PRId64, block_of(job, all.spent, first + count - 1) + 1);
-	text old = {0};
-	text fresh = {0};
+	text old = start_array(TYPE_BYTEA, count);
+	text fresh = start_array(TYPE_BYTEA, count);
 
 	for (int i = first; i < first + count; i++)
 	{
-		array_append(&old, row_text(all.spent, i, 1));
-		array_append(&fresh, (const char *) all.fresh[i]->buffer.data);
+		append_element(&old, row_bytes(all.spent, i, 1));
+		append_element(&fresh, ue_view(all.fresh[i]->buffer));
 	}
 
 	rows *result =
 		database_try(job->db, flagged(quietly ? MAY_FAIL : 0,
 									  QUERY(job->store, TEXT(job->table->oid), TEXT(first_block),
-											TEXT(end_block), TEXT(old.data), TEXT(fresh.data))));
+											TEXT(end_block), text_bytes(old), text_bytes(fresh))));
 	int64_t replaced = result != NULL ? row_number(result, 0, 0) : -1;
 
 	memory_free(result);
@@ -141,8 +138,10 @@ reencrypt_blocks(reencryption *job, block_walk walk)
 
 	while (!job->r->reencryption_stopped && walk_next(&walk))
 	{
-		rows *spent = database_try(
-			job->db, QUERY(job->fetch, TEXT(job->table->oid), TEXT(walk.from), TEXT(walk.to)));
+		double started = seconds_now();
+		rows *spent =
+			database_try(job->db, flagged(BINARY_RESULT, QUERY(job->fetch, TEXT(job->table->oid),
+															   TEXT(walk.from), TEXT(walk.to))));
 		int64_t replaced = spent == NULL ? -1 : spent->count > 0 ? replace(job, spent) : 0;
 
 		if (replaced < 0)
@@ -158,6 +157,8 @@ reencrypt_blocks(reencryption *job, block_walk walk)
 		job->r->reencrypted += replaced;
 		meter_show(&job->r->progress, job->r->rotated + job->r->reencrypted);
 		memory_free(spent);
+		if (job->r->max_rate > 0)
+			pause_until(started + (double) replaced / job->r->max_rate);
 	}
 }
 
@@ -177,21 +178,32 @@ reencrypt_table(reencryption *job)
 	}
 }
 
-/* The first megabyte or so of them. */
+/* SQL: no token takes the value, which is under the source. */
 static const char *
-fetch_statement(const char *schema, const char *source_id, uint32_t cost, bool takes_tagged)
+is_refused(const char *schema, uint32_t cost, bool takes_tagged)
+{
+	if (cost == UINT32_MAX)
+		return "true";
+	return format_text("%s.ue_updates_left(value) OPERATOR(pg_catalog.<) %u%s", schema, cost,
+					   takes_tagged ? format_text(" OR %s.ue_tag(value) IS NOT NULL", schema) : "");
+}
+
+/* The first batch of them.  No burst is longer than a second's worth. */
+static const char *
+fetch_statement(const rotation *r, const char *schema, const char *source_id, const char *condition)
 {
 	return format_text(
-		"SELECT row_ctid, value FROM (SELECT row_ctid, value, "
+		"SELECT row_ctid::pg_catalog.text, value FROM (SELECT row_ctid, value, "
 		"    pg_catalog.sum(pg_catalog.pg_column_size(value)) "
 		"        OVER (ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING) AS bytes_before "
 		"    FROM %1$s.ue_values($1::pg_catalog.regclass, "
 		"        $2::pg_catalog.int8, $3::pg_catalog.int8) "
-		"    WHERE %1$s.ue_key_id(value) OPERATOR(pg_catalog.=) '%2$s' "
-		"    AND (%1$s.ue_updates_left(value) OPERATOR(pg_catalog.<) %3$u%4$s)) spent "
-		"WHERE COALESCE(bytes_before, 0) OPERATOR(pg_catalog.<) 1000000",
-		schema, source_id, cost,
-		takes_tagged ? format_text(" OR %s.ue_tag(value) IS NOT NULL", schema) : "");
+		"    WHERE %1$s.ue_key_id(value) OPERATOR(pg_catalog.=) '%2$s' AND (%3$s) "
+		"    LIMIT %4$u) spent "
+		"WHERE COALESCE(bytes_before, 0) OPERATOR(pg_catalog.<) %5$d",
+		schema, source_id, condition,
+		r->max_rate > 0 && r->max_rate < r->batch_size ? r->max_rate : r->batch_size,
+		MAX_BATCH_BYTES);
 }
 
 void
@@ -204,10 +216,12 @@ reencrypt_spent(rotation *r, const value_counts *s, const ue_secret_key *source)
 	reencryption job = {
 		.r = r,
 		.db = s->db,
-		.fetch = fetch_statement(s->db->schema, printed.id, cost, takes_tagged),
+		.fetch = fetch_statement(r, s->db->schema, printed.id,
+								 is_refused(s->db->schema, cost, takes_tagged)),
 		.store = format_text(
 			"SELECT %1$s.ue_replace_spent($1::pg_catalog.regclass, $2::pg_catalog.int8, "
-			"$3::pg_catalog.int8, $4::%1$s.ue_ciphertext[], $5::%1$s.ue_ciphertext[])",
+			"$3::pg_catalog.int8, $4::pg_catalog.bytea[]::%1$s.ue_ciphertext[], "
+			"$5::pg_catalog.bytea[]::%1$s.ue_ciphertext[])",
 			s->db->schema)};
 
 	for (const key_count *t = s->at; t < s->at + s->count; t++)
@@ -219,6 +233,7 @@ reencrypt_spent(rotation *r, const value_counts *s, const ue_secret_key *source)
 			job.keys = keyfile_handles(&r->file, r->target_key);
 		job.table = t;
 		r->met_diverging_chain = r->met_diverging_chain || takes_tagged;
+		r->met_other_family = r->met_other_family || !has_token_from(r, source);
 		reencrypt_table(&job);
 	}
 	memory_free(job.keys);

@@ -58,8 +58,17 @@ next_key(FunctionCallInfo fcinfo, unsigned flags)
 	ue_buffer key;
 
 	/* Two keys of the newest epoch are for the ue command to unite. */
-	(void) newest_of(keys);
-	check(ue_keyset_next_key(&key, keys->set, suite_argument(fcinfo, 1), flags));
+	ue_suite current = ue_secret_key_name(newest_of(keys))->suite;
+	ue_suite wanted = suite_argument(fcinfo, 1);
+
+	if (wanted != UE_SUITE_DEFAULT && ue_suite_strength(wanted) < ue_suite_strength(current))
+		ereport(WARNING,
+				errmsg("%s is a lower security level than the keyring's %s", ue_suite_name(wanted),
+					   ue_suite_name(current)),
+				errdetail("The best known attack takes 2^%u steps, and not 2^%u.",
+						  ue_suite_strength(wanted), ue_suite_strength(current)),
+				errhidesecrets());
+	check(ue_keyset_next_key(&key, keys->set, wanted, flags));
 	return datum_from_buffer(&key);
 }
 

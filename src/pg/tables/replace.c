@@ -3,42 +3,69 @@
 #include "base/array.h"
 #include "batch.h"
 
+typedef struct replacement
+{
+	ue_bytes spent;
+	Datum fresh;
+} replacement;
+
+/* In the order of compare_spent(). */
 typedef struct replacements
 {
-	unpacked_array spent;
-	unpacked_array fresh;
+	replacement *at;
+	int count;
 } replacements;
 
-/* The heads tell nearly all values apart, and the rest of this one may lie in TOAST. */
 static int
-index_of(const replacements *r, Datum ciphertext)
+compare_spent(const void *a, const void *b)
 {
-	object_head head = datum_head(ciphertext);
+	ue_bytes left = ((const replacement *) a)->spent;
+	ue_bytes right = ((const replacement *) b)->spent;
 
-	for (int i = 0; i < r->spent.count; i++)
-	{
-		ue_bytes spent = datum_bytes(r->spent.values[i]);
+	return left.size != right.size ? (left.size > right.size) - (left.size < right.size)
+								   : memcmp(left.data, right.data, left.size);
+}
 
-		if (spent.size == datum_size(ciphertext) &&
-			memcmp(spent.data, head.bytes, head.size) == 0 &&
-			memcmp(spent.data, datum_bytes(ciphertext).data, spent.size) == 0)
-			return i;
-	}
-	return -1;
+/* The same order, as far as the sizes and the heads tell. */
+static int
+compare_heads(const void *a, const void *b)
+{
+	ue_bytes left = ((const replacement *) a)->spent;
+	ue_bytes right = ((const replacement *) b)->spent;
+
+	return left.size != right.size ? compare_spent(a, b)
+								   : memcmp(left.data, right.data, Min(left.size, UE_HEAD_BYTES));
+}
+
+/* 0 if there is none.  The head rules nearly all other values out, and the rest may lie in TOAST.
+ */
+static Datum
+find_fresh(const replacements *r, Datum ciphertext, ue_bytes head)
+{
+	replacement wanted = {{head.data, datum_size(ciphertext)}};
+
+	if (bsearch(&wanted, r->at, r->count, sizeof wanted, compare_heads) == NULL)
+		return (Datum) 0;
+	wanted.spent = datum_bytes(ciphertext);
+
+	const replacement *found = bsearch(&wanted, r->at, r->count, sizeof wanted, compare_spent);
+
+	return found != NULL ? found->fresh : (Datum) 0;
 }
 
 static bool
 has_replacement(const stored_value *value, void *argument)
 {
-	return index_of(argument, value->ciphertext) >= 0;
+	return find_fresh(argument, value->ciphertext, value->head) != 0;
 }
 
 static Datum
 replacement_for(const replacements *r, Datum ciphertext)
 {
-	int index = index_of(r, ciphertext);
+	object_head head = datum_head(ciphertext);
+	Datum fresh = find_fresh(r, ciphertext, head_bytes(&head));
 
-	return index < 0 ? ciphertext : r->fresh.values[index];
+	return fresh != 0 ? fresh : ciphertext;
 }
 
 static Datum
@@ -60,21 +87,21 @@ replace(FunctionCallInfo fcinfo, int number, bool is_array, void *argument)
 void
 check_replacements(Datum spent_array, Datum fresh_array)
 {
-	const replacements *r = &(replacements){array_unpack(spent_array), array_unpack(fresh_array)};
-	bool valid = r->spent.count == r->spent.slots && r->fresh.count == r->fresh.slots &&
-				 r->spent.count == r->fresh.count;
+	unpacked_array from = array_unpack(spent_array);
+	unpacked_array to = array_unpack(fresh_array);
+	bool valid = from.count == from.slots && to.count == to.slots && from.count == to.count;
 
-	for (int i = 0; valid && i < r->spent.count; i++)
+	for (int i = 0; valid && i < from.count; i++)
 	{
-		ue_info spent = datum_info(r->spent.values[i], UE_KIND_CIPHERTEXT);
-		ue_info fresh = datum_info(r->fresh.values[i], UE_KIND_CIPHERTEXT);
+		ue_info spent = datum_info(from.values[i], UE_KIND_CIPHERTEXT);
+		ue_info fresh = datum_info(to.values[i], UE_KIND_CIPHERTEXT);
 
-		valid =
-			(spent.updates_left <= ue_update_cost(spent.key.suite, fresh.key.suite) ||
-			 ue_has_tag(datum_bytes(r->spent.values[i]))) &&
-			ue_same_keyring(&spent.key, &fresh.key) && spent.key.epoch < fresh.key.epoch &&
-			spent.mode == fresh.mode && spent.padded_size == fresh.padded_size &&
-			strcmp(datum_tag(r->spent.values[i]).label, datum_tag(r->fresh.values[i]).label) == 0;
+		/* Between families, the cost is past any budget. */
+		valid = (spent.updates_left <= ue_update_cost(spent.key.suite, fresh.key.suite) ||
+				 ue_has_tag(datum_bytes(from.values[i]))) &&
+				ue_same_keyring(&spent.key, &fresh.key) && spent.key.epoch < fresh.key.epoch &&
+				spent.mode == fresh.mode && spent.padded_size == fresh.padded_size &&
+				strcmp(datum_tag(from.values[i]).label, datum_tag(to.values[i]).label) == 0;
 	}
 	if (!valid)
 		ereport(ERROR, errcode(ERRCODE_INVALID_PARAMETER_VALUE),
@@ -82,10 +109,21 @@ check_replacements(Datum spent_array, Datum fresh_array)
 					   "its keyring"));
 }
 
+static replacements
+sorted_replacements(unpacked_array spent, unpacked_array fresh)
+{
+	replacements r = {palloc(spent.count * sizeof(replacement)), spent.count};
+
+	for (int i = 0; i < r.count; i++)
+		r.at[i] = (replacement){datum_bytes(spent.values[i]), fresh.values[i]};
+	qsort(r.at, r.count, sizeof(replacement), compare_spent);
+	return r;
+}
+
 int64
 replace_values(const encrypted_table *table, block_range blocks, Datum spent, Datum fresh)
 {
-	replacements r = {array_unpack(spent), array_unpack(fresh)};
+	replacements r = sorted_replacements(array_unpack(spent), array_unpack(fresh));
 	batch_request request = {table, &(rewriter){has_replacement, replace, &r},
 							 rows_in_blocks(blocks.first, blocks.end, (row_share){0}), INT_MAX};
 	int64 replaced = 0;

@@ -24,7 +24,7 @@
 
 /* A matrix lies column by column, then strip by strip, then row by row: the order of its use. */
 #define STRIP ((size_t) 32)
-/* With so many rows, a sum of products of transforms stays below 2^60. */
+/* With so many rows, a sum of products of transforms stays below 2^62. */
 #define MAX_TERMS ((size_t) 40)
 
 /* For each column of the square: a constant w of at most q / 2, and w.2^32 / q rounded. */
@@ -32,6 +32,8 @@ typedef struct constants
 {
 	_Alignas(64) int32_t value[SIDE];
 	int32_t quotient[SIDE];
+	/* w in 0..q - 1.  Read as unsigned, the quotient is this one's. */
+	uint32_t unsigned_value[SIDE];
 } constants;
 
 /* By pass, and by a butterfly's place in the binary tree of its pass, from 1. */
@@ -50,7 +52,7 @@ extern roots_of_unity ring_roots;
 
 typedef struct ring_kernel
 {
-	/* In place, from coefficients below 2^24 to below 2^27, in magnitude. */
+	/* In place, from coefficients below 2^24 to below 15q, in magnitude. */
 	void (*transform)(int32_t *polynomials, size_t count);
 	/* The same from coefficients in -2..2. */
 	void (*transform_small)(int32_t *out, const int8_t *polynomials, size_t count);

@@ -25,7 +25,7 @@ load_small(const int8_t *bytes)
 	return (vector) vmovl_s16(vget_low_s16(vmovl_s8(vreinterpret_s8_s32(vdup_n_s32(four)))));
 }
 
-/* Barrett's product.  sqrdmulh doubles, so the quotient is halved; a.w / q is then off by 5/4. */
+/* Barrett's product.  sqrdmulh doubles, so the quotient is halved.  The estimate is within 5/4. */
 INLINED vector
 times_constant(vector a, const constants *c, size_t column)
 {

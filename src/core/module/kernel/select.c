@@ -37,6 +37,7 @@ set_constant(constants *row, size_t column, int64_t w)
 
 	row->value[column] = (int32_t) (sign * magnitude);
 	row->quotient[column] = (int32_t) (sign * (((magnitude << 32) + MODULUS / 2) / MODULUS));
+	row->unsigned_value[column] = (uint32_t) w;
 }
 
 static void

@@ -3,10 +3,10 @@
  * types vector and wide_sum, and these:
  *
  *     load_small(bytes)            LANES signed bytes, widened
- *     times_constant(a, c, column) a.w modulo q for any a, below 5q / 4 in magnitude
+ *     times_constant(a, c, column) a.w modulo q, from below 256q to below 3q / 2 in magnitude
  *     transpose(rows)              of LANES rows
  *     add_product(sum, a, b)       in 64 bits
- *     reduce_wide(sum)             sum / 2^32 modulo q, at most that plus q in magnitude
+ *     reduce_wide(sum)             sum / 2^32 modulo q, below 2^30 in magnitude
  */
 
 /* So many sums of products stay in registers. */
@@ -52,7 +52,7 @@ join(vector *v, size_t rows, const constants *root, size_t column)
 	}
 }
 
-/* A pass's layers from the one with so many nodes.  Each adds less than 5q / 4 to a magnitude. */
+/* A pass's layers from the one with so many nodes.  Each adds less than 3q / 2 to a magnitude. */
 TARGET INLINED void
 split_from(vector v[SIDE], size_t first_width, const constants *roots, size_t column)
 {
@@ -181,7 +181,7 @@ transform_small(int32_t *out, const int8_t *polynomials, size_t count)
 	}
 }
 
-/* From coefficients below 2^22 + 2^19.  Sums double in each layer, and stay below 160q < 2^31. */
+/* From coefficients below 3q / 4.  Sums double in each layer, and stay below 192q < 2^31. */
 TARGET static void
 transform_back(int32_t *p)
 {
@@ -219,7 +219,7 @@ multiply_part(int32_t *out, const int32_t *left, const int32_t *right, size_t ro
 	UNROLLED
 	for (size_t i = 0; i < SUMS; i++)
 	{
-		/* Below 2^28, and q is 2^23 less 2^13 - 1. */
+		/* q is 2^23 - 2^13 + 1, so this leaves at most 2^22 + 2^20. */
 		vector sum = reduce_wide(sums[i]);
 
 		store(out + i * LANES, sum - ((sum + (1 << 22)) >> 23) * load(ring_roots.modulus));
