@@ -1,12 +1,13 @@
 /*
  * Times libue.  Each line of output is a name and its median seconds, and every result is checked.
- * Usage: core suite SUITE ROUNDS | core kernels ROUNDS
+ * Usage: core suite|kernels SUITE ROUNDS
  */
 #include <stdio.h>
 #include <stdlib.h>
 #include <time.h>
 
 #include "lwe/lwe.h"
+#include "module/ring.h"
 #include "token.h"
 
 #ifdef __x86_64__
@@ -176,6 +177,26 @@ peak_avx2(bench *b, ue_token_type type)
 	return VALUES;
 }
 
+/* The same for a short value in a module suite.  A product with a root takes four instructions. */
+AVX2 static double
+peak_ring(bench *b, ue_token_type type)
+{
+	const ring_matrix *m = b->token[type]->matrices.data;
+	size_t vectors = DEGREE / 8, layer = 4 * vectors / 2;
+	size_t columns = m->columns - MESSAGE_POLYNOMIALS + 1;
+	size_t forward = 5 * vectors / 4 + 6 * layer, backward = (5 + 4) * vectors + 8 * layer;
+	size_t products = VALUES * (m->rows * (forward + columns * 2 * vectors) + columns * backward);
+	__m256i operand = *(const __m256i *) m->strips, result;
+
+	for (size_t done = 0; done < products; done += 16)
+	{
+		UNROLLED
+		for (size_t i = 0; i < 16; i++)
+			__asm__ volatile("vpmuldq %1, %1, %0" : "=x"(result) : "x"(operand));
+	}
+	return VALUES;
+}
+
 VNNI static double
 peak_vnni(bench *b, ue_token_type type)
 {
@@ -289,7 +310,7 @@ run_interleaved(bench *b, const job *jobs, size_t count, size_t rounds)
 }
 
 static size_t
-kernel_jobs(job *jobs)
+kernel_jobs(job *jobs, ue_suite suite)
 {
 	size_t count = 0;
 
@@ -299,7 +320,9 @@ kernel_jobs(job *jobs)
 		jobs[count++] = (job){"single", update_one, .kernel = ue_kernel_available(i)};
 	}
 #ifdef __x86_64__
-	if (cpu_runs(CPU_AVX2))
+	if (cpu_runs(CPU_AVX2) && family_of(suite) == &module_family)
+		jobs[count++] = (job){.name = "peak", peak_ring};
+	else if (cpu_runs(CPU_AVX2))
 	{
 		jobs[count++] = (job){.name = "peak", cpu_runs(CPU_AVX512_VNNI) ? peak_vnni : peak_avx2};
 		jobs[count++] = (job){.name = "bandwidth", bandwidth};
@@ -327,13 +350,16 @@ main(int argc, char **argv)
 	size_t rounds = strtoul(argv[argc - 1], NULL, 10);
 	job jobs[MAX_JOBS];
 
-	if (argc < 3 || argc > 4 || rounds < 1 || rounds > MAX_ROUNDS)
-		must(FAIL(UE_ERR_ARGUMENT, "usage: core suite SUITE ROUNDS | core kernels ROUNDS"));
-	must(ue_suite_by_name(&b.suite, argc == 4 ? argv[2] : "ue128-aes"));
-	prepare(&b, argc == 4 ? UE_TOKEN_PUBLIC : UE_TOKEN_COMPACT);
-	if (argc == 4)
+	if (argc != 4 || rounds < 1 || rounds > MAX_ROUNDS)
+		must(FAIL(UE_ERR_ARGUMENT, "usage: core suite|kernels SUITE ROUNDS"));
+	must(ue_suite_by_name(&b.suite, argv[2]));
+
+	bool is_suite = strcmp(argv[1], "suite") == 0;
+
+	prepare(&b, is_suite ? UE_TOKEN_PUBLIC : UE_TOKEN_COMPACT);
+	if (is_suite)
 		run_interleaved(&b, suite_jobs, COUNT_OF(suite_jobs), rounds);
 	else
-		run_interleaved(&b, jobs, kernel_jobs(jobs), rounds);
+		run_interleaved(&b, jobs, kernel_jobs(jobs, b.suite), rounds);
 	return EXIT_SUCCESS;
 }

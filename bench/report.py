@@ -43,16 +43,25 @@ def ratio(r: Results, ours: str, theirs: str) -> str:
     return f"{duration(r[theirs])}: **{verdict}**"
 
 
+STATEMENTS = [("`UPDATE … ue_update`", "update", "update"),
+              ("`CALL ue_rotate`", "rotate", "update"),
+              ("bulk `INSERT … ue_encrypt`", "insert", "insert"),
+              ("bulk `SELECT ue_decrypt`", "select", "select"),
+              ("one-row `INSERT`", "one insert", "one insert"),
+              ("one-row `SELECT`", "one select", "one select")]
+
+
 def headline(r: Results) -> str:
-    works = [("`UPDATE … ue_update`", "update", "update"), ("`CALL ue_rotate`", "rotate", "update"),
-             ("bulk `INSERT … ue_encrypt`", "insert", "insert"),
-             ("bulk `SELECT ue_decrypt`", "select", "select"),
-             ("one-row `INSERT`", "one insert", "one insert"),
-             ("one-row `SELECT`", "one select", "one select")]
     return table(["a row", "ue", "`pgp_sym`, 12-byte password", "2-byte password"], [
         [label, duration(r[f"ue {ours}"]),
          *(ratio(r, f"ue {ours}", f"{other} {theirs}") for other in ("pgp_sym", "short"))]
-        for label, ours, theirs in works])
+        for label, ours, theirs in STATEMENTS])
+
+
+def comparisons(r: Results, pairs: Iterable[tuple[str, str, str, str]]) -> str:
+    return table(["a row", "", "against", ""], [
+        [label, duration(r[ours]), other, ratio(r, ours, theirs)]
+        for label, ours, other, theirs in pairs if ours in r and theirs in r])
 
 
 def bounds(r: Results) -> str:
@@ -70,9 +79,47 @@ def bounds(r: Results) -> str:
     ]
     if "kernels peak" in r:
         r = {**r, "limit": r["bytea update"] + r["kernels peak"]}
-    return table(["a row", "", "against", ""], [
-        [label, duration(r[ours]), other, ratio(r, ours, theirs)]
-        for label, ours, other, theirs in pairs if ours in r and theirs in r])
+    return comparisons(r, pairs)
+
+
+def families(r: Results) -> str:
+    def cell(name: str, pgcrypto: str) -> str:
+        return f"{duration(r[name])}, **{r[pgcrypto] / r[name]:.1f}×**"
+
+    suites = ["ue128-module", "ue192-module", "ue128-aes"]
+    return table(["a row", "`pgp_sym`", *(f"`{suite}`" for suite in suites), "`s2k-mode=1`"], [
+        *([label, duration(r[f"in pgp_sym {theirs}"]),
+           *(cell(f"in {suite} {ours}", f"in pgp_sym {theirs}") for suite in suites),
+           cell(f"in s2k {theirs}", f"in pgp_sym {theirs}")] for label, ours, theirs in STATEMENTS),
+        *([label, "", *(f"{r[f'{suite} {name}']:,.0f}" for suite in suites), ""]
+          for label, name in (("bytes on disk", "disk"), ("bytes of WAL to rotate", "wal")))])
+
+
+def module_bounds(r: Results) -> str:
+    update = "in ue128-module update"
+    vector = "ring single/" + ("avx2" if "ring single/avx2" in r else "neon")
+    r = {**r, "limit": r["in bytea update"] + r.get("ring peak", 0)}
+    return comparisons(r, [
+        ("`UPDATE … ue_update`", update, "rewriting a `bytea` of that size", "in bytea update"),
+        ("`UPDATE … ue_update`", update, "that, plus the products at the CPU's peak", "limit"),
+        ("an update in libue", vector, "its products, at the CPU's peak rate", "ring peak"),
+        ("with the portable kernel", "ring single/portable", "the vector kernel", vector),
+        ("one row in a hundred", "sparse ue", "a row of the whole `UPDATE`", update),
+        ("one row in a hundred", "sparse ue", "the same rows of a `bytea`", "sparse bytea"),
+        (f"1,000 keyrings in turn, in {r['many tenants memory'] / 1e6:.0f} MB", "many tenants",
+         "one keyring", "one tenants"),
+        ("`ue rotate` from `ue128-aes` to this suite", "ue128-aes leave",
+         "`ue reencrypt` in this suite", "ue128-module reencrypt"),
+        ("`ue rotate` back", "ue128-module leave", "`ue reencrypt` in `ue128-aes`",
+         "ue128-aes reencrypt")])
+
+
+def in_the_row(r: Results) -> str:
+    return table(["a row", "`ue128-module`, in the row", "`ue128-aes`, in TOAST"], [
+        [label, duration(r[f"ue128-module {work}"]),
+         ratio(r, f"ue128-module {work}", f"ue128-aes {work}")]
+        for label, work in (("scanning another column", "scan"),
+                            ("updating another column", "touch"))])
 
 
 def shapes(r: Results) -> str:
@@ -145,7 +192,9 @@ def by_kernel(r: Results) -> str:
 def table_size(r: Results) -> str:
     return table(["50,000 customers", "on disk"], [
         [label, f"{r[f'{name} table'] / (1 << 20):.0f} MB"]
-        for name, label in (("plain", "all columns plain"), ("encrypted", "one column encrypted"))])
+        for name, label in (("plain", "all columns plain"),
+                            ("ue128-module", "one column in `ue128-module`"),
+                            ("ue128-aes", "one column in `ue128-aes`"))])
 
 
 def growth(r: Results) -> str:
@@ -227,7 +276,7 @@ def write(r: Results, versions: str, docs: Path) -> str:
     parts = {part.__name__: part(r)
              for part in (headline, bounds, shapes, keyrings, others, paper, paper_ratios, kernels,
                           by_kernel, shards, growth, migration, table_size, lookups, tagging, orm,
-                          sizes)}
+                          sizes, families, module_bounds, in_the_row)}
     parts["machine"] = machine(versions)
     bars = [("CALL ue_rotate", r["ue rotate"], True), ("UPDATE … ue_update", r["ue update"], True),
             ("a 3 KB bytea, no cryptography", r["bytea update"], False),

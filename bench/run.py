@@ -10,13 +10,14 @@ from statistics import median
 
 import library
 import migration
+import modules
 import orm
 import report
 import search
 import server
 import shards
 import statements
-from server import Server
+from server import Scheme, Server
 
 
 @dataclass
@@ -29,10 +30,11 @@ class Scale:
     stored_bytes: int
     levels: int
     keyrings: tuple[int, int]
+    module_keyrings: int
 
 
-FULL = Scale(5, 3, 20_000, 150_000, 60_000_000, 3, (20, 100))
-QUICK = Scale(1, 1, 200, 400, 1, 1, (2, 3))
+FULL = Scale(5, 3, 20_000, 150_000, 60_000_000, 3, (20, 100), 1000)
+QUICK = Scale(1, 1, 200, 400, 1, 1, (2, 3), 3)
 
 Samples = defaultdict[str, list[float]]
 
@@ -71,6 +73,61 @@ def by_kernel(db: Server, scale: Scale, samples: Samples) -> None:
     db.sql("ALTER ROLE CURRENT_USER RESET ue.kernel; SET ue.kernel = auto")
 
 
+def statements_in(db: Server, scheme: Scheme, rows: int, single_rows: int) -> dict[str, float]:
+    times = {"insert": db.insert(scheme, rows), "select": db.select(scheme, rows),
+             "update": db.update(scheme, rows)}
+    times["one insert"], times["one select"] = db.single_rows(scheme, single_rows)
+    return times
+
+
+def families(db: Server, scale: Scale, samples: Samples) -> None:
+    """Both families and pgcrypto in one run, with the kernel that every x86 server has."""
+    kernel = "avx2" if db.runs_kernel("avx2") else "auto"
+    db.sql(f"ALTER ROLE CURRENT_USER SET ue.kernel = '{kernel}'")
+    others = {"pgp_sym": (server.pgp_sym(12), scale.rows // 10),
+              "s2k": (server.pgp_sym(12, "s2k-mode=1"), scale.rows),
+              "bytea": (server.no_cryptography(modules.VALUE_BYTES), scale.rows)}
+    for _ in range(scale.rounds):
+        for name in *others, *modules.SUITES, "ue128-aes":
+            if name not in others:
+                db.use(name)
+                db.insert(db.ue, scale.rows)
+                samples[f"{name} disk"].append(
+                    db.value("SELECT pg_total_relation_size('t')") / scale.rows)
+                samples[f"in {name} rotate"].append(db.rotate(scale.rows))
+                samples[f"{name} wal"].append(db.wal_bytes / scale.rows)
+            scheme, rows = others.get(name, (db.ue, scale.rows))
+            for work, seconds in statements_in(db, scheme, rows, scale.rows // 10).items():
+                samples[f"in {name} {work}"].append(seconds)
+    module_statements(db, scale, samples)
+    db.sql("ALTER ROLE CURRENT_USER RESET ue.kernel; SET ue.kernel = auto")
+    for name, seconds in library.core("kernels", modules.SUITES[0], str(3 * scale.rounds)).items():
+        samples[f"ring {name}"].append(seconds)
+    db.use("ue128-aes")
+
+
+def module_statements(db: Server, scale: Scale, samples: Samples) -> None:
+    plain, rows = server.no_cryptography(modules.VALUE_BYTES), 5 * scale.rows
+    for _ in range(scale.long_rounds):
+        for suite, other in ("ue128-aes", "ue128-module"), ("ue128-module", "ue128-aes"):
+            db.use(suite)
+            for work, seconds in zip(("scan", "touch"), modules.other_columns(db, scale.rows)):
+                samples[f"{suite} {work}"].append(seconds)
+            for work, words in (("reencrypt", "reencrypt bench --table t --column c"),
+                                ("leave", f"rotate bench --suite {other}")):
+                db.insert(db.ue, scale.rows)
+                samples[f"{suite} {work}"].append(db.command(words, scale.rows))
+        for name, scheme in ("bytea", plain), ("ue", db.ue):
+            db.insert(scheme, rows)
+            samples[f"sparse {name}"].append(modules.sparse_update(db, scheme, rows))
+    statements.prepare_tenants(db, scale.module_keyrings)
+    for _ in range(scale.long_rounds):
+        for name, count in ("one", 1), ("many", scale.module_keyrings):
+            samples[f"{name} tenants"].append(statements.run_tenants(db, count, rows))
+            samples[f"{name} tenants memory"].append(db.private_bytes)
+    db.sql("DROP TABLE tenants")
+
+
 def other_statements(db: Server, scale: Scale, samples: Samples) -> None:
     statements.prepare(db, scale.rows)
     for _ in range(scale.rounds):
@@ -93,7 +150,8 @@ def jobs(db: Server, scale: Scale, samples: Samples) -> None:
     for _ in range(scale.long_rounds):
         for count in 1, 2:
             db.insert(db.ue, scale.command_rows)
-            samples[f"jobs {count}"].append(db.command(count, scale.command_rows))
+            samples[f"jobs {count}"].append(
+                db.command(f"rotate bench -j {count}", scale.command_rows))
             plain, rows = server.no_cryptography(), scale.command_rows // 2
             db.insert(plain, rows)
             samples[f"bytea jobs {count}"].append(db.divided_update(plain, count, rows))
@@ -125,9 +183,11 @@ def live_column(db: Server, scale: Scale, samples: Samples) -> None:
 
 
 def table_size(db: Server, scale: Scale, samples: Samples) -> None:
-    plain, encrypted = migration.table_sizes(db, scale.command_rows // 3)
-    samples["plain table"].append(plain)
-    samples["encrypted table"].append(encrypted)
+    for suite in "ue128-module", "ue128-aes":
+        db.use(suite)
+        plain, encrypted = migration.table_sizes(db, scale.command_rows // 3)
+        samples["plain table"].append(plain)
+        samples[f"{suite} table"].append(encrypted)
 
 
 def tags(db: Server, scale: Scale, samples: Samples) -> None:
@@ -169,7 +229,7 @@ def sizes(db: Server, scale: Scale, samples: Samples) -> None:
 
 
 def in_the_library(db: Server, scale: Scale, samples: Samples) -> None:
-    timings = {"kernels": library.core("kernels", str(3 * scale.rounds))}
+    timings = {"kernels": library.core("kernels", "ue128-aes", str(3 * scale.rounds))}
     for level, paper_set in list(report.LEVELS.items())[:scale.levels]:
         for suite in f"{level}-aes", f"{level}-shake":
             timings[suite] = library.core("suite", suite, str(scale.long_rounds))
@@ -181,13 +241,15 @@ def in_the_library(db: Server, scale: Scale, samples: Samples) -> None:
 
 
 DOCS = Path("docs/internals")
-PARTS = [against_pgcrypto, by_kernel, other_statements, many_keyrings, jobs, databases, growth,
-         live_column, table_size, tags, through_the_orm, sizes, in_the_library]
+PARTS = [against_pgcrypto, by_kernel, families, other_statements, many_keyrings, jobs, databases,
+         growth, live_column, table_size, tags, through_the_orm, sizes, in_the_library]
 # The parts that can run by themselves, with the tables that each fills.
 ALONE = {"growth": [report.growth], "live_column": [report.migration], "sizes": [report.sizes],
          "tags": [report.lookups, report.tagging], "through_the_orm": [report.orm],
          "databases": [report.shards], "by_kernel": [report.by_kernel],
-         "table_size": [report.table_size]}
+         "table_size": [report.table_size], "many_keyrings": [report.keyrings],
+         "other_statements": [report.shapes],
+         "families": [report.families, report.module_bounds, report.in_the_row]}
 
 
 def main() -> None:

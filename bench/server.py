@@ -67,10 +67,11 @@ def pgp_pub() -> Scheme:
                   f"pgp_pub_encrypt({old}, {new_public})", old, f"pgp_pub_decrypt(c, {new_secret})")
 
 
-def no_cryptography() -> Scheme:
+def no_cryptography(size: int = 2992) -> Scheme:
     """As many bytes as ue stores for the value, kept the same way."""
     read = "convert_from(substr(c, 1, 11), 'UTF8')"
-    return Scheme("bytea", "({} || repeat('x', 2981))::bytea", "set_byte(c, 2000, 1)", read, read)
+    return Scheme("bytea", f"({{}} || repeat('x', {size - 11}))::bytea", "set_byte(c, 1000, 1)",
+                  read, read)
 
 
 class Server:
@@ -78,15 +79,22 @@ class Server:
         self.folder = folder
         self.connection = psycopg.connect(autocommit=True, prepare_threshold=None)
         self.sql("CREATE EXTENSION ue; CREATE EXTENSION pgcrypto")
-        self.old_key = self.value("SELECT ue_keygen()::text")
+        self.use("ue128-aes")
+        # Of the last timed statement.
+        self.wal_bytes = self.private_bytes = 0
+
+    def use(self, suite: str) -> None:
+        """Makes "bench" a new keyring of that suite."""
+        self.suite = suite
+        self.old_key: str = self.value(f"SELECT ue_keygen('{suite}')::text")
         new_key = self.value(f"SELECT ue_next_key('{self.old_key}')::text")
+        self.sql("DELETE FROM ue_keys WHERE name = 'bench'")
         self.sql(f"SELECT ue_publish('bench', ue_pubkey('{self.old_key}'))")
-        self.token = self.value(f"SELECT ue_tokengen('{self.old_key}', '{new_key}')::bytea")
+        self.token: bytes = self.value(
+            f"SELECT ue_tokengen('{self.old_key}', '{new_key}')::bytea")
         self.ue = Scheme("ue_ciphertext", "ue_encrypt(ue_current_key('bench'), {})",
                          "ue_update(%(token)b::ue_token, c)", f"ue_decrypt('{self.old_key}', c)",
                          f"ue_decrypt('{new_key}', c)")
-        # Of the last timed statement.
-        self.wal_bytes = self.private_bytes = 0
 
     def sql(self, statement: str) -> psycopg.Cursor[Any]:
         return self.connection.execute(
@@ -156,13 +164,13 @@ class Server:
     def rotate(self, rows: int, value: str = VALUE) -> float:
         return self.rewrite("CALL ue_rotate(%(token)b::ue_token, '{t}')", self.ue, rows, value)
 
-    def command(self, jobs: int, rows: int) -> float:
+    def command(self, words: str, rows: int) -> float:
         """From its start to its exit: making the key and the token, and counting, included."""
         key_file = self.folder / "bench.key"
         key_file.write_text(self.old_key)
-        seconds = self.timed(
-            lambda: run("ue", "rotate", "bench", "-k", str(key_file), "-j", str(jobs)))
-        self.check(f"ue_epoch(c) = 1 AND ue_decrypt('{key_file.read_text()}', c)", rows)
+        seconds = self.timed(lambda: run("ue", *words.split(), "-k", str(key_file)))
+        self.check(f"CASE WHEN ue_epoch(c) = {int(words.startswith('rotate'))}"
+                   f" THEN ue_decrypt('{key_file.read_text()}', c) END", rows)
         self.sql("DELETE FROM ue_keys WHERE epoch > 0")
         return seconds / rows
 
@@ -173,7 +181,7 @@ class Server:
 
         with ThreadPoolExecutor(jobs) as pool:
             seconds = self.timed(lambda: list(pool.map(update, range(jobs))))
-        self.check(f"get_byte(c, 2000) = 1 AND {scheme.decrypt_new}", rows)
+        self.check(f"get_byte(c, 1000) = 1 AND {scheme.decrypt_new}", rows)
         return seconds / rows
 
     def pgbench(self, script: str, transactions: int) -> float:

@@ -67,7 +67,8 @@ def prepare_tenants(db: Server, count: int) -> None:
     db.sql(f"""
         CREATE TABLE tenants (tenant int PRIMARY KEY, old ue_secret_key, new ue_secret_key,
                               token ue_token);
-        INSERT INTO tenants SELECT i, ue_keygen() FROM generate_series(0, {count - 1}) i;
+        INSERT INTO tenants SELECT i, ue_keygen('{db.suite}')
+        FROM generate_series(0, {count - 1}) i;
         UPDATE tenants SET new = ue_next_key(old);
         UPDATE tenants SET token = ue_tokengen(old, new)""")
 

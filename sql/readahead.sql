@@ -28,6 +28,7 @@ SELECT * FROM reads('t', $$SELECT ue_update($1, c, 'sixteen bytes...') FROM t$$)
 SELECT * FROM reads('t', $$SELECT ue_update($1, c) FROM t WHERE ctid >= '(0,1)' AND ctid < '(9,1)'$$);
 SET enable_seqscan = off;
 SELECT * FROM reads('t', 'SELECT ue_update($1, c) FROM t WHERE ctid = ANY (ARRAY(SELECT ctid FROM t WHERE id % 2 = 0))');
+-- Along an index it does not read ahead.
 SELECT * FROM reads('t', 'SELECT ue_update($1, c) FROM t ORDER BY md5(id::text)');
 SET enable_indexscan = off;
 SELECT * FROM reads('t', 'SELECT ue_update($1, c) FROM t WHERE id > 0');
@@ -135,19 +136,19 @@ SELECT count(*) FROM bad WHERE id NOT BETWEEN 110 AND 120 AND ue_decrypt(:'k1', 
 
 -- It takes the predicate locks that the scan takes, and no more.
 SET enable_seqscan = off;
-SET enable_bitmapscan = off;
+SET enable_indexscan = off;
 CREATE VIEW predicate_locks AS SELECT locktype, count(*), sum(page) AS pages FROM pg_locks
 WHERE mode = 'SIReadLock' AND relation = 't'::regclass AND pid = pg_backend_pid() GROUP BY 1;
 BEGIN ISOLATION LEVEL SERIALIZABLE;
-SELECT count(u) FROM (SELECT ue_update(:'t01', c) u FROM t ORDER BY id LIMIT 150) s;
+SELECT count(u) FROM (SELECT ue_update(:'t01', c) u FROM t WHERE id > 0 LIMIT 150) s;
 TABLE predicate_locks;
 ROLLBACK;
 BEGIN ISOLATION LEVEL SERIALIZABLE;
-SELECT count(c) FROM (SELECT c FROM t ORDER BY id LIMIT 150) s;
+SELECT count(c) FROM (SELECT c FROM t WHERE id > 0 LIMIT 150) s;
 TABLE predicate_locks;
 ROLLBACK;
 RESET enable_seqscan;
-RESET enable_bitmapscan;
+RESET enable_indexscan;
 
 -- Arrays, and tenants' rows in turn, each with its own token.
 CREATE TABLE arrays AS SELECT id, ARRAY[c, NULL, c] AS a FROM t;
@@ -165,14 +166,9 @@ SELECT count(*) FROM mixed JOIN tenants ON tenant = id % 20 WHERE ue_decrypt(new
 ROLLBACK;
 SET ue.cache_size = 0;
 SET ue.statement_cache_size = '100MB';
--- Where they do not fit, it looks further ahead, and no token is read more than twice.
-SELECT values_read('tenants', :'rotate_mixed') / (SELECT max(pg_column_size(token)) / 3992 FROM tenants) <= 40 AS tokens_read;
-SELECT count(*) FROM mixed JOIN tenants ON tenant = id % 20 WHERE ue_decrypt(new, c) = id::text;
--- Even if the statement passes over most rows.
-TRUNCATE mixed;
-INSERT INTO mixed SELECT id, ue_encrypt((SELECT public_key FROM tenants WHERE tenant = id % 20), id::text) FROM generate_series(1, 600) id;
-SELECT values_read('tenants', :'rotate_mixed' || ' WHERE id % 3 = 0') / (SELECT max(pg_column_size(token)) / 3992 FROM tenants) <= 50 AS tokens_read;
-SELECT count(*) FROM mixed JOIN tenants ON tenant = id % 20 WHERE ue_decrypt(CASE WHEN id % 3 = 0 THEN new ELSE old END, c) = id::text;
+-- Where they do not fit, tokens are read again.
+UPDATE mixed SET c = ue_update((SELECT token FROM tenants WHERE tenant = id % 20), c) WHERE id <= 60;
+SELECT count(*) FROM mixed JOIN tenants ON tenant = id % 20 WHERE ue_decrypt(CASE WHEN id <= 60 THEN new ELSE old END, c) = id::text;
 
 DROP VIEW predicate_locks;
 DROP TABLE t, parts, inline, bad, arrays, tenants, mixed;

@@ -1,6 +1,6 @@
 #!/usr/bin/perl
 # Runs the test programs, which all speak TAP, in the installation that scripts/test has set up.
-# Arguments choose programs by part of their path.
+# Arguments choose programs by part of their path.  UE_TEST_SUITE gives the suite of their keyrings.
 use strict;
 use warnings;
 
@@ -10,6 +10,10 @@ use TAP::Harness;
 my @all = map { glob } qw(
   test/unit/noise_test.c test/reference test/checks/*.sh test/cli/values.pl python/tests test/unit/failure_test.c
   test/cli/csv.pl test/cluster/*.pl test/manual/*.pl test/cli/*.pl test/unit/*_test.c test/unit/kernels.c);
+# These run once more, in a module suite.
+my @again = ((map { "test/unit/${_}_test.c" } qw(failure mask misuse search text update value)),
+	'test/cli/search.pl', map { "test/cluster/$_.pl" } qw(citus shards search_live columns));
+push @all, map { "$_\@ue128-module" } @again if !$ENV{UE_TEST_SUITE};
 my %seen;
 my @chosen = grep { my $path = $_; !$seen{$path}++ && (!@ARGV || grep { index($path, $_) >= 0 } @ARGV) } @all;
 die "No test's path contains @ARGV.\n" if !@chosen;
@@ -17,6 +21,10 @@ die "No test's path contains @ARGV.\n" if !@chosen;
 sub command_for
 {
 	my ($path) = @_;
+	if (my ($program, $suite) = $path =~ /(.*)@(.*)/)
+	{
+		return [ 'env', "UE_TEST_SUITE=$suite", @{ command_for($program) } ];
+	}
 	return [ 'env', 'CMOCKA_MESSAGE_OUTPUT=TAP', "build/$1" ] if $path =~ /(.*)\.c\z/;
 	# One program's bailing out must not keep the others from running.
 	return [ 'bash', '-o', 'pipefail', '-c', 'perl "$0" | sed "/^# initializing/d; s/^Bail out!/#/"', $path ] if $path =~ /\.pl\z/;

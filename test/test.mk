@@ -17,7 +17,7 @@ $(TESTS): %: %.o $(BUILD)/test/unit/support.o $(CORE)
 	$(LINK) -o $@ $^ -lcmocka $(CORE_LIBS) -lm
 
 # Without OpenSSL or cmocka, so that it cross-compiles.
-$(BUILD)/test/unit/kernels: %: %.o $(KERNELS) $(BUILD)/src/core/cpu.o $(BUILD)/src/core/error.o
+$(BUILD)/test/unit/kernels: %: %.o $(BUILD)/test/unit/ring_kernels.o $(KERNELS) $(BUILD)/src/core/cpu.o $(BUILD)/src/core/error.o
 	$(LINK) -o $@ $^
 
 $(BUILD)/test/unit/constant_time: %: %.o $(BUILD)/test/lib/watched_kernel.o $(CORE)

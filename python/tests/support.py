@@ -9,6 +9,8 @@ import sqlalchemy
 
 import ue
 
+SUITE = os.environ.get("UE_TEST_SUITE", "ue128-aes")
+
 
 def run(*command):
     result = subprocess.run(command, capture_output=True, text=True)
@@ -38,7 +40,7 @@ class Deployment:
         self.conninfo = f"host={server} dbname={self.name}"
         run("createdb", "-h", server, self.name)
         self.sql(f'CREATE SCHEMA IF NOT EXISTS "{schema}"; CREATE EXTENSION ue SCHEMA "{schema}"')
-        run("ue", "keygen", "-k", self.key_file, *key_options)
+        run("ue", "keygen", "-k", self.key_file, "--suite", SUITE, *key_options)
         self.command("publish")
 
     def command(self, name, *options):

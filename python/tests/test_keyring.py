@@ -64,3 +64,15 @@ def test_threads_share_a_keyring(keys):
     values = [str(i).encode() * (i % 90) for i in range(400)]
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(lambda value: keys.decrypt(key.encrypt(value)), values)) == values
+
+
+def test_a_change_of_family_has_no_token_and_a_weaker_suite_is_logged(keys, caplog):
+    changed = keys.with_next_key("ue192-module")
+    assert not caplog.messages
+    with pytest.raises(ue.ArgumentError, match="no token leads .*ue rotate"):
+        changed.token()
+    value = changed.public_key().encrypt("x")
+    weaker = changed.with_next_key("ue128-module")
+    assert caplog.messages == [
+        "ue128-module is a lower security level than the keyring's ue192-module"]
+    assert weaker.decrypt(weaker.token().update(value)) == b"x"

@@ -8,9 +8,9 @@ import ue
 from ue.tenants import for_reading
 
 
-def make_tenants(folder, count):
+def make_tenants(folder, count, suite=None):
     for n in range(count):
-        (folder / f"t{n}.key").write_text(ue.Keyring.generate().secret_text())
+        (folder / f"t{n}.key").write_text(ue.Keyring.generate(suite).secret_text())
     return ue.Tenants(folder)
 
 
@@ -52,3 +52,10 @@ def test_only_the_last_used_keys_stay_expanded(tmp_path, monkeypatch):
     for n in [*range(8), 0]:
         assert read(tenants[f"t{n}"].encrypt("x")) == b"x"
     assert (handles("encryptor") - before[0], handles("decryptor") - before[1]) == (2, 3)
+
+
+def test_many_module_keys_stay_expanded(tmp_path):
+    tenants = make_tenants(tmp_path, 100, "ue128-module")
+    first = [tenants[f"t{n}"].current_key() for n in range(100)]
+    assert all(tenants[f"t{n}"].current_key() is first[n] for n in range(100))
+    assert read(tenants["t7"].encrypt("x")) == b"x"

@@ -11,8 +11,8 @@ check_token_exists(ue_token_type type, const ue_key_name *from, const ue_key_nam
 	if (type == UE_TOKEN_PUBLIC &&
 		(from_has_none || family_of(to->suite)->write_public_rows == NULL))
 		return FAIL(UE_ERR_ARGUMENT,
-					"%s has no public tokens: the %s key's owner must first change the suite, with "
-					"\"ue rotate NAME --suite ue128-aes\"",
+					"%s has no public tokens: the %s key's owner must first leave the module "
+					"suites, with \"ue rotate NAME --suite SUITE\"",
 					ue_suite_name((from_has_none ? from : to)->suite),
 					from_has_none ? "old" : "new");
 	if (family_of(from->suite) != family_of(to->suite))

@@ -5,7 +5,7 @@
 
 runs_on() {
 	qemu-aarch64 -cpu "$1" "$program" | tee "$scratch/results"
-	[ "$(grep -c '^ok' "$scratch/results") $(grep -c SKIP "$scratch/results")" = "12 $2" ]
+	[ "$(grep -c '^ok' "$scratch/results") $(grep -c SKIP "$scratch/results")" = "18 $2" ]
 }
 
 if [ "$(uname -m)" = x86_64 ]; then
@@ -15,7 +15,7 @@ if [ "$(uname -m)" = x86_64 ]; then
 		check "cross-compiling with $compiler" make -s -f test/test.mk "$program" BUILD="$build" CC="$compiler" \
 			CPPFLAGS=-Werror LDFLAGS=-static
 		check 'with the dot product' runs_on max 0
-		check 'without it' runs_on cortex-a53 4
+		check 'without it' runs_on cortex-a53 6
 	done
 else
 	skip 'cross-compiling' 'test/unit/kernels.c tests this CPU itself'

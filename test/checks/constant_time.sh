@@ -15,8 +15,21 @@ catches_a_leak() {
 
 is_constant_time() {
 	memcheck "$1" | tee "$scratch/kernels"
-	grep -x portable "$scratch/kernels"
-	! grep -qw avx2 /proc/cpuinfo || grep -x avx2 "$scratch/kernels"
+	for suite in ue128-aes ue128-module; do
+		grep -x "$suite portable" "$scratch/kernels"
+		! grep -qw avx2 /proc/cpuinfo || grep -x "$suite avx2" "$scratch/kernels"
+	done
+}
+
+# Valgrind does not report a division, whose time depends on its operands.
+divisions_in() {
+	objdump -d --no-show-raw-insn "$@" | awk '/>:$/ { name = $2 } $2 ~ /^v?[isuf]?div/ { print name }' | sort -u
+}
+
+divides_no_secret() {
+	local module=$1/src/core/module
+	[ -n "$(divisions_in "$1/src/core/suite.o")" ]
+	divisions_in "$module"/{keys,ring,sampling,values,words}.o "$module"/kernel/{avx2,neon,portable}.o | diff /dev/null -
 }
 
 for compiler in gcc clang; do
@@ -26,5 +39,6 @@ for compiler in gcc clang; do
 		CC=$compiler CPPFLAGS='-DUE_VALGRIND -gdwarf-4'
 	check "$compiler: a branch on a secret is caught" catches_a_leak "$program"
 	check "$compiler: nothing else is" is_constant_time "$program"
+	check "$compiler: the module suites' arithmetic has no division" divides_no_secret "$scratch/$compiler"
 done
 done_testing

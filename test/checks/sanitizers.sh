@@ -4,7 +4,7 @@
 . test/lib/tap.sh
 
 flags=(CC=clang CFLAGS='-O2 -g -fsanitize=address,undefined -fno-sanitize-recover=all')
-programs=(value_test update_test text_test search_test mask_test misuse_test failure_test)
+programs=(value_test update_test text_test search_test mask_test misuse_test failure_test module_test)
 unit=$scratch/build/test/unit
 
 catches_an_overrun() {
@@ -18,5 +18,8 @@ check 'building the rest' make -s -f test/sanitized.mk "${programs[@]/#/$unit/}"
 check "a kernel's short operand is caught" catches_an_overrun
 for program in "${programs[@]}"; do
 	check "$program" "$unit/$program"
+done
+for program in update_test search_test failure_test; do
+	check "$program, in a module suite" env UE_TEST_SUITE=ue192-module "$unit/$program"
 done
 done_testing

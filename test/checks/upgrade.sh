@@ -41,6 +41,9 @@ SQL
 # Such a server has not been upgraded at all.
 with_old_server() {
 	enter old_server
+	"$new_ue" rotate pii -k key --new --suite ue128-module 2>error && false
+	grep 'needs ue 1.2 on the server' error
+	cmp key ../key
 	goes_on_with "$new_ue"
 }
 
@@ -92,6 +95,16 @@ SELECT count(*) FROM ue_values('low', 0, 99);
 SQL
 	printf '300|0\n2|f\n198\n' | diff - result
 	is_intact ue
+}
+
+# The old command refuses what it cannot read, and says why.
+to_a_module_suite() {
+	enter module_suite
+	ue rotate pii -k key --new --suite ue128-module
+	ue rotate pii -k key
+	is_intact ue
+	old_ue verify -k key 2>error && false
+	grep 'format version 3' error
 }
 
 command_at_version() {
@@ -178,6 +191,7 @@ for release in 1.0 1.1; do
 	check 'the new command, with the old library' with_old_server
 	check 'installing this version over it' install_this_version
 	check 'the new library under the old SQL' under_old_sql
+	check 'a module suite under the old SQL' to_a_module_suite
 	check "the new command, at $release" command_at_version ue $release
 	check "the old command, at $release" command_at_version old_ue $release
 	check 'the new command, after ALTER EXTENSION' command_at_version ue "$current"

@@ -88,6 +88,12 @@ ue_fails('decrypt -k /dev/zero', '', qr/too large/, 'an endless file');
 ue_ok('keygen -k strong --suite ue256-aes');
 ue_is_calm('next -k strong --suite ue256-shake', 'another suite of the same level is fine');
 like(ue('next -k strong --suite ue128-aes')->{err}, qr/warning: ue128-aes is a lower security level/, 'a lower one gets a warning');
+for my $change ([ 'ue128-module', 1 ], [ 'ue128-aes', 0 ], [ 'ue192-aes', 0 ], [ 'ue192-module', 0 ], [ 'ue192-shake', 1 ], [ 'ue256-aes', 0 ], [ 'ue192-module', 1 ])
+{
+	my ($suite, $is_weaker) = @{$change};
+	my $next = ue("next -k strong --suite $suite");
+	is($next->{status} . ($next->{err} =~ /lower security level/ ? 1 : 0), "0$is_weaker", "the estimates decide whether $suite is weaker");
+}
 
 write_file('k', $both);
 ue_ok('next -k k --staged');

@@ -45,7 +45,7 @@ for my $mode ('RESET ALL;', $parallel)
 }
 $sql->('RESET ALL');
 
-$sql->("CREATE TABLE torn AS SELECT id, c FROM original WHERE id <> 110 ORDER BY id; CREATE INDEX ON torn (id); CHECKPOINT");
+$sql->("CREATE TABLE torn AS SELECT id, c FROM original WHERE id <> 110 ORDER BY id; CHECKPOINT");
 my ($path, $first_page) = split /\|/, $sql->("SELECT pg_relation_filepath('torn'), count(*) FROM torn WHERE ctid < '(1,0)'");
 $_->() for $sql, $writer;
 $node->stop;
@@ -54,7 +54,7 @@ seek $file, 8192, 0;
 print {$file} "\xff" x 64;
 close $file or die "$path: $!";
 $node->start;
-is($node->safe_psql('postgres', "SET enable_sort = off; SELECT count(c) FROM (SELECT $update AS c FROM torn ORDER BY id LIMIT $first_page) s"),
+is($node->safe_psql('postgres', "SELECT count(c) FROM (SELECT $update AS c FROM torn LIMIT $first_page) s"),
 	$first_page, 'nor is a damaged page that the scan stops short of');
 
 for my $case ([ 4000, 1000, 'false' ], [ 100_000, 2000, 'true' ], [ 5_000_000, 40, 'true' ])

@@ -10,7 +10,7 @@ enum
 	CUT_OFF = 4,
 	AS_TEXT = 8,
 	AT_STEPS = 16,
-	VERSION_1 = 32
+	KEEPS_TAGS = 32
 };
 
 static void
@@ -31,8 +31,12 @@ LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 	if (size < 3)
 		return 0;
 
-	ue_buffer valid = (data[0] & IS_TOKEN) != 0 ? fixture_get()->token : fixture_get()->public_key;
-	size_t length = (data[0] & CUT_OFF) != 0 ? sizeof(stored_token) + load16(data + 1) : valid.size;
+	ue_buffer valid =
+		(data[0] & IS_TOKEN) != 0 ? fixture_get(data[0])->token : fixture_get(data[0])->public_key;
+	size_t length =
+		(data[0] & CUT_OFF) != 0
+			? sizeof(stored_token) + load16(data + 1) % (valid.size - sizeof(stored_token))
+			: valid.size;
 	uint8_t *object = malloc(length);
 	ue_buffer form = {0}, back = {0};
 	layout l;
@@ -40,12 +44,14 @@ LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 	REQUIRE(object != NULL);
 	memcpy(object, valid.data, length);
 	allocation_limit = 4 * length + 4096;
-	if ((data[0] & (IS_TOKEN | CUT_OFF | VERSION_1)) == (IS_TOKEN | VERSION_1))
+	if ((data[0] & (IS_TOKEN | CUT_OFF | KEEPS_TAGS)) == (IS_TOKEN | KEEPS_TAGS))
 	{
-		((stored_token *) object)->prefix.version = FORMAT_VERSION;
-		valid.size = length -= sizeof(stored_steps);
+		REQUIRE(read_header(&l, UE_KIND_TOKEN, valid) == UE_OK);
+		l = token_layout(UE_TOKEN_COMPACT, &l.info.old_key, &l.info.key, TAG_IS_KEPT);
+		write_header(object, &l);
+		valid.size = length = l.info.size;
 	}
-	if ((data[0] & AT_STEPS) != 0 && length == valid.size)
+	if ((data[0] & AT_STEPS) != 0 && length == valid.size && length > sizeof(stored_steps))
 		apply_edits(object + length - sizeof(stored_steps), 3 * LINK_BYTES, data + 3, size - 3);
 	else
 		apply_edits(object, min_size(length, sizeof(stored_token) + sizeof(stored_public_key)),

@@ -36,33 +36,38 @@ int
 LLVMFuzzerInitialize(int *argc, char ***argv)
 {
 	REQUIRE(CRYPTO_set_mem_functions(limited_malloc, plain_realloc, plain_free) == 1);
-	(void) fixture_get();
+	(void) fixture_get(0);
+	(void) fixture_get(IN_MODULE_SUITE);
 	return 0;
 }
 
 const fixture *
-fixture_get(void)
+fixture_get(uint8_t choices)
 {
-	static fixture made;
+	static fixture fixtures[2];
+	bool is_module = (choices & IN_MODULE_SUITE) != 0;
+	fixture *made = &fixtures[is_module];
 	uint8_t both[400];
 	size_t size = 0;
 	ue_buffer key;
 
-	for (size_t epoch = 0; epoch < 2 && made.token.data == NULL; epoch++)
+	for (size_t epoch = 0; epoch < 2 && made->token.data == NULL; epoch++)
 	{
-		REQUIRE((epoch == 0 ? ue_keygen_searchable(&key, UE_SUITE_DEFAULT)
-							: ue_keyset_next_key(&key, made.keys, UE_SUITE_DEFAULT,
+		REQUIRE((epoch == 0 ? ue_keygen_searchable(&key, is_module ? UE_SUITE_128_MODULE
+																   : UE_SUITE_128_AES)
+							: ue_keyset_next_key(&key, made->keys,
+												 is_module ? UE_SUITE_192_MODULE : UE_SUITE_DEFAULT,
 												 UE_NEXT_NEW_TAGS)) == UE_OK);
 		memcpy(both + size, key.data, key.size);
 		size += key.size;
 		ue_buffer_free(&key);
-		ue_keyset_free(made.keys);
-		REQUIRE(ue_keyset_load(&made.keys, (ue_bytes){both, size}) == UE_OK);
-		REQUIRE((epoch == 0 ? ue_pubkey(&made.public_key, ue_keyset_at(made.keys, 0))
-							: ue_tokengen(&made.token, ue_keyset_at(made.keys, 0),
-										  ue_keyset_at(made.keys, 1))) == UE_OK);
+		ue_keyset_free(made->keys);
+		REQUIRE(ue_keyset_load(&made->keys, (ue_bytes){both, size}) == UE_OK);
+		REQUIRE((epoch == 0 ? ue_pubkey(&made->public_key, ue_keyset_at(made->keys, 0))
+							: ue_tokengen(&made->token, ue_keyset_at(made->keys, 0),
+										  ue_keyset_at(made->keys, 1))) == UE_OK);
 	}
-	return &made;
+	return made;
 }
 
 void

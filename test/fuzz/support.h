@@ -24,8 +24,11 @@ typedef struct fixture
 	ue_buffer token;
 } fixture;
 
+/* In an input's first byte. */
+#define IN_MODULE_SUITE 128
+
 /* Epochs 0 and 1, the public key of the first, and the token between them. */
-const fixture *fixture_get(void);
+const fixture *fixture_get(uint8_t choices);
 
 /* Reads the input as triples of a 16-bit place and a byte to put there, the place modulo span. */
 void apply_edits(uint8_t *target, size_t span, const uint8_t *edits, size_t size);

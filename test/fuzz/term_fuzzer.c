@@ -13,7 +13,7 @@ LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 
 	/* U+FDFA has 3 bytes, and gives 33, and each of those gets room for a code point. */
 	allocation_limit = 44 * min_size(size, UE_MAX_FOLDED_BYTES) + 4096;
-	REQUIRE((ue_tags(&tags, fixture_get()->keys, input, (ue_bytes){0}) == UE_OK) ==
+	REQUIRE((ue_tags(&tags, fixture_get(0)->keys, input, (ue_bytes){0}) == UE_OK) ==
 			label_is_valid(input));
 	ue_buffer_free(&tags);
 	if (term_of(&once, folding, input) == UE_OK && once.bytes.size <= UE_MAX_FOLDED_BYTES)

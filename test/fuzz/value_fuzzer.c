@@ -10,24 +10,44 @@ enum
 	OWN_FRAME = 2,
 	FIX_HEADER = 4,
 	RESIZE = 8,
-	TAGGED = 16
+	TAGGED = 16,
+	LONG = 32
 };
 
 static const ue_bytes context = {"7", 1};
-static ue_public_key *key;
-static ue_token *token;
+/* Those of the input's family. */
+static const fixture *keys;
 static ue_encryptor *encryptor;
 static ue_decryptor *decryptor;
 static ue_updater *updater;
 
 static void
-prepare(void)
+choose_family(uint8_t choices)
 {
-	REQUIRE(ue_public_key_load(&key, ue_view(fixture_get()->public_key)) == UE_OK &&
-			ue_encryptor_new(&encryptor, key) == UE_OK);
-	REQUIRE(ue_token_load(&token, ue_view(fixture_get()->token)) == UE_OK &&
-			ue_updater_new(&updater, token) == UE_OK);
-	REQUIRE(ue_decryptor_new(&decryptor, fixture_get()->keys) == UE_OK);
+	static struct handles
+	{
+		ue_public_key *key;
+		ue_token *token;
+		ue_encryptor *encryptor;
+		ue_decryptor *decryptor;
+		ue_updater *updater;
+	} kept[2];
+
+	struct handles *h = &kept[(choices & IN_MODULE_SUITE) != 0];
+
+	keys = fixture_get(choices);
+	allocation_limit = SIZE_MAX;
+	if (h->key == NULL)
+	{
+		REQUIRE(ue_public_key_load(&h->key, ue_view(keys->public_key)) == UE_OK &&
+				ue_encryptor_new(&h->encryptor, h->key) == UE_OK);
+		REQUIRE(ue_token_load(&h->token, ue_view(keys->token)) == UE_OK &&
+				ue_updater_new(&h->updater, h->token) == UE_OK);
+		REQUIRE(ue_decryptor_new(&h->decryptor, keys->keys) == UE_OK);
+	}
+	encryptor = h->encryptor;
+	decryptor = h->decryptor;
+	updater = h->updater;
 }
 
 static ue_buffer
@@ -49,8 +69,8 @@ edited(ue_bytes value, ue_bytes edits, uint8_t choices)
 	ue_buffer ciphertext;
 	bool is_tagged = (choices & TAGGED) != 0;
 
-	REQUIRE((is_tagged ? ue_encrypt_searchable(&ciphertext, encryptor, fixture_get()->keys, context,
-											   value, context, choices & ENVELOPE)
+	REQUIRE((is_tagged ? ue_encrypt_searchable(&ciphertext, encryptor, keys->keys, context, value,
+											   context, choices & ENVELOPE)
 					   : ue_encrypt(&ciphertext, encryptor, value, context, choices & ENVELOPE)) ==
 			UE_OK);
 	apply_edits(ciphertext.data,
@@ -92,13 +112,12 @@ verdict_of(ue_buffer ciphertext)
 int
 LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
-	if (key == NULL)
-		prepare();
 	if (size < 2 || size > 400)
 		return 0;
+	choose_family(data[0]);
 
 	ue_bytes rest = {data + 2, size - 2};
-	ue_bytes value = {fixture_get()->public_key.data, data[1]};
+	ue_bytes value = {keys->public_key.data, (size_t) data[1] * ((data[0] & LONG) != 0 ? 3 : 1)};
 	bool own_frame = (data[0] & OWN_FRAME) != 0 && rest.size >= PADDING_UNIT;
 	ue_buffer ciphertext =
 		own_frame ? sealed_as_given(rest, data[0] & ENVELOPE) : edited(value, rest, data[0]);

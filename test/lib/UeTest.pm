@@ -70,7 +70,9 @@ sub capture
 sub command_line
 {
 	my ($arguments) = @_;
-	return [ 'ue', ref $arguments ? @{$arguments} : split q{ }, $arguments ];
+	my @words = ref $arguments ? @{$arguments} : split q{ }, $arguments;
+	push @words, '--suite', $ENV{UE_TEST_SUITE} if $ENV{UE_TEST_SUITE} && "@words" =~ /\Akeygen (?!.*--suite)/;
+	return [ 'ue', @words ];
 }
 
 sub ue

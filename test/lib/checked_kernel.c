@@ -2,11 +2,13 @@
 #include <assert.h>
 
 #include "lwe/kernel/kernel.h"
+#include "module/kernel/kernel.h"
 
 /* Declared here, since GCC's header and clang's are not on each other's path. */
 /* NOLINTNEXTLINE(bugprone-reserved-identifier) */
 void *__asan_region_is_poisoned(const void *start, size_t size);
 const kernel *unchecked_kernel(void);
+const ring_kernel *unchecked_ring_kernel(void);
 
 static void
 check(const void *start, size_t size)
@@ -54,6 +56,47 @@ const kernel *
 kernel_in_use(void)
 {
 	static const kernel checked = {.multiply = multiply, .sample = sample, .project = project};
+
+	return &checked;
+}
+
+static void
+check_polynomials(const int32_t *start, size_t count)
+{
+	assert((uintptr_t) start % 64 == 0);
+	check(start, count * DEGREE * sizeof *start);
+}
+
+static void
+transform(int32_t *polynomials, size_t count)
+{
+	check_polynomials(polynomials, count);
+	unchecked_ring_kernel()->transform(polynomials, count);
+}
+
+static void
+transform_small(int32_t *out, const int8_t *polynomials, size_t count)
+{
+	check_polynomials(out, count);
+	check(polynomials, count * DEGREE);
+	unchecked_ring_kernel()->transform_small(out, polynomials, count);
+}
+
+static void
+multiply_in_ring(int32_t *out, const int32_t *left, const int32_t *matrix, size_t rows,
+				 size_t columns)
+{
+	assert(rows <= MAX_TERMS);
+	check_polynomials(out, columns);
+	check_polynomials(left, rows);
+	check_polynomials(matrix, rows * columns);
+	unchecked_ring_kernel()->multiply(out, left, matrix, rows, columns);
+}
+
+const ring_kernel *
+ring_kernel_in_use(void)
+{
+	static const ring_kernel checked = {transform, transform_small, multiply_in_ring};
 
 	return &checked;
 }

@@ -2,7 +2,8 @@
  * For Valgrind, with the core built for it (UE_VALGRIND).  Seeds, chains, coins and plaintexts are
  * marked as undefined, so any branch or index that depends on one is reported.
  *
- * It names each kernel that it has run.  With --leak it branches on a secret, to be caught.
+ * It names each suite and kernel that it has run.  With --leak it branches on a secret, to be
+ * caught.
  */
 #include <stdio.h>
 #include <stdlib.h>
@@ -92,26 +93,34 @@ use_value(ue_encryptor *encryptor, ue_updater *updater, ue_decryptor *decryptor,
 	expect(ue_verify(decryptor, ue_view(updated)), UE_ERR_DAMAGED);
 }
 
-int
-main(int argc, char **argv)
+static void
+cancel_after(int polls)
 {
+	static int polls_left;
+
+	polls_left = polls;
+	ue_set_cancel_hook(polls > 0 ? after_countdown : NULL, &polls_left);
+}
+
+/* The paper's suites take too long for whole keys and tokens.  Later rows take the same path. */
+static void
+use_suites(ue_suite old_suite, ue_suite new_suite)
+{
+	bool is_slow = ue_suite_batch(old_suite) > 1;
 	ue_buffer old_key, new_key, public_binary, token_binary;
 	ue_public_key *public_key;
 	ue_token *token;
 	ue_encryptor *encryptor;
 	ue_updater *updater;
 	ue_decryptor *decryptor;
-	/* Past checking the keys, and through a few batches.  Later rows take the same path. */
-	int polls_left = 800;
 
-	expect(ue_keygen_searchable(&old_key, UE_SUITE_128_AES), UE_OK);
-	if (argc > 1 && strcmp(argv[1], "--leak") == 0)
-		return (old_key.data[40] & 1) != 0 ? puts("odd") < 0 : putchar('e') < 0;
+	expect(ue_kernel_select("auto"), UE_OK);
+	expect(ue_keygen_searchable(&old_key, old_suite), UE_OK);
 
 	const ue_keyset *old_keys = keys_through_text(old_key, old_key);
 	const ue_secret_key *from = ue_keyset_at(old_keys, 0);
 
-	expect(ue_keyset_next_key(&new_key, old_keys, UE_SUITE_128_SHAKE, UE_NEXT_NEW_TAGS), UE_OK);
+	expect(ue_keyset_next_key(&new_key, old_keys, new_suite, UE_NEXT_NEW_TAGS), UE_OK);
 
 	const ue_keyset *new_keys = keys_through_text(old_key, new_key);
 
@@ -123,21 +132,36 @@ main(int argc, char **argv)
 	expect(ue_updater_new(&updater, token), UE_OK);
 	expect(ue_decryptor_new(&decryptor, new_keys), UE_OK);
 	expect(ue_pubkey(&public_binary, ue_keyset_at(new_keys, 1)), UE_OK);
-	ue_set_cancel_hook(after_countdown, &polls_left);
-	expect(ue_tokengen_public(&token_binary, from, ue_view(public_binary)), UE_ERR_CANCELLED);
-	ue_set_cancel_hook(NULL, NULL);
+	/* Past checking the keys, and through a few batches. */
+	cancel_after(800);
+	expect(ue_tokengen_public(&token_binary, from, ue_view(public_binary)),
+		   is_slow ? UE_ERR_CANCELLED : UE_ERR_ARGUMENT);
+	cancel_after(0);
 	use_tags(encryptor, updater, decryptor, new_keys);
 	for (size_t i = 0; ue_kernel_available(i) != NULL; i++)
 	{
 		expect(ue_kernel_select(ue_kernel_available(i)), UE_OK);
 		use_value(encryptor, updater, decryptor, UE_MODE_FULL);
 		use_value(encryptor, updater, decryptor, UE_MODE_ENVELOPE);
-		/* Key generation, as far as its first product with the secret matrix on the left. */
-		polls_left = 20;
-		ue_set_cancel_hook(after_countdown, &polls_left);
-		expect(ue_pubkey(&public_binary, from), UE_ERR_CANCELLED);
-		ue_set_cancel_hook(NULL, NULL);
-		puts(ue_kernel_name());
+		/* Key generation, at least as far as its first product with the secret matrix. */
+		cancel_after(20);
+		expect(ue_pubkey(&public_binary, from), is_slow ? UE_ERR_CANCELLED : UE_OK);
+		cancel_after(0);
+		printf("%s %s\n", ue_suite_name(old_suite), ue_kernel_name());
 	}
+}
+
+int
+main(int argc, char **argv)
+{
+	ue_buffer key;
+
+	if (argc > 1 && strcmp(argv[1], "--leak") == 0)
+	{
+		expect(ue_keygen(&key, UE_SUITE_128_MODULE), UE_OK);
+		return (key.data[40] & 1) != 0 ? puts("odd") < 0 : putchar('e') < 0;
+	}
+	use_suites(UE_SUITE_128_AES, UE_SUITE_128_SHAKE);
+	use_suites(UE_SUITE_128_MODULE, UE_SUITE_192_MODULE);
 	return 0;
 }

@@ -112,6 +112,12 @@ typedef struct tools
 	ue_updater *updater;
 } tools;
 
+static bool
+has_public_tokens(void)
+{
+	return family_of(suite_under_test())->write_public_rows != NULL;
+}
+
 static ue_result
 perform(operation op, ue_buffer *out, tools *t)
 {
@@ -129,7 +135,7 @@ perform(operation op, ue_buffer *out, tools *t)
 	switch (op)
 	{
 		case KEYGEN:
-			return ue_keygen(out, UE_SUITE_128_SHAKE);
+			return ue_keygen(out, has_public_tokens() ? UE_SUITE_128_SHAKE : suite_under_test());
 		case ENCRYPT:
 			return ue_encrypt(out, t->encryptor, STRING(PLAINTEXT), STRING("c"), UE_MODE_FULL);
 		case ENCRYPT_SEARCHABLE:
@@ -146,7 +152,9 @@ perform(operation op, ue_buffer *out, tools *t)
 		case TOKENGEN:
 			return ue_tokengen(out, old_key.secret, new_key.secret);
 		case TOKENGEN_PUBLIC:
-			return ue_tokengen_public(out, old_key.secret, ue_view(new_key.public_binary));
+			return has_public_tokens()
+					   ? ue_tokengen_public(out, old_key.secret, ue_view(new_key.public_binary))
+					   : ue_tokengen(out, first_key.secret, new_key.secret);
 		case DECRYPT:
 			return ue_decrypt(out, t->decryptor, ue_view(ciphertext), STRING("c"));
 		case UPDATE_SEEDED:

@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "lwe/kernel/kernel.h"
+#include "ring_kernels.h"
 
 #define MAX_DEPTH 4096
 #define MAX_ROWS 19
@@ -157,15 +158,19 @@ projects_any_input(const kernel *k)
 int
 main(void)
 {
+	/* Each has one of the two functions. */
 	static const struct
 	{
 		const char *name;
 		bool (*passes)(const kernel *);
+		bool (*passes_in_ring)(const ring_kernel *);
 	} tests[] = {
-		{"multiplies every shape", multiplies_every_shape},
-		{"multiplies extreme inputs", multiplies_extremes},
-		{"samples exactly chi", samples_exactly_chi},
-		{"projects", projects_any_input},
+		{"multiplies every shape", multiplies_every_shape, NULL},
+		{"multiplies extreme inputs", multiplies_extremes, NULL},
+		{"samples exactly chi", samples_exactly_chi, NULL},
+		{"projects", projects_any_input, NULL},
+		{"multiplies polynomials", NULL, multiplies_polynomials},
+		{"multiplies extreme transforms", NULL, multiplies_extreme_transforms},
 	};
 
 	int number = 0;
@@ -177,7 +182,9 @@ main(void)
 		for (size_t t = 0; t < COUNT_OF(tests); t++)
 		{
 			bool runs = cpu_runs(k);
-			bool passed = !runs || tests[t].passes(lwe_kernels[k]);
+			bool passed =
+				!runs || (tests[t].passes != NULL ? tests[t].passes(lwe_kernels[k])
+												  : tests[t].passes_in_ring(ring_kernel_for(k)));
 
 			printf("%s %d - %s %s%s\n", passed ? "ok" : "not ok", ++number, instruction_set_name(k),
 				   tests[t].name, runs ? "" : " # SKIP this CPU lacks it");

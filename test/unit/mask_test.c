@@ -9,8 +9,6 @@
 
 #include "support.h"
 
-#include "lwe/params.h"
-
 #define MAX_SEEN 4096
 
 /* Shared with child processes. */
@@ -90,15 +88,15 @@ across_rows_and_blocks(void **state)
 
 	use_masks(old_key.encryptor, rotation.updater, 300);
 
-	ue_buffer value =
-		encrypted_sample(&old_key, 200 * BLOCK_PAYLOAD - 49, NO_CONTEXT, UE_MODE_FULL);
+	ue_suite suite = suite_under_test();
+	ue_buffer value = encrypted_sample(&old_key, 200 * family_of(suite)->block_payload - 49,
+									   NO_CONTEXT, UE_MODE_FULL);
 
 	uint8_t *blocks = value.data + layout_of(value).blocks_at;
 
 	/* With every block alike, only their masks set them apart. */
 	for (size_t b = 1; b < 200; b++)
-		memcpy(blocks + block_offset(UE_SUITE_128_AES, b), blocks,
-			   block_offset(UE_SUITE_128_AES, 1));
+		memcpy(blocks + block_offset(suite, b), blocks, block_offset(suite, 1));
 	record(ue_update(&out, rotation.updater, ue_view(value)), &out);
 	record(ue_update_seeded(&out, rotation.updater, ue_view(value), STRING("sixteen bytes...")),
 		   &out);
@@ -206,7 +204,7 @@ after_an_error_in_mid_batch(void **state)
 		many[i] = ue_view(original);
 	for (int attempt = 0; attempt < 20; attempt++)
 	{
-		int polls_left = attempt * 9;
+		int polls_left = attempt * (ue_suite_batch(suite_under_test()) > 1 ? 9 : 3);
 
 		ue_set_cancel_hook(after_countdown, &polls_left);
 		assert_result(ue_update_many(out, rotation.updater, many, COUNT_OF(many)),

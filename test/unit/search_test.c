@@ -86,7 +86,9 @@ only_a_flag_or_divergence_lengthens_a_chain(void **state)
 	party united = after_merging();
 	ue_buffer key;
 
-	assert_int_equal(ue_secret_key_bytes(unasked.secret).size, 81);
+	assert_int_equal(ue_chain_length(unasked.secret), 0);
+	assert_int_equal(ue_secret_key_bytes(unasked.secret).size,
+					 ue_secret_key_bytes(plain.secret).size);
 	assert_int_equal(ue_chain_length(root.secret), 1);
 	assert_int_equal(ue_chain_length(kept.secret), 1);
 	assert_int_equal(ue_chain_length(stepped.secret), 2);
@@ -124,10 +126,11 @@ the_longest_chain_wins_over_the_newest_key(void **state)
 static ue_buffer
 lengthened(const ue_secret_key *key, size_t length)
 {
-	ue_buffer longer = sample_value(secret_key_layout(&root.secret->name, length).info.size);
+	layout l = secret_key_layout(&key->name, length);
+	ue_buffer longer = sample_value(l.info.size);
 
 	memcpy(longer.data, key->binary.data, key->binary.size - KEY_CHECK_BYTES);
-	((stored_searchable_key *) longer.data)->n_steps = (uint16_t) (length - 1);
+	write_header(longer.data, &l);
 	assert_ok(secret_key_finish(longer.data, longer.size));
 	return longer;
 }
@@ -142,7 +145,7 @@ a_chain_takes_1000_steps_and_no_more(void **state)
 	ue_buffer updated, refused;
 
 	assert_true(ue_token_moves_tags(ue_view(l.binary)));
-	assert_false(ue_token_moves_tags(ue_view(tagged)));
+	assert_false(ue_token_moves_tags(ue_view(tagged)) || ue_token_refuses_tags(ue_view(l.binary)));
 	assert_ok(ue_update(&updated, l.updater, ue_view(tagged)));
 	assert_int_equal(verdict_of(&full, updated), UE_TAG_RIGHT);
 	assert_result(ue_keyset_next_key(&refused, full.keys, UE_SUITE_DEFAULT, UE_NEXT_NEW_TAGS),
@@ -211,6 +214,7 @@ a_damaged_tag_is_caught_and_costs_no_value(void **state)
 		assert_int_equal(verdict_of(&root, tagged), UE_TAG_WRONG);
 		assert_opens(&root, tagged);
 		assert_ok(ue_untag(&out, ue_view(tagged)));
+		assert_true(ue_has_tag(ue_view(tagged)) && !ue_has_tag(ue_view(out)));
 		assert_opens(&root, out);
 		ue_buffer_free(&out);
 		tagged.data[bit / 8] ^= 1 << bit % 8;

@@ -1,4 +1,5 @@
 #include <errno.h>
+#include <stdlib.h>
 #include <sys/random.h>
 #include <unistd.h>
 
@@ -56,12 +57,25 @@ party_of(ue_keyset *keys)
 	return p;
 }
 
+ue_suite
+suite_under_test(void)
+{
+	const char *name = getenv("UE_TEST_SUITE");
+	ue_suite suite = UE_SUITE_128_AES;
+
+	if (name != NULL)
+		assert_ok(ue_suite_by_name(&suite, name));
+	return suite;
+}
+
 party
 party_new(const party *previous, ue_suite suite)
 {
 	ue_buffer key;
 	ue_keyset *keys;
 
+	if (previous == NULL && suite == UE_SUITE_DEFAULT)
+		suite = suite_under_test();
 	assert_ok(previous != NULL ? ue_next_key(&key, previous->secret, suite)
 							   : ue_keygen(&key, suite));
 	assert_ok(ue_keyset_load(&keys, ue_view(key)));

@@ -41,7 +41,10 @@ typedef struct party
 	ue_decryptor *decryptor;
 } party;
 
-/* The epoch after previous, or a new keyring if that is NULL. */
+/* What UE_TEST_SUITE names, or else the default. */
+ue_suite suite_under_test(void);
+
+/* The epoch after previous, or a new keyring, by default in that suite, if previous is NULL. */
 party party_new(const party *previous, ue_suite suite);
 /* The newest key of the set, which the party takes over. */
 party party_of(ue_keyset *keys);

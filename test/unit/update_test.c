@@ -106,11 +106,15 @@ tokens_lead_forward_and_compact_ones_stay_in_the_keyring(void **state)
 static void
 a_public_token_hands_values_to_another_keyring(void **state)
 {
-	link_between handover = link_new(&epochs[2], &stranger, UE_TOKEN_PUBLIC);
-	ue_buffer value = encrypted_sample(&epochs[2], 300, STRING("c"), UE_MODE_FULL);
+	party giver = party_new(NULL, UE_SUITE_128_AES);
+	party taker = party_new(NULL, UE_SUITE_128_AES);
+	link_between handover = link_new(&giver, &taker, UE_TOKEN_PUBLIC);
+	ue_buffer value = encrypted_sample(&giver, 300, STRING("c"), UE_MODE_FULL);
 
 	update_in_place(&value, &handover);
-	assert_opens_to_sample(&stranger, value, 300, STRING("c"));
+	assert_opens_to_sample(&taker, value, 300, STRING("c"));
+	party_free(&taker);
+	party_free(&giver);
 	ue_buffer_free(&value);
 	link_free(&handover);
 }
@@ -200,18 +204,21 @@ the_old_key_fails_even_if_the_header_is_forged_back(void **state)
 static void
 a_key_with_a_false_seed_makes_no_token(void **state)
 {
-	stored_secret_key forged = *(const stored_secret_key *) epochs[0].secret->binary.data;
+	ue_bytes real = epochs[0].secret->binary;
+	ue_buffer forged = sample_value(real.size);
 	ue_keyset *keys;
 	ue_buffer token;
 
-	forged.seed[0] ^= 1;
-	assert_ok(secret_key_finish((uint8_t *) &forged, sizeof forged));
-	assert_ok(ue_keyset_load(&keys, (ue_bytes){&forged, sizeof forged}));
+	memcpy(forged.data, real.data, real.size);
+	((stored_secret_key *) forged.data)->seed[0] ^= 1;
+	assert_ok(secret_key_finish(forged.data, forged.size));
+	assert_ok(ue_keyset_load(&keys, ue_view(forged)));
 	assert_result(ue_tokengen(&token, ue_keyset_at(keys, 0), epochs[1].secret), UE_ERR_DAMAGED);
 	assert_result(
 		ue_tokengen_public(&token, ue_keyset_at(keys, 0), ue_view(epochs[1].public_binary)),
-		UE_ERR_DAMAGED);
+		family_of(suite_under_test()) == &lwe_family ? UE_ERR_DAMAGED : UE_ERR_ARGUMENT);
 	ue_keyset_free(keys);
+	ue_buffer_free(&forged);
 }
 
 static void
@@ -235,7 +242,7 @@ any_damage_to_a_key_or_token_is_refused(void **state)
 {
 	ue_buffer secret;
 
-	assert_ok(ue_keygen(&secret, UE_SUITE_DEFAULT));
+	assert_ok(ue_keygen(&secret, suite_under_test()));
 	flip_and_cut(secret, UE_KIND_SECRET_KEY);
 	flip_and_cut(epochs[0].public_binary, UE_KIND_PUBLIC_KEY);
 	flip_and_cut(first.binary, UE_KIND_TOKEN);

@@ -1,8 +1,6 @@
 /* Encrypting and decrypting. */
 #include "support.h"
 
-#include "lwe/params.h"
-
 static void
 round_trip(const party *p, size_t size, ue_bytes context, ue_mode mode)
 {
@@ -16,11 +14,11 @@ round_trip(const party *p, size_t size, ue_bytes context, ue_mode mode)
 static void
 every_length_across_three_blocks_in_every_suite(void **state)
 {
-	for (ue_suite suite = UE_SUITE_128_AES; suite <= UE_SUITE_256_SHAKE; suite++)
+	for (ue_suite suite = UE_SUITE_128_AES; ue_suite_name(suite) != NULL; suite++)
 	{
 		party p = party_new(NULL, suite);
 
-		for (size_t size = 0; size <= 3 * BLOCK_PAYLOAD; size++)
+		for (size_t size = 0; size <= 3 * family_of(suite)->block_payload; size++)
 		{
 			round_trip(&p, size, NO_CONTEXT, UE_MODE_FULL);
 			round_trip(&p, size, STRING("row 7"), UE_MODE_FULL);
@@ -33,19 +31,30 @@ every_length_across_three_blocks_in_every_suite(void **state)
 static void
 sizes_are_as_documented(void **state)
 {
-	party p = party_new(NULL, UE_SUITE_DEFAULT);
-	ue_buffer values[] = {encrypted_sample(&p, 11, NO_CONTEXT, UE_MODE_FULL),
-						  encrypted_sample(&p, 11, STRING("1"), UE_MODE_FULL),
-						  encrypted_sample(&p, 1000, NO_CONTEXT, UE_MODE_ENVELOPE)};
-	const size_t expected[] = {2992, 3120, 2736 + 1008 + 16};
-
-	for (size_t i = 0; i < COUNT_OF(values); i++)
+	static const struct
 	{
-		assert_int_equal(values[i].size, expected[i]);
-		assert_int_equal(info_of(values[i]).updates_left, 1006);
-		ue_buffer_free(&values[i]);
+		ue_suite suite;
+		uint32_t budget;
+		size_t sizes[3];
+	} documented[] = {{UE_SUITE_128_AES, 1006, {2992, 3120, 2736 + 1008 + 16}},
+					  {UE_SUITE_128_MODULE, 134, {1712, 1792, 1552 + 1008 + 16}},
+					  {UE_SUITE_192_MODULE, 83, {2608, 2688, 2448 + 1008 + 16}}};
+
+	for (size_t d = 0; d < COUNT_OF(documented); d++)
+	{
+		party p = party_new(NULL, documented[d].suite);
+		ue_buffer values[] = {encrypted_sample(&p, 11, NO_CONTEXT, UE_MODE_FULL),
+							  encrypted_sample(&p, 11, STRING("1"), UE_MODE_FULL),
+							  encrypted_sample(&p, 1000, NO_CONTEXT, UE_MODE_ENVELOPE)};
+
+		for (size_t i = 0; i < COUNT_OF(values); i++)
+		{
+			assert_int_equal(values[i].size, documented[d].sizes[i]);
+			assert_int_equal(info_of(values[i]).updates_left, documented[d].budget);
+			ue_buffer_free(&values[i]);
+		}
+		party_free(&p);
 	}
-	party_free(&p);
 }
 
 static void
@@ -95,6 +104,16 @@ wrong_key_and_wrong_context_are_told_apart(void **state)
 	party_free(&p);
 }
 
+/* Whether it is one of the two top bits of a word of c2, or in the paper's suites of any word. */
+static bool
+is_top_bit(const layout *l, size_t bit)
+{
+	ue_suite suite = l->info.key.suite;
+	size_t c2 = 8 * (l->blocks_at + family_of(suite)->block_size(suite, 0));
+
+	return family_of(suite) == &lwe_family ? bit % 16 >= 14 : bit >= c2 && (bit - c2) % 10 >= 8;
+}
+
 /* A flip in a word's low bits is only more noise.  Any other must be an error. */
 static void
 no_flipped_bit_gives_a_wrong_value(void **state)
@@ -109,7 +128,7 @@ no_flipped_bit_gives_a_wrong_value(void **state)
 		for (size_t bit = 0; bit < 8 * ciphertext.size; bit++)
 		{
 			bool is_exact =
-				bit / 8 < sizeof(stored_ciphertext) || bit / 8 >= l.tail_at || bit % 16 >= 14;
+				bit / 8 < sizeof(stored_ciphertext) || bit / 8 >= l.tail_at || is_top_bit(&l, bit);
 
 			ciphertext.data[bit / 8] ^= (uint8_t) (1 << bit % 8);
 			if (ue_verify(p.decryptor, ue_view(ciphertext)) == UE_OK)

@@ -6,10 +6,11 @@
 #define ROW_LENGTH (MESSAGE_POLYNOMIALS * DEGREE)
 #define ROW_BYTES (ROW_LENGTH * COEFFICIENT_BYTES)
 
-/* All that is secret about one row. */
+/* One row in the making. */
 typedef struct row_scratch
 {
-	_Alignas(64) int32_t sums[ROW_LENGTH];
+	_Alignas(64) int32_t a[MAX_RANK * DEGREE];
+	int32_t sums[ROW_LENGTH];
 	uint8_t random[ROW_LENGTH];
 	int8_t small[ROW_LENGTH];
 } row_scratch;
@@ -18,7 +19,7 @@ static ue_result
 wipe_scratch(row_scratch *scratch, ue_result result)
 {
 	ue_wipe(scratch, sizeof *scratch);
-	wipe_kernel_stack();
+	wipe_stack_below();
 	return result;
 }
 
@@ -31,7 +32,7 @@ draw_secret_row(row_scratch *scratch, generator *secret, uint32_t row, size_t co
 	return UE_OK;
 }
 
-static ue_result
+APART static ue_result
 fill_secret(ring_matrix *s, row_scratch *scratch, generator *source)
 {
 	if (s == NULL)
@@ -59,13 +60,10 @@ static ue_result
 compute_sample(row_scratch *scratch, const ring_matrix *s, sample_sources *sources,
 			   stream_index stream)
 {
-	_Alignas(64) int32_t a[MAX_RANK * DEGREE];
-
 	TRY(poll_cancel());
-	TRY(sample_uniform(a, &sources->uniform, stream, s->rows * DEGREE));
-	ring_kernel_in_use()->transform(a, s->rows);
-	ring_multiply(scratch->sums, a, s, MESSAGE_POLYNOMIALS);
-	wipe_kernel_stack();
+	TRY(sample_uniform(scratch->a, &sources->uniform, stream, s->rows * DEGREE));
+	ring_kernel_in_use()->transform(scratch->a, s->rows);
+	ring_multiply(scratch->sums, scratch->a, s, MESSAGE_POLYNOMIALS);
 	TRY(generator_bytes(&sources->errors, stream, scratch->random, ROW_LENGTH));
 	add_wide(scratch->sums, scratch->random, ROW_LENGTH);
 	return UE_OK;
@@ -84,7 +82,7 @@ store_row(uint8_t *restrict out, const int32_t *restrict sums)
 }
 
 /* B = A.S + E */
-static ue_result
+APART static ue_result
 write_key_rows(uint8_t *out, row_scratch *scratch, ring_matrix *s, sample_sources *sources)
 {
 	TRY(fill_secret(s, scratch, &sources->secret));
@@ -108,7 +106,7 @@ module_write_key_rows(uint8_t *rows, ue_suite suite, sample_sources *sources)
 }
 
 /* a.S_new + e - expand(4^j).S_old[i], for each digit j and row i. */
-static ue_result
+APART static ue_result
 write_token_rows(uint8_t *out, row_scratch *scratch, ring_matrix *s_new, sample_sources *sources,
 				 generator *old_secret, size_t old_rank)
 {

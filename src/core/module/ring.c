@@ -1,7 +1,7 @@
 #include "ring.h"
 
-/* Several times what an optimized kernel takes. */
-#define KERNEL_STACK_BYTES 8192
+/* Twice what that work takes with an optimized kernel. */
+#define WORK_STACK_BYTES 8192
 
 expanded
 ring_matrix_allocate(size_t rows, size_t columns)
@@ -21,10 +21,10 @@ ring_matrix_set_row(ring_matrix *m, size_t row, const int32_t *transforms)
 		memcpy(m->strips + at * m->rows + row * STRIP, transforms + at, STRIP * sizeof(int32_t));
 }
 
-__attribute__((noinline)) void
-wipe_kernel_stack(void)
+APART void
+wipe_stack_below(void)
 {
-	uint8_t below_the_caller[KERNEL_STACK_BYTES];
+	uint8_t below_the_caller[WORK_STACK_BYTES];
 
 	ue_wipe(below_the_caller, sizeof below_the_caller);
 }

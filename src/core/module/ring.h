@@ -23,7 +23,11 @@ ring_multiply(int32_t *out, const int32_t *left, const ring_matrix *m, size_t co
 	ring_kernel_in_use()->multiply(out, left, m->strips, m->rows, columns);
 }
 
-/* Call it after a kernel has had a secret.  A compiler spills vectors where C cannot name them. */
-void wipe_kernel_stack(void);
+/*
+ * A compiler spills secrets where C cannot name them.  So each entry of the table keeps the large
+ * arrays in its own frame, does its work in a function that is APART, and then wipes below itself.
+ */
+#define APART __attribute__((noinline))
+void wipe_stack_below(void);
 
 #endif

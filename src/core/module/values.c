@@ -11,6 +11,9 @@ typedef struct wide_block
 	size_t symbols;
 	_Alignas(64) int32_t factors[MAX_TERMS * DEGREE];
 	int32_t sums[MAX_COLUMNS * DEGREE];
+	uint8_t random[MAX_RANK * DEGREE / 2 + MAX_COLUMNS * DEGREE];
+	int8_t r[MAX_RANK * DEGREE];
+	int8_t digits[DIGITS * MAX_RANK * DEGREE];
 } wide_block;
 
 /* sums = factors . matrix + (e1, e2).  Of the factors, it draws r itself. */
@@ -22,8 +25,8 @@ multiply_with_zero(wide_block *block, generator *coins, stream_index stream, siz
 	size_t n = block->n = rank * DEGREE;
 	size_t errors = n + (block->symbols = payload_size * SYMBOLS_PER_BYTE);
 	int32_t *transformed_r = block->factors + (m->rows - rank) * DEGREE;
-	uint8_t random[MAX_RANK * DEGREE / 2 + MAX_COLUMNS * DEGREE];
-	int8_t r[MAX_RANK * DEGREE];
+	uint8_t *random = block->random;
+	int8_t *r = block->r;
 	ue_result result = poll_cancel();
 
 	if (result == UE_OK)
@@ -38,7 +41,6 @@ multiply_with_zero(wide_block *block, generator *coins, stream_index stream, siz
 	ue_wipe(random, n / 2 + errors);
 	ue_wipe(r, n);
 	ue_wipe(transformed_r, n * sizeof *transformed_r);
-	wipe_kernel_stack();
 	return result;
 }
 
@@ -58,12 +60,12 @@ store_block(uint8_t *stored, wide_block *block)
 }
 
 /* Zero(pk) + (0, expand(m)), for each block. */
-static ue_result
+APART static ue_result
 encrypt_blocks(uint8_t *out, wide_block *block, generator *coins, ue_bytes payload)
 {
 	const uint8_t *next = payload.data;
 
-	for (uint32_t b = 0; b < block_count(&module_family, payload.size); b++)
+	for (uint32_t b = 0; b * MODULE_BLOCK_PAYLOAD < payload.size; b++)
 	{
 		size_t size = block_payload(&module_family, payload.size, b);
 
@@ -88,22 +90,23 @@ module_encrypt(uint8_t *blocks, void **workspace, const void *key, ue_suite suit
 	if (result == UE_OK)
 		result = encrypt_blocks(blocks, &block, &coins, payload);
 	generator_close(&coins);
+	wipe_stack_below();
 	return result;
 }
 
 /* digits(c1).(a | b) + (0, expand(c2)) + Zero(pk_new), for each block. */
-static ue_result
+APART static ue_result
 update_blocks(const update_job *job, size_t n_old, wide_block *block, generator *coins)
 {
-	int8_t digits[DIGITS * MAX_RANK * DEGREE];
 	const uint8_t *from = job->from;
 	uint8_t *to = job->to;
 
-	for (uint32_t b = 0; b < block_count(&module_family, job->payload_size); b++)
+	for (uint32_t b = 0; b * MODULE_BLOCK_PAYLOAD < job->payload_size; b++)
 	{
-		digits_of_c1(digits, from, n_old);
+		digits_of_c1(block->digits, from, n_old);
 		from += PACKED_SIZE(n_old, C1_BITS);
-		ring_kernel_in_use()->transform_small(block->factors, digits, DIGITS * n_old / DEGREE);
+		ring_kernel_in_use()->transform_small(block->factors, block->digits,
+											  DIGITS * n_old / DEGREE);
 		TRY(multiply_with_zero(block, coins, (stream_index){0, b},
 							   block_payload(&module_family, job->payload_size, b)));
 		add_stored_c2(block->sums + block->n, from, block->symbols);
@@ -132,6 +135,7 @@ module_update(void **workspace, const void *token, const update_batch *batch)
 								   &block, &coins);
 		generator_close(&coins);
 	}
+	wipe_stack_below();
 	return result;
 }
 
@@ -146,8 +150,21 @@ module_phase(int32_t *phase, size_t payload_size, const uint8_t *block, const ri
 		c1[i] = -c1[i];
 	ring_kernel_in_use()->transform(c1, s->rows);
 	ring_multiply(phase, c1, s, message_polynomials(payload_size));
-	wipe_kernel_stack();
 	add_stored_c2(phase, block + PACKED_SIZE(n, C1_BITS), payload_size * SYMBOLS_PER_BYTE);
+	wipe_stack_below();
+}
+
+APART static void
+round_to_message(uint8_t *payload, size_t payload_size, const int32_t *phase)
+{
+	for (size_t i = 0; i < payload_size; i++)
+	{
+		uint32_t byte = 0;
+
+		for (size_t part = 0; part < SYMBOLS_PER_BYTE; part++)
+			byte |= compress(*phase++, MESSAGE_BITS) << part * MESSAGE_BITS;
+		payload[i] = (uint8_t) byte;
+	}
 }
 
 void
@@ -158,14 +175,7 @@ module_decrypt_block(uint8_t *payload, size_t payload_size, const uint8_t *block
 
 	(void) suite;
 	module_phase(phase, payload_size, block, secret);
-	for (size_t i = 0; i < payload_size; i++)
-	{
-		uint32_t byte = 0;
-
-		for (size_t part = 0; part < SYMBOLS_PER_BYTE; part++)
-			byte |= compress(phase[i * SYMBOLS_PER_BYTE + part], MESSAGE_BITS)
-					<< part * MESSAGE_BITS;
-		payload[i] = (uint8_t) byte;
-	}
+	round_to_message(payload, payload_size, phase);
+	wipe_stack_below();
 	ue_wipe(phase, message_polynomials(payload_size) * DEGREE * sizeof phase[0]);
 }
