@@ -24,7 +24,7 @@ class Paper:
 
     def times(self, left, right):
         if self.blas:
-            return (left.astype(float) @ right.astype(float)).astype(np.int64)
+            return (np.asarray(left, float) @ np.asarray(right, float)).astype(np.int64)
         return left @ np.asfortranarray(right)
 
     def chi(self, *shape):

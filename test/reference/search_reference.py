@@ -79,9 +79,12 @@ class SecretKey(ref.SecretKey):
         super().__init__(data)
 
 
+def tag_bytes(label, tag):
+    return with_crc(bytes([len(label)]) + tag + label)
+
+
 def tagged(plain, label, tag):
-    return (with_crc(with_version(plain[:46], 2)) + with_crc(bytes([len(label)]) + tag + label)
-            + plain[48:])
+    return with_crc(with_version(plain[:46], 2)) + tag_bytes(label, tag) + plain[48:]
 
 
 def untagged(data):
@@ -98,6 +101,10 @@ def read_tag(data):
     if untagged(data) == data:
         ref.Ciphertext(data)
         return None
+    return label_and_tag(data)
+
+
+def label_and_tag(data):
     end = 65 + data[48]
     require(data[48:end + 2] == with_crc(data[48:end]) and is_label(data[65:end]))
     return data[65:end], data[49:65]
@@ -117,6 +124,16 @@ def retyped(token, version, kind, body):
     return head + sha256(head + body) + body
 
 
+def steps_bytes(steps):
+    return (struct.pack("<H", len(steps)) + b"".join(steps)).ljust(STEPS_BYTES, b"\0")
+
+
+def read_steps(data):
+    count, = struct.unpack("<H", data[:2])
+    require(0 < count <= 1000 and not any(data[2 + 32 * count:]))
+    return links(data[2:2 + 32 * count])
+
+
 def compact_token(old, new):
     token = ref.compact_token(old, new)
     if old.chain != new.chain[:len(old.chain)]:
@@ -124,8 +141,7 @@ def compact_token(old, new):
     steps = new.chain[len(old.chain):]
     if not old.chain or not steps:
         return token
-    stored = struct.pack("<H", len(steps)) + b"".join(steps)
-    return retyped(token, 2, MOVES, token[95:] + stored.ljust(STEPS_BYTES, b"\0"))
+    return retyped(token, 2, MOVES, token[95:] + steps_bytes(steps))
 
 
 class Token(ref.Token):
@@ -137,9 +153,7 @@ class Token(ref.Token):
             end = len(data) - (0 if self.refuses else STEPS_BYTES)
             plain = retyped(data, 1, 0, data[95:end])
             if not self.refuses:
-                count, = struct.unpack("<H", data[end:end + 2])
-                require(0 < count <= 1000 and not any(data[end + 2 + 32 * count:]))
-                self.steps = links(data[end + 2:end + 2 + 32 * count])
+                self.steps = read_steps(data[end:])
         super().__init__(plain)
         self.digest = data[63:95]
 

@@ -8,6 +8,9 @@ import ue
 import ue_reference as ref
 
 CASES = [*ref.SUITES, "ue128-shake to ue192-aes", "ue192-aes to ue128-shake"]
+# NumPy is slow at public tokens.  These cover both generators and a change of size, and the frozen
+# digests hold libue to the rest.
+PUBLIC_IN_NUMPY = ["ue128-aes", "ue192-aes to ue128-shake"]
 ERRORS = {"format": ue.FormatError, "version": ue.VersionError, "damaged": ue.DamagedError,
           "wrong key": ue.WrongKeyError, "wrong context": ue.WrongContextError,
           "budget": ue.BudgetError}
@@ -29,8 +32,9 @@ def reference_keys(case):
 def test_keys_agree(case, vector_keys):
     keys = vector_keys[case["name"]]
     for name, key, frozen in zip(keys.keys, reference_keys(case), case["public_key_sha256"]):
-        assert digest(keys.public_key(name)) == digest(key.public_key().data) == frozen
-        assert keys.public_key(name).to_text() == ref.to_text(key.public_key().data)
+        ours, theirs = keys.public_key(name), key.public_key().data
+        assert digest(ours) == digest(theirs) == frozen
+        assert ours.to_text() == ref.to_text(theirs)
         assert ref.SecretKey.from_seed(*key.name[:3], key.seed).data == key.data
 
 
@@ -53,17 +57,28 @@ def test_tokens_and_updates_agree(case, kind, vectors, vector_keys):
     keys, (old, new) = vector_keys[case["name"]], reference_keys(case)
     seed = bytes.fromhex(vectors["seed_hex"])
     if kind == "compact":
-        ours, made = keys.token(), ref.compact_token(old, new)
+        ours = keys.token()
     else:
         ours = keys.token_to(keys.public_key(), keys.newest.id)
+    assert digest(ours) == case["token_sha256"][kind]
+    for frozen in case["values"]:
+        updated = ours.update(ue.Ciphertext(frozen["ciphertext"]), seed)
+        assert digest(updated) == frozen["seeded_update_sha256"][kind]
+    value, context = bytes.fromhex(frozen["plaintext_hex"]), frozen["context"].encode()
+    updated = ours.update(ue.Ciphertext(frozen["ciphertext"]))
+    assert ref.decrypt(new, bytes(updated), context) == value
+    if kind == "public" and case["name"] not in PUBLIC_IN_NUMPY:
+        return
+
+    if kind == "compact":
+        made = ref.compact_token(old, new)
+    else:
         made = ref.public_token(old, new.public_key())
-    assert digest(ours) == digest(made) == case["token_sha256"][kind]
+    assert digest(made) == case["token_sha256"][kind]
     theirs = ref.Token(made)
     for frozen in case["values"]:
-        value, context = bytes.fromhex(frozen["plaintext_hex"]), frozen["context"].encode()
-        ciphertext = ue.Ciphertext(frozen["ciphertext"])
-        assert (digest(ours.update(ciphertext, seed)) == frozen["seeded_update_sha256"][kind]
-                == digest(theirs.update(bytes(ciphertext), seed)))
+        updated = theirs.update(ref.from_text(frozen["ciphertext"]), seed)
+        assert digest(updated) == frozen["seeded_update_sha256"][kind]
     from_them = ue.Ciphertext(ref.encrypt(old.public_key(), value, context))
     from_us = keys.public_key(keys.keys[0]).encrypt(value, context)
     assert ref.decrypt(new, bytes(ours.update(from_them)), context) == value

@@ -31,7 +31,9 @@ class RowSpaceMod2:
 def printed(request):
     paper = Paper(request.param, seed=1)
     old, new = paper.keygen(), paper.keygen()
-    return paper, old, new, paper.tokengen(old[0], new[1])
+    first, second = paper.tokengen(old[0], new[1])
+    # Converted once, and not in every product.
+    return paper, old, new, (first.astype(float), second)
 
 
 def test_one_update_destroys_the_message(printed):

@@ -64,8 +64,7 @@ def test_no_two_streams_overlap(made, monkeypatch):
         return streams[generator, major, minor]
 
     monkeypatch.setattr(ref.Generator, "stream", recording)
-    monkeypatch.setattr(ref, "matrix_a", lambda *key, real=ref.matrix_a, kept={}:
-                        kept[key] if key in kept else kept.setdefault(key, real(*key)))
+    ref.matrix_a.cache_clear()
     ref.SecretKey(old.data).public_key()
     assert ref.compact_token(old, ref.SecretKey(new.data))[63:95] == compact.digest
     assert ref.public_token(old, compact.key)[63:95] == public.digest

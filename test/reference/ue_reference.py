@@ -1,6 +1,7 @@
 """Version 1 of docs/internals/format.md in NumPy: not constant-time, and with no code of libue."""
 import base64
 import binascii
+import functools
 import hashlib
 import math
 import os
@@ -15,6 +16,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 SUITES = ["ue128-aes", "ue128-shake", "ue192-aes", "ue192-shake", "ue256-aes", "ue256-shake"]
 N = dict(enumerate([1216, 1216, 1664, 1664, 2048, 2048], start=1))
+SHAKE_SUITES, MODULE_SUITES = (2, 4, 6), (7, 8)
 SECRET_KEY, PUBLIC_KEY, TOKEN, CIPHERTEXT = 1, 2, 3, 4
 TEXT_PREFIX = {1: "UE-SECRET-KEY:", 2: "ue-public-key:", 3: "ue-token:", 4: "ue-ciphertext:"}
 Q = 1 << 24
@@ -46,30 +48,34 @@ def derive(label, source, target, *inputs):
 
 
 def unpack(data, columns):
-    triples = np.frombuffer(data, np.uint8).reshape(-1, columns, 3).astype(np.int32)
-    return triples[..., 0] | triples[..., 1] << 8 | triples[..., 2] << 16
+    words = np.ndarray(len(data) // 3, "<i4", data + b"\0", strides=3)
+    return (words & Q - 1).reshape(-1, columns)
 
 
 def pack(matrix):
-    words = np.ascontiguousarray(matrix % Q, "<u4")
-    return words.view(np.uint8).reshape(-1, 4)[:, :3].tobytes()
+    words = np.ascontiguousarray(matrix, "<u4")
+    return words.view("V3, V1")["f0"].tobytes()
 
 
 def times(left, right):
     """Exact: no sum here reaches 2^53."""
-    return (left.astype(float) @ right.astype(float)).astype(np.int64)
+    return (np.asarray(left, float) @ np.asarray(right, float)).astype(np.int64)
 
 
 class Generator:
     def __init__(self, label, source, target, *inputs):
         self.key = derive(label, source, target, *inputs)
-        self.uses_shake = target % 2 == 0
+        self.uses_shake = target in SHAKE_SUITES
+        self.aes = Cipher(algorithms.AES(self.key), modes.ECB()).encryptor()
 
     def stream(self, major, minor, size):
         start = struct.pack("<II8x", major, minor)
         if self.uses_shake:
             return hashlib.shake_256(self.key + start).digest(size)
-        return Cipher(algorithms.AES(self.key), modes.CTR(start)).encryptor().update(bytes(size))
+        # CTR by hand, since setting up a cipher takes longer than a stream does.
+        counters = np.frombuffer(start * math.ceil(size / 16), ">u8").copy()
+        counters[1::2] = np.arange(len(counters) // 2)
+        return self.aes.update(counters.tobytes())[:size]
 
     def streams(self, major, count, size):
         return b"".join(self.stream(major, minor, size) for minor in range(count))
@@ -97,7 +103,7 @@ def update_variance(public, n_old, n_new):
 
 
 def prefix(kind, name):
-    return bytes([0xF5, 0x75, kind, 1]) + NAME.pack(*name)
+    return bytes([0xF5, 0x75, kind, 3 if name.suite in MODULE_SUITES else 1]) + NAME.pack(*name)
 
 
 def read_name(data, kind):
@@ -121,6 +127,7 @@ def public_key_bytes(name, body):
     return head + sha256(head + h) + body
 
 
+@functools.lru_cache(maxsize=2)
 def matrix_a(suite, a_seed):
     return Generator("ue1 key A", 0, suite, a_seed).uniform(0, N[suite], N[suite])
 
@@ -133,10 +140,14 @@ class PublicKey:
         require(data == public_key_bytes(self.name, data[65:]))
         self.a, self.b = matrix_a(self.name.suite, data[65:97]), unpack(data[97:], 512)
 
+    @functools.cached_property
+    def float_matrix(self):
+        return np.hstack([self.a, self.b]).astype(float)
+
     def zero(self, generator, major, rows):
         """With all 512 columns.  A narrower Zero is a prefix of this one."""
         samples = generator.noise(major, rows, 2 * self.n + 512)
-        return times(samples[:, :self.n], np.hstack([self.a, self.b])) + samples[:, self.n:]
+        return times(samples[:, :self.n], self.float_matrix) + samples[:, self.n:]
 
     def random_coins(self):
         return Generator("any label", 0, self.name.suite, os.urandom(32))
@@ -200,12 +211,23 @@ def gcm(secret, mode, padded_size):
     return cipher, bytes(12), struct.pack("<BBI", 1, mode, padded_size)
 
 
-def encrypt_padded(key, padded, mode, variance=None):
+def pad(value, context):
+    zeros = 15 - len(value) % 16
+    trailer = bytes([zeros + (16 if context else 0)])
+    return context_digest(context) + value + bytes(zeros) + trailer
+
+
+def seal(padded, mode):
+    """The payload's symbols, and the tail."""
     secret = os.urandom(32)
     cipher, nonce, associated = gcm(secret, mode, len(padded))
     frame = secret + cipher.encrypt(nonce, padded, associated)
     payload, tail = (frame[:32], frame[32:]) if mode else (frame, b"")
-    symbols = (np.frombuffer(payload, np.uint8)[:, None] >> np.arange(0, 8, 2) & 3).ravel()
+    return (np.frombuffer(payload, np.uint8)[:, None] >> np.arange(0, 8, 2) & 3).ravel(), tail
+
+
+def encrypt_padded(key, padded, mode, variance=None):
+    symbols, tail = seal(padded, mode)
     pieces = [symbols[at:at + 512] for at in range(0, len(symbols), 512)]
     out = header(key.name, mode, variance or math.ceil(fresh_variance(key.n)), len(padded))
     for m, mask in zip(pieces, key.zero(key.random_coins(), 0, len(pieces))):
@@ -214,18 +236,19 @@ def encrypt_padded(key, padded, mode, variance=None):
 
 
 def encrypt(key, value, context=b"", mode=0, variance=None):
-    zeros = 15 - len(value) % 16
-    trailer = bytes([zeros + (16 if context else 0)])
-    padded = context_digest(context) + value + bytes(zeros) + trailer
-    return encrypt_padded(key, padded, mode, variance)
+    return encrypt_padded(key, pad(value, context), mode, variance)
 
 
 def decrypt(key, data, context=b""):
     value = Ciphertext(data)
     require(value.name == key.name, "wrong key")
     phases = np.concatenate([c2 - times(c1, key.s[:, :len(c2)]) for c1, c2 in value.blocks])
-    symbols = ((phases + 2**13 >> 14) % 4).reshape(-1, 4)
-    frame = (symbols << np.arange(0, 8, 2)).sum(axis=1).astype(np.uint8).tobytes() + value.tail
+    return unseal(value, (phases + 2**13 >> 14) % 4, context)
+
+
+def unseal(value, symbols, context):
+    payload = (symbols.reshape(-1, 4) << np.arange(0, 8, 2)).sum(axis=1).astype(np.uint8)
+    frame = payload.tobytes() + value.tail
     cipher, nonce, associated = gcm(frame[:32], value.mode, value.padded_size)
     try:
         padded = cipher.decrypt(nonce, frame[32:], associated)
@@ -237,8 +260,8 @@ def decrypt(key, data, context=b""):
     return padded[start:end]
 
 
-def token_bytes(old_name, new_name, public, body):
-    head = prefix(TOKEN, new_name) + NAME.pack(*old_name) + bytes([public])
+def token_bytes(old_name, new_name, kind, body):
+    head = prefix(TOKEN, new_name) + NAME.pack(*old_name) + bytes([kind])
     return head + sha256(head + body) + body
 
 
@@ -264,11 +287,16 @@ def public_token(old, key):
     return token_bytes(old.name, key.name, True, b"".join(parts))
 
 
+def is_current(name, new_name):
+    return name == new_name or (name.keyring == new_name.keyring and name.epoch > new_name.epoch)
+
+
 class Token:
     def __init__(self, data):
         self.name = read_name(data, TOKEN)
         require(len(data) > 95 and data[63:95] == sha256(data[:63] + data[95:]))
         self.old, self.public, self.digest = Name(*NAME.unpack(data[33:62])), data[62], data[63:95]
+        require(self.old.suite in N)
         self.suites = self.old.suite, self.name.suite
         self.n_old, n = N[self.old.suite], N[self.name.suite]
         end = 95 + 97 + n * 512 * 3
@@ -281,6 +309,10 @@ class Token:
             rows = np.vstack([a.uniform(j, self.n_old, n) for j in range(2)])
             self.matrix = np.hstack([rows, unpack(data[end + 32:], 512)])
 
+    @functools.cached_property
+    def float_matrix(self):
+        return self.matrix.astype(float)
+
     def digits(self, c1):
         if self.public:
             x = c1.astype(np.int16).astype(np.int64)
@@ -290,14 +322,13 @@ class Token:
 
     def switched(self, value):
         """Each block before Zero is added: all that the token's holder can work out."""
-        rows = times(np.array([self.digits(c1) for c1, _ in value.blocks]), self.matrix)
+        rows = times(np.array([self.digits(c1) for c1, _ in value.blocks]), self.float_matrix)
         return [row[:self.key.n + len(c2)] + np.pad(256 * c2, (self.key.n, 0))
                 for row, (_, c2) in zip(rows, value.blocks)]
 
     def update(self, data, seed=None, stored_as=None):
         value = Ciphertext(data)
-        if value.name == self.name or (value.name.keyring == self.name.keyring
-                                       and value.name.epoch > self.name.epoch):
+        if is_current(value.name, self.name):
             return data
         require(value.name == self.old, "wrong key")
         variance = value.variance + update_variance(self.public, self.n_old, self.key.n)
