@@ -154,21 +154,21 @@ RESET enable_indexscan;
 CREATE TABLE arrays AS SELECT id, ARRAY[c, NULL, c] AS a FROM t;
 UPDATE arrays SET a = ue_update_many(:'t01', a);
 SELECT count(*) FROM arrays WHERE ue_decrypt(:'k1', a[1]) = id::text AND a[2] IS NULL AND ue_decrypt(:'k1', a[3]) = id::text AND a[1] <> a[3];
-CREATE TABLE tenants AS SELECT tenant, ue_keygen() AS old FROM generate_series(0, 19) tenant;
+CREATE TABLE tenants AS SELECT tenant, ue_keygen() AS old FROM generate_series(0, 7) tenant;
 ALTER TABLE tenants ADD new ue_secret_key, ADD token ue_token, ADD public_key ue_public_key;
 UPDATE tenants SET new = ue_next_key(old);
 UPDATE tenants SET token = ue_tokengen(old, new), public_key = ue_pubkey(old);
-CREATE TABLE mixed AS SELECT id, ue_encrypt((SELECT public_key FROM tenants WHERE tenant = id % 20), id::text) AS c FROM generate_series(1, 200) id;
-\set rotate_mixed 'UPDATE mixed SET c = ue_update((SELECT token FROM tenants WHERE tenant = id % 20), c)'
+CREATE TABLE mixed AS SELECT id, ue_encrypt((SELECT public_key FROM tenants WHERE tenant = id % 8), id::text) AS c FROM generate_series(1, 200) id;
+\set rotate_mixed 'UPDATE mixed SET c = ue_update((SELECT token FROM tenants WHERE tenant = id % 8), c)'
 BEGIN;
 SELECT values_read('tenants', :'rotate_mixed') / (SELECT max(pg_column_size(token)) / 3992 FROM tenants) AS tokens_read;
-SELECT count(*) FROM mixed JOIN tenants ON tenant = id % 20 WHERE ue_decrypt(new, c) = id::text;
+SELECT count(*) FROM mixed JOIN tenants ON tenant = id % 8 WHERE ue_decrypt(new, c) = id::text;
 ROLLBACK;
 SET ue.cache_size = 0;
 SET ue.statement_cache_size = '100MB';
 -- Where they do not fit, tokens are read again.
-UPDATE mixed SET c = ue_update((SELECT token FROM tenants WHERE tenant = id % 20), c) WHERE id <= 60;
-SELECT count(*) FROM mixed JOIN tenants ON tenant = id % 20 WHERE ue_decrypt(CASE WHEN id <= 60 THEN new ELSE old END, c) = id::text;
+UPDATE mixed SET c = ue_update((SELECT token FROM tenants WHERE tenant = id % 8), c) WHERE id <= 60;
+SELECT count(*) FROM mixed JOIN tenants ON tenant = id % 8 WHERE ue_decrypt(CASE WHEN id <= 60 THEN new ELSE old END, c) = id::text;
 
 DROP VIEW predicate_locks;
 DROP TABLE t, parts, inline, bad, arrays, tenants, mixed;

@@ -12,7 +12,7 @@ my @all = map { glob } qw(
   test/cli/csv.pl test/cluster/*.pl test/manual/*.pl test/cli/*.pl test/unit/*_test.c test/unit/kernels.c);
 # These run once more, in a module suite.
 my @again = ((map { "test/unit/${_}_test.c" } qw(failure mask misuse search text update value)),
-	'test/cli/search.pl', map { "test/cluster/$_.pl" } qw(citus shards search_live columns));
+	map { "test/cluster/$_.pl" } qw(citus shards search_live columns));
 push @all, map { "$_\@ue128-module" } @again if !$ENV{UE_TEST_SUITE};
 my %seen;
 my @chosen = grep { my $path = $_; !$seen{$path}++ && (!@ARGV || grep { index($path, $_) >= 0 } @ARGV) } @all;

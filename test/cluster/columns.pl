@@ -192,7 +192,7 @@ $holder->('COMMIT');
 $holder->();
 like(ue("reencrypt @job --resume")->{err}, qr/Encrypted 1 row of/, '--resume does the rest');
 ue_ok('reencrypt pii -k pii.key --table t --column a');
-is(sql('SELECT DISTINCT ue_updates_left(c), ue_updates_left(a[1][1]), array_dims(a) FROM t'), '1006|1006|[1:1][1:2]', 'with a full budget, in arrays too');
+is(sql('SELECT DISTINCT ue_updates_left(c), ue_updates_left(a[1][1]), array_dims(a) FROM t'), ($ENV{UE_TEST_SUITE} ? '134|134' : '1006|1006') . '|[1:1][1:2]', 'with a full budget, in arrays too');
 is(opened(qw(--context-column id)), $plain, 'and the same values and contexts');
 
 done_testing();

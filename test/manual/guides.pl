@@ -71,8 +71,17 @@ like($page->output_of($written_epoch), qr/epoch 2\)/, 'no writer uses the staged
 $page->follow_until('ue token');
 is(opened_by($page, 'reader.key'), $ada, "a reader's copy opens what the rotation wrote");
 like($page->output_of($written_epoch), qr/epoch 3\)/, 'and writers have moved on');
-is($page->follow->output_of('psql -Atc "SELECT ue_suite(ssn) FROM people"'), "ue256-aes\n", 'the value has the higher level');
-is(tokens_left($page), '', 'no token is left behind');
+is(tokens_left($page->follow), '', 'no token is left behind');
+
+$page = guide('suites')->follow;
+is($page->output_of('psql -Atc "SELECT ue_suite(ssn) FROM people"') . opened_by($page, 'pii.key'), "ue128-module\n$ada", 'the value has changed its family');
+my @choices = slurp_file("$source/docs/guides/suites.md") =~ /^\| `(ue\S+)` .*2\^.*?\| ([\d,]+)[^|]*\| ([\d.]+) times[^|]*\| ([\d,]+) /mg;
+is(scalar @choices, 20, 'its table has five suites');
+while (my ($suite, @figures) = map { tr/,//dr } splice @choices, 0, 4)
+{
+	is($node->safe_psql('postgres', qq{SELECT length(c::bytea), trim_scale(round(length(ue_encrypt(key, repeat('x', 102400))::bytea) / 102400.0, 1)), ue_updates_left(c)
+		FROM ue_keygen('$suite') secret, ue_pubkey(secret) key, ue_encrypt(key, '900-00-0001') c}), join('|', @figures), "with the figures of $suite");
+}
 
 $page = guide('leak');
 $page->output_of(q{psql -c 'TRUNCATE people'; printf 'id,name,ssn\n1,Ada,900-00-0001\n' |

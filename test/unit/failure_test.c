@@ -288,6 +288,8 @@ a_decryptor_keeps_matrices_up_to_64_mib(void **state)
 	ue_buffer values[KEYS];
 	party all = {0};
 
+	if (suite_under_test() != UE_SUITE_128_AES)
+		skip();
 	for (size_t i = 0; i < KEYS; i++)
 	{
 		party tenant = party_new(NULL, UE_SUITE_256_AES);

@@ -12,10 +12,13 @@ round_trip(const party *p, size_t size, ue_bytes context, ue_mode mode)
 }
 
 static void
-every_length_across_three_blocks_in_every_suite(void **state)
+every_length_across_three_blocks_in_the_family(void **state)
 {
 	for (ue_suite suite = UE_SUITE_128_AES; ue_suite_name(suite) != NULL; suite++)
 	{
+		if (family_of(suite) != family_of(suite_under_test()))
+			continue;
+
 		party p = party_new(NULL, suite);
 
 		for (size_t size = 0; size <= 3 * family_of(suite)->block_payload; size++)
@@ -166,7 +169,7 @@ int
 main(void)
 {
 	const struct CMUnitTest tests[] = {
-		SEEDED(every_length_across_three_blocks_in_every_suite),
+		SEEDED(every_length_across_three_blocks_in_the_family),
 		SEEDED(sizes_are_as_documented),
 		SEEDED(the_limits_are_exact),
 		SEEDED(wrong_key_and_wrong_context_are_told_apart),
