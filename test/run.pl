@@ -4,6 +4,7 @@
 use strict;
 use warnings;
 
+use File::Path qw(make_path);
 use TAP::Harness;
 
 # The longest first, so that the cores finish together.
@@ -23,7 +24,11 @@ sub command_for
 	my ($path) = @_;
 	if (my ($program, $suite) = $path =~ /(.*)@(.*)/)
 	{
-		return [ 'env', "UE_TEST_SUITE=$suite", @{ command_for($program) } ];
+		# Its clusters and logs must not meet those of the first run.
+		my $folder = "$ENV{TESTDIR}/$suite";
+		make_path("$folder/tmp_check/log");
+		return [ 'env', "UE_TEST_SUITE=$suite", "TESTDIR=$folder", "TESTDATADIR=$folder/tmp_check", "TESTLOGDIR=$folder/tmp_check/log",
+			@{ command_for($program) } ];
 	}
 	return [ 'env', 'CMOCKA_MESSAGE_OUTPUT=TAP', "build/$1" ] if $path =~ /(.*)\.c\z/;
 	# One program's bailing out must not keep the others from running.

@@ -195,4 +195,11 @@ ue_ok('reencrypt pii -k pii.key --table t --column a');
 is(sql('SELECT DISTINCT ue_updates_left(c), ue_updates_left(a[1][1]), array_dims(a) FROM t'), ($ENV{UE_TEST_SUITE} ? '134|134' : '1006|1006') . '|[1:1][1:2]', 'with a full budget, in arrays too');
 is(opened(qw(--context-column id)), $plain, 'and the same values and contexts');
 
+# One token from ue128-aes to ue256-aes leaves as many rotations as a new value has.
+ue_ok('rotate pii -k pii.key --suite ue128-aes');
+ue_ok("reencrypt @job");
+ue_ok('rotate pii -k pii.key --suite ue256-aes');
+like(sql('SELECT DISTINCT ue_updates_left(c) FROM t') . ue("reencrypt @job --resume")->{err}, qr/\A597.*Encrypted 40 rows of/s,
+	'--resume takes no rotated value for a new one');
+
 done_testing();

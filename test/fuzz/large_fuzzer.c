@@ -46,7 +46,7 @@ LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 	allocation_limit = 4 * length + 4096;
 	if ((data[0] & (IS_TOKEN | CUT_OFF | KEEPS_TAGS)) == (IS_TOKEN | KEEPS_TAGS))
 	{
-		REQUIRE(read_header(&l, UE_KIND_TOKEN, valid) == UE_OK);
+		REQUIRE(read_header(&l, UE_KIND_TOKEN, ue_view(valid)) == UE_OK);
 		l = token_layout(UE_TOKEN_COMPACT, &l.info.old_key, &l.info.key, TAG_IS_KEPT);
 		write_header(object, &l);
 		valid.size = length = l.info.size;

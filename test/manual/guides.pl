@@ -80,7 +80,7 @@ is(scalar @choices, 20, 'its table has five suites');
 while (my ($suite, @figures) = map { tr/,//dr } splice @choices, 0, 4)
 {
 	is($node->safe_psql('postgres', qq{SELECT length(c::bytea), trim_scale(round(length(ue_encrypt(key, repeat('x', 102400))::bytea) / 102400.0, 1)), ue_updates_left(c)
-		FROM ue_keygen('$suite') secret, ue_pubkey(secret) key, ue_encrypt(key, '900-00-0001') c}), join('|', @figures), "with the figures of $suite");
+		FROM ue_keygen('$suite') secret, ue_pubkey(secret) key, ue_encrypt(key, repeat('x', 11)) c}), join('|', @figures), "with the figures of $suite");
 }
 
 $page = guide('leak');

@@ -1,3 +1,4 @@
+#include <inttypes.h>
 #include <string.h>
 
 #include "commands.h"
@@ -82,8 +83,9 @@ convert_cell(ue_bytes *result, ue_bytes cell, ue_bytes context, void *argument)
 	return NULL;
 }
 
-static uint32_t
-full_budget(const reencryption *job)
+/* SQL: ue_value is not as the target key encrypts.  Only the variance tells that for certain. */
+static const char *
+is_not_fresh(const reencryption *job)
 {
 	handles *probe = handles_new();
 	ue_info header;
@@ -92,7 +94,9 @@ full_budget(const reencryption *job)
 					 UE_MODE_FULL),
 		  NULL);
 	check(ue_inspect(&header, UE_KIND_CIPHERTEXT, ue_view(probe->buffer)), NULL);
-	return header.updates_left;
+	return format_text("(%1$s.ue_updates_left(ue_value) <> %2$u "
+					   "OR (%1$s.ue_describe(ue_value) ->> 'variance')::int8 <> %3$" PRIu64 ")",
+					   job->schema, header.updates_left, header.variance);
 }
 
 /* SQL: the row has a value of which the condition holds. */
@@ -129,13 +133,14 @@ lacks_label(const reencryption *job, database *db)
 
 /* A token has taken it to a later key, where this run cannot follow, and left it its secret. */
 static const char *
-has_overtaken_value(const reencryption *job, const column *c, uint32_t budget)
+has_overtaken_value(const reencryption *job, const column *c, const char *not_fresh)
 {
 	return has_any_value(
 		job, c,
 		format_text("%1$s.ue_keyring(ue_value) = '%2$s' AND %1$s.ue_epoch(ue_value) "
-					"> %3$u AND %1$s.ue_updates_left(ue_value) < %4$u",
-					job->schema, ue_key_to_text(&job->target).keyring, job->target.epoch, budget));
+					"> %3$u AND %4$s",
+					job->schema, ue_key_to_text(&job->target).keyring, job->target.epoch,
+					not_fresh));
 }
 
 static void
@@ -184,8 +189,8 @@ written_before_now(database *db)
 }
 
 /*
- * A value under the current key with a full budget has never been under another key.  That tells
- * what is left to do, however rows move and whenever the command was stopped.
+ * A value under the current key with a new value's noise has never been under another key.  That
+ * tells what is left to do, however rows move and whenever the command was stopped.
  */
 static void
 rewrite_until_fresh(rewrite *sweep, const char *is_due, const char *is_overtaken,
@@ -246,13 +251,12 @@ run(const options *given)
 	}
 	refuse_obstacles_to_rewriting(t, &c);
 
-	uint32_t budget = full_budget(&job);
+	const char *not_fresh = is_not_fresh(&job);
 	const char *is_ours = has_value(&job, &c, "true");
-	const char *is_due = has_value(
-		&job, &c,
-		format_text(
-			"%1$s.ue_key_id(ue_value) <> '%2$s' OR %1$s.ue_updates_left(ue_value) < %3$u OR %4$s",
-			job.schema, ue_key_to_text(&job.target).id, budget, lacks_label(&job, t->db)));
+	const char *is_due =
+		has_value(&job, &c,
+				  format_text("%1$s.ue_key_id(ue_value) <> '%2$s' OR %3$s OR %4$s", job.schema,
+							  ue_key_to_text(&job.target).id, not_fresh, lacks_label(&job, t->db)));
 
 	sweep.pending = has_option(given, OPT_RESUME)
 						? is_due
@@ -285,7 +289,7 @@ run(const options *given)
 		return EXIT_SUCCESS;
 	}
 	sweep.progress = meter_start("rows", pending, METER_ALWAYS);
-	rewrite_until_fresh(&sweep, is_due, has_overtaken_value(&job, &c, budget), given);
+	rewrite_until_fresh(&sweep, is_due, has_overtaken_value(&job, &c, not_fresh), given);
 	if (job.label != NULL)
 		report_unlabelled(&job, p, &c);
 	return EXIT_SUCCESS;
