@@ -25,6 +25,15 @@ my $plan = ue("$rotate --suite ue128-module --dry-run");
 like($plan->{out}, qr/encrypt anew 600 values of epoch 0 in public.people/, '--dry-run says what is encrypted anew');
 like($plan->{err}, qr/ue128-module is a lower security level.*2\^142.*2\^169.*No token leads/s, 'and what that gives up');
 
+ue_fails("$rotate --suite ue128-module --resume", '', qr/--resume adds no key/, 'there is nothing to resume');
+$sql->('CREATE ROLE app LOGIN; GRANT EXECUTE ON FUNCTION ue_publish TO app; CREATE SCHEMA app AUTHORIZATION app');
+ue_ok($_) for 'keygen -k app.key --suite ue128-aes', 'publish app -k app.key -d user=app';
+$sql->(q{CREATE TABLE app.t AS SELECT ue_encrypt(ue_current_key('app'), 'x') AS c;
+	ALTER TABLE app.t OWNER TO app, ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY});
+like(ue('rotate app -k app.key -d user=app --suite ue192-module')->{err} . key_count('app.key'), qr/BYPASSRLS.*must read all of app.t.*1\z/s,
+	'an owner who may not read every row adds no key');
+$sql->('DROP TABLE app.t');
+
 # One statement encrypts nothing, and only moves the row.
 write_file('writes', <<'END');
 \set id random(1, 600)
@@ -59,6 +68,10 @@ ue_is_calm("$rotate --new --new-tags --suite ue192-module", 'a stronger suite ge
 is($sql->("$suites ORDER BY 2"), "ue192-module|82\nue192-module|83", 'a token takes the family\'s own values, and the client a straggler');
 like(ue_ok('inspect', ue_ok('token -k pii.key')), qr/format 3.*tags +moved/s, 'ue inspect says what that token does with tags');
 
+$sql->('CREATE UNIQUE INDEX useless ON people (id) INCLUDE (c)');
+like(ue("$rotate --suite ue128-aes")->{err} . key_count('pii.key'), qr/index public.useless .*no room.*3\z/s, 'a btree of the values stops a larger suite in time');
+$sql->('DROP INDEX useless');
+
 my $holder = session($node->connstr('postgres'));
 $holder->('BEGIN; SELECT FROM people WHERE id = 7 FOR UPDATE');
 my $held_up = ue("$rotate --suite ue128-aes");
@@ -67,6 +80,7 @@ $holder->('COMMIT');
 is(ue("$rotate --suite ue128-aes")->{status} . key_count('pii.key') . $sql->($suites), '04ue128-aes|1006', 'the same command finishes the way back');
 
 ue_ok('next -k pii.key --suite ue128-module');
+like(ue("$rotate --resume --dry-run")->{err}, qr/ue128-module is a lower security level/, 'whoever takes up a weaker key is warned again');
 until_done("$rotate --resume --batch-size 25", 12);
 is($sql->($suites), 'ue128-module|134', 'kills leave nothing behind');
 all_intact($node, 600, 'and every value is intact');

@@ -18,6 +18,8 @@ run(const options *given)
 	note("Wrote %s, %s, to %s.\n"
 		 "Back the file up now: nothing else opens the data.",
 		 ue_key_to_text(key).phrase, ue_suite_name(key->suite), file.path);
+	if (is_module_suite(key->suite))
+		note("Every reader of the key file needs ue 1.2 or later.");
 	explain_chain(keyfile_last(&file), 0, false);
 	return EXIT_SUCCESS;
 }

@@ -127,7 +127,7 @@ run_passes(rotation *r, tried_token *token)
 		behind = values_behind(r, NULL);
 
 		bool has_stalled = r->pass > 0 && behind >= before;
-		bool may_wait = r->met_other_family && !r->reencryption_stopped;
+		bool may_wait = r->met_other_family && !r->reencryption_met_error;
 
 		if (behind == 0 || (has_stalled && (!may_wait || ++stalls > MAX_CLIENT_STALLS)))
 			break;
@@ -143,9 +143,9 @@ why_still_behind(const rotation *r, const key_count *t)
 {
 	if (t->why_not_rotated != NULL)
 		return t->why_not_rotated;
-	if (has_token_from(r, keyfile_find(&r->file, t->key_id)) || r->reencryption_stopped)
+	if (has_token_from(r, keyfile_find(&r->file, t->key_id)) || r->reencryption_met_error)
 		return "see the warnings above";
-	return "unless an error above says why, the rows are locked, a writer still uses the old key, "
+	return "the rows are locked, a writer still uses the old key, "
 		   "or a trigger undoes the update and needs WHEN (NOT ue_rotating())";
 }
 

@@ -40,7 +40,7 @@ source_key(const options *given, const keyfile *file, const ue_key_name *target)
 	return source;
 }
 
-static ue_result
+static void
 make_public_token(ue_buffer *token, const options *given, const keyfile *file)
 {
 	ue_bytes recipient = ue_view(read_object(given->value[OPT_TO], UE_KIND_PUBLIC_KEY)->buffer);
@@ -55,6 +55,7 @@ make_public_token(ue_buffer *token, const options *given, const keyfile *file)
 
 	const ue_secret_key *source = source_key(given, file, &info.key);
 
+	check(ue_tokengen_public(token, source, recipient), NULL);
 	if (!has_option(given, OPT_FROM) && keyfile_is_staged(file, source))
 		warn_user("the token starts from epoch %u, which is staged, and gives that key away\n"
 				  "hint: if the values are under an earlier epoch, delete the token, and name "
@@ -64,7 +65,6 @@ make_public_token(ue_buffer *token, const options *given, const keyfile *file)
 		warn_user("a token to someone's public key refuses tagged values\n"
 				  "hint: first remove the tags with ue_untag(); the new owner can tag the "
 				  "values again");
-	return ue_tokengen_public(token, source, recipient);
 }
 
 static int
@@ -77,7 +77,7 @@ run(const options *given)
 	handles *token = handles_new();
 
 	if (has_option(given, OPT_TO))
-		check(make_public_token(&token->buffer, given, &file), NULL);
+		make_public_token(&token->buffer, given, &file);
 	else
 	{
 		const ue_secret_key *target = keyfile_newest(&file);

@@ -205,19 +205,3 @@ database_require_search(const database *db)
 			"superuser run ALTER EXTENSION ue UPDATE",
 			db->name);
 }
-
-/* It is the library that counts here, whatever the version of the SQL. */
-void
-database_require_suite(database *db, ue_suite suite)
-{
-	if (suite < UE_SUITE_128_MODULE)
-		return;
-
-	const char *version = row_text(
-		database_run(db, COMMAND(format_text("SELECT %s.ue_version()", db->schema))), 0, 0);
-
-	if (strverscmp(version, "1.2") < 0)
-		die("%s: %s needs ue 1.2 on the server, which has %s\nhint: install ue 1.2 or later there, "
-			"and on its standbys and subscribers",
-			db->name, ue_suite_name(suite), version);
-}

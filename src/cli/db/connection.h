@@ -20,7 +20,6 @@ database *database_connect_again(const database *first);
 
 /* Dies unless the extension's SQL is recent enough for tags. */
 void database_require_search(const database *db);
-void database_require_suite(database *db, ue_suite suite);
 /* Keeps bind parameters out of the server's log for this connection, or returns false. */
 bool database_hide_parameters(database *db);
 

@@ -26,6 +26,12 @@ token_leads(ue_suite from, ue_suite to)
 	return ue_update_cost(from, to) != UINT32_MAX;
 }
 
+static inline bool
+is_module_suite(ue_suite suite)
+{
+	return token_leads(suite, UE_SUITE_128_MODULE);
+}
+
 /* If it is weaker, or of another family. */
 void warn_of_new_suite(ue_suite from, ue_suite to);
 

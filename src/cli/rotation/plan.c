@@ -188,7 +188,9 @@ suite_wanted(const rotation *r)
 bool
 plan_rotation(rotation *r)
 {
-	ue_suite suite = option_suite(r->given);
+	/* A mistyped suite fails before anything is counted. */
+	(void) option_suite(r->given);
+
 	database_list all = databases_connect(r->given);
 
 	r->n_databases = all.count;
@@ -219,17 +221,22 @@ plan_rotation(rotation *r)
 
 	if (adds_epoch)
 		keyfile_require_changeable(&r->file, "add an epoch");
-	if (!adds_epoch && suite != UE_SUITE_DEFAULT && suite != last->suite)
+	if (!adds_epoch && suite_wanted(r) != last->suite && (last->epoch == 0 || is_finished(r)))
+		die("the newest key is in suite %s, and --resume adds no key\nhint: leave --resume out",
+			ue_suite_name(last->suite));
+	if (!adds_epoch && suite_wanted(r) != last->suite)
 		die("the rotation to epoch %u, in suite %s, comes first\n"
 			"hint: finish that rotation without --suite, and then rotate again with --suite; or "
 			"give --new to skip that epoch",
 			last->epoch, ue_suite_name(last->suite));
 	for (size_t i = 0; i < r->n_databases; i++)
 	{
-		database_require_suite(all.at[i], suite_wanted(r));
 		check_privileges(r, i, adds_epoch);
+		if (adds_epoch || !has_published_target(r, i))
+			check_new_suite(r, i, suite_wanted(r));
 	}
 	refuse_strange_databases(r);
+	warn_of_pending_suite(r, suite_wanted(r));
 	if (r->is_in_doubt)
 		warn_user("a table cannot be counted, so this goes on with the rotation to epoch %u\n"
 				  "hint: to start another rotation anyway, give --new",

@@ -26,6 +26,7 @@ typedef struct rotation
 	int64_t rotated;
 	int64_t reencrypted;
 	bool reencryption_stopped;
+	bool reencryption_met_error; /* which it has shown, and gone on from */
 	bool met_diverging_chain;
 	bool met_other_family;
 	meter progress;
@@ -54,6 +55,10 @@ void aim_at_last_key(rotation *r);
 /* What is wrong with the target's chain, to follow "epoch N"; or NULL. */
 const char *why_chain_is_unfit(const rotation *r);
 void show_plan(const rotation *r, bool adds_epoch);
+
+/* new_suite.c.  The first dies if the database could not go to the suite. */
+void check_new_suite(const rotation *r, size_t database_index, ue_suite suite);
+void warn_of_pending_suite(const rotation *r, ue_suite suite);
 
 /* sweep.c.  The first returns false if the database does not answer. */
 bool probe_token(const rotation *r, database *db, const ue_secret_key *source, ue_bytes token);

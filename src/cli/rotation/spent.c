@@ -101,6 +101,7 @@ store_one(reencryption *job, replacements all, int row)
 		complain("%s: could not store ctid %s of %s anew", job->db->name, place, job->name);
 		text_append_string(&job->failed_places, place);
 		job->failures++;
+		job->r->reencryption_met_error = true;
 	}
 	return replaced < 0 ? 0 : replaced;
 }
@@ -144,6 +145,7 @@ reencrypt_blocks(reencryption *job, block_walk walk)
 															   TEXT(walk.from), TEXT(walk.to))));
 		int64_t replaced = spent == NULL ? -1 : spent->count > 0 ? replace(job, spent) : 0;
 
+		job->r->reencryption_met_error |= replaced < 0;
 		if (replaced < 0)
 			return;
 		if (spent->count > 0)
@@ -167,6 +169,7 @@ reencrypt_table(reencryption *job)
 {
 	const rows *extents = extents_of(job->db, job->table->oid);
 
+	job->r->reencryption_met_error |= extents == NULL;
 	for (int i = 0; extents != NULL && i < extents->count; i++)
 	{
 		job->name = row_text(extents, i, EXTENT_NAME);
