@@ -166,7 +166,7 @@ SELECT count(*) FROM mixed JOIN tenants ON tenant = id % 8 WHERE ue_decrypt(new,
 ROLLBACK;
 SET ue.cache_size = 0;
 SET ue.statement_cache_size = '100MB';
--- Where they do not fit, tokens are read again.
+-- And where the tokens do not fit.
 UPDATE mixed SET c = ue_update((SELECT token FROM tenants WHERE tenant = id % 8), c) WHERE id <= 60;
 SELECT count(*) FROM mixed JOIN tenants ON tenant = id % 8 WHERE ue_decrypt(CASE WHEN id <= 60 THEN new ELSE old END, c) = id::text;
 

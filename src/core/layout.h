@@ -1,4 +1,4 @@
-/* What an object's header says, and where its parts lie.  Only this and header.c know versions. */
+/* What an object's header says, and where its parts lie. */
 #ifndef UE_LAYOUT_H
 #define UE_LAYOUT_H
 

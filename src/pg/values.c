@@ -10,6 +10,7 @@
 
 #include "base/execute.h"
 #include "base/extension.h"
+#include "base/transaction.h"
 #include "tables/access.h"
 
 enum
@@ -126,6 +127,7 @@ uepg_replace_spent(PG_FUNCTION_ARGS)
 
 	check_replacements(spent, fresh);
 	PreventCommandIfReadOnly("ue_replace_spent()");
+	transaction_wait_briefly();
 
 	/* Only an owner may queue for a lock that writers take, and it may be one no longer by then. */
 	const encrypted_table *table =

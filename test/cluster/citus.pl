@@ -211,11 +211,16 @@ ue_ok('rotate pii -k pii.key');
 all_at(4, 'and the same command finishes the job');
 
 my ($spent) = slurp_file("$source/sql/setup.sql") =~ /(CREATE FUNCTION spent.*?END \$\$;)/s;
+# The limit of the module suites.
+$spent =~ s/005aca8b09/00e40b5402/ if ($ENV{UE_TEST_SUITE} // '') =~ /module/;
 sql($spent);
 my $worn = sql('SELECT spent(c) FROM (SELECT c FROM people WHERE id = 7 OFFSET 0) p');
 sql("UPDATE people SET c = '$worn' WHERE id = 7; UPDATE plans SET c[1] = '$worn' WHERE id = 1");
 like(ue('rotate pii -k pii.key')->{err}, qr/Encrypted 2 values anew.*None remain/s, 'spent values are encrypted anew');
 all_at(5, 'in every copy');
+my $other_family = $ENV{UE_TEST_SUITE} ? 'ue128-aes' : 'ue128-module';
+like(ue("rotate pii -k pii.key --suite $other_family")->{err}, qr/Encrypted \d+ values anew.*$other_family.*None remain/s, 'and so are all, for another family');
+all_at(6, 'in every shard');
 
 like(failure('BEGIN; DELETE FROM people; SELECT FROM ue_status(); ROLLBACK'), qr/This transaction has written/, "a transaction's own writes make the count unknown");
 ue_fails('reencrypt pii -k pii.key --table people --column c', '', qr/Citus keeps the rows/, 'reencrypt refuses');

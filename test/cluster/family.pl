@@ -34,22 +34,23 @@ like(ue('rotate app -k app.key -d user=app --suite ue192-module')->{err} . key_c
 	'an owner who may not read every row adds no key');
 $sql->('DROP TABLE app.t');
 
-# One statement encrypts nothing, and only moves the row.
+# A lost write would leave its value a plus short for good.  The second statement only moves a row.
 write_file('writes', <<'END');
 \set id random(1, 600)
-UPDATE people SET c = ue_encrypt(ue_current_key('pii'), 'secret ' || id || '/' || n + 1, id::text), n = n + 1 WHERE id = :id AND id % 2 = 0;
+UPDATE people SET c = ue_encrypt(ue_current_key('pii'), ue_decrypt((TABLE keys), c, id::text) || '+', id::text), n = n + 1
+	WHERE id = :id AND id % 2 = 0;
 UPDATE people SET id = id WHERE id = :id;
 END
-$sql->('ALTER TABLE people ADD n int NOT NULL DEFAULT 0');
+ue_ok('next -k pii.key --suite ue128-module');
+$sql->("ALTER TABLE people ADD n int NOT NULL DEFAULT 0; CREATE TABLE keys AS SELECT '@{[ slurp_file('pii.key') ]}'::ue_secret_key");
 my $writer = start([qw(pgbench -n -c 2 -T 4 -R 600 -f writes)]);
 wait_for($node, 'sum(n) > 0 FROM people');
-my $changed = ue("$rotate --suite ue128-module --batch-size 20 --max-rate 300");
+my $changed = ue("$rotate --batch-size 20 --max-rate 300");
 is(finish($writer)->{status}, 0, 'writers go on meanwhile');
 like("$changed->{status} $changed->{err}", qr/\A0 .*Encrypted \d+ values anew on the client.*epoch 1 in ue128-module.*None remain/s,
 	'the family changes');
 is($sql->($suites), 'ue128-module|134', 'every value has the new suite, and a full budget');
-is($sql->(qq{SELECT count(*), sum(n) > 100 FROM people
-	WHERE ue_decrypt('@{[ slurp_file('pii.key') ]}', c, id::text) = 'secret ' || id || CASE WHEN n > 0 THEN '/' || n ELSE '' END}),
+is($sql->(q{SELECT count(*), sum(n) > 100 FROM people WHERE ue_decrypt((TABLE keys), c, id::text) = 'secret ' || id || repeat('+', n)}),
 	'600|t', 'no write is lost');
 chomp(my $tag = ue_ok('tag -k pii.key --search t.c', 'Ada'));
 is(ue_ok('decrypt -k pii.key', $sql->("SELECT list[1] FROM others WHERE ue_tag(tagged) = ANY ('$tag') AND list[2] IS NULL")),
@@ -75,7 +76,7 @@ $sql->('DROP INDEX useless');
 my $holder = session($node->connstr('postgres'));
 $holder->('BEGIN; SELECT FROM people WHERE id = 7 FOR UPDATE');
 my $held_up = ue("$rotate --suite ue128-aes");
-like("$held_up->{status} $held_up->{err}", qr/\A1 .*still has 1 value of epoch 2.*locked.*incomplete/s, 'a locked row is not taken for done');
+like("$held_up->{status} $held_up->{err}", qr/\A1 .*still has 1 value of epoch 2.*incomplete/s, 'a locked row is not taken for done');
 $holder->('COMMIT');
 is(ue("$rotate --suite ue128-aes")->{status} . key_count('pii.key') . $sql->($suites), '04ue128-aes|1006', 'the same command finishes the way back');
 

@@ -10,8 +10,8 @@
 #include "module/module.h"
 
 #define STACK_BYTES ((size_t) 256 << 10)
-/* For pointers, and for the key of the test's own generator.  A polynomial has 1,024 bytes. */
-#define TOLERATED_BYTES 64
+/* For pointers.  A generator's key has 32 bytes. */
+#define TOLERATED_BYTES 24
 
 static _Alignas(64) uint8_t stacks[2][STACK_BYTES];
 static party old_key, new_key;
@@ -20,12 +20,13 @@ static ue_buffer value;
 /* The secret that changes between the two runs. */
 static uint8_t seed[SEED_BYTES];
 
-static generator
-seeded(bool is_secret)
-{
-	generator source;
+/* Not on the stack, so that the test leaves no key there itself. */
+static sample_sources sources;
 
-	assert_ok(generator_open(&source, "test", ONE_SUITE(UE_SUITE_192_MODULE),
+static generator *
+open_seeded(generator *source, bool is_secret)
+{
+	assert_ok(generator_open(source, "test", ONE_SUITE(UE_SUITE_192_MODULE),
 							 PARTS({seed, is_secret ? sizeof seed : 0})));
 	return source;
 }
@@ -53,35 +54,37 @@ static void
 expand_and_decrypt(void)
 {
 	static uint8_t payload[MODULE_BLOCK_PAYLOAD];
-	generator source = seeded(true);
 	expanded s;
 
-	assert_ok(module_expand_secret(&s, UE_SUITE_192_MODULE, &source, sizeof payload));
+	assert_ok(module_expand_secret(&s, UE_SUITE_192_MODULE, open_seeded(&sources.secret, true),
+								   sizeof payload));
 	module_decrypt_block(payload, sizeof payload, value.data + sizeof(stored_ciphertext),
 						 UE_SUITE_192_MODULE, s.data);
 	release(s.data);
-	generator_close(&source);
+	close_sources(&sources);
 }
 
 static void
 make_token(void)
 {
 	static uint8_t rows[DIGITS * MAX_RANK * MESSAGE_POLYNOMIALS * DEGREE * COEFFICIENT_BYTES];
-	sample_sources sources = {seeded(false), seeded(true), seeded(true)};
 	suite_pair suites = {UE_SUITE_192_MODULE, UE_SUITE_192_MODULE};
 
-	assert_ok(module_write_compact_rows(rows, suites, &sources.secret, &sources));
+	(void) open_seeded(&sources.uniform, false);
+	(void) open_seeded(&sources.errors, true);
+	assert_ok(
+		module_write_compact_rows(rows, suites, open_seeded(&sources.secret, true), &sources));
 	close_sources(&sources);
 }
 
 static void
 leave_a_secret(void)
 {
-	uint8_t random[DEGREE];
-	generator source = seeded(true);
+	uint8_t random[SEED_BYTES];
 
-	assert_ok(generator_bytes(&source, (stream_index){0, 0}, random, sizeof random));
-	generator_close(&source);
+	assert_ok(generator_bytes(open_seeded(&sources.secret, true), (stream_index){0, 0}, random,
+							  sizeof random));
+	close_sources(&sources);
 }
 
 static size_t

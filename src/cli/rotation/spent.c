@@ -11,7 +11,8 @@
 
 #define MAX_BLOCKS_AT_ONCE 4096
 #define MAX_BATCH_BYTES (4 << 20)
-#define MAX_REPEATS 1000
+/* After so many in a row, the table is left for the next pass. */
+#define MAX_WAITS_IN_VAIN 3
 #define MAX_FAILURES_NAMED 20
 
 typedef struct reencryption
@@ -26,15 +27,34 @@ typedef struct reencryption
 	const char *name;
 	int64_t first_block;
 	int64_t failures;
-	text failed_places;
+	int waits_in_vain;
 } reencryption;
 
-/* Rows of a fetch, with each one's fresh value. */
+/* The values of a fetch, which has whole rows, with each one's fresh value. */
 typedef struct replacements
 {
 	const rows *spent;
 	handles **fresh;
 } replacements;
+
+/* A role's own isolation level could make the application's transactions fail. */
+static rows *
+try_in_transaction(database *db, query q)
+{
+	query steps[] = {COMMAND("BEGIN ISOLATION LEVEL READ COMMITTED"), flagged(MAY_BE_BLOCKED, q),
+					 flagged(MAY_BE_BLOCKED | (q.flags & MAY_FAIL), COMMAND("COMMIT"))};
+	size_t count = sizeof steps / sizeof steps[0];
+
+	database_send_all(db, steps, count);
+
+	rows *result = database_result_among(db, steps, count, 1);
+	bool was_blocked = db->was_blocked;
+
+	if (PQtransactionStatus(db->connection) == PQTRANS_INERROR)
+		memory_free(database_try(db, COMMAND("ROLLBACK")));
+	db->was_blocked = was_blocked;
+	return result;
+}
 
 /* Going on after a failure would tell a hostile writer about more than one of their values. */
 static bool
@@ -73,10 +93,10 @@ try_storing(const reencryption *job, replacements all, int first, int count, boo
 		append_element(&fresh, ue_view(all.fresh[i]->buffer));
 	}
 
-	rows *result =
-		database_try(job->db, flagged(quietly ? MAY_FAIL : 0,
-									  QUERY(job->store, TEXT(job->table->oid), TEXT(first_block),
-											TEXT(end_block), text_bytes(old), text_bytes(fresh))));
+	rows *result = try_in_transaction(
+		job->db, flagged(quietly ? MAY_FAIL : 0,
+						 QUERY(job->store, TEXT(job->table->oid), TEXT(first_block),
+							   TEXT(end_block), text_bytes(old), text_bytes(fresh))));
 	int64_t replaced = result != NULL ? row_number(result, 0, 0) : -1;
 
 	memory_free(result);
@@ -87,44 +107,60 @@ try_storing(const reencryption *job, replacements all, int first, int count, boo
 	return replaced;
 }
 
-/* A row that cannot be stored, as for a duplicate tag, costs only that row, and is named once. */
+/* A row that cannot be stored, as for a duplicate tag, costs only that row. */
 static int64_t
-store_one(reencryption *job, replacements all, int row)
+store_row(reencryption *job, replacements all, int first, int count)
 {
-	const char *place = row_text(all.spent, row, 0);
-	bool is_named = job->failures < MAX_FAILURES_NAMED &&
-					(job->failures == 0 || strstr(job->failed_places.data, place) == NULL);
-	int64_t replaced = try_storing(job, all, row, 1, !is_named);
+	bool is_named = job->failures < MAX_FAILURES_NAMED;
+	int64_t replaced = try_storing(job, all, first, count, !is_named);
 
-	if (replaced < 0 && is_named)
-	{
-		complain("%s: could not store ctid %s of %s anew", job->db->name, place, job->name);
-		text_append_string(&job->failed_places, place);
-		job->failures++;
-		job->r->reencryption_met_error = true;
-	}
-	return replaced < 0 ? 0 : replaced;
+	job->waits_in_vain = job->db->was_blocked ? job->waits_in_vain + 1 : 0;
+	if (replaced >= 0 || job->db->was_blocked)
+		return replaced < 0 ? 0 : replaced;
+	if (is_named)
+		complain("%s: could not store ctid %s of %s anew", job->db->name,
+				 row_text(all.spent, first, 0), job->name);
+	job->failures++;
+	job->r->reencryption_met_error = true;
+	return 0;
 }
 
-/* -1 if there is no use in going on with the table. */
+static bool
+may_go_on(const reencryption *job)
+{
+	return !job->r->reencryption_stopped && job->waits_in_vain < MAX_WAITS_IN_VAIN &&
+		   PQstatus(job->db->connection) == CONNECTION_OK;
+}
+
+static int64_t
+store_row_by_row(reencryption *job, replacements all)
+{
+	int64_t replaced = 0;
+
+	for (int first = 0, end = 0; first < all.spent->count && may_go_on(job); first = end)
+	{
+		while (end < all.spent->count &&
+			   strcmp(row_text(all.spent, end, 0), row_text(all.spent, first, 0)) == 0)
+			end++;
+		replaced += store_row(job, all, first, end - first);
+	}
+	return replaced;
+}
+
 static int64_t
 replace(reencryption *job, const rows *spent)
 {
 	replacements all = {spent, memory_new((size_t) spent->count * sizeof(handles *))};
-	int64_t replaced = -1;
 
 	for (int i = 0; i < spent->count && !job->r->reencryption_stopped; i++)
 		job->r->reencryption_stopped = !make_fresh(job, all.fresh[i] = handles_new(), spent, i);
-	if (!job->r->reencryption_stopped)
-		replaced = try_storing(job, all, 0, spent->count, true);
-	if (!job->r->reencryption_stopped && replaced < 0)
-	{
-		replaced = 0;
-		for (int i = 0; i < spent->count && PQstatus(job->db->connection) == CONNECTION_OK; i++)
-			replaced += store_one(job, all, i);
-		if (PQstatus(job->db->connection) != CONNECTION_OK)
-			replaced = -1;
-	}
+
+	int64_t replaced = may_go_on(job) ? try_storing(job, all, 0, spent->count, true) : 0;
+
+	if (replaced < 0)
+		replaced = store_row_by_row(job, all);
+	else
+		job->waits_in_vain = 0;
 	for (int i = spent->count; i-- > 0;)
 		memory_free(all.fresh[i]);
 	memory_free(all.fresh);
@@ -135,26 +171,27 @@ replace(reencryption *job, const rows *spent)
 static void
 reencrypt_blocks(reencryption *job, block_walk walk)
 {
-	int64_t repeats = 0;
+	char after[sizeof "(4294967295,65535)"] = "(0,0)";
 
-	while (!job->r->reencryption_stopped && walk_next(&walk))
+	while (may_go_on(job) && walk_next(&walk))
 	{
 		double started = seconds_now();
-		rows *spent =
-			database_try(job->db, flagged(BINARY_RESULT, QUERY(job->fetch, TEXT(job->table->oid),
-															   TEXT(walk.from), TEXT(walk.to))));
-		int64_t replaced = spent == NULL ? -1 : spent->count > 0 ? replace(job, spent) : 0;
+		rows *spent = try_in_transaction(
+			job->db, flagged(BINARY_RESULT, QUERY(job->fetch, TEXT(job->table->oid),
+												  TEXT(walk.from), TEXT(walk.to), TEXT(after))));
+		int64_t replaced = 0;
 
-		job->r->reencryption_met_error |= replaced < 0;
-		if (replaced < 0)
+		if (spent == NULL)
+		{
+			job->r->reencryption_met_error |= !job->db->was_blocked;
 			return;
+		}
 		if (spent->count > 0)
 		{
-			int64_t last = block_of(job, spent, spent->count - 1);
-
-			/* The last block may hold more, but a trigger could refill it for ever. */
-			repeats = last == walk.first ? repeats + 1 : 0;
-			walk_resume_at(&walk, replaced > 0 && repeats < MAX_REPEATS ? last : last + 1);
+			replaced = replace(job, spent);
+			/* The last block may hold more. */
+			walk_resume_at(&walk, block_of(job, spent, spent->count - 1));
+			(void) snprintf(after, sizeof after, "%s", row_text(spent, spent->count - 1, 0));
 		}
 		job->r->reencrypted += replaced;
 		meter_show(&job->r->progress, job->r->rotated + job->r->reencrypted);
@@ -162,6 +199,7 @@ reencrypt_blocks(reencryption *job, block_walk walk)
 		if (job->r->max_rate > 0)
 			pause_until(started + (double) replaced / job->r->max_rate);
 	}
+	job->r->reencryption_met_error |= job->r->reencryption_stopped;
 }
 
 static void
@@ -175,7 +213,7 @@ reencrypt_table(reencryption *job)
 		job->name = row_text(extents, i, EXTENT_NAME);
 		job->first_block = row_number(extents, i, EXTENT_FIRST);
 		job->failures = 0;
-		text_clear(&job->failed_places);
+		job->waits_in_vain = 0;
 		reencrypt_blocks(job, walk_blocks(job->first_block, row_number(extents, i, EXTENT_END), 1,
 										  MAX_BLOCKS_AT_ONCE));
 	}
@@ -191,19 +229,24 @@ is_refused(const char *schema, uint32_t cost, bool takes_tagged)
 					   takes_tagged ? format_text(" OR %s.ue_tag(value) IS NOT NULL", schema) : "");
 }
 
-/* The first batch of them.  No burst is longer than a second's worth. */
+/*
+ * The next batch of them, in whole rows: an array would be written again for each part of it.  No
+ * burst is longer than a second's worth.
+ */
 static const char *
 fetch_statement(const rotation *r, const char *schema, const char *source_id, const char *condition)
 {
 	return format_text(
-		"SELECT row_ctid::pg_catalog.text, value FROM (SELECT row_ctid, value, "
-		"    pg_catalog.sum(pg_catalog.pg_column_size(value)) "
-		"        OVER (ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING) AS bytes_before "
-		"    FROM %1$s.ue_values($1::pg_catalog.regclass, "
-		"        $2::pg_catalog.int8, $3::pg_catalog.int8) "
-		"    WHERE %1$s.ue_key_id(value) OPERATOR(pg_catalog.=) '%2$s' AND (%3$s) "
-		"    LIMIT %4$u) spent "
-		"WHERE COALESCE(bytes_before, 0) OPERATOR(pg_catalog.<) %5$d",
+		"SELECT place::pg_catalog.text, value FROM (SELECT place, value, "
+		"    pg_catalog.sum(size) OVER (ORDER BY place) "
+		"        OPERATOR(pg_catalog.-) pg_catalog.sum(size) OVER (PARTITION BY place) AS before "
+		"    FROM (SELECT row_ctid AS place, value, pg_catalog.pg_column_size(value) AS size "
+		"        FROM %1$s.ue_values($1::pg_catalog.regclass, "
+		"            $2::pg_catalog.int8, $3::pg_catalog.int8) "
+		"        WHERE row_ctid OPERATOR(pg_catalog.>) $4::pg_catalog.tid "
+		"        AND %1$s.ue_key_id(value) OPERATOR(pg_catalog.=) '%2$s' AND (%3$s) "
+		"        ORDER BY 1 FETCH FIRST %4$u ROWS WITH TIES) chosen) summed "
+		"WHERE before OPERATOR(pg_catalog.<) %5$d ORDER BY summed.place",
 		schema, source_id, condition,
 		r->max_rate > 0 && r->max_rate < r->batch_size ? r->max_rate : r->batch_size,
 		MAX_BATCH_BYTES);

@@ -83,7 +83,7 @@ replace(FunctionCallInfo fcinfo, int number, bool is_array, void *argument)
 	return array_repack(&array);
 }
 
-/* ue_rotating() is true for these writes, so they are held to what a rotation could have done. */
+/* ue_rotating() is true for these writes, so their headers must look like a rotation's. */
 void
 check_replacements(Datum spent_array, Datum fresh_array)
 {

@@ -4,7 +4,7 @@
 
 #include "rows.h"
 
-/* Throws unless a rotation could have led from each spent value to its fresh one. */
+/* Throws unless, by their headers, a rotation could have led from each value to its fresh one. */
 void check_replacements(Datum spent, Datum fresh);
 /* Only where it finds a spent value to the byte.  Returns how many it has replaced. */
 int64 replace_values(const encrypted_table *table, block_range blocks, Datum spent, Datum fresh);
