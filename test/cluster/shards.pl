@@ -75,6 +75,10 @@ $coordinator->safe_psql('postgres', 'CREATE FOREIGN TABLE as_text (c ue_cipherte
 like(ue_ok([ 'status', @on_all ]), qr/as_text +c .* 1 /, 'what a shard does not count is still counted through the coordinator');
 $coordinator->safe_psql('postgres', 'DROP FOREIGN TABLE as_text');
 
+my $other_family = $ENV{UE_TEST_SUITE} ? 'ue128-aes' : 'ue128-module';
+like(ue([ qw(rotate pii -k pii.key --suite), $other_family, @on_all ])->{err}, qr/Encrypted 600 values anew.*None remain/s, 'the shards change their family');
+all_intact($coordinator, 600, 'and keep every value');
+
 # The second shard is counted while the first waits for a lock.
 my $locker = session($shards[0]->connstr('postgres'));
 $locker->('BEGIN; LOCK people0');

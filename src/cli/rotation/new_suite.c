@@ -34,9 +34,9 @@ refuse_btree(database *db, const key_count *t, ue_suite suite)
 				  TEXT(t->oid), TEXT(t->column)));
 
 	if (found->count > 0)
-		die("%s: index %s holds the values of column %s of %s, and may have no room for those of %s\n"
-			"hint: drop the index, or its constraint; it can find no value and enforce nothing, "
-			"since each encryption differs",
+		die("%s: index %s holds the values of column %s of %s, and may have no room for those "
+			"of %s\nhint: drop the index, or its constraint; it can find no value and enforce "
+			"nothing, since each encryption differs",
 			db->name, row_text(found, 0, 0), t->column, t->table, ue_suite_name(suite));
 }
 
@@ -61,7 +61,7 @@ check_new_suite(const rotation *r, size_t database_index, ue_suite suite)
 	{
 		if (!count_is_of(t, r->target.keyring) || suite_of(r, t->key_id) == suite)
 			continue;
-		if (suite != UE_SUITE_128_MODULE)
+		if (is_module_suite(suite_of(r, t->key_id)) && suite != UE_SUITE_128_MODULE)
 			refuse_btree(s->db, t, suite);
 		if (t->why_not_rotated == NULL && !token_leads(suite_of(r, t->key_id), suite))
 			require_reading(s->db, t);
