@@ -51,7 +51,7 @@ finish_token(ue_buffer *out, const layout *l, chain steps)
 
 	/* The token goes to the server: under LWE its rows show nothing of either key. */
 	DECLASSIFY(out->data, l->steps_at);
-	if (stored != NULL)
+	if (stored != NULL && steps.length > 0)
 	{
 		memset(stored, 0, sizeof *stored);
 		stored->count = (uint16_t) steps.length;

@@ -13,8 +13,9 @@ my @suites = qw(ue128-aes ue128-module);
 # The arguments of a rotation to the other family.
 sub change
 {
+	my @options = @_;
 	@suites = reverse @suites;
-	return (qw(rotate pii -k pii.key --new --suite), $suites[0], @_);
+	return (qw(rotate pii -k pii.key --new --suite), $suites[0], @options);
 }
 
 sub rows_behind

@@ -2,9 +2,8 @@
 #include "keys/change.h"
 #include "keys/tagging.h"
 
-#define KEYGEN_SUITES                                                                              \
-	"ue128-aes (the default), ue192-aes, ue256-aes, the same with -shake, "                        \
-	"ue128-module or ue192-module"
+static const char suites[] = "ue128-aes (the default), ue192-aes, ue256-aes, the same with -shake, "
+							 "ue128-module or ue192-module";
 
 static int
 run(const options *given)
@@ -34,6 +33,6 @@ const command keygen_command = {
 	.details = "The file has mode 0600, and never replaces an existing file. Back the file up: "
 			   "nothing else opens the data.",
 	.option_help[OPT_KEY] = "the key file to create (default: $UE_KEY_FILE)",
-	.option_help[OPT_SUITE] = KEYGEN_SUITES,
+	.option_help[OPT_SUITE] = suites,
 	.example = "ue keygen -k pii.key",
 };
