@@ -20,15 +20,14 @@ static ue_buffer value;
 /* The secret that changes between the two runs. */
 static uint8_t seed[SEED_BYTES];
 
-/* Not on the stack, so that the test leaves no key there itself. */
+/* Opened beforehand: what OpenSSL leaves of a hash is not for this test. */
 static sample_sources sources;
 
-static generator *
+static void
 open_seeded(generator *source, bool is_secret)
 {
 	assert_ok(generator_open(source, "test", ONE_SUITE(UE_SUITE_192_MODULE),
 							 PARTS({seed, is_secret ? sizeof seed : 0})));
-	return source;
 }
 
 static void
@@ -43,11 +42,10 @@ update(void)
 static void
 encrypt(void)
 {
-	ue_buffer out;
+	static uint8_t blocks[STACK_BYTES];
 
-	assert_ok(ue_encrypt(&out, old_key.encryptor, (ue_bytes){seed, sizeof seed}, NO_CONTEXT,
-						 UE_MODE_FULL));
-	ue_buffer_free(&out);
+	assert_ok(module_encrypt(blocks, NULL, old_key.public_key->matrix.data, UE_SUITE_192_MODULE,
+							 (ue_bytes){seed, sizeof seed}));
 }
 
 static void
@@ -56,12 +54,10 @@ expand_and_decrypt(void)
 	static uint8_t payload[MODULE_BLOCK_PAYLOAD];
 	expanded s;
 
-	assert_ok(module_expand_secret(&s, UE_SUITE_192_MODULE, open_seeded(&sources.secret, true),
-								   sizeof payload));
+	assert_ok(module_expand_secret(&s, UE_SUITE_192_MODULE, &sources.secret, sizeof payload));
 	module_decrypt_block(payload, sizeof payload, value.data + sizeof(stored_ciphertext),
 						 UE_SUITE_192_MODULE, s.data);
 	release(s.data);
-	close_sources(&sources);
 }
 
 static void
@@ -70,11 +66,7 @@ make_token(void)
 	static uint8_t rows[DIGITS * MAX_RANK * MESSAGE_POLYNOMIALS * DEGREE * COEFFICIENT_BYTES];
 	suite_pair suites = {UE_SUITE_192_MODULE, UE_SUITE_192_MODULE};
 
-	(void) open_seeded(&sources.uniform, false);
-	(void) open_seeded(&sources.errors, true);
-	assert_ok(
-		module_write_compact_rows(rows, suites, open_seeded(&sources.secret, true), &sources));
-	close_sources(&sources);
+	assert_ok(module_write_compact_rows(rows, suites, &sources.secret, &sources));
 }
 
 static void
@@ -82,9 +74,7 @@ leave_a_secret(void)
 {
 	uint8_t random[SEED_BYTES];
 
-	assert_ok(generator_bytes(open_seeded(&sources.secret, true), (stream_index){0, 0}, random,
-							  sizeof random));
-	close_sources(&sources);
+	assert_ok(generator_bytes(&sources.secret, (stream_index){0, 0}, random, sizeof random));
 }
 
 static size_t
@@ -98,12 +88,16 @@ bytes_that_differ(void (*operation)(void))
 	{
 		memcpy(stacks[1], stacks[0], STACK_BYTES);
 		memset(stacks[0], 0, STACK_BYTES);
-		seed[0]++;
+		memset(seed, seed[0] + 77, sizeof seed);
+		open_seeded(&sources.uniform, false);
+		open_seeded(&sources.secret, true);
+		open_seeded(&sources.errors, true);
 		assert_int_equal(getcontext(&callee), 0);
 		callee.uc_stack = (stack_t){.ss_sp = stacks[0], .ss_size = STACK_BYTES};
 		callee.uc_link = &caller;
 		makecontext(&callee, operation, 0);
 		assert_int_equal(swapcontext(&caller, &callee), 0);
+		close_sources(&sources);
 	}
 	for (size_t i = 0; i < STACK_BYTES; i++)
 		differing += stacks[0][i] != stacks[1][i];
