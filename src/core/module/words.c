@@ -85,8 +85,7 @@ spread(uint64_t group)
 	return (pairs & UINT64_C(0x00003fff00003fff)) | (pairs << 2 & UINT64_C(0x3fff00003fff0000));
 }
 
-/* With 2 added to each digit, the digits are the word's pairs of bits.  Compilers vectorize this.
- */
+/* With 2 added to each digit, the digits are the word's pairs of bits.  This vectorizes. */
 void
 digits_of_c1(int8_t *restrict digits, const uint8_t *restrict stored, size_t count)
 {

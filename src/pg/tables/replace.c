@@ -37,8 +37,7 @@ compare_heads(const void *a, const void *b)
 								   : memcmp(left.data, right.data, Min(left.size, UE_HEAD_BYTES));
 }
 
-/* 0 if there is none.  The head rules nearly all other values out, and the rest may lie in TOAST.
- */
+/* 0 if there is none.  The head rules nearly all others out, without a fetch from TOAST. */
 static Datum
 find_fresh(const replacements *r, Datum ciphertext, ue_bytes head)
 {
