@@ -10,8 +10,19 @@
 #define VALUE_BYTES (16 * BLOCK_PAYLOAD - SEED_BYTES - SEAL_BYTES - 1)
 #define TOLERANCE 0.07
 
+/* The budget counts all 16 digits of a public token, but a word's magnitude has 15 bits. */
+static uint64_t
+spare_variance(ue_token_type type, const party *from, const party *to)
+{
+	suite_pair suites = {from->secret->name.suite, to->secret->name.suite};
+
+	return type == UE_TOKEN_PUBLIC
+			   ? (lwe_update_noise(type, suites) - lwe_fresh_noise(suites.to)) / PUBLIC_DIGITS
+			   : 0;
+}
+
 static void
-assert_noise_as_budgeted(const party *p, ue_buffer ciphertext)
+assert_noise_as_budgeted(const party *p, ue_buffer ciphertext, uint64_t spare)
 {
 	ue_info info = info_of(ciphertext);
 	uint16_t phase[BLOCK_COLUMNS];
@@ -34,7 +45,7 @@ assert_noise_as_budgeted(const party *p, ue_buffer ciphertext)
 	}
 	release(s.entries);
 
-	double ratio = squares / (double) (blocks * BLOCK_COLUMNS) / (double) info.variance;
+	double ratio = squares / (double) (blocks * BLOCK_COLUMNS) / (double) (info.variance - spare);
 
 	if (fabs(ratio - 1) > TOLERANCE)
 		fail_msg("the noise in %s at epoch %u is %.3f times its budget",
@@ -68,9 +79,9 @@ check_update(const party *from, const party *to, ue_token_type type)
 		assert_ok(try_with_updates_left(&l, value, cost));
 		assert_result(try_with_updates_left(&l, value, cost - 1), UE_ERR_BUDGET);
 	}
-	assert_noise_as_budgeted(from, value);
+	assert_noise_as_budgeted(from, value, 0);
 	update_in_place(&value, &l);
-	assert_noise_as_budgeted(to, value);
+	assert_noise_as_budgeted(to, value, spare_variance(type, from, to));
 	ue_buffer_free(&value);
 	link_free(&l);
 }
@@ -109,12 +120,13 @@ every_change_of_suite(void **state)
 }
 
 static void
-assert_refused_and_readable(const party *holder, ue_buffer value, const link_between *l)
+assert_refused_and_readable(const party *holder, ue_buffer value, const link_between *l,
+							uint64_t spare)
 {
 	ue_buffer updated;
 
 	assert_result(ue_update(&updated, l->updater, ue_view(value)), UE_ERR_BUDGET);
-	assert_noise_as_budgeted(holder, value);
+	assert_noise_as_budgeted(holder, value, spare);
 }
 
 /*
@@ -156,11 +168,11 @@ a_value_lives_through_1006_rotations_and_no_more(void **state)
 		}
 		assert_int_equal(info.updates_left, 1006 - done);
 		if (done % 100 == 0)
-			assert_noise_as_budgeted(&holders[done % RING], value);
+			assert_noise_as_budgeted(&holders[done % RING], value, 0);
 		if (done < 1006)
 			update_in_place(&value, &links[done % RING]);
 		else
-			assert_refused_and_readable(&holders[done % RING], value, &links[done % RING]);
+			assert_refused_and_readable(&holders[done % RING], value, &links[done % RING], 0);
 	}
 	ue_buffer_free(&value);
 	for (size_t i = 0; i <= RING; i++)
@@ -182,7 +194,8 @@ two_public_tokens_in_a_cycle_last_364_updates(void **state)
 
 	for (size_t done = 0; done < 364; done++)
 		update_in_place(&value, &links[done % 2]);
-	assert_refused_and_readable(&parties[0], value, &links[0]);
+	assert_refused_and_readable(&parties[0], value, &links[0],
+								364 * spare_variance(UE_TOKEN_PUBLIC, &parties[0], &parties[1]));
 	ue_buffer_free(&value);
 	for (size_t i = 0; i < 2; i++)
 	{
