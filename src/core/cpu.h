@@ -20,6 +20,14 @@ typedef enum instruction_set
 
 /* Loops over accumulators must unroll, or the accumulators would live in memory. */
 #define UNROLLED _Pragma("GCC unroll 16")
+/* clang would take minutes to unroll UBSan's checks. */
+#ifdef __clang__
+#if __has_feature(undefined_behavior_sanitizer)
+#undef UNROLLED
+#define UNROLLED
+#endif
+#endif
+
 #define INLINED static inline __attribute__((always_inline))
 
 bool cpu_runs(instruction_set set);
