@@ -288,8 +288,6 @@ a_decryptor_keeps_matrices_up_to_64_mib(void **state)
 	ue_buffer values[KEYS];
 	party all = {0};
 
-	if (suite_under_test() != UE_SUITE_128_AES)
-		skip();
 	for (size_t i = 0; i < KEYS; i++)
 	{
 		party tenant = party_new(NULL, UE_SUITE_256_AES);
@@ -332,5 +330,8 @@ main(void)
 
 	if (CRYPTO_set_mem_functions(failing_malloc, plain_realloc, searching_free) != 1)
 		return EXIT_FAILURE;
+	/* That one names its own suite, so it need not run again. */
+	if (getenv("UE_TEST_SUITE") != NULL)
+		cmocka_set_skip_filter("a_decryptor_keeps_*");
 	return cmocka_run_group_tests(tests, set_up, tear_down);
 }
