@@ -4,6 +4,8 @@
 . test/lib/tap.sh
 
 version=$(scripts/version)
+# Most of the time would go into optimizing, which the Debian packages and the other tests do.
+quickly=(env CFLAGS=-O0 COPT=-O0)
 
 rotates() {
 	[[ $(command -v ue) == "$root"/* ]]
@@ -28,7 +30,7 @@ make_repository() {
 installs_rotates_and_uninstalls() {
 	use_fresh_postgresql
 	find "$root" ! -type d | sort >"$scratch/before"
-	make -s -C "$1" install
+	"${quickly[@]}" make -s -C "$1" install
 	rotates
 	make -s -C "$1" uninstall
 	find "$root" ! -type d | sort | diff "$scratch/before" -
@@ -58,7 +60,7 @@ client_without_server_headers() {
 	rm -r "$("$PG_CONFIG" --includedir-server)"
 	cd "$scratch/clone"
 	[[ $(make 2>&1) == *'make -f client.mk'* ]]
-	make -s -f client.mk install BUILD="$scratch/client" PREFIX="$scratch/host"
+	"${quickly[@]}" make -s -f client.mk install BUILD="$scratch/client" PREFIX="$scratch/host"
 	"$scratch/host/bin/ue" --version
 }
 
