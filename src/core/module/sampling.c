@@ -30,6 +30,7 @@ ue_result
 sample_uniform(int32_t *out, generator *source, stream_index stream, size_t count)
 {
 	uint8_t random[(MAX_RANK * DEGREE + SPARE_CANDIDATES) * COEFFICIENT_BYTES];
+	_Static_assert(sizeof random <= MAX_STREAM_BYTES, "a row comes from one stream");
 	size_t size = (count + SPARE_CANDIDATES) * COEFFICIENT_BYTES;
 	size_t found = 0;
 

@@ -16,6 +16,9 @@ typedef struct wide_block
 	int8_t digits[DIGITS * MAX_RANK * DEGREE];
 } wide_block;
 
+_Static_assert(sizeof(((wide_block *) 0)->random) <= MAX_STREAM_BYTES,
+			   "a block's coins are one stream");
+
 /* sums = factors . matrix + (e1, e2).  Of the factors, it draws r itself. */
 static ue_result
 multiply_with_zero(wide_block *block, generator *coins, stream_index stream, size_t payload_size)
