@@ -69,9 +69,20 @@ ue_is_calm("$rotate --new --new-tags --suite ue192-module", 'a stronger suite ge
 is($sql->("$suites ORDER BY 2"), "ue192-module|82\nue192-module|83", 'a token takes the family\'s own values, and the client a straggler');
 like(ue_ok('inspect', ue_ok('token -k pii.key')), qr/format 3.*tags +moved/s, 'ue inspect says what that token does with tags');
 
-$sql->('CREATE UNIQUE INDEX useless ON people (id) INCLUDE (c)');
-like(ue("$rotate --suite ue128-aes")->{err} . key_count('pii.key'), qr/index public.useless .*no room.*3\z/s, 'a btree of the values stops a larger suite in time');
-$sql->('DROP INDEX useless');
+$sql->('CREATE TABLE lists AS SELECT c, ARRAY[c] AS a, point(0, 0) AS p FROM people WHERE id = 2');
+for my $index ('(c)', '((c::bytea))', 'USING gin (a)', 'USING gist (p) INCLUDE (c)')
+{
+	$sql->("CREATE INDEX useless ON lists $index");
+	like(ue("$rotate --suite ue128-aes --dry-run")->{err}, qr/index public.useless .*no room/, "an index $index stops a larger suite");
+	$sql->('DROP INDEX useless');
+}
+$sql->('CREATE INDEX ON lists USING hash (c); CREATE INDEX ON lists (ue_epoch(c)); CREATE TABLE empty (c ue_ciphertext UNIQUE)');
+my $doubted = ue("$rotate --suite ue128-aes --dry-run");
+like("$doubted->{status} $doubted->{err}", qr/\A0 .*warning: .*index public.empty_c_key .*no room/s,
+	"one that holds no values does not, and an empty column's gets a warning");
+$sql->('CREATE INDEX useless ON lists (c)');
+is(ue("$rotate --suite ue128-aes")->{status} . key_count('pii.key'), '13', 'the refusal comes before the new key');
+$sql->('DROP TABLE lists, empty');
 
 my $holder = session($node->connstr('postgres'));
 $holder->('BEGIN; SELECT FROM people WHERE id = 7 FOR UPDATE');

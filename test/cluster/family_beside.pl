@@ -52,6 +52,22 @@ ue_ok('rotate pii -k pii.key');
 $sql->(q{CREATE TABLE lists AS SELECT array_agg(ue_encrypt(ue_current_key('pii'), i::text)) AS a FROM generate_series(1, 100) i;
 	UPDATE tally SET n = 0; CREATE TRIGGER count_it BEFORE UPDATE ON lists FOR EACH ROW EXECUTE FUNCTION count_it()});
 is(ue([ change(qw(--batch-size 10)) ])->{status} . $sql->('TABLE tally'), '01', 'an array that is longer than a batch is written once');
+$sql->('DROP TABLE lists');
+
+my $slow = start([ 'ue', change(qw(--max-rate 1)) ]);
+wait_for($node, "count(*) > 0 FROM people WHERE ue_suite(c) = '$suites[0]'");
+ue([ change() ]);
+like(finish($slow)->{err}, qr/warning: .*values .*later key/, 'a rotation that another one has overtaken says so');
+
+$sql->(q{ALTER FUNCTION ue_replace_spent RENAME TO set_aside;
+	CREATE FUNCTION ue_replace_spent(regclass, int8, int8, ue_ciphertext[], ue_ciphertext[]) RETURNS int8 LANGUAGE sql AS 'SELECT 1 / ($2 - $2)'});
+my $refused = ue([ change() ]);
+like("$refused->{status} $refused->{err}", qr/\A1 (?!.*ctid).*division by zero/s, "a whole table's failure is not blamed on its rows");
+$sql->('DROP FUNCTION ue_replace_spent; ALTER FUNCTION set_aside RENAME TO ue_replace_spent');
+ue_ok('rotate pii -k pii.key');
 all_intact($node, 30, 'every value is intact');
+
+$sql->(q{CREATE TABLE damaged AS SELECT c, overlay(c::bytea PLACING '\xffffffffffffffff' FROM 300)::ue_ciphertext AS "C 2" FROM people WHERE id = 1});
+like(ue([ change() ])->{err}, qr/stopped encrypting anew at ctid \(0,1\) of public.damaged, column "C 2".*ue verify/s, 'a damaged value is named with its column');
 
 done_testing();

@@ -176,6 +176,20 @@ report_database(const rotation *r, const value_counts *s)
 	return done;
 }
 
+static void
+warn_if_overtaken(const rotation *r, const value_counts *s)
+{
+	int64_t ahead = 0;
+
+	for (const key_count *t = s->at; !s->failed && t < s->at + s->count; t++)
+		if (count_is_of(t, r->target.keyring) && t->epoch > target_epoch(r))
+			ahead += t->n_values;
+	if (ahead > 0)
+		warn_user("%s: another rotation has taken %s on to a later key\n"
+				  "hint: \"ue status\" shows how far that rotation has come",
+				  s->db->name, counted(ahead, "value"));
+}
+
 /* In doubt, the rotation that was asked for may not have begun, and --resume would not begin it. */
 static bool
 summarize(const rotation *r)
@@ -184,7 +198,10 @@ summarize(const rotation *r)
 	bool done = true;
 
 	for (size_t i = 0; i < r->n_databases; i++)
+	{
 		done = report_database(r, &r->found[i]) && done;
+		warn_if_overtaken(r, &r->found[i]);
+	}
 	if (done && r->is_in_doubt && r->rotated + r->reencrypted == 0)
 		die("the rotation to epoch %u was finished after all, and no new one has begun\nhint: run "
 			"this again",

@@ -117,7 +117,7 @@ warn_of_new_suite(ue_suite from, ue_suite to)
 		warn_user("%s is a lower security level than the keyring's %s, and a rotation takes "
 				  "every value down to that level: the best known attack takes 2^%u steps, and not "
 				  "2^%u\n"
-				  "hint: if you did not mean that, add a further epoch with --suite %s",
+				  "hint: the way back is to add a further epoch with --suite %s",
 				  ue_suite_name(to), ue_suite_name(from), ue_suite_strength(to),
 				  ue_suite_strength(from), ue_suite_name(from));
 	if (!token_leads(from, to))

@@ -22,22 +22,43 @@ require_library(database *db, ue_suite suite)
 			db->name, ue_suite_name(suite), version);
 }
 
-/* Only the smallest values fit in a btree, so the application's own writes would fail. */
-static void
-refuse_btree(database *db, const key_count *t, ue_suite suite)
+/* An index that stores the column's values themselves, or their casts; or NULL. */
+static const char *
+index_holding(database *db, const key_count *t)
 {
 	const rows *found = database_read(
 		db, QUERY("SELECT indexrelid::regclass FROM pg_index "
-				  "JOIN pg_attribute ON attrelid = indrelid AND attnum = ANY (indkey) "
-				  "JOIN pg_class c ON c.oid = indexrelid JOIN pg_am am ON am.oid = relam "
-				  "WHERE indrelid = $1::oid AND quote_ident(attname) = $2 AND amname = 'btree'",
+				  "JOIN pg_attribute c ON c.attrelid = indrelid AND quote_ident(c.attname) = $2 "
+				  "JOIN pg_attribute i ON i.attrelid = indexrelid AND i.attlen < 0 "
+				  "WHERE indrelid = $1::oid AND (indkey[i.attnum - 1] = c.attnum OR starts_with("
+				  "    ltrim(pg_get_indexdef(indexrelid, i.attnum, true), '('), $2 || '::'))",
 				  TEXT(t->oid), TEXT(t->column)));
 
-	if (found->count > 0)
-		die("%s: index %s holds the values of column %s of %s, and may have no room for those "
-			"of %s\nhint: drop the index, or its constraint; it can find no value and enforce "
-			"nothing, since each encryption differs",
-			db->name, row_text(found, 0, 0), t->column, t->table, ue_suite_name(suite));
+	return found->count > 0 ? row_text(found, 0, 0) : NULL;
+}
+
+/*
+ * Only the smallest values fit in an index, so the application's own writes would fail.  An empty
+ * column may be for another keyring, and gets a warning.
+ */
+static void
+check_indexes(database *db, const key_count *t, ue_suite from, ue_suite to)
+{
+	bool values_grow = is_module_suite(from) && to != from && to != UE_SUITE_128_MODULE;
+	const char *index = values_grow ? index_holding(db, t) : NULL;
+
+	if (index == NULL)
+		return;
+
+	const char *message = format_text(
+		"%s: index %s holds the values of column %s of %s, and may have no room for those of %s\n"
+		"hint: drop the index, or its constraint; it can find no value and enforce nothing, since "
+		"each encryption differs",
+		db->name, index, t->column, t->table, ue_suite_name(to));
+
+	if (t->n_values > 0)
+		die("%s", message);
+	warn_user("%s", message);
 }
 
 /* A token needs only the owner's rights, but the client has to read every row. */
@@ -54,15 +75,17 @@ void
 check_new_suite(const rotation *r, size_t database_index, ue_suite suite)
 {
 	const value_counts *s = &r->found[database_index];
+	const publication *published = &r->published[database_index];
 
 	if (is_module_suite(suite))
 		require_library(s->db, suite);
 	for (const key_count *t = s->at; t < s->at + s->count; t++)
 	{
-		if (!count_is_of(t, r->target.keyring) || suite_of(r, t->key_id) == suite)
+		if (t->n_values == 0 && published->name != NULL)
+			check_indexes(s->db, t, suite_of(r, published->key_id), suite);
+		if (!count_is_of(t, r->target.keyring))
 			continue;
-		if (is_module_suite(suite_of(r, t->key_id)) && suite != UE_SUITE_128_MODULE)
-			refuse_btree(s->db, t, suite);
+		check_indexes(s->db, t, suite_of(r, t->key_id), suite);
 		if (t->why_not_rotated == NULL && !token_leads(suite_of(r, t->key_id), suite))
 			require_reading(s->db, t);
 	}

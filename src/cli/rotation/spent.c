@@ -11,6 +11,8 @@
 
 #define MAX_BLOCKS_AT_ONCE 4096
 #define MAX_BATCH_BYTES (4 << 20)
+/* The server hangs up on a message of 1 GiB. */
+#define MAX_STORED_BYTES ((size_t) 1000 * 1000 * 1000)
 /* After so many in a row, the table is left for the next pass. */
 #define MAX_WAITS_IN_VAIN 3
 #define MAX_FAILURES_NAMED 20
@@ -64,9 +66,10 @@ make_fresh(const reencryption *job, handles *fresh, const rows *spent, int row)
 									row_bytes(spent, row, 1));
 
 	if (result != UE_OK)
-		complain("%s: stopped encrypting anew at ctid %s of %s: %s\nhint: %s that value, and run "
-				 "this again",
-				 job->db->name, row_text(spent, row, 0), job->name, ue_error_message(),
+		complain("%s: stopped encrypting anew at ctid %s of %s, column %s: %s\nhint: the row may "
+				 "move, so find it with \"ue verify\"; %s that value, and run this again",
+				 job->db->name, row_text(spent, row, 0), job->name, row_text(spent, row, 2),
+				 ue_error_message(),
 				 result == UE_ERR_TAG ? "find out who wrote the row; then replace or delete"
 									  : "restore or delete");
 	return result == UE_OK;
@@ -83,7 +86,8 @@ static int64_t
 try_storing(const reencryption *job, replacements all, int first, int count, bool quietly)
 {
 	char *first_block = format_text("%" PRId64, block_of(job, all.spent, first));
-	char *end_block = format_text("%" PRId64, block_of(job, all.spent, first + count - 1) + 1);
+	char *end_block = format_text(
+		"%" PRId64, block_of(job, all.spent, count > 0 ? first + count - 1 : first) + 1);
 	text old = start_array(TYPE_BYTEA, count);
 	text fresh = start_array(TYPE_BYTEA, count);
 
@@ -93,10 +97,19 @@ try_storing(const reencryption *job, replacements all, int first, int count, boo
 		append_element(&fresh, ue_view(all.fresh[i]->buffer));
 	}
 
-	rows *result = try_in_transaction(
-		job->db, flagged(quietly ? MAY_FAIL : 0,
-						 QUERY(job->store, TEXT(job->table->oid), TEXT(first_block),
-							   TEXT(end_block), text_bytes(old), text_bytes(fresh))));
+	rows *result = NULL;
+
+	job->db->was_blocked = false;
+	if (old.size + fresh.size < MAX_STORED_BYTES)
+		result = try_in_transaction(
+			job->db, flagged(quietly ? MAY_FAIL : 0,
+							 QUERY(job->store, TEXT(job->table->oid), TEXT(first_block),
+								   TEXT(end_block), text_bytes(old), text_bytes(fresh))));
+	else if (!quietly)
+		complain("%s: a row's old and new values together take more than 1 GB\n"
+				 "hint: store them as envelopes, or in several rows",
+				 job->db->name);
+
 	int64_t replaced = result != NULL ? row_number(result, 0, 0) : -1;
 
 	memory_free(result);
@@ -137,6 +150,12 @@ store_row_by_row(reencryption *job, replacements all)
 {
 	int64_t replaced = 0;
 
+	/* If it cannot even store nothing, the table is gone, locked or no longer this role's. */
+	if (try_storing(job, all, 0, 0, false) < 0)
+	{
+		job->r->reencryption_met_error |= !job->db->was_blocked;
+		job->waits_in_vain = MAX_WAITS_IN_VAIN;
+	}
 	for (int first = 0, end = 0; first < all.spent->count && may_go_on(job); first = end)
 	{
 		while (end < all.spent->count &&
@@ -237,10 +256,12 @@ static const char *
 fetch_statement(const rotation *r, const char *schema, const char *source_id, const char *condition)
 {
 	return format_text(
-		"SELECT place::pg_catalog.text, value FROM (SELECT place, value, "
+		"SELECT place::pg_catalog.text, value, pg_catalog.quote_ident(attribute) "
+		"FROM (SELECT place, attribute, value, "
 		"    pg_catalog.sum(size) OVER (ORDER BY place) "
 		"        OPERATOR(pg_catalog.-) pg_catalog.sum(size) OVER (PARTITION BY place) AS before "
-		"    FROM (SELECT row_ctid AS place, value, pg_catalog.pg_column_size(value) AS size "
+		"    FROM (SELECT row_ctid AS place, attribute, value, "
+		"        pg_catalog.pg_column_size(value) AS size "
 		"        FROM %1$s.ue_values($1::pg_catalog.regclass, "
 		"            $2::pg_catalog.int8, $3::pg_catalog.int8) "
 		"        WHERE row_ctid OPERATOR(pg_catalog.>) $4::pg_catalog.tid "
