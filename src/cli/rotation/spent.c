@@ -17,6 +17,14 @@
 #define MAX_WAITS_IN_VAIN 3
 #define MAX_FAILURES_NAMED 20
 
+/* The columns of fetch_statement(). */
+enum
+{
+	SPENT_PLACE,
+	SPENT_VALUE,
+	SPENT_COLUMN
+};
+
 typedef struct reencryption
 {
 	rotation *r;
@@ -63,13 +71,13 @@ static bool
 make_fresh(const reencryption *job, handles *fresh, const rows *spent, int row)
 {
 	ue_result result = ue_reencrypt(&fresh->buffer, job->keys->decryptor, job->keys->encryptor,
-									row_bytes(spent, row, 1));
+									row_bytes(spent, row, SPENT_VALUE));
 
 	if (result != UE_OK)
 		complain("%s: stopped encrypting anew at ctid %s of %s, column %s: %s\nhint: the row may "
 				 "move, so find it with \"ue verify\"; %s that value, and run this again",
-				 job->db->name, row_text(spent, row, 0), job->name, row_text(spent, row, 2),
-				 ue_error_message(),
+				 job->db->name, row_text(spent, row, SPENT_PLACE), job->name,
+				 row_text(spent, row, SPENT_COLUMN), ue_error_message(),
 				 result == UE_ERR_TAG ? "find out who wrote the row; then replace or delete"
 									  : "restore or delete");
 	return result == UE_OK;
@@ -78,7 +86,8 @@ make_fresh(const reencryption *job, handles *fresh, const rows *spent, int row)
 static int64_t
 block_of(const reencryption *job, const rows *spent, int row)
 {
-	return job->first_block + strtoll((const char *) row_bytes(spent, row, 0).data + 1, NULL, 10);
+	return job->first_block +
+		   strtoll((const char *) row_bytes(spent, row, SPENT_PLACE).data + 1, NULL, 10);
 }
 
 /* The server replaces a value only where it still finds that very one.  -1 if it failed. */
@@ -93,7 +102,7 @@ try_storing(const reencryption *job, replacements all, int first, int count, boo
 
 	for (int i = first; i < first + count; i++)
 	{
-		append_element(&old, row_bytes(all.spent, i, 1));
+		append_element(&old, row_bytes(all.spent, i, SPENT_VALUE));
 		append_element(&fresh, ue_view(all.fresh[i]->buffer));
 	}
 
@@ -132,7 +141,7 @@ store_row(reencryption *job, replacements all, int first, int count)
 		return replaced < 0 ? 0 : replaced;
 	if (is_named)
 		complain("%s: could not store ctid %s of %s anew", job->db->name,
-				 row_text(all.spent, first, 0), job->name);
+				 row_text(all.spent, first, SPENT_PLACE), job->name);
 	job->failures++;
 	job->r->reencryption_met_error = true;
 	return 0;
@@ -150,7 +159,7 @@ store_row_by_row(reencryption *job, replacements all)
 {
 	int64_t replaced = 0;
 
-	/* If it cannot even store nothing, the table is gone, locked or no longer this role's. */
+	/* If even an empty store fails, the table is gone, locked or no longer this role's. */
 	if (try_storing(job, all, 0, 0, false) < 0)
 	{
 		job->r->reencryption_met_error |= !job->db->was_blocked;
@@ -158,8 +167,8 @@ store_row_by_row(reencryption *job, replacements all)
 	}
 	for (int first = 0, end = 0; first < all.spent->count && may_go_on(job); first = end)
 	{
-		while (end < all.spent->count &&
-			   strcmp(row_text(all.spent, end, 0), row_text(all.spent, first, 0)) == 0)
+		while (end < all.spent->count && strcmp(row_text(all.spent, end, SPENT_PLACE),
+												row_text(all.spent, first, SPENT_PLACE)) == 0)
 			end++;
 		replaced += store_row(job, all, first, end - first);
 	}
@@ -210,7 +219,8 @@ reencrypt_blocks(reencryption *job, block_walk walk)
 			replaced = replace(job, spent);
 			/* The last block may hold more. */
 			walk_resume_at(&walk, block_of(job, spent, spent->count - 1));
-			(void) snprintf(after, sizeof after, "%s", row_text(spent, spent->count - 1, 0));
+			(void) snprintf(after, sizeof after, "%s",
+							row_text(spent, spent->count - 1, SPENT_PLACE));
 		}
 		job->r->reencrypted += replaced;
 		meter_show(&job->r->progress, job->r->rotated + job->r->reencrypted);
