@@ -69,8 +69,8 @@ ue_is_calm("$rotate --new --new-tags --suite ue192-module", 'a stronger suite ge
 is($sql->("$suites ORDER BY 2"), "ue192-module|82\nue192-module|83", 'a token takes the family\'s own values, and the client a straggler');
 like(ue_ok('inspect', ue_ok('token -k pii.key')), qr/format 3.*tags +moved/s, 'ue inspect says what that token does with tags');
 
-$sql->('CREATE TABLE lists AS SELECT c, ARRAY[c] AS a, point(0, 0) AS p FROM people WHERE id = 2');
-for my $index ('(c)', '((c::bytea))', 'USING gin (a)', 'USING gist (p) INCLUDE (c)')
+$sql->('CREATE TABLE lists AS SELECT id, c, ARRAY[c] AS a, point(0, 0) AS p FROM people WHERE id = 2');
+for my $index ('(c)', '(id) INCLUDE (c)', '((c::bytea))', 'USING gin (a)', 'USING gist (p) INCLUDE (c)')
 {
 	$sql->("CREATE INDEX useless ON lists $index");
 	like(ue("$rotate --suite ue128-aes --dry-run")->{err}, qr/index public.useless .*no room/, "an index $index stops a larger suite");
