@@ -93,7 +93,7 @@ is(ue("$rotate --suite ue128-aes")->{status} . key_count('pii.key') . $sql->($su
 
 ue_ok('next -k pii.key --suite ue128-module');
 like(ue("$rotate --resume --dry-run")->{err}, qr/ue128-module is a lower security level/, 'whoever takes up a weaker key is warned again');
-until_done("$rotate --resume --batch-size 25", 12);
+until_done("$rotate --resume --batch-size 10");
 is($sql->($suites), 'ue128-module|134', 'kills leave nothing behind');
 all_intact($node, 600, 'and every value is intact');
 
