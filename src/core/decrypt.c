@@ -1,7 +1,8 @@
-/* Dec: the blocks give the frame back, and the frame gives the value. */
+/* Dec: once any MAC is right, the blocks give the frame back, and the frame gives the value. */
 #include "decrypt.h"
 #include "keys.h"
 #include "keyset.h"
+#include "mac.h"
 
 /* A table of tenants has a key for each.  This holds a hundred whole matrices at ue128-aes. */
 #define KEPT_BYTES ((size_t) 64 << 20)
@@ -99,14 +100,32 @@ expand(ue_decryptor *decryptor, size_t index, size_t payload_size)
 }
 
 static ue_result
-secret_for(const kept_secret **s, ue_decryptor *decryptor, const layout *value)
+authenticate(const uint8_t *value, const layout *l, const ue_secret_key *key)
 {
-	const ue_key_name *key = &value->info.key;
+	uint8_t mac_key[MAC_KEY_BYTES];
+
+	if (!ue_authenticates(key->name.suite))
+		return UE_OK;
+
+	ue_result result = derive_mac_key(mac_key, key);
+
+	if (result == UE_OK)
+		result = mac_check(value, l, mac_key);
+	ue_wipe(mac_key, sizeof mac_key);
+	return result;
+}
+
+/* The only way to S.  What a crafted value's blocks decrypt to would give S away. */
+static ue_result
+secret_for(const kept_secret **s, ue_decryptor *decryptor, const uint8_t *value, const layout *l)
+{
+	const ue_key_name *key = &l->info.key;
 	size_t index = keyset_index(decryptor->keys, key);
-	size_t needed = block_payload(family_of(key->suite), value->payload_size, 0);
+	size_t needed = block_payload(family_of(key->suite), l->payload_size, 0);
 
 	if (index == decryptor->count)
 		return fail_wrong_key(decryptor->keys, key);
+	TRY(authenticate(value, l, ue_keyset_at(decryptor->keys, index)));
 	*s = &decryptor->kept[index];
 	return (*s)->payload_size < needed ? expand(decryptor, index, needed) : UE_OK;
 }
@@ -118,40 +137,47 @@ decryptor_keys(const ue_decryptor *decryptor)
 }
 
 static ue_result
-decrypt_blocks(frame *f, ue_decryptor *decryptor, ue_bytes ciphertext)
+decrypt_blocks(frame *f, ue_decryptor *decryptor, const uint8_t *stored, const layout *l)
 {
-	const uint8_t *stored = ciphertext.data;
 	const kept_secret *s = NULL;
-	layout l;
 
-	TRY(read_whole(&l, UE_KIND_CIPHERTEXT, ciphertext));
-	TRY(secret_for(&s, decryptor, &l));
-	f->mode = l.info.mode;
-	f->padded_size = l.info.padded_size;
+	TRY(secret_for(&s, decryptor, stored, l));
+	f->mode = l->info.mode;
+	f->padded_size = l->info.padded_size;
 	TRY(buffer_allocate(&f->bytes, frame_size(f->padded_size)));
 
-	ue_suite suite = l.info.key.suite;
+	ue_suite suite = l->info.key.suite;
 	const family *arithmetic = family_of(suite);
 
-	for (size_t b = 0; b < block_count(arithmetic, l.payload_size); b++)
+	for (size_t b = 0; b < block_count(arithmetic, l->payload_size); b++)
 	{
 		TRY(poll_cancel());
 		arithmetic->decrypt_block(f->bytes.data + b * arithmetic->block_payload,
-								  block_payload(arithmetic, l.payload_size, b),
-								  stored + l.blocks_at + block_offset(suite, b), suite,
+								  block_payload(arithmetic, l->payload_size, b),
+								  stored + l->blocks_at + block_offset(suite, b), suite,
 								  s->matrix.data);
 	}
-	memcpy(f->bytes.data + l.payload_size, stored + l.tail_at, l.tail_size);
+	memcpy(f->bytes.data + l->payload_size, stored + l->tail_at, l->tail_size);
 	return UE_OK;
 }
 
 ue_result
 decrypt_frame(frame *f, ue_decryptor *decryptor, ue_bytes ciphertext)
 {
+	layout l;
+
 	*f = (frame){0};
+	TRY(read_whole(&l, UE_KIND_CIPHERTEXT, ciphertext));
 	TRY(start_using(&decryptor->in_use, "decryptor"));
-	TRY(stop_using(&decryptor->in_use, decrypt_blocks(f, decryptor, ciphertext)));
-	return frame_open(f);
+	TRY(stop_using(&decryptor->in_use, decrypt_blocks(f, decryptor, ciphertext.data, &l)));
+
+	ue_result result = frame_open(f);
+
+	if (result == UE_ERR_DAMAGED && ue_authenticates(l.info.key.suite))
+		return FAIL(
+			result,
+			"alarm: the value has a right MAC, but does not decrypt, so a token or a writer's key has been misused, or the server's memory is faulty; show this error to no user, since it can give the key away");
+	return result;
 }
 
 ue_result

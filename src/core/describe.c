@@ -26,6 +26,8 @@ append_name(ue_buffer *json, const char *prefix, const ue_key_name *key)
 		   "\"%skeyring\": \"%s\", \"%sepoch\": %u, \"%skey_id\": \"%s\", \"%ssuite\": \"%s\"",
 		   prefix, printed.keyring, prefix, key->epoch, prefix, printed.id, prefix,
 		   ue_suite_name(key->suite));
+	if (ue_authenticates(key->suite))
+		append(json, ", \"%sauthenticated\": true", prefix);
 }
 
 static void

@@ -1,17 +1,25 @@
 /* Enc: the value goes into a frame, and the frame into blocks. */
 #include "encrypt.h"
 #include "keys.h"
+#include "mac.h"
 
 struct ue_encryptor
 {
 	const ue_public_key *key;
 	void *workspace;
+	bool vouches;
 	atomic_bool in_use;
 };
 
 ue_result
 ue_encryptor_new(ue_encryptor **encryptor, const ue_public_key *key)
 {
+	*encryptor = NULL;
+	if (!key->can_encrypt)
+		return FAIL(
+			UE_ERR_ARGUMENT,
+			"%s is authenticated, so its public key cannot encrypt: use its writer's key, from \"ue pubkey --writer\" or ue_writer_key()",
+			ue_key_to_text(&key->name).phrase);
 	*encryptor = allocate_zeroed(sizeof **encryptor);
 	if (*encryptor == NULL)
 		return OUT_OF_MEMORY();
@@ -34,6 +42,18 @@ const ue_key_name *
 encryptor_key(const ue_encryptor *encryptor)
 {
 	return &encryptor->key->name;
+}
+
+void
+ue_encryptor_vouch(ue_encryptor *encryptor)
+{
+	encryptor->vouches = true;
+}
+
+bool
+encryptor_vouches(const ue_encryptor *encryptor)
+{
+	return encryptor->vouches;
 }
 
 static ue_result
@@ -64,9 +84,13 @@ encrypt_frame(ue_buffer *ciphertext, ue_encryptor *encryptor, frame *f)
 	memcpy(ciphertext->data + l.tail_at, f->bytes.data + l.payload_size, l.tail_size);
 	/* An envelope's sealed body is ciphertext. */
 	DECLASSIFY(ciphertext->data + l.tail_at, l.tail_size);
-	return buffer_keep_if_ok(ciphertext,
-							 encrypt_payload(ciphertext->data + l.blocks_at, encryptor,
-											 (ue_bytes){f->bytes.data, l.payload_size}));
+
+	ue_result result = encrypt_payload(ciphertext->data + l.blocks_at, encryptor,
+									   (ue_bytes){f->bytes.data, l.payload_size});
+
+	if (result == UE_OK)
+		result = mac_write(ciphertext->data, &l, encryptor->key->mac_key);
+	return buffer_keep_if_ok(ciphertext, result);
 }
 
 ue_result

@@ -1,11 +1,5 @@
 #include "format.h"
 
-size_t
-public_key_size(ue_suite suite)
-{
-	return sizeof(stored_public_key) + family_of(suite)->key_rows_size(suite);
-}
-
 /* CRC-16/XMODEM. */
 uint16_t
 crc16(const uint8_t *bytes, size_t size)

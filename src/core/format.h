@@ -8,7 +8,7 @@
 #define FORMAT_VERSION 1
 /* Of searchable keys, tagged values, and tokens that do anything to a tag but keep it. */
 #define SEARCH_VERSION 2
-/* Of every object in a module suite.  Its headers say for themselves what there is of search. */
+/* Of objects with a module suite or a MAC.  Its headers say what there is of search. */
 #define LATEST_VERSION 3
 
 /* The structures below are the stored bytes: packed, and little-endian like the machine. */
@@ -31,6 +31,12 @@ typedef struct STORED stored_prefix
 	stored_name key;
 } stored_prefix;
 
+static inline ue_kind
+stored_kind(ue_kind kind)
+{
+	return kind == UE_KIND_WRITER_KEY ? UE_KIND_PUBLIC_KEY : kind;
+}
+
 #define KEY_CHECK_BYTES ((size_t) 16)
 
 typedef struct STORED stored_secret_key
@@ -49,15 +55,31 @@ typedef struct STORED stored_searchable_key
 	uint8_t links[];
 } stored_searchable_key;
 
+#define MAC_KEY_BYTES SEED_BYTES
+#define MAC_BYTES ((size_t) 16)
+
+/* The body is the seed of A, and then the rows. */
 typedef struct STORED stored_public_key
 {
 	stored_prefix prefix;
 	uint8_t digest[DIGEST_BYTES];
-	uint8_t matrix_seed[SEED_BYTES];
-	uint8_t b[];
+	uint8_t body[];
 } stored_public_key;
 
-/* The body is the new public key, then the seed of a if the token is compact, then the rows. */
+/* The public key of an authenticated key.  In a writer's key, the MAC key follows the body. */
+typedef struct STORED stored_key_with_mac
+{
+	stored_prefix prefix;
+	uint8_t digest[DIGEST_BYTES];
+	uint8_t is_writer_key;
+	uint8_t mac_hash[SEED_BYTES];
+	uint8_t body[];
+} stored_key_with_mac;
+
+/*
+ * The body is the new public key, the seed of a if the token is compact, the rows, and the MAC key
+ * of each of the two keys that has one.
+ */
 typedef struct STORED stored_token
 {
 	stored_prefix prefix;
@@ -78,7 +100,7 @@ typedef struct STORED stored_steps
 /* In the mode of a value of version 3. */
 #define MODE_HAS_TAG 2U
 
-/* The body is the tag if there is one, the blocks, and the sealed frame of an envelope. */
+/* The body is any tag, the blocks, the sealed frame of an envelope, and any MAC. */
 typedef struct STORED stored_ciphertext
 {
 	stored_prefix prefix;
@@ -129,8 +151,6 @@ frame_size(size_t padded_size)
 {
 	return SEED_BYTES + padded_size + SEAL_BYTES;
 }
-
-size_t public_key_size(ue_suite suite);
 
 uint16_t crc16(const uint8_t *bytes, size_t size);
 

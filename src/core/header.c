@@ -21,6 +21,7 @@ static const struct
 	[UE_KIND_CIPHERTEXT] = {"ciphertext",
 							{0, sizeof(stored_ciphertext), sizeof(stored_ciphertext) + 1,
 							 sizeof(stored_ciphertext) + 1}},
+	[UE_KIND_WRITER_KEY] = {"writer's key", {0}},
 };
 
 /* What a token's type byte means in each version. */
@@ -36,6 +37,7 @@ static const struct token_type
 	{SEARCH_VERSION, 0, UE_TOKEN_COMPACT, TAG_IS_MOVED},
 	{SEARCH_VERSION, 2, UE_TOKEN_COMPACT, TAG_IS_REFUSED},
 	{LATEST_VERSION, 0, UE_TOKEN_COMPACT, TAG_IS_KEPT},
+	{LATEST_VERSION, 1, UE_TOKEN_PUBLIC, TAG_IS_REFUSED},
 	{LATEST_VERSION, 2, UE_TOKEN_COMPACT, TAG_IS_REFUSED},
 	{LATEST_VERSION, 3, UE_TOKEN_COMPACT, TAG_IS_MOVED},
 };
@@ -88,6 +90,14 @@ name_to_stored(const ue_key_name *name)
 	return stored;
 }
 
+/* A public token takes its version from its old key. */
+static bool
+is_target_of_public_token(const stored_name *stored, const stored_prefix *object)
+{
+	return object->kind == UE_KIND_TOKEN && stored == &object->key &&
+		   ((const stored_token *) object)->type == UE_TOKEN_PUBLIC;
+}
+
 /* Versions 1 and 2 have all the suites that they ever will.  Version 3 may gain more. */
 static ue_result
 read_name(ue_key_name *name, const stored_name *stored, const stored_prefix *object)
@@ -98,7 +108,9 @@ read_name(ue_key_name *name, const stored_name *stored, const stored_prefix *obj
 	memcpy(name->keyring, stored->keyring, sizeof name->keyring);
 	memcpy(name->id, stored->id, sizeof name->id);
 	if (ue_suite_name(name->suite) != NULL &&
-		(family_of(name->suite)->first_version == LATEST_VERSION) == is_latest)
+		(first_version_of(name->suite) == LATEST_VERSION
+			 ? is_latest
+			 : !is_latest || is_target_of_public_token(stored, object)))
 		return UE_OK;
 	if (is_latest)
 		return FAIL(UE_ERR_VERSION,
@@ -141,10 +153,14 @@ write_token_header(stored_token *header, const layout *l)
 void
 write_header(void *object, const layout *l)
 {
+	ue_kind kind = stored_kind(l->info.kind);
+
 	*(stored_prefix *) object = (stored_prefix){{magic[0], magic[1]},
-												(uint8_t) l->info.kind,
+												(uint8_t) kind,
 												(uint8_t) l->info.version,
 												name_to_stored(&l->info.key)};
+	if (kind == UE_KIND_PUBLIC_KEY && ue_authenticates(l->info.key.suite))
+		((stored_key_with_mac *) object)->is_writer_key = l->info.kind == UE_KIND_WRITER_KEY;
 	if (l->info.kind == UE_KIND_CIPHERTEXT)
 		write_ciphertext_header(object, l);
 	if (l->info.kind == UE_KIND_TOKEN)
@@ -159,6 +175,12 @@ fail_out_of_range(ue_kind kind)
 {
 	return FAIL(UE_ERR_DAMAGED, "the %s is damaged: its header is out of range",
 				ue_kind_name(kind));
+}
+
+static ue_result
+fail_cut_off(ue_kind kind)
+{
+	return FAIL(UE_ERR_DAMAGED, "the %s is cut off within its header", ue_kind_name(kind));
 }
 
 static ue_result
@@ -212,6 +234,66 @@ check_token_direction(ue_token_type type, const ue_key_name *from, const ue_key_
 	return UE_OK;
 }
 
+/* Anyone can write a value without a MAC, and the next rotation must not vouch for that value. */
+static ue_result
+check_token_macs(ue_token_type type, const ue_key_name *from, const ue_key_name *to)
+{
+	if (ue_authenticates(to->suite) && type == UE_TOKEN_PUBLIC)
+		return FAIL(
+			UE_ERR_ARGUMENT,
+			"no public token leads to an authenticated key: its owner must take the values into a keyring without a MAC, and then run \"ue rotate NAME --authenticate\"");
+	if (ue_authenticates(to->suite) && !ue_authenticates(from->suite))
+		return FAIL(
+			UE_ERR_ARGUMENT,
+			"no token leads from a key without a MAC to one with: run \"ue rotate NAME --resume --authenticate\", which encrypts the values anew on the client");
+	if (!ue_authenticates(to->suite) && ue_authenticates(from->suite) && ue_same_keyring(from, to))
+		return FAIL(
+			UE_ERR_ARGUMENT,
+			"no token drops the MAC within a keyring, and epoch %u has none: run \"ue rotate NAME\", which adds an authenticated key",
+			to->epoch);
+	return UE_OK;
+}
+
+ue_result
+check_token_exists(ue_token_type type, const ue_key_name *from, const ue_key_name *to)
+{
+	bool from_has_none = family_of(from->suite)->write_public_rows == NULL;
+
+	TRY(check_token_direction(type, from, to));
+	TRY(check_token_macs(type, from, to));
+	if (type == UE_TOKEN_PUBLIC &&
+		(from_has_none || family_of(to->suite)->write_public_rows == NULL))
+		return FAIL(UE_ERR_ARGUMENT,
+					"%s has no public tokens: the %s key's owner must first leave the module "
+					"suites, with \"ue rotate NAME --suite SUITE\"",
+					ue_suite_name((from_has_none ? from : to)->suite),
+					from_has_none ? "old" : "new");
+	if (family_of(from->suite) != family_of(to->suite))
+		return FAIL(
+			UE_ERR_ARGUMENT,
+			"no token leads from %s to %s, which is of another family: run \"ue rotate NAME "
+			"--resume\", which encrypts the values anew on the client",
+			ue_suite_name(from->suite), ue_suite_name(to->suite));
+	return UE_OK;
+}
+
+static ue_result
+read_public_key_header(layout *l, const ue_key_name *key, ue_bytes head)
+{
+	const stored_key_with_mac *header = head.data;
+
+	*l = public_key_layout(key);
+	if (!ue_authenticates(key->suite))
+		return UE_OK;
+	if (head.size < offsetof(stored_key_with_mac, mac_hash))
+		return fail_cut_off(UE_KIND_PUBLIC_KEY);
+	if (header->is_writer_key > 1)
+		return fail_out_of_range(UE_KIND_PUBLIC_KEY);
+	if (header->is_writer_key)
+		*l = writer_key_layout(key);
+	return UE_OK;
+}
+
 static ue_result
 read_token_header(layout *l, const ue_key_name *key, const stored_token *header)
 {
@@ -221,7 +303,7 @@ read_token_header(layout *l, const ue_key_name *key, const stored_token *header)
 	for (const struct token_type *t = token_types; t < token_types + COUNT_OF(token_types); t++)
 	{
 		if (t->version == header->prefix.version && t->stored == header->type &&
-			check_token_direction(t->type, &old_key, key) == UE_OK)
+			check_token_exists(t->type, &old_key, key) == UE_OK)
 		{
 			*l = token_layout(t->type, &old_key, key, t->tags);
 			return UE_OK;
@@ -246,16 +328,16 @@ read_header(layout *l, ue_kind wanted, ue_bytes head)
 	ue_key_name key;
 
 	if (head.size >= offsetof(stored_prefix, key) &&
-		memcmp(prefix->magic, magic, sizeof magic) == 0 && prefix->kind < COUNT_OF(kinds))
+		memcmp(prefix->magic, magic, sizeof magic) == 0 && prefix->kind <= UE_KIND_CIPHERTEXT)
 		kind = prefix->kind;
-	if (kind == UE_KIND_ANY || (wanted != UE_KIND_ANY && wanted != kind))
+	if (kind == UE_KIND_ANY || (wanted != UE_KIND_ANY && stored_kind(wanted) != kind))
 		return fail_wrong_kind(kind, wanted);
 	if (prefix->version > LATEST_VERSION || kinds[kind].header_size[prefix->version] == 0)
 		return FAIL(UE_ERR_VERSION,
 					"the %s has format version %u, which this release does not read",
 					ue_kind_name(kind), prefix->version);
 	if (head.size < kinds[kind].header_size[prefix->version])
-		return FAIL(UE_ERR_DAMAGED, "the %s is cut off within its header", ue_kind_name(kind));
+		return fail_cut_off(kind);
 	TRY(read_name(&key, &prefix->key, prefix));
 	if (kind == UE_KIND_CIPHERTEXT)
 		return read_ciphertext_header(l, &key, head.data);
@@ -263,8 +345,10 @@ read_header(layout *l, ue_kind wanted, ue_bytes head)
 		return read_token_header(l, &key, head.data);
 	if (kind == UE_KIND_SECRET_KEY)
 		return read_secret_key_header(l, &key, head.data);
-	*l = public_key_layout(&key);
-	return UE_OK;
+	TRY(read_public_key_header(l, &key, head));
+	return wanted == UE_KIND_WRITER_KEY && l->info.kind != wanted
+			   ? fail_wrong_kind(l->info.kind, wanted)
+			   : UE_OK;
 }
 
 ue_result

@@ -12,7 +12,9 @@ ue_result read_whole(layout *l, ue_kind kind, ue_bytes object);
 void write_header(void *object, const layout *l);
 
 ue_result fail_wrong_kind(ue_kind found, ue_kind wanted);
-/* Fails unless a token may lead from one key to the other. */
+/* Fails unless the keys are in the right order for a token. */
 ue_result check_token_direction(ue_token_type type, const ue_key_name *from, const ue_key_name *to);
+/* The same, and that their suites and MACs allow the token. */
+ue_result check_token_exists(ue_token_type type, const ue_key_name *from, const ue_key_name *to);
 
 #endif

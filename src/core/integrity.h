@@ -4,7 +4,7 @@
 
 #include "header.h"
 
-ue_result public_key_finish(stored_public_key *key);
+ue_result public_key_finish(stored_public_key *key, const layout *l);
 ue_result token_finish(stored_token *token, size_t size);
 
 #endif

@@ -2,6 +2,7 @@
 #include "keys.h"
 #include "integrity.h"
 #include "keyset.h"
+#include "mac.h"
 #include "secret_key.h"
 
 ue_result
@@ -11,18 +12,19 @@ open_secret_matrix(generator *secret, const ue_secret_key *key)
 						  PARTS({key->seed, SEED_BYTES}));
 }
 
+/* The seed of A lies just before the rows. */
 static ue_result
-open_matrix_a(generator *uniform, const stored_public_key *key)
+open_matrix_a(generator *uniform, ue_suite suite, const uint8_t *rows)
 {
-	return generator_open(uniform, "ue1 key A", ONE_SUITE(key->prefix.key.suite),
-						  PARTS({key->matrix_seed, SEED_BYTES}));
+	return generator_open(uniform, "ue1 key A", ONE_SUITE(suite),
+						  PARTS({rows - SEED_BYTES, SEED_BYTES}));
 }
 
 ue_result
-open_key_samples(stored_samples *samples, const stored_public_key *key)
+open_key_samples(stored_samples *samples, const uint8_t *key, const ue_key_name *name)
 {
-	samples->rows = key->b;
-	return open_matrix_a(&samples->uniform, key);
+	samples->rows = key + public_key_layout(name).rows_at;
+	return open_matrix_a(&samples->uniform, name->suite, samples->rows);
 }
 
 void
@@ -35,51 +37,77 @@ close_sources(sample_sources *sources)
 
 /* B = A.S + E */
 static ue_result
-write_public_key(stored_public_key *stored, sample_sources *sources, const ue_secret_key *key)
+write_rows(uint8_t *rows, sample_sources *sources, const ue_secret_key *key)
 {
 	ue_suite suite = key->name.suite;
 	parts seed = PARTS({key->seed, SEED_BYTES});
 
-	TRY(derive(stored->matrix_seed, "ue1 key A seed", ONE_SUITE(suite), seed));
+	TRY(derive(rows - SEED_BYTES, "ue1 key A seed", ONE_SUITE(suite), seed));
 	/* It is part of the public key. */
-	DECLASSIFY(stored->matrix_seed, SEED_BYTES);
-	TRY(open_matrix_a(&sources->uniform, stored));
+	DECLASSIFY(rows - SEED_BYTES, SEED_BYTES);
+	TRY(open_matrix_a(&sources->uniform, suite, rows));
 	TRY(generator_open(&sources->errors, "ue1 key E", ONE_SUITE(suite), seed));
 	TRY(open_secret_matrix(&sources->secret, key));
-	TRY(family_of(suite)->write_key_rows(stored->b, suite, sources));
-	/* This is the public key. */
-	DECLASSIFY(stored, public_key_size(suite));
-	return public_key_finish(stored);
+	TRY(family_of(suite)->write_key_rows(rows, suite, sources));
+	/* So are they. */
+	DECLASSIFY(rows, family_of(suite)->key_rows_size(suite));
+	return UE_OK;
+}
+
+static ue_result
+write_mac_parts(uint8_t *out, const layout *l, const ue_secret_key *key)
+{
+	uint8_t mac_key[MAC_KEY_BYTES];
+	ue_result result = derive_mac_key(mac_key, key);
+
+	if (result == UE_OK)
+		result = hash_mac_key(((stored_key_with_mac *) out)->mac_hash, key->name.suite, mac_key);
+	if (result == UE_OK && l->info.kind == UE_KIND_WRITER_KEY)
+		memcpy(out + l->mac_keys_at, mac_key, MAC_KEY_BYTES);
+	ue_wipe(mac_key, sizeof mac_key);
+	return result;
 }
 
 /* The id in key's name is not used: the result carries the true one. */
 static ue_result
-compute_public_key(ue_buffer *out, const ue_secret_key *key)
+compute_public_key(ue_buffer *out, layout l, const ue_secret_key *key)
 {
-	layout l = public_key_layout(&key->name);
 	sample_sources sources = {0};
 
 	TRY(buffer_allocate(out, l.info.size));
 	write_header(out->data, &l);
 
-	ue_result result = write_public_key((stored_public_key *) out->data, &sources, key);
+	ue_result result = write_rows(out->data + l.rows_at, &sources, key);
 
 	close_sources(&sources);
+	if (result == UE_OK && ue_authenticates(key->name.suite))
+		result = write_mac_parts(out->data, &l, key);
+	if (result == UE_OK)
+		result = public_key_finish((stored_public_key *) out->data, &l);
 	return buffer_keep_if_ok(out, result);
+}
+
+static ue_result
+checked_public_key(ue_buffer *out, layout l, const ue_secret_key *key)
+{
+	TRY(compute_public_key(out, l, key));
+	if (memcmp(((const stored_prefix *) out->data)->key.id, key->name.id, UE_KEY_ID_BYTES) == 0)
+		return UE_OK;
+	ue_buffer_free(out);
+	return FAIL(UE_ERR_DAMAGED, "the secret key is damaged: its seed does not give %s",
+				ue_key_to_text(&key->name).phrase);
 }
 
 ue_result
 ue_pubkey(ue_buffer *public_key, const ue_secret_key *key)
 {
-	TRY(compute_public_key(public_key, key));
+	return checked_public_key(public_key, public_key_layout(&key->name), key);
+}
 
-	const stored_public_key *stored = (const stored_public_key *) public_key->data;
-
-	if (memcmp(stored->prefix.key.id, key->name.id, UE_KEY_ID_BYTES) == 0)
-		return UE_OK;
-	ue_buffer_free(public_key);
-	return FAIL(UE_ERR_DAMAGED, "the secret key is damaged: its seed does not give %s",
-				ue_key_to_text(&key->name).phrase);
+ue_result
+ue_writer_key(ue_buffer *writer_key, const ue_secret_key *key)
+{
+	return checked_public_key(writer_key, writer_key_layout(&key->name), key);
 }
 
 /* A secret key stores its id, so that decryption finds it without computing B. */
@@ -88,7 +116,8 @@ find_id(ue_key_name *name, const uint8_t *seed)
 {
 	ue_buffer public_key;
 
-	TRY(compute_public_key(&public_key, &(ue_secret_key){.name = *name, .seed = seed}));
+	TRY(compute_public_key(&public_key, public_key_layout(name),
+						   &(ue_secret_key){.name = *name, .seed = seed}));
 	memcpy(name->id, ((const stored_public_key *) public_key.data)->prefix.key.id, sizeof name->id);
 	ue_buffer_free(&public_key);
 	return UE_OK;
@@ -122,10 +151,18 @@ write_key(ue_buffer *out, ue_key_name name, chain inherited, bool adds_link)
 	return secret_key_finish(out->data, out->size);
 }
 
+/* Nothing turns the MAC off. */
+static ue_suite
+suite_after(ue_suite before, ue_suite wanted)
+{
+	return without_mac(wanted) == UE_SUITE_DEFAULT ? before | wanted
+												   : wanted | (before & UE_SUITE_AUTHENTICATED);
+}
+
 static ue_result
 first_key(ue_buffer *key, ue_suite suite, bool is_searchable)
 {
-	ue_key_name name = {.suite = suite == UE_SUITE_DEFAULT ? UE_SUITE_128_AES : suite};
+	ue_key_name name = {.suite = suite_after(UE_SUITE_128_AES, suite)};
 
 	*key = (ue_buffer){0};
 	TRY(random_secret(name.keyring, sizeof name.keyring));
@@ -152,8 +189,7 @@ key_after(ue_buffer *key, ue_key_name name, ue_suite suite, chain inherited, boo
 	if (name.epoch == UINT32_MAX)
 		return FAIL(UE_ERR_TOO_LARGE, "the keyring is at its last epoch, %u", name.epoch);
 	name.epoch++;
-	if (suite != UE_SUITE_DEFAULT)
-		name.suite = suite;
+	name.suite = suite_after(name.suite, suite);
 	return buffer_keep_if_ok(key, write_key(key, name, inherited, adds_link));
 }
 
@@ -177,7 +213,10 @@ ue_keyset_next_key(ue_buffer *key, const ue_keyset *keys, ue_suite suite, unsign
 		if (ue_keyset_at(keys, i)->chain.length >= longest.length)
 			longest = ue_keyset_at(keys, i)->chain;
 	for (size_t i = 0; i < count; i++)
+	{
 		diverge = diverge || !chain_extends(longest, ue_keyset_at(keys, i)->chain);
+		suite |= ue_keyset_at(keys, i)->name.suite & UE_SUITE_AUTHENTICATED;
+	}
 	if ((flags & ~(UE_NEXT_SEARCH | UE_NEXT_NEW_TAGS)) != 0)
 		return FAIL(UE_ERR_ARGUMENT, "unknown flag");
 	if (flags == UE_NEXT_NEW_TAGS && longest.length == 0)
@@ -187,12 +226,16 @@ ue_keyset_next_key(ue_buffer *key, const ue_keyset *keys, ue_suite suite, unsign
 }
 
 static ue_result
-expand_public_key(ue_public_key *key, const ue_key_name *name, const stored_public_key *stored)
+expand_public_key(ue_public_key *key, const uint8_t *stored, const layout *l)
 {
+	const ue_key_name *name = &l->info.key;
 	stored_samples samples;
-	ue_result result = open_key_samples(&samples, stored);
+	ue_result result = open_key_samples(&samples, stored, name);
 
 	key->name = *name;
+	key->can_encrypt = l->info.kind == writer_key_layout(name).info.kind;
+	memcpy(key->mac_key, stored + l->mac_keys_at, l->info.size - l->mac_keys_at);
+	CLASSIFY(key->mac_key, MAC_KEY_BYTES);
 	if (result == UE_OK)
 		result = family_of(name->suite)->expand_key(&key->matrix, name->suite, &samples);
 	generator_close(&samples.uniform);
@@ -202,15 +245,15 @@ expand_public_key(ue_public_key *key, const ue_key_name *name, const stored_publ
 ue_result
 ue_public_key_load(ue_public_key **key, ue_bytes binary)
 {
-	ue_info info;
+	layout l;
 
 	*key = NULL;
 	TRY(ue_validate(UE_KIND_PUBLIC_KEY, binary));
-	TRY(ue_inspect(&info, UE_KIND_PUBLIC_KEY, binary));
+	TRY(read_header(&l, UE_KIND_PUBLIC_KEY, binary));
 
 	ue_public_key *loaded = allocate_zeroed(sizeof *loaded);
 	ue_result result =
-		loaded == NULL ? OUT_OF_MEMORY() : expand_public_key(loaded, &info.key, binary.data);
+		loaded == NULL ? OUT_OF_MEMORY() : expand_public_key(loaded, binary.data, &l);
 
 	if (result == UE_OK)
 		*key = loaded;

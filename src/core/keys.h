@@ -9,12 +9,14 @@ struct ue_public_key
 {
 	ue_key_name name;
 	expanded matrix;
+	bool can_encrypt;
+	uint8_t mac_key[MAC_KEY_BYTES];
 	borrowers borrowers;
 };
 
 ue_result open_secret_matrix(generator *secret, const ue_secret_key *key);
 /* From a key that has been validated.  Close the generator even if it fails. */
-ue_result open_key_samples(stored_samples *samples, const stored_public_key *key);
+ue_result open_key_samples(stored_samples *samples, const uint8_t *key, const ue_key_name *name);
 void close_sources(sample_sources *sources);
 
 #endif

@@ -179,11 +179,27 @@ keyset_check_one_keyring(const ue_keyset *keys)
 	return UE_OK;
 }
 
+/* Two copies of a key file can give this, if only one of them turned the MAC on. */
+static ue_result
+check_mac_is_kept(const ue_keyset *keys)
+{
+	const ue_key_name *last = &keys->keys[keys->count - 1].name;
+
+	for (const ue_secret_key *key = keys->keys; key->name.epoch < last->epoch; key++)
+		if (ue_authenticates(key->name.suite) && !ue_authenticates(last->suite))
+			return FAIL(
+				UE_ERR_ARGUMENT,
+				"epoch %u is not authenticated, though epoch %u is: run \"ue rotate NAME\", which adds an authenticated key",
+				last->epoch, key->name.epoch);
+	return UE_OK;
+}
+
 ue_result
 ue_keyset_newest(const ue_secret_key **key, const ue_keyset *keys)
 {
 	*key = NULL;
 	TRY(keyset_check_one_keyring(keys));
+	TRY(check_mac_is_kept(keys));
 	return only_key_of_epoch(key, keys, keys->count - 1);
 }
 

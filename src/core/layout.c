@@ -1,10 +1,22 @@
 #include "layout.h"
 
+unsigned
+first_version_of(ue_suite suite)
+{
+	return ue_authenticates(suite) ? LATEST_VERSION : family_of(suite)->first_version;
+}
+
+static size_t
+mac_key_size(const ue_key_name *name)
+{
+	return ue_authenticates(name->suite) ? MAC_KEY_BYTES : 0;
+}
+
 /* An object has the earliest version that can hold it, so that the most releases read it. */
 static layout
 start_layout(ue_kind kind, const ue_key_name *name, bool is_for_search)
 {
-	unsigned version = (unsigned) max_size(family_of(name->suite)->first_version,
+	unsigned version = (unsigned) max_size(first_version_of(name->suite),
 										   is_for_search ? SEARCH_VERSION : FORMAT_VERSION);
 
 	return (layout){.info = {.kind = kind, .version = version, .key = *name}};
@@ -27,7 +39,21 @@ public_key_layout(const ue_key_name *name)
 {
 	layout l = start_layout(UE_KIND_PUBLIC_KEY, name, false);
 
-	l.info.size = public_key_size(name->suite);
+	l.rows_at = SEED_BYTES + (ue_authenticates(name->suite) ? sizeof(stored_key_with_mac)
+															: sizeof(stored_public_key));
+	l.mac_keys_at = l.rows_at + family_of(name->suite)->key_rows_size(name->suite);
+	l.info.size = l.mac_keys_at;
+	return l;
+}
+
+layout
+writer_key_layout(const ue_key_name *name)
+{
+	layout l = public_key_layout(name);
+
+	if (ue_authenticates(name->suite))
+		l.info.kind = UE_KIND_WRITER_KEY;
+	l.info.size += mac_key_size(name);
 	return l;
 }
 
@@ -37,11 +63,14 @@ token_layout(ue_token_type type, const ue_key_name *from, const ue_key_name *to,
 	bool is_compact = type == UE_TOKEN_COMPACT;
 	layout l = start_layout(UE_KIND_TOKEN, to, is_compact && tags != TAG_IS_KEPT);
 
+	l.info.version = (unsigned) max_size(l.info.version, first_version_of(from->suite));
 	l.info.old_key = *from;
 	l.info.token_type = type;
 	l.tags = is_compact ? tags : TAG_IS_REFUSED;
-	l.rows_at = sizeof(stored_token) + public_key_size(to->suite) + (is_compact ? SEED_BYTES : 0);
-	l.steps_at = l.rows_at + family_of(to->suite)->token_rows_size(type, token_suites(&l.info));
+	l.rows_at =
+		sizeof(stored_token) + public_key_layout(to).info.size + (is_compact ? SEED_BYTES : 0);
+	l.mac_keys_at = l.rows_at + family_of(to->suite)->token_rows_size(type, token_suites(&l.info));
+	l.steps_at = l.mac_keys_at + mac_key_size(from) + mac_key_size(to);
 	l.info.size = l.steps_at + (l.tags == TAG_IS_MOVED ? sizeof(stored_steps) : 0);
 	return l;
 }
@@ -65,6 +94,7 @@ value_layout(const ue_info *value, size_t tag_size)
 	l.tail_at = l.blocks_at + block_offset(suite, last) +
 				f->block_size(suite, block_payload(f, l.payload_size, last));
 	l.tail_size = frame_size(value->padded_size) - l.payload_size;
-	l.info.size = l.tail_at + l.tail_size;
+	l.mac_at = l.tail_at + l.tail_size;
+	l.info.size = l.mac_at + (ue_authenticates(suite) ? MAC_BYTES : 0);
 	return l;
 }

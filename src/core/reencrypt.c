@@ -50,15 +50,39 @@ choose_tag(ue_tag_info *tag, const ue_keyset *keys, const ue_key_name *target,
 	return carry_tag(tag, ue_keyset_find(keys, &value.key), to, content);
 }
 
+/* Before decrypting, which would answer whoever wrote a value without a MAC. */
+static ue_result
+check_change_of_mac(const ue_encryptor *encryptor, ue_bytes ciphertext)
+{
+	const ue_key_name *to = encryptor_key(encryptor);
+	ue_info value;
+
+	TRY(ue_inspect(&value, UE_KIND_CIPHERTEXT, ciphertext));
+
+	bool has_mac = ue_authenticates(value.key.suite);
+
+	if (!has_mac && ue_authenticates(to->suite) && !encryptor_vouches(encryptor))
+		return FAIL(UE_ERR_NOT_AUTHENTIC,
+					"the value is under epoch %u, which has no MAC, so anyone may have written it",
+					value.key.epoch);
+	if (has_mac && !ue_authenticates(to->suite) && ue_same_keyring(&value.key, to))
+		return FAIL(UE_ERR_ARGUMENT, "the value has a MAC, and would lose it under %s",
+					ue_key_to_text(to).phrase);
+	return UE_OK;
+}
+
 static ue_result
 reencrypt(ue_buffer *fresh, ue_decryptor *decryptor, ue_encryptor *encryptor,
 		  const ue_bytes *new_label, ue_bytes ciphertext)
 {
 	ue_tag_info tag;
 	frame f;
-	ue_result result = decrypt_frame(&f, decryptor, ciphertext);
 
 	*fresh = (ue_buffer){0};
+	TRY(check_change_of_mac(encryptor, ciphertext));
+
+	ue_result result = decrypt_frame(&f, decryptor, ciphertext);
+
 	if (result == UE_OK)
 		result = choose_tag(&tag, decryptor_keys(decryptor), encryptor_key(encryptor), new_label,
 							ciphertext, &f);

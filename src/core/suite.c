@@ -27,7 +27,7 @@ ue_version(void)
 const char *
 ue_suite_name(ue_suite suite)
 {
-	return (size_t) suite < COUNT_OF(suites) ? suites[suite].name : NULL;
+	return (size_t) without_mac(suite) < COUNT_OF(suites) ? suites[without_mac(suite)].name : NULL;
 }
 
 ue_result
@@ -53,7 +53,7 @@ ue_suite_by_name(ue_suite *suite, const char *name)
 unsigned
 ue_suite_strength(ue_suite suite)
 {
-	return ue_suite_name(suite) != NULL ? suites[suite].strength : 0;
+	return ue_suite_name(suite) != NULL ? suites[without_mac(suite)].strength : 0;
 }
 
 size_t
@@ -65,6 +65,8 @@ ue_suite_batch(ue_suite suite)
 size_t
 ue_suite_memory(ue_suite suite, ue_kind kind)
 {
+	if (kind == UE_KIND_WRITER_KEY)
+		kind = UE_KIND_PUBLIC_KEY;
 	return ue_suite_name(suite) != NULL && (size_t) kind <= UE_KIND_CIPHERTEXT
 			   ? family_of(suite)->handle_memory[kind]
 			   : 0;
@@ -73,19 +75,19 @@ ue_suite_memory(ue_suite suite, ue_kind kind)
 const family *
 family_of(ue_suite suite)
 {
-	return suites[suite].family;
+	return suites[without_mac(suite)].family;
 }
 
 size_t
 suite_dimension(ue_suite suite)
 {
-	return suites[suite].dimension;
+	return suites[without_mac(suite)].dimension;
 }
 
 bool
 suite_uses_shake(ue_suite suite)
 {
-	return suites[suite].shake;
+	return suites[without_mac(suite)].shake;
 }
 
 static uint64_t
@@ -104,7 +106,7 @@ uint32_t
 ue_update_cost(ue_suite from, ue_suite to)
 {
 	if (ue_suite_name(from) == NULL || ue_suite_name(to) == NULL ||
-		family_of(from) != family_of(to))
+		family_of(from) != family_of(to) || ue_authenticates(from) != ue_authenticates(to))
 		return UINT32_MAX;
 
 	uint64_t unit = compact_noise(from, from);

@@ -22,6 +22,12 @@ token_suites(const ue_info *token)
 	return (suite_pair){token->old_key.suite, token->key.suite};
 }
 
+static inline ue_suite
+without_mac(ue_suite suite)
+{
+	return suite & ~UE_SUITE_AUTHENTICATED;
+}
+
 ue_result suite_check(ue_suite suite);
 
 /* These take only suites that have passed the check. */

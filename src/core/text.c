@@ -4,14 +4,13 @@
 
 /* Every key has this much, which tells its size. */
 #define KEY_START_BYTES sizeof(stored_secret_key)
-/* Whole groups of digits that hold a token's head. */
-#define TOKEN_START_BYTES ((size_t) UE_HEAD_BYTES + 1)
+/* Whole groups of digits that hold an object's head. */
+#define START_BYTES ((size_t) UE_HEAD_BYTES + 1)
 
 static const char *const prefixes[] = {
-	[UE_KIND_SECRET_KEY] = "UE-SECRET-KEY:",
-	[UE_KIND_PUBLIC_KEY] = "ue-public-key:",
-	[UE_KIND_TOKEN] = "ue-token:",
-	[UE_KIND_CIPHERTEXT] = "ue-ciphertext:",
+	[UE_KIND_SECRET_KEY] = "UE-SECRET-KEY:", [UE_KIND_PUBLIC_KEY] = "ue-public-key:",
+	[UE_KIND_TOKEN] = "ue-token:",           [UE_KIND_CIPHERTEXT] = "ue-ciphertext:",
+	[UE_KIND_WRITER_KEY] = "UE-WRITER-KEY:",
 };
 
 typedef struct cursor
@@ -82,8 +81,9 @@ decode_key(uint8_t *out, const cursor *text, size_t size)
 		return FAIL(UE_ERR_DAMAGED,
 					"the secret key is mistyped or cut off: it should have %zu base64 digits%s",
 					base64_length(size),
-					size == KEY_START_BYTES ? ", or more if it is searchable or in a module suite"
-											: "");
+					size == KEY_START_BYTES
+						? ", or more if it is searchable, authenticated or in a module suite"
+						: "");
 
 	stored_searchable_key *key = (stored_searchable_key *) out;
 
@@ -137,37 +137,40 @@ read_key_lines(ue_buffer *keys, cursor text)
 	return keys->size == 0 ? FAIL(UE_ERR_FORMAT, "there is no secret key in the text") : UE_OK;
 }
 
-/* How much of an object may go through OpenSSL's base64: all but the groups with a token's steps.
- */
+/* How much of an object may go through OpenSSL's base64: all but the groups with its secrets. */
 static size_t
 public_part(const layout *l)
 {
-	return l->tags == TAG_IS_MOVED ? l->steps_at / 3 * 3 : l->info.size;
+	return l->info.kind != UE_KIND_CIPHERTEXT && l->mac_keys_at < l->info.size
+			   ? l->mac_keys_at / 3 * 3
+			   : l->info.size;
 }
 
 /* Returns whether the digits are base64. */
 static bool
 decode(ue_buffer *object, ue_kind kind, ue_bytes digits)
 {
-	ue_bytes start = {digits.data, base64_length(TOKEN_START_BYTES)};
-	layout token;
+	ue_bytes start = {digits.data, base64_length(START_BYTES)};
+	layout l;
 
-	if (kind != UE_KIND_TOKEN || digits.size < start.size ||
+	if (kind == UE_KIND_CIPHERTEXT || digits.size < start.size ||
 		!base64_decode(object->data, &object->size, start) ||
-		read_header(&token, kind, ue_view(*object)) != UE_OK ||
-		digits.size != base64_length(token.info.size) || token.tags != TAG_IS_MOVED)
+		read_header(&l, stored_kind(kind), ue_view(*object)) != UE_OK ||
+		digits.size != base64_length(l.info.size) || public_part(&l) == l.info.size)
 		return base64_decode(object->data, &object->size, digits);
 
-	size_t open = public_part(&token);
+	size_t open = public_part(&l);
 
 	start.size = base64_length(open);
 	if (!base64_decode(object->data, &object->size, start) || object->size != open ||
 		!base64_decode_secret(object->data + open, (const uint8_t *) digits.data + start.size,
-							  token.info.size - open))
+							  l.info.size - open))
 		return false;
-	object->size = token.info.size;
+	object->size = l.info.size;
 	/* The last rows and the number of steps share those groups. */
-	DECLASSIFY(object->data + open, token.info.size - open - UE_MAX_TAG_STEPS * LINK_BYTES);
+	DECLASSIFY(object->data + open, l.mac_keys_at - open);
+	if (l.tags == TAG_IS_MOVED)
+		DECLASSIFY(object->data + l.steps_at, offsetof(stored_steps, links));
 	return true;
 }
 
@@ -215,13 +218,19 @@ read_text(ue_buffer *object, ue_kind wanted, cursor text)
 
 	cursor digits = text;
 	ue_kind found = take_prefix(&digits);
+	ue_info info;
 
 	if (wanted == UE_KIND_SECRET_KEY || (wanted == UE_KIND_ANY && found == UE_KIND_SECRET_KEY))
 		TRY(read_key_lines(object, text));
-	else if (found != UE_KIND_ANY && (wanted == UE_KIND_ANY || wanted == found))
+	else if (found != UE_KIND_ANY &&
+			 (wanted == UE_KIND_ANY || wanted == found || wanted == stored_kind(found)))
 		TRY(read_digits(object, found, digits));
 	else
 		return fail_wrong_kind(found, wanted);
+	TRY(ue_inspect(&info, found, ue_view(*object)));
+	/* A secret must not pass under a public key's prefix. */
+	if (info.kind != found)
+		return fail_wrong_kind(info.kind, found);
 	return ue_validate(found, ue_view(*object));
 }
 

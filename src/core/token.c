@@ -1,28 +1,7 @@
 /* Making and expanding tokens.  Their coins come from the keys, so they need not be stored. */
 #include "token.h"
 #include "integrity.h"
-
-static ue_result
-check_token_exists(ue_token_type type, const ue_key_name *from, const ue_key_name *to)
-{
-	bool from_has_none = family_of(from->suite)->write_public_rows == NULL;
-
-	TRY(check_token_direction(type, from, to));
-	if (type == UE_TOKEN_PUBLIC &&
-		(from_has_none || family_of(to->suite)->write_public_rows == NULL))
-		return FAIL(UE_ERR_ARGUMENT,
-					"%s has no public tokens: the %s key's owner must first leave the module "
-					"suites, with \"ue rotate NAME --suite SUITE\"",
-					ue_suite_name((from_has_none ? from : to)->suite),
-					from_has_none ? "old" : "new");
-	if (family_of(from->suite) != family_of(to->suite))
-		return FAIL(
-			UE_ERR_ARGUMENT,
-			"no token leads from %s to %s, which is of another family: run \"ue rotate NAME "
-			"--resume\", which encrypts the values anew on the client",
-			ue_suite_name(from->suite), ue_suite_name(to->suite));
-	return UE_OK;
-}
+#include "mac.h"
 
 /* A token from a wrong S_old would destroy every value, so the seed must give the key's id. */
 static ue_result
@@ -36,12 +15,14 @@ open_old_secret(generator *secret, const ue_secret_key *key)
 }
 
 static ue_result
-start_token(ue_buffer *out, const layout *l, ue_bytes public_key)
+start_token(ue_buffer *out, const layout *l, const ue_secret_key *old_key, ue_bytes public_key)
 {
 	TRY(buffer_allocate(out, l->info.size));
 	write_header(out->data, l);
 	memcpy(((stored_token *) out->data)->body, public_key.data, public_key.size);
-	return UE_OK;
+	return ue_authenticates(old_key->name.suite)
+			   ? derive_mac_key(out->data + l->mac_keys_at, old_key)
+			   : UE_OK;
 }
 
 static ue_result
@@ -50,7 +31,7 @@ finish_token(ue_buffer *out, const layout *l, chain steps)
 	stored_steps *stored = (stored_steps *) token_steps(out->data, l);
 
 	/* The token goes to the server: under LWE its rows show nothing of either key. */
-	DECLASSIFY(out->data, l->steps_at);
+	DECLASSIFY(out->data, l->mac_keys_at);
 	if (stored != NULL && steps.length > 0)
 	{
 		memset(stored, 0, sizeof *stored);
@@ -116,9 +97,11 @@ ue_tokengen(ue_buffer *token, const ue_secret_key *old_key, const ue_secret_key 
 							!carries_tags      ? TAG_IS_REFUSED
 							: steps.length > 0 ? TAG_IS_MOVED
 											   : TAG_IS_KEPT);
-	ue_result result = start_token(token, &l, ue_view(public_key));
+	ue_result result = start_token(token, &l, old_key, ue_view(public_key));
 
 	ue_buffer_free(&public_key);
+	if (result == UE_OK && ue_authenticates(new_key->name.suite))
+		result = derive_mac_key(token->data + l.mac_keys_at + MAC_KEY_BYTES, new_key);
 	if (result == UE_OK)
 		result = write_compact_rows(token->data + l.rows_at, old_key, new_key);
 	if (result == UE_OK)
@@ -137,7 +120,7 @@ make_public_token(ue_buffer *token, const ue_secret_key *old_key, const ue_publi
 	const uint8_t *verified_digest = ((const stored_public_key *) public_key.data)->digest;
 	generator old_secret = {0};
 	generator coins = {0};
-	ue_result result = start_token(token, &l, public_key);
+	ue_result result = start_token(token, &l, old_key, public_key);
 
 	if (result == UE_OK)
 		result = open_old_secret(&old_secret, old_key);
@@ -182,6 +165,14 @@ copy_steps(chain *copy, const stored_steps *steps)
 	return UE_OK;
 }
 
+static void
+copy_mac_key(uint8_t mac_key[MAC_KEY_BYTES], const ue_key_name *key, const uint8_t *stored)
+{
+	if (ue_authenticates(key->suite))
+		memcpy(mac_key, stored, MAC_KEY_BYTES);
+	CLASSIFY(mac_key, MAC_KEY_BYTES);
+}
+
 static ue_result
 expand_token(ue_token *token, const stored_token *stored, const layout *l)
 {
@@ -191,10 +182,13 @@ expand_token(ue_token *token, const stored_token *stored, const layout *l)
 	token->info = l->info;
 	token->tags = l->tags;
 	memcpy(token->digest, stored->digest, DIGEST_BYTES);
+	copy_mac_key(token->old_mac_key, &l->info.old_key, (const uint8_t *) stored + l->mac_keys_at);
+	copy_mac_key(token->new_mac_key, &l->info.key,
+				 (const uint8_t *) stored + l->steps_at - MAC_KEY_BYTES);
 	if (token_steps(stored, l) != NULL)
 		TRY(copy_steps(&token->steps, token_steps(stored, l)));
 
-	ue_result result = open_key_samples(&new_key, (const stored_public_key *) stored->body);
+	ue_result result = open_key_samples(&new_key, stored->body, &l->info.key);
 
 	if (result == UE_OK && l->info.token_type == UE_TOKEN_COMPACT)
 		result = open_token_a(&samples.uniform, token_suites(&l->info), samples.rows);

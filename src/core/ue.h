@@ -3,6 +3,8 @@
  *
  * A keyring is a line of keys, one for each epoch.  Values are encrypted under a public key and
  * decrypted with the secret key.  A token moves a value from one key to another without opening it.
+ * Under an authenticated key each value has a MAC, and encrypting takes a writer's key: the public
+ * key with the MAC key.  That is a secret, and so is a token that starts from such a key.
  *
  * Errors.  A function that can fail returns a ue_result, and ue_error_message() says why.  On
  * failure its outputs are empty.  The library never exits or prints.
@@ -63,7 +65,8 @@ typedef enum ue_result
 	UE_ERR_WRONG_CONTEXT = 9,
 	UE_ERR_BUDGET = 10, /* the value still decrypts, but takes no further update */
 	UE_ERR_TOO_LARGE = 11,
-	UE_ERR_TAG = 12 /* the value still decrypts, but its tag cannot go to that key */
+	UE_ERR_TAG = 12,          /* the value still decrypts, but its tag cannot go to that key */
+	UE_ERR_NOT_AUTHENTIC = 13 /* it tells nothing of the key, so anyone may be shown it */
 } ue_result;
 
 /* Why this thread's last call failed.  It never holds a secret or rejected input. */
@@ -112,11 +115,22 @@ typedef enum ue_suite
 	UE_SUITE_256_SHAKE = 6,
 	/* Another family: smaller and faster, with no public tokens and no token to those above. */
 	UE_SUITE_128_MODULE = 7,
-	UE_SUITE_192_MODULE = 8
+	UE_SUITE_192_MODULE = 8,
+	/*
+	 * A flag beside any of those, in an authenticated key's name.  Give it to make such a key.
+	 * Each later key of the keyring then has it too.
+	 */
+	UE_SUITE_AUTHENTICATED = 128
 } ue_suite;
 
+static inline bool
+ue_authenticates(ue_suite suite)
+{
+	return (suite & UE_SUITE_AUTHENTICATED) != 0;
+}
+
 UE_API const char *ue_version(void);
-/* NULL if there is no such suite. */
+/* The same with and without the flag.  NULL if there is no such suite. */
 UE_API const char *ue_suite_name(ue_suite suite);
 UE_CHECKED ue_result ue_suite_by_name(ue_suite *suite, const char *name);
 /* The best known attack takes about 2 to this power steps.  0 if there is no such suite. */
@@ -137,7 +151,8 @@ typedef enum ue_kind
 	UE_KIND_SECRET_KEY = 1,
 	UE_KIND_PUBLIC_KEY = 2,
 	UE_KIND_TOKEN = 3,
-	UE_KIND_CIPHERTEXT = 4
+	UE_KIND_CIPHERTEXT = 4,
+	UE_KIND_WRITER_KEY = 5 /* whatever asks for a public key takes this too */
 } ue_kind;
 
 typedef enum ue_mode
@@ -172,7 +187,7 @@ typedef struct ue_key_label
 typedef struct ue_info
 {
 	ue_kind kind;
-	unsigned version; /* 3 in a module suite; otherwise 2 if it has to do with search, or 1 */
+	unsigned version; /* 3 with a module suite or a MAC; otherwise 2 with search, or 1 */
 	size_t size;      /* of the binary form; of the first key, for secret keys */
 	ue_key_name key;  /* for a token, the new key */
 	/* Tokens: */
@@ -230,7 +245,7 @@ UE_API void ue_keyset_free(ue_keyset *keys);
 UE_API size_t ue_keyset_count(const ue_keyset *keys);
 UE_API const ue_secret_key *ue_keyset_at(const ue_keyset *keys, size_t index);
 UE_API const ue_secret_key *ue_keyset_find(const ue_keyset *keys, const ue_key_name *name);
-/* Fails if the set has several keyrings, or two keys of the newest epoch. */
+/* Fails for several keyrings, two keys of the newest epoch, or one that has lost the MAC. */
 UE_CHECKED ue_result ue_keyset_newest(const ue_secret_key **key, const ue_keyset *keys);
 /* Where a token to target starts: the newest key, or in target's keyring the newest older. */
 UE_CHECKED ue_result ue_keyset_source(const ue_secret_key **key, const ue_keyset *keys,
@@ -243,11 +258,19 @@ UE_API ue_bytes ue_secret_key_bytes(const ue_secret_key *key);
 /* ---- Public keys and tokens ---- */
 
 UE_CHECKED ue_result ue_pubkey(ue_buffer *public_key, const ue_secret_key *key);
+/* What encrypts under the key.  If the key is not authenticated, that is its public key. */
+UE_CHECKED ue_result ue_writer_key(ue_buffer *writer_key, const ue_secret_key *key);
 
-/* A compact token, to a later epoch of the keyring and family.  The same keys give the same one. */
+/*
+ * A compact token, to a later epoch of the keyring and family.  Both keys are authenticated, or
+ * neither is.  The same keys give the same token.
+ */
 UE_CHECKED ue_result ue_tokengen(ue_buffer *token, const ue_secret_key *old_key,
 								 const ue_secret_key *new_key);
-/* A public token, also to another keyring; not in module suites.  It gives old_key away. */
+/*
+ * A public token, also to another keyring; not in module suites, nor to an authenticated key.  It
+ * gives old_key away.
+ */
 UE_CHECKED ue_result ue_tokengen_public(ue_buffer *token, const ue_secret_key *old_key,
 										ue_bytes new_public_key);
 
@@ -269,6 +292,7 @@ UE_API void ue_token_free(ue_token *token);
 typedef struct ue_encryptor ue_encryptor;
 typedef struct ue_decryptor ue_decryptor;
 
+/* For an authenticated key, it must have been loaded from the writer's key. */
 UE_CHECKED ue_result ue_encryptor_new(ue_encryptor **encryptor, const ue_public_key *key);
 UE_API void ue_encryptor_free(ue_encryptor *encryptor);
 /* The same context, which may be empty, is needed to decrypt. */
@@ -277,17 +301,19 @@ UE_CHECKED ue_result ue_encrypt(ue_buffer *ciphertext, ue_encryptor *encryptor, 
 
 UE_CHECKED ue_result ue_decryptor_new(ue_decryptor **decryptor, const ue_keyset *keys);
 UE_API void ue_decryptor_free(ue_decryptor *decryptor);
-/* Never tell an untrusted writer whether their value decrypted: that gives the key away. */
+/* Without a MAC, telling an untrusted writer whether their value decrypted gives the key away. */
 UE_CHECKED ue_result ue_decrypt(ue_buffer *value, ue_decryptor *decryptor, ue_bytes ciphertext,
 								ue_bytes context);
 /* Checks that the value decrypts, whatever its context. */
 UE_CHECKED ue_result ue_verify(ue_decryptor *decryptor, ue_bytes ciphertext);
 /*
  * Encrypts the value anew, with its mode, context and label and a full noise budget.  For a tagged
- * value, the decryptor's keys must include the encryptor's.
+ * value, the decryptor's keys must include the encryptor's.  Within a keyring it drops no MAC.
  */
 UE_CHECKED ue_result ue_reencrypt(ue_buffer *fresh, ue_decryptor *decryptor,
 								  ue_encryptor *encryptor, ue_bytes ciphertext);
+/* Lets encrypting anew give a MAC to values that have none, whoever wrote them. */
+UE_API void ue_encryptor_vouch(ue_encryptor *encryptor);
 
 /* ---- Updating ---- */
 
@@ -297,8 +323,8 @@ UE_CHECKED ue_result ue_updater_new(ue_updater **updater, const ue_token *token)
 UE_API void ue_updater_free(ue_updater *updater);
 
 /*
- * From the header alone: fails as an update would, or says whether the value would change.  It
- * would not if it is under the token's new key, or a later epoch of that keyring.
+ * From the header alone, and so without the MAC: fails as an update would, or says whether the
+ * value would change.  It would not under the token's new key, or a later epoch of that keyring.
  */
 UE_CHECKED ue_result ue_update_needed(bool *needed, const ue_token *token, ue_bytes head);
 /*

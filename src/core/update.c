@@ -1,4 +1,5 @@
-/* Update: a value gets a new header and tag here, and new blocks from its family. */
+/* Update: a value gets a new header, tag and MAC here, and new blocks from its family. */
+#include "mac.h"
 #include "tag.h"
 #include "token.h"
 
@@ -36,8 +37,9 @@ added_noise(const ue_info *token)
 	return family_of(token->key.suite)->update_noise(token->token_type, token_suites(token));
 }
 
+/* Without the whole value, which may be NULL, the MAC goes unchecked. */
 static ue_result
-check_update(bool *needed, const ue_token *loaded, const layout *old)
+check_update(bool *needed, const ue_token *loaded, const layout *old, const uint8_t *whole)
 {
 	const ue_info *token = &loaded->info;
 	const ue_info *value = &old->info;
@@ -49,6 +51,8 @@ check_update(bool *needed, const ue_token *loaded, const layout *old)
 		return FAIL(UE_ERR_WRONG_KEY,
 					"wrong token: the value is under %s, but the token starts from %s",
 					ue_key_to_text(&value->key).phrase, ue_key_to_text(&token->old_key).phrase);
+	if (whole != NULL)
+		TRY(mac_check(whole, old, loaded->old_mac_key));
 	if (old->tag_size > 0 && loaded->tags == TAG_IS_REFUSED)
 		return FAIL(
 			UE_ERR_TAG, "the value has a tag, which %s",
@@ -70,7 +74,7 @@ ue_update_needed(bool *needed, const ue_token *token, ue_bytes head)
 
 	*needed = false;
 	TRY(read_header(&value, UE_KIND_CIPHERTEXT, head));
-	return check_update(needed, token, &value);
+	return check_update(needed, token, &value, NULL);
 }
 
 static ue_result
@@ -84,7 +88,7 @@ move_tag(uint8_t *updated, const ue_token *token, ue_bytes ciphertext)
 	return UE_OK;
 }
 
-/* Writes all of the new value but its blocks.  The job stays empty if the value does not change. */
+/* Writes all but the new blocks and MAC.  The job stays empty if the value does not change. */
 static ue_result
 start_value(ue_buffer *out, update_job *job, const ue_token *token, ue_bytes ciphertext)
 {
@@ -94,7 +98,7 @@ start_value(ue_buffer *out, update_job *job, const ue_token *token, ue_bytes cip
 
 	*job = (update_job){0};
 	TRY(read_whole(&old, UE_KIND_CIPHERTEXT, ciphertext));
-	TRY(check_update(&needed, token, &old));
+	TRY(check_update(&needed, token, &old, stored));
 	if (!needed)
 	{
 		TRY(buffer_allocate(out, ciphertext.size));
@@ -119,6 +123,18 @@ start_value(ue_buffer *out, update_job *job, const ue_token *token, ue_bytes cip
 	return UE_OK;
 }
 
+/* A value that stays as it is has not been checked, and must get no MAC. */
+static ue_result
+finish_value(ue_buffer out, const ue_token *token, ue_bytes ciphertext)
+{
+	bool has_changed;
+	layout l;
+
+	TRY(ue_update_needed(&has_changed, token, ciphertext));
+	TRY(read_header(&l, UE_KIND_CIPHERTEXT, ue_view(out)));
+	return has_changed ? mac_write(out.data, &l, token->new_mac_key) : UE_OK;
+}
+
 static ue_result
 update_values(ue_buffer *updated, ue_updater *updater, const ue_bytes *ciphertexts, size_t count,
 			  const ue_bytes *seed)
@@ -136,6 +152,8 @@ update_values(ue_buffer *updated, ue_updater *updater, const ue_bytes *ciphertex
 	if (result == UE_OK && batch.count > 0)
 		result = family_of(token->info.key.suite)
 					 ->update(&updater->workspace, token->matrices.data, &batch);
+	for (size_t i = 0; i < count && result == UE_OK && ue_authenticates(token->info.key.suite); i++)
+		result = finish_value(updated[i], token, ciphertexts[i]);
 	release(jobs);
 	return result;
 }
