@@ -4,7 +4,7 @@ The adapters are in ue.psycopg, ue.sqlalchemy and ue.django.
 """
 from ._native import lib as _lib
 from .errors import (ArgumentError, BudgetError, DamagedError, Error, FormatError,
-                     NoCurrentKeyError, TagError, TooLargeError, VersionError,
+                     NoCurrentKeyError, NotAuthenticError, TagError, TooLargeError, VersionError,
                      WrongContextError, WrongKeyError)
 from .keyring import Keyring
 from .live import LiveKeyring
@@ -15,6 +15,7 @@ __version__: str = _lib.ue_version().decode()
 
 __all__ = [
     "ArgumentError", "BudgetError", "Ciphertext", "DamagedError", "Error", "FormatError",
-    "KeyName", "Keyring", "LiveKeyring", "NoCurrentKeyError", "PublicKey", "Tag", "TagError",
-    "Tenants", "Token", "TooLargeError", "VersionError", "WrongContextError", "WrongKeyError",
+    "KeyName", "Keyring", "LiveKeyring", "NoCurrentKeyError", "NotAuthenticError", "PublicKey",
+    "Tag", "TagError", "Tenants", "Token", "TooLargeError", "VersionError", "WrongContextError",
+    "WrongKeyError",
 ]

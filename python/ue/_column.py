@@ -11,7 +11,7 @@ from typing import Any
 from ._forms import Form
 from .errors import ArgumentError, Error, FormatError
 from .objects import Ciphertext
-from .tenants import Keys, for_reading, for_writing
+from .tenants import Keys, for_reading, for_writing, to_store
 
 # As the name of a type, each of these means PostgreSQL's own, and not a table's rows.
 _BUILT_IN_TYPE = re.compile(
@@ -75,6 +75,7 @@ class Column:
     context_column: str | None = None
     where: str = "the column"
     converting: bool = False
+    authenticated: bool = False
 
     def __post_init__(self) -> None:
         if self.keys is not None and not (callable(self.keys) or hasattr(self.keys, "lookup")):
@@ -98,7 +99,7 @@ class Column:
         """Whether the other's ciphertexts would open here, and be found."""
         return (self.form.name == other.form.name and self.context == other.context
                 and self.context_column == other.context_column and self.search == other.search
-                and self.keys is other.keys
+                and self.keys is other.keys and (other.authenticated or not self.authenticated)
                 and (self == other or not (self.converting or other.converting)))
 
     def checked_value(self, value: str, table: str, name: str, is_array: bool = False) -> str:
@@ -116,8 +117,9 @@ class Column:
                 value, context = value.value, value.row
             elif self.context_column is not None:
                 raise self.unknown_row()
-            return for_writing(self._keys()).encrypt(self.form.encode(value), context,
-                                                     self.envelope, self.search).to_text()
+            sealed = for_writing(self._keys()).encrypt(self.form.encode(value), context,
+                                                       self.envelope, self.search)
+            return to_store(sealed, self.authenticated).to_text()
 
     def open(self, stored: Any) -> Any:
         """For a value that is bound to its row, a space and the row's id follow the ciphertext."""
@@ -131,7 +133,8 @@ class Column:
                 raise ArgumentError("it is bound to its row, and was read without the row's id")
             value = Ciphertext(text)
             context = self.context if self.context_column is None else row
-            return self.form.decode(for_reading(self._keys(), value).decrypt(value, context))
+            keys = for_reading(self._keys(), value, self.authenticated)
+            return self.form.decode(keys.decrypt(value, context))
 
     def unknown_row(self) -> ArgumentError:
         return ArgumentError(f"it is bound to its row, so {self.context_column} must be known: set"

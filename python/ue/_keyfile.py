@@ -13,6 +13,7 @@ from .objects import KeyName, PublicKey
 
 RETRY_SECONDS = 1.0
 UNWRAP_SECONDS = 60
+_LONE_KEYS = {b"UE-WRITER-KEY:": "writer's key", b"ue-public-key:": "public key"}
 
 log = logging.getLogger("ue")
 
@@ -26,13 +27,14 @@ class Held:
     """What a key file held at one moment."""
 
     keys: tuple[KeyName, ...]
-    keyring: Keyring | None  # None if the file is a public key
+    keyring: Keyring | None  # None if the file is a public key or a writer's key
     staged: frozenset[KeyName] = frozenset()
     version: tuple[int, ...] = ()
+    kind: str = "key file"
 
 
 def _is_clear(content: bytes) -> bool:
-    return any(prefix in as_utf8(content) for prefix in (b"UE-SECRET-KEY:", b"ue-public-key:"))
+    return any(prefix in as_utf8(content) for prefix in (b"UE-SECRET-KEY:", *_LONE_KEYS))
 
 
 def _public_key_in(content: bytes) -> PublicKey:
@@ -67,11 +69,12 @@ class KeyFile:
             held = self.held
         return held
 
-    def public_key(self, held: Held, key: KeyName) -> PublicKey:
+    def writer_key(self, held: Held, key: KeyName) -> PublicKey:
         if held.keyring is not None:
-            return held.keyring.public_key(key)
+            return held.keyring.writer_key(key)
         public = _public_key_in(self._read())
-        if public.key.keyring != key.keyring or public.key.epoch < key.epoch:
+        if public.key.keyring != key.keyring or public.key.epoch < key.epoch or (
+                key.authenticated and not public.key.authenticated):
             raise NoCurrentKeyError(f"{self.name} was replaced while it was read")
         return public
 
@@ -103,8 +106,9 @@ class KeyFile:
     def _load(self) -> Held:
         version = self._version()
         content = as_utf8(self._read())
-        if b"UE-SECRET-KEY:" not in content and b"ue-public-key:" in content:
-            return Held((_public_key_in(content).key,), None, version=version)
+        for prefix, kind in _LONE_KEYS.items():
+            if prefix in content and b"UE-SECRET-KEY:" not in content:
+                return Held((_public_key_in(content).key,), None, version=version, kind=kind)
         keyring = Keyring(content)
         staged = [key for key in keyring.keys if f"# staged: {key.id}".encode() in content]
         return Held(keyring.keys, keyring, frozenset(staged), version)

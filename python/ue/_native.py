@@ -9,7 +9,8 @@ from typing import Any, Callable
 
 from . import errors
 
-SECRET_KEY, PUBLIC_KEY, TOKEN, CIPHERTEXT = 1, 2, 3, 4
+SECRET_KEY, PUBLIC_KEY, TOKEN, CIPHERTEXT, WRITER_KEY = 1, 2, 3, 4, 5
+AUTHENTICATED = 128
 NEXT_SEARCH, NEXT_NEW_TAGS = 1, 2
 TAG_BYTES = 16
 
@@ -24,6 +25,7 @@ _ERRORS: dict[int, type[Exception]] = {
     10: errors.BudgetError,
     11: errors.TooLargeError,
     12: errors.TagError,
+    13: errors.NotAuthenticError,
 }
 
 
@@ -101,11 +103,13 @@ def inspect(kind: int, data: bytes) -> Info:
     return info
 
 
-def suite_number(name: str | None) -> c_int:
+def suite_number(name: str | None, authenticate: bool = False) -> c_int:
     number = c_int(0)
     if name is not None:
         check(lib.ue_suite_by_name(byref(number), name.encode()))
-    return number
+    if authenticate and not hasattr(lib, "ue_writer_key"):
+        raise errors.VersionError("authenticated keys need libue 1.2 or later")
+    return c_int(number.value | AUTHENTICATED) if authenticate else number
 
 
 def strength(suite: str) -> int:

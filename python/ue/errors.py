@@ -18,7 +18,11 @@ class VersionError(Error):
 
 
 class DamagedError(Error):
-    """It fails a checksum, a digest or authentication."""
+    """It fails a checksum or a digest, or does not decrypt."""
+
+
+class NotAuthenticError(Error):
+    """The value was forged or altered.  This tells nothing of the key, so anyone may see it."""
 
 
 class WrongKeyError(Error):

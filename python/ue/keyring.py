@@ -17,7 +17,7 @@ MAX_FILE_BYTES = 32 << 20
 
 def checked_path(path: str | os.PathLike[str]) -> str:
     """The error for a missing file would repeat the key."""
-    if "UE-SECRET-KEY:" in os.fspath(path):
+    if "UE-SECRET-KEY:" in os.fspath(path) or "UE-WRITER-KEY:" in os.fspath(path):
         raise ArgumentError("this is a key, not a file's name")
     return os.fspath(path)
 
@@ -55,20 +55,22 @@ class Keyring:
         return cls(read_key_file(path))
 
     @classmethod
-    def generate(cls, suite: str | None = None, search: bool = False) -> Keyring:
+    def generate(cls, suite: str | None = None, search: bool = False,
+                 authenticate: bool = False) -> Keyring:
         """Save its secret_text() before anything depends on it."""
         make = lib.ue_keygen_searchable if search else lib.ue_keygen
-        return cls._from_binary(native.produce(make, native.suite_number(suite)))
+        return cls._from_binary(native.produce(make, native.suite_number(suite, authenticate)))
 
     def with_next_key(self, suite: str | None = None, search: bool = False,
-                      new_tags: bool = False) -> Keyring:
+                      new_tags: bool = False, authenticate: bool = False) -> Keyring:
         """These keys and one more.  Save its secret_text() before anything depends on it."""
         current = self.newest  # Two keys of the newest epoch are for the ue command to unite.
         if suite is not None and native.strength(suite) < native.strength(current.suite):
             logging.getLogger("ue").warning("%s is a lower security level than the keyring's %s",
                                             suite, current.suite)
         flags = (native.NEXT_SEARCH if search else 0) | (native.NEXT_NEW_TAGS if new_tags else 0)
-        added = native.produce(lib.ue_keyset_next_key, self._set, native.suite_number(suite), flags)
+        added = native.produce(lib.ue_keyset_next_key, self._set,
+                               native.suite_number(suite, authenticate), flags)
         return self._from_binary(self._binary() + added)
 
     def secret_text(self) -> str:
@@ -86,6 +88,11 @@ class Keyring:
     def public_key(self, key: KeyName | None = None) -> PublicKey:
         """The newest by default.  It takes milliseconds, so keep it."""
         return PublicKey(native.produce(lib.ue_pubkey, self._secret(key)))
+
+    def writer_key(self, key: KeyName | None = None) -> PublicKey:
+        """What encrypts under the key: a secret if that is authenticated, or its public key."""
+        make = getattr(lib, "ue_writer_key", lib.ue_pubkey)  # libue 1.1 has no other keys.
+        return PublicKey(native.produce(make, self._secret(key)))
 
     def token(self, old_key: KeyName | None = None) -> Token:
         """A compact token to the newest key, by default from the one before it."""

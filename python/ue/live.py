@@ -51,10 +51,11 @@ class Lookup(NamedTuple):
 class LiveKeyring:
     """Encrypts under the newest key in `key_file` that writers may use, and follows the file.
 
-    `key_file` may be wrapped, or be a public key; None takes it from the environment.  `database`
-    is a connection string, or a function that opens a DB-API connection.  With one, a key must be
-    published as `name`; without, it must not be staged.  The server only chooses among the file's
-    keys, and only forwards: never before `min_epoch`, or an epoch written under or read.
+    `key_file` may be wrapped, or be a public key or a writer's key; None takes it from the
+    environment.  `database` is a connection string, or a function that opens a DB-API connection.
+    With one, a key must be published as `name`; without, it must not be staged.  The server only
+    chooses among the file's keys, and only forwards: never before `min_epoch`, or an epoch written
+    under or read.
     """
 
     def __init__(self, name: str, key_file: str | os.PathLike[str] | None = None,
@@ -99,6 +100,7 @@ class LiveKeyring:
                       [key.id for key in held.keys])
 
     def current_key(self) -> PublicKey:
+        """What a write would encrypt with.  For an authenticated key, that is a secret."""
         return self._public_key(self._held())
 
     def __repr__(self) -> str:
@@ -117,7 +119,7 @@ class LiveKeyring:
     def _secrets(self, held: Held, action: str) -> Keyring:
         if held.keyring is None:
             error = WrongKeyError if action == "decrypt" else ArgumentError
-            raise error(f"{self._file.name} is a public key, which cannot {action}")
+            raise error(f"{self._file.name} is a {held.kind}, which cannot {action}")
         return held.keyring
 
     def _note_in_use(self, key: KeyName, held: Held) -> None:
@@ -133,7 +135,8 @@ class LiveKeyring:
         key = self._last_key = self._choose(held)
         self._floors.add(key.epoch)
         kept = _module_public_keys if key.suite.endswith("-module") else _public_keys
-        return kept.get(key.id, lambda: self._file.public_key(held, key))
+        # A file with the public key alone must neither find the writer's key, nor displace it.
+        return kept.get(key.id + held.kind, lambda: self._file.writer_key(held, key))
 
     def _newest_allowed(self, held: Held) -> KeyName | None:
         ids = None if self._published is None else self._published.ids
@@ -170,4 +173,10 @@ class LiveKeyring:
                 f"the newest key in {self._file.name} that is {which} has epoch {key.epoch}, but"
                 f" writing needs epoch {floor} or later: publish that key, or bring the key file"
                 " up to date")
+        if not key.authenticated and any(
+                other.authenticated and other.keyring == key.keyring and other.epoch < key.epoch
+                for other in (*held.keys, self._last_key or key)):
+            raise NoCurrentKeyError(
+                f"epoch {key.epoch} in {self._file.name} is not authenticated, though an earlier"
+                " epoch is: run \"ue rotate\", which adds an authenticated key")
         return key

@@ -32,11 +32,12 @@ class KeyName:
     epoch: int
     id: str
     suite: str
+    authenticated: bool = False
 
 
 def key_name(name: native.Name) -> KeyName:
     return KeyName(bytes(name.keyring).hex(), name.epoch, bytes(name.id).hex(),
-                   lib.ue_suite_name(name.suite).decode())
+                   lib.ue_suite_name(name.suite).decode(), bool(name.suite & native.AUTHENTICATED))
 
 
 class Tag(str):
@@ -111,6 +112,8 @@ def _pool(kind: str, source_kind: str, binary: bytes) -> native.Pool:
 
 
 class PublicKey(_Object):
+    """It may be a writer's key, which is a secret."""
+
     _kind = native.PUBLIC_KEY
 
     def __init__(self, data: str | bytes) -> None:
@@ -123,6 +126,15 @@ class PublicKey(_Object):
         return Ciphertext(self._encryptors.produce(
             lib.ue_encrypt, native.view(as_bytes(value)), native.view(as_bytes(context)),
             int(bool(envelope))))
+
+    def __reduce__(self) -> tuple[type[_Object], tuple[bytes]]:
+        if self._info.kind == native.WRITER_KEY:
+            raise TypeError("a writer's key is not pickled, since that would copy its secret")
+        return super().__reduce__()
+
+    def __repr__(self) -> str:
+        is_secret = self._info.kind == native.WRITER_KEY
+        return super().__repr__().replace(">", ", a writer's key>" if is_secret else ">")
 
 
 class Token(_Object):

@@ -13,7 +13,7 @@ from psycopg.types import TypeInfo
 from . import codec
 from .errors import Error
 from .objects import Ciphertext, Tag, as_bytes
-from .tenants import Keys, for_reading, for_writing
+from .tenants import Keys, for_reading, for_writing, to_store
 
 _FIND_TYPES = """
     SELECT typname, t.oid, typarray FROM pg_catalog.pg_type t, pg_catalog.pg_extension
@@ -39,12 +39,14 @@ class Encrypted:
 class Stored:
     """A value from a query.  It records no type, so the reader says which it expects."""
 
-    def __init__(self, ciphertext: Ciphertext, keys: Keys) -> None:
+    def __init__(self, ciphertext: Ciphertext, keys: Keys, authenticated: bool = False) -> None:
         self.ciphertext = ciphertext
         self._keys = keys
+        self._authenticated = authenticated
 
     def as_bytes(self, context: str = "") -> bytes:
-        return for_reading(self._keys, self.ciphertext).decrypt(self.ciphertext, context)
+        keys = for_reading(self._keys, self.ciphertext, self._authenticated)
+        return keys.decrypt(self.ciphertext, context)
 
     def as_text(self, context: str = "") -> str:
         return codec.decode_text(self.as_bytes(context))
@@ -57,26 +59,28 @@ class Stored:
 
 
 def register(connection: Connection[Any], keys: Keys,
-             load: Callable[[Stored], Any] = lambda stored: stored) -> None:
+             load: Callable[[Stored], Any] = lambda stored: stored,
+             *, authenticated: bool = False) -> None:
     """Lets the connection take Encrypted, Ciphertext and Tag parameters, and give Stored results.
 
-    With load=Stored.as_text, say, results come as str at once.
+    With load=Stored.as_text, say, results come as str at once.  `authenticated` demands a MAC.
     """
     if isinstance(connection, AsyncConnection):
         raise TypeError("for an AsyncConnection, await register_async()")
     with connection.transaction(), connection.cursor(row_factory=tuple_row) as cursor:
-        _adapt(connection, cursor.execute(_FIND_TYPES).fetchall(), keys, load)
+        _adapt(connection, cursor.execute(_FIND_TYPES).fetchall(), keys, load, authenticated)
 
 
 async def register_async(connection: AsyncConnection[Any], keys: Keys,
-                         load: Callable[[Stored], Any] = lambda stored: stored) -> None:
+                         load: Callable[[Stored], Any] = lambda stored: stored,
+                         *, authenticated: bool = False) -> None:
     async with connection.transaction(), connection.cursor(row_factory=tuple_row) as cursor:
         await cursor.execute(_FIND_TYPES)
-        _adapt(connection, await cursor.fetchall(), keys, load)
+        _adapt(connection, await cursor.fetchall(), keys, load, authenticated)
 
 
 def _adapt(connection: Connection[Any] | AsyncConnection[Any], rows: list[tuple[Any, ...]],
-           keys: Keys, load: Callable[[Stored], Any]) -> None:
+           keys: Keys, load: Callable[[Stored], Any], authenticated: bool) -> None:
     types = {row[0]: TypeInfo(*row) for row in rows}
     if "ue_ciphertext" not in types:
         raise Error("the database does not have the extension ue")
@@ -85,7 +89,7 @@ def _adapt(connection: Connection[Any] | AsyncConnection[Any], rows: list[tuple[
     # Version 1.0 of the extension has neither.
     if "ue_tag" in types:
         _adapt_tags(connection.adapters, types.pop("ue_tag"))
-    _adapt_values(connection.adapters, types, keys, load)
+    _adapt_values(connection.adapters, types, keys, load, authenticated)
 
 
 def _adapt_tags(adapters: AdaptersMap, info: TypeInfo) -> None:
@@ -118,11 +122,11 @@ def _adapt_tags(adapters: AdaptersMap, info: TypeInfo) -> None:
 
 
 def _adapt_values(adapters: AdaptersMap, types: dict[str, TypeInfo], keys: Keys,
-                  load: Callable[[Stored], Any]) -> None:
+                  load: Callable[[Stored], Any], authenticated: bool) -> None:
     def ciphertext_of(value: Encrypted | Ciphertext) -> Ciphertext:
         if isinstance(value, Ciphertext):
             return value
-        return for_writing(keys).encrypt(*value._arguments)
+        return to_store(for_writing(keys).encrypt(*value._arguments), authenticated)
 
     class TextDumper(Dumper):
         oid = types["ue_ciphertext"].oid
@@ -138,13 +142,13 @@ def _adapt_values(adapters: AdaptersMap, types: dict[str, TypeInfo], keys: Keys,
 
     class TextLoader(Loader):
         def load(self, data: Buffer) -> Any:
-            return load(Stored(Ciphertext(bytes(data).decode()), keys))
+            return load(Stored(Ciphertext(bytes(data).decode()), keys, authenticated))
 
     class BinaryLoader(Loader):
         format = Format.BINARY
 
         def load(self, data: Buffer) -> Any:
-            return load(Stored(Ciphertext(bytes(data)), keys))
+            return load(Stored(Ciphertext(bytes(data)), keys, authenticated))
 
     # The last one registered serves %s.
     for dumper in TextDumper, BinaryDumper:

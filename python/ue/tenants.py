@@ -6,7 +6,7 @@ import os
 import weakref
 from typing import Any, Callable, Union
 
-from .errors import ArgumentError, Error, WrongKeyError
+from .errors import ArgumentError, Error, NoCurrentKeyError, NotAuthenticError, WrongKeyError
 from .live import LiveKeyring, holders_of
 from .objects import Ciphertext
 
@@ -58,8 +58,19 @@ def for_writing(keys: Keys) -> LiveKeyring:
     return picked
 
 
-def for_reading(keys: Keys, value: Ciphertext) -> LiveKeyring:
+def to_store(value: Ciphertext, authenticated: bool) -> Ciphertext:
+    """A column that demands a MAC could not read a value back without one."""
+    if authenticated and not value.key.authenticated:
+        raise NoCurrentKeyError(
+            f"a MAC is demanded, but epoch {value.key.epoch} of keyring {value.key.keyring} is not"
+            ' authenticated: run "ue rotate --authenticate"')
+    return value
+
+
+def for_reading(keys: Keys, value: Ciphertext, authenticated: bool) -> LiveKeyring:
     """A tenant whose key file is gone is gone at once, though its keys may still be in memory."""
+    if authenticated and not value.key.authenticated:
+        raise NotAuthenticError("the value is not authentic: a MAC is demanded, and it has none")
     if not callable(keys):
         return keys
     key = value.key

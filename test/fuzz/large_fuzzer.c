@@ -60,7 +60,7 @@ LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 		read_whole(&l, UE_KIND_ANY, (ue_bytes){object, length}) == UE_OK)
 		REQUIRE((l.info.kind == UE_KIND_TOKEN
 					 ? token_finish((stored_token *) object, length)
-					 : public_key_finish((stored_public_key *) object)) == UE_OK);
+					 : public_key_finish((stored_public_key *) object, &l)) == UE_OK);
 	/* An expanded matrix is aligned to a huge page. */
 	allocation_limit += length == valid.size ? (size_t) 2 << 20 : 0;
 	load((ue_bytes){object, length});

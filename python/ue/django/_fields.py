@@ -24,7 +24,7 @@ from ._lookups import Exact, IExact, In
 from ._rows import AwaitingRow, bind_cases, of_row
 
 _OPTIONS = {"context": "", "envelope": False, "schema": None, "search": None,
-            "context_column": None, "converting": False}
+            "context_column": None, "converting": False, "authenticated": False}
 
 
 def _is_in_migration(model: Any) -> bool:
@@ -40,9 +40,9 @@ class EncryptedField(models.Field):
     def __init__(self, keys: Keys | None = None, *, context: str = "", envelope: bool = False,
                  schema: str | None = None, search: str | None = None,
                  context_column: str | None = None, unique: bool = False, db_index: bool = False,
-                 converting: bool = False, **options: Any) -> None:
+                 converting: bool = False, authenticated: bool = False, **options: Any) -> None:
         self._column = Column(self._form, keys, context, envelope, schema, search, context_column,
-                              "the field", converting)
+                              "the field", converting, authenticated)
         if converting:
             watch_statements()
         self.context_column = context_column

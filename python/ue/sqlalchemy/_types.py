@@ -64,7 +64,8 @@ class EncryptedBytes(SchemaEventTarget, sa.types.UserDefinedType):
 
     def __init__(self, keys: Keys | None = None, context: str = "", envelope: bool = False,
                  schema: str | None = None, search: str | None = None,
-                 context_column: str | None = None, converting: bool = False) -> None:
+                 context_column: str | None = None, converting: bool = False,
+                 authenticated: bool = False) -> None:
         self.keys = keys
         self.context = context
         self.envelope = envelope
@@ -72,13 +73,15 @@ class EncryptedBytes(SchemaEventTarget, sa.types.UserDefinedType):
         self.search = search
         self.context_column = context_column
         self.converting = converting
+        self.authenticated = authenticated
         self._column = Column(self._form, keys, context, envelope, schema, search, context_column,
-                              converting=converting)
+                              converting=converting, authenticated=authenticated)
         register_for_reflection(schema)
 
     def __repr__(self) -> str:
         """Alembic writes this into migrations, so it has no keys."""
-        names = "context", "envelope", "schema", "search", "context_column", "scale", "converting"
+        names = ("context", "envelope", "schema", "search", "context_column", "scale", "converting",
+                 "authenticated")
         given = [f"{name}={getattr(self, name)!r}" for name in names
                  if getattr(self, name, None) or name == "scale" and hasattr(self, name)]
         public = next(c for c in type(self).__mro__
