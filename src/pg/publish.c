@@ -69,6 +69,29 @@ refuse_beside(const published_key *other, const char *which, const ue_key_name *
 		   hint);
 }
 
+/* Every role may read ue_keys. */
+static ue_key_name
+key_to_publish(const char *name, Datum public_key)
+{
+	ue_info info = datum_info(public_key, UE_KIND_PUBLIC_KEY);
+
+	if (has_mac_keys(&info))
+		refuse(name, "It is a writer's key, which is a secret.",
+			   "Publish the public key, from \"ue pubkey\" or ue_pubkey().");
+	return info.key;
+}
+
+static void
+check_mac_is_kept(const char *name, ue_key_name earlier, ue_key_name later)
+{
+	if (earlier.epoch < later.epoch && ue_authenticates(earlier.suite) &&
+		!ue_authenticates(later.suite))
+		refuse(
+			name,
+			psprintf("Epoch %u is authenticated, and epoch %u is not.", earlier.epoch, later.epoch),
+			"Nothing turns the MAC off. Merge the copies of the key file, and run \"ue rotate\".");
+}
+
 /* Throws unless the key can be one of the name's.  Returns whether it is already. */
 static bool
 check_fit(Oid schema, const char *name, const published_key *current, const ue_key_name *key)
@@ -86,6 +109,10 @@ check_fit(Oid schema, const char *name, const published_key *current, const ue_k
 	if (current == NULL && near != NULL)
 		refuse(name, psprintf("Its keyring is published as \"%s\".", near->name),
 			   "A keyring has one name. Use that one.");
+	if (near != NULL)
+		check_mac_is_kept(name, key_of(near), *key);
+	if (current != NULL)
+		check_mac_is_kept(name, *key, key_of(current));
 	if (near == NULL || near->epoch != key->epoch)
 		return false;
 	if (strcmp(near->key_id, printed.id) != 0)
@@ -125,11 +152,13 @@ uepg_publish(PG_FUNCTION_ARGS)
 
 	Oid schema = extension_schema(fcinfo);
 	const char *name = text_to_cstring(PG_GETARG_TEXT_PP(0));
-	ue_key_name key = datum_info(PG_GETARG_DATUM(1), UE_KIND_PUBLIC_KEY).key;
+
+	check_name(name);
+
+	ue_key_name key = key_to_publish(name, PG_GETARG_DATUM(1));
 	ue_key_text printed = ue_key_to_text(&key);
 	const char *owner = GetUserNameFromId(GetUserId(), false);
 
-	check_name(name);
 	wait_for_turn(schema);
 
 	const published_key *current = current_key(schema, name);
@@ -203,9 +232,11 @@ static HeapTuple
 admit_key(Oid schema, HeapTuple tuple, Relation keys)
 {
 	const published_key *row = read_published_key(tuple, keys);
-	ue_key_name key = key_of(row);
 
 	check_name(row->name);
+
+	ue_key_name key = key_to_publish(row->name, row->public_key);
+
 	check_columns(row, &key);
 
 	const published_key *current = current_key(schema, row->name);
@@ -304,6 +335,7 @@ uepg_guard_table(PG_FUNCTION_ARGS)
 	{
 		const published_key *row = read_published_key(fired->tg_newtuple, fired->tg_relation);
 
+		(void) key_to_publish(row->name, row->public_key);
 		tie_owner(schema, row->name, row->owner);
 	}
 	return PointerGetDatum(NULL);

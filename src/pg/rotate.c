@@ -4,6 +4,8 @@
  */
 #include "rotate_report.h"
 
+#include "tcop/pquery.h"
+#include "utils/guc.h"
 #include "utils/memutils.h"
 #include "utils/snapmgr.h"
 #include "utils/timestamp.h"
@@ -179,12 +181,32 @@ rotate(rotation *r)
 	transaction_run(finish, r);
 }
 
+/*
+ * With this setting, which any role may change, a trigger finds the call's parameters in its own
+ * error context.  Their text is made when they are bound, and the setting may have changed since.
+ */
+static void
+refuse_exposed_token(Datum token)
+{
+	ue_info info = datum_info(token, UE_KIND_TOKEN);
+	const ParamListInfoData *bound = ActivePortal != NULL ? ActivePortal->portalParams : NULL;
+
+	if (has_mac_keys(&info) && (log_parameter_max_length_on_error != 0 ||
+								(bound != NULL && bound->paramValuesStr != NULL)))
+		ereport(ERROR, errcode(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE),
+				errmsg("a token with MAC keys needs log_parameter_max_length_on_error to be 0"),
+				errdetail("Otherwise a trigger can read the token, and forge values with it."),
+				errhint("Run SET log_parameter_max_length_on_error = 0, and call ue_rotate again."),
+				errhidesecrets());
+}
+
 static void
 read_arguments(rotation *r, FunctionCallInfo fcinfo)
 {
 	sweeper *s = &r->sweeper;
 
 	require_argument(fcinfo, ARG_TOKEN, "token");
+	refuse_exposed_token(PG_GETARG_DATUM(ARG_TOKEN));
 	require_argument(fcinfo, ARG_BATCH_SIZE, "batch size");
 	s->schema = extension_schema(fcinfo);
 	s->how = (rewriter){can_be_rotated, rotate_value, r};
@@ -198,8 +220,6 @@ read_arguments(rotation *r, FunctionCallInfo fcinfo)
 	if (s->max_rate > 0 && s->max_rate < s->batch_size)
 		s->batch_size = Max(1, (int) s->max_rate);
 	s->next_batch_at = GetCurrentTimestamp();
-	/* A pointer into TOAST would not outlast the first commit. */
-	s->token = PointerGetDatum(PG_GETARG_VARLENA_PP(ARG_TOKEN));
 	r->chosen = chosen_tables_argument(fcinfo, ARG_TABLES);
 }
 
@@ -220,7 +240,9 @@ run_call(FunctionCallInfo fcinfo, row_share share, bool is_for_coordinator)
 	r->sweeper.progress = progress_claim(r->sweeper.schema);
 	PG_TRY();
 	{
-		/* Or a token larger than the session's cache would be expanded for every batch. */
+		/* A pointer into TOAST would not outlast the first commit. */
+		r->sweeper.token = PointerGetDatum(PG_GETARG_VARLENA_PP(ARG_TOKEN));
+		/* Or a token that the session's cache does not keep would be expanded for every batch. */
 		r->expanded = cache_pin(r->sweeper.token, UE_KIND_TOKEN);
 		rotate(r);
 	}
@@ -228,6 +250,8 @@ run_call(FunctionCallInfo fcinfo, row_share share, bool is_for_coordinator)
 	{
 		if (r->expanded != NULL)
 			cache_unpin(r->expanded);
+		if (r->sweeper.token != 0 && r->sweeper.token != PG_GETARG_DATUM(ARG_TOKEN))
+			datum_destroy(r->sweeper.token);
 		advisory_unlock(r->sweeper.progress.id);
 	}
 	PG_END_TRY();

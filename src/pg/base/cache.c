@@ -34,7 +34,7 @@ load(Datum object, ue_kind kind, const object_head *head)
 											 : ue_public_key_load(&entry->public_key, bytes);
 
 	if (PointerGetDatum(whole) != object)
-		pfree(whole);
+		datum_destroy(PointerGetDatum(whole));
 	if (result != UE_OK)
 	{
 		pfree(entry);
@@ -64,10 +64,21 @@ cache_pin(Datum object, ue_kind kind)
 	return entry;
 }
 
+static void
+drop(cache_entry *entry)
+{
+	dlist_delete(&entry->node);
+	total_memory -= entry->memory;
+	ue_public_key_free(entry->public_key);
+	ue_token_free(entry->token);
+	pfree(entry);
+}
+
 void
 cache_unpin(cache_entry *entry)
 {
-	entry->pins--;
+	if (--entry->pins == 0 && has_mac_keys(&entry->info))
+		drop(entry);
 	cache_shrink_to(cache_size_kb);
 }
 
@@ -81,12 +92,7 @@ cache_shrink_to(int size_kb)
 		cache_entry *entry = dlist_container(cache_entry, node, node);
 
 		node = node->prev;
-		if (entry->pins > 0)
-			continue;
-		dlist_delete(&entry->node);
-		total_memory -= entry->memory;
-		ue_public_key_free(entry->public_key);
-		ue_token_free(entry->token);
-		pfree(entry);
+		if (entry->pins == 0)
+			drop(entry);
 	}
 }

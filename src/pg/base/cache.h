@@ -1,6 +1,7 @@
 /*
  * The backend's expanded public keys and tokens.  An entry is made only from content that matched
  * the digest in its head, and so is every datum: whoever presents the head has the content too.
+ * An entry that has MAC keys lasts only while it is pinned, and so no longer than its statement.
  */
 #ifndef UEPG_CACHE_H
 #define UEPG_CACHE_H

@@ -21,6 +21,13 @@ wipe_copy(ue_bytes bytes, Datum original)
 	ue_wipe((void *) bytes.data, bytes.size);
 }
 
+void
+datum_destroy(Datum datum)
+{
+	ue_wipe(DatumGetPointer(datum), VARSIZE_ANY(DatumGetPointer(datum)));
+	pfree(DatumGetPointer(datum));
+}
+
 size_t
 datum_size(Datum datum)
 {

@@ -25,6 +25,9 @@ static const struct
 	[UE_ERR_TOO_LARGE] = {ERRCODE_PROGRAM_LIMIT_EXCEEDED, NULL},
 	[UE_ERR_TAG] = {ERRCODE_UE_TAG, "The value still decrypts. Encrypt it anew, as \"ue rotate\" "
 									"does; or for a hand-over, use ue_untag() first."},
+	[UE_ERR_NOT_AUTHENTIC] =
+		{ERRCODE_UE_NOT_AUTHENTIC,
+		 "Find out who wrote the value. Then delete it, or restore it from a backup."},
 };
 
 /* libue must unwind by itself to wipe its secrets, so the interrupt is served after it returns. */

@@ -11,6 +11,7 @@
 #define ERRCODE_UE_DAMAGED MAKE_SQLSTATE('U', 'E', '0', '0', '3')
 #define ERRCODE_UE_BUDGET MAKE_SQLSTATE('U', 'E', '0', '0', '4')
 #define ERRCODE_UE_TAG MAKE_SQLSTATE('U', 'E', '0', '0', '5')
+#define ERRCODE_UE_NOT_AUTHENTIC MAKE_SQLSTATE('U', 'E', '0', '0', '6')
 /* Of a notice that says how many values a call has rotated, and not of an error. */
 #define ERRCODE_UE_PROGRESS MAKE_SQLSTATE('0', '0', 'U', 'E', '1')
 

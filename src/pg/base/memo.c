@@ -52,9 +52,13 @@ memo_find(Datum *result, FunctionCallInfo fcinfo, ue_bytes key)
 }
 
 static void
-give_back(void *entry)
+on_delete(void *argument)
 {
-	statement_give_back(((memo_entry *) entry)->borrowed);
+	memo_entry *entry = argument;
+
+	ue_wipe(entry->key, entry->key_size);
+	ue_wipe(DatumGetPointer(entry->result), VARSIZE_ANY(DatumGetPointer(entry->result)));
+	statement_give_back(entry->borrowed);
 }
 
 static memo_entry *
@@ -65,10 +69,11 @@ make_entry(ue_bytes key, Datum result)
 	MemoryContext caller = MemoryContextSwitchTo(context);
 	memo_entry *entry = palloc(offsetof(memo_entry, key) + key.size);
 
-	*entry = (memo_entry){context, {give_back, entry}, 0, datumCopy(result, false, -1), key.size};
+	*entry = (memo_entry){context, {on_delete, entry}, 0, datumCopy(result, false, -1), key.size};
 	memcpy(entry->key, key.data, key.size);
 	MemoryContextRegisterResetCallback(context, &entry->on_delete);
 	MemoryContextSwitchTo(caller);
+	datum_destroy(result);
 	return entry;
 }
 

@@ -30,7 +30,8 @@ typedef struct slot
 	statement_keys keys;
 	void *binary;
 	size_t binary_size;
-	struct varlena *public_key;
+	Datum public_key;
+	Datum writer_key;
 	/* For a public key or a token: */
 	cache_entry *pinned;
 	ue_encryptor *encryptor;
@@ -61,8 +62,10 @@ discard(slot *s)
 	ue_decryptor_free(s->keys.decryptor);
 	ue_keyset_free(s->keys.set);
 	OPENSSL_clear_free(s->binary, s->binary_size);
-	if (s->public_key != NULL)
-		pfree(s->public_key);
+	if (s->public_key != 0)
+		datum_destroy(s->public_key);
+	if (s->writer_key != 0)
+		datum_destroy(s->writer_key);
 	ue_encryptor_free(s->encryptor);
 	ue_updater_free(s->updater);
 	if (s->pinned != NULL)
@@ -320,24 +323,25 @@ keys_for(Datum secret_keys)
 }
 
 Datum
-public_key_for(Datum secret_keys)
+public_key_for(Datum secret_keys, ue_kind kind)
 {
 	slot *s = slot_for(secret_keys, UE_KIND_SECRET_KEY);
+	Datum *kept = kind == UE_KIND_WRITER_KEY ? &s->writer_key : &s->public_key;
 	const ue_secret_key *newest;
 	ue_buffer made;
 
-	if (s->public_key == NULL)
+	if (*kept == 0)
 	{
 		check(ue_keyset_newest(&newest, s->keys.set));
-		check(ue_pubkey(&made, newest));
+		check((kind == UE_KIND_WRITER_KEY ? ue_writer_key : ue_pubkey)(&made, newest));
 
 		MemoryContext caller = MemoryContextSwitchTo(TopMemoryContext);
 
-		s->public_key = (struct varlena *) DatumGetPointer(datum_from_buffer(&made));
+		*kept = datum_from_buffer(&made);
 		MemoryContextSwitchTo(caller);
-		charge(s, VARSIZE(s->public_key));
+		charge(s, VARSIZE(DatumGetPointer(*kept)));
 	}
-	return PointerGetDatum(s->public_key);
+	return *kept;
 }
 
 ue_encryptor *

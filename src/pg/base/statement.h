@@ -1,7 +1,8 @@
 /*
- * Everything secret that outlives one call: keys, expanded secret matrices, and masks computed
- * ahead.  It is all wiped when the client's statement or its transaction ends, however it ends.
- * fn_extra would not do: PL/pgSQL keeps it past the statement, and starts each query without it.
+ * Everything secret that outlives one call: keys, MAC keys, expanded secret matrices, and masks
+ * computed ahead.  It is all wiped when the client's statement or its transaction ends, however it
+ * ends.  fn_extra would not do: PL/pgSQL keeps it past the statement, and starts each query without
+ * it.
  *
  * What these functions return stays valid until two other keys have been asked for.
  */
@@ -35,8 +36,8 @@ bool statement_borrow(size_t size);
 void statement_give_back(size_t size);
 
 const statement_keys *keys_for(Datum secret_keys);
-/* The public key of the newest of them. */
-Datum public_key_for(Datum secret_keys);
+/* The public key or the writer's key of the newest of them. */
+Datum public_key_for(Datum secret_keys, ue_kind kind);
 ue_encryptor *encryptor_for(Datum public_key);
 statement_token token_for(Datum token);
 

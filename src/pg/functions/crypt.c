@@ -104,7 +104,7 @@ tag_argument(FunctionCallInfo fcinfo, bool encrypts)
 	if (encrypts)
 	{
 		t.context = context_argument(fcinfo, ARG_CONTEXT_AFTER_LABEL);
-		t.encryptor = encryptor_for(public_key_for(PG_GETARG_DATUM(ARG_KEY)));
+		t.encryptor = encryptor_for(public_key_for(PG_GETARG_DATUM(ARG_KEY), UE_KIND_WRITER_KEY));
 	}
 	t.keys = keys_for(PG_GETARG_DATUM(ARG_KEY))->set;
 

@@ -3,6 +3,7 @@
 #include "base/statement.h"
 
 #include "utils/builtins.h"
+#include "utils/datum.h"
 
 static ue_suite
 suite_argument(FunctionCallInfo fcinfo, int argument)
@@ -75,10 +76,8 @@ next_key(FunctionCallInfo fcinfo, unsigned flags)
 ENTRY_POINT(uepg_next_key, next_key(fcinfo, 0));
 ENTRY_POINT(uepg_next_search_key, next_key(fcinfo, UE_NEXT_SEARCH | UE_NEXT_NEW_TAGS));
 
-PG_FUNCTION_INFO_V1(uepg_pubkey);
-
-Datum
-uepg_pubkey(PG_FUNCTION_ARGS)
+static Datum
+public_key(FunctionCallInfo fcinfo, ue_kind kind)
 {
 	uint64 serial = keys_argument(fcinfo, 0, "key")->serial;
 	ue_bytes arguments = {&serial, sizeof serial};
@@ -86,8 +85,12 @@ uepg_pubkey(PG_FUNCTION_ARGS)
 
 	if (memo_find(&result, fcinfo, arguments))
 		return result;
-	return memo_keep(fcinfo, arguments, public_key_for(PG_GETARG_DATUM(0)));
+	return memo_keep(fcinfo, arguments,
+					 datumCopy(public_key_for(PG_GETARG_DATUM(0), kind), false, -1));
 }
+
+ENTRY_POINT(uepg_pubkey, public_key(fcinfo, UE_KIND_PUBLIC_KEY));
+ENTRY_POINT(uepg_writer_key, public_key(fcinfo, UE_KIND_WRITER_KEY));
 
 PG_FUNCTION_INFO_V1(uepg_tokengen);
 
@@ -131,8 +134,11 @@ uepg_tokengen_public(PG_FUNCTION_ARGS)
 		return result;
 
 	ue_info target = datum_info(PG_GETARG_DATUM(1), UE_KIND_PUBLIC_KEY);
+	const ue_secret_key *source = source_for(old_keys, &target.key);
+	ue_bytes recipient = datum_bytes(PG_GETARG_DATUM(1));
+	ue_result made = ue_tokengen_public(&token, source, recipient);
 
-	check(ue_tokengen_public(&token, source_for(old_keys, &target.key),
-							 datum_bytes(PG_GETARG_DATUM(1))));
+	wipe_copy(recipient, PG_GETARG_DATUM(1));
+	check(made);
 	return memo_keep(fcinfo, arguments, datum_from_buffer(&token));
 }

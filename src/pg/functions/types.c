@@ -41,6 +41,15 @@ receive(FunctionCallInfo fcinfo, ue_kind kind)
 typedef Datum (*converter)(FunctionCallInfo fcinfo, ue_kind kind, ue_bytes source);
 
 static Datum
+convert_and_wipe(FunctionCallInfo fcinfo, ue_kind kind, converter convert, ue_bytes source)
+{
+	Datum result = convert(fcinfo, kind, source);
+
+	wipe_copy(source, PG_GETARG_DATUM(0));
+	return result;
+}
+
+static Datum
 cast(FunctionCallInfo fcinfo, ue_kind kind, converter convert)
 {
 	Datum source = PG_GETARG_DATUM(0);
@@ -49,15 +58,18 @@ cast(FunctionCallInfo fcinfo, ue_kind kind, converter convert)
 	/* What is as short as a place in TOAST must not be taken for one. */
 	if (kind == UE_KIND_SECRET_KEY || kind == UE_KIND_CIPHERTEXT ||
 		datum_size(source) <= sizeof(uint64))
-		return convert(fcinfo, kind, datum_bytes(source));
+		return convert_and_wipe(fcinfo, kind, convert, datum_bytes(source));
 
 	/* A cast of a subquery or a parameter runs for every row, and these two kinds are megabytes. */
 	uint64 place = datum_toast_place(source);
 	ue_bytes key = place != 0 ? (ue_bytes){&place, sizeof place} : datum_bytes(source);
 
-	if (memo_find(&result, fcinfo, key))
-		return result;
-	return memo_keep(fcinfo, key, convert(fcinfo, kind, datum_bytes(source)));
+	if (!memo_find(&result, fcinfo, key))
+		result =
+			memo_keep(fcinfo, key, convert_and_wipe(fcinfo, kind, convert, datum_bytes(source)));
+	if (place == 0)
+		wipe_copy(key, source);
+	return result;
 }
 
 #define TYPE_ENTRY_POINTS(type, kind)                                                              \
@@ -77,8 +89,11 @@ PG_FUNCTION_INFO_V1(uepg_out);
 Datum
 uepg_out(PG_FUNCTION_ARGS)
 {
+	ue_bytes object = datum_bytes(PG_GETARG_DATUM(0));
 	ue_buffer text;
+	ue_result result = ue_to_text(&text, object);
 
-	check(ue_to_text(&text, datum_bytes(PG_GETARG_DATUM(0))));
+	wipe_copy(object, PG_GETARG_DATUM(0));
+	check(result);
 	PG_RETURN_CSTRING(cstring_from_buffer(&text));
 }

@@ -208,8 +208,12 @@ update_value(FunctionCallInfo fcinfo, const request *r, int argument)
 	unpacked_array *cell = unpack(r, row != NULL && row->value != NULL ? PointerGetDatum(row->value)
 																	   : fetch_if_short(given));
 	bool needed;
+	ue_result refusal = check_headers(&needed, r, cell, token.token);
 
-	check(check_headers(&needed, r, cell, token.token));
+	/* These two say that the value still decrypts, so libue must first see any MAC. */
+	if (refusal == UE_ERR_BUDGET || refusal == UE_ERR_TAG)
+		refusal = update_cells(r, token, list_make1(cell));
+	check(refusal);
 	/* Given its own TOAST pointer back, an UPDATE keeps the chunks.  A short seed still fails. */
 	if (!needed && (!r->seeded || r->seed.size >= UE_MIN_SEED_BYTES))
 		return given;
