@@ -77,7 +77,8 @@ prepare_process(int argc, char **argv)
 	(void) signal(SIGPIPE, SIG_IGN);
 	(void) signal(SIGXFSZ, SIG_IGN);
 	for (int i = 1; i < argc; i++)
-		if (strstr(argv[i], SECRET_KEY_PREFIX) != NULL)
+		if (strstr(argv[i], SECRET_KEY_PREFIX) != NULL ||
+			strstr(argv[i], WRITER_KEY_PREFIX) != NULL)
 			die_of_usage(
 				"there is a secret key on the command line, where other users can see it\nhint: "
 				"give its file with -k FILE, or the key in UE_KEY; and consider rotating it");

@@ -9,7 +9,7 @@ const option_facts known_options[N_OPTIONS] = {
 	[OPT_UNWRAP] = {"unwrap", 0, "COMMAND",
 					"a shell command that decrypts key files (default: $UE_UNWRAP)"},
 	[OPT_PUBLIC_KEY] = {"public-key", 'p', "FILE",
-						"a public key from \"ue pubkey\", in place of -k"},
+						"a public key or a writer's key from \"ue pubkey\", in place of -k"},
 	[OPT_TOKEN] = {"token", 't', "FILE", "a token from \"ue token\""},
 	[OPT_OUTPUT] = {"output", 'o', "FILE",
 					"write to this file, which must not be a key file (default: "
@@ -29,6 +29,12 @@ const option_facts known_options[N_OPTIONS] = {
 						"let values have search tags, under this key and all later keys"},
 	[OPT_NEW_TAGS] = {"new-tags", 0, NULL,
 					  "change every search tag along with the key; use this after a leak"},
+	[OPT_AUTHENTICATE] =
+		{"authenticate", 0, NULL,
+		 "give each value a MAC, under this key and all later keys, so that no one can forge a value with the public key"},
+	[OPT_WRITER] =
+		{"writer", 0, NULL,
+		 "write the writer's key, which is a secret; an authenticated keyring encrypts only with that key"},
 	[OPT_STAGED] = {"staged", 0, NULL,
 					"mark the new key as being for readers only, until \"ue rotate\" or \"ue "
 					"publish\" removes the mark"},

@@ -156,7 +156,7 @@ option_suite(const options *given)
 
 	if (has_option(given, OPT_SUITE) && ue_suite_by_name(&suite, given->value[OPT_SUITE]) != UE_OK)
 		die_of_usage("%s", ue_error_message());
-	return suite;
+	return has_option(given, OPT_AUTHENTICATE) ? suite | UE_SUITE_AUTHENTICATED : suite;
 }
 
 ue_bytes

@@ -18,6 +18,8 @@ typedef enum option_id
 	OPT_SUITE,
 	OPT_SEARCHABLE,
 	OPT_NEW_TAGS,
+	OPT_AUTHENTICATE,
+	OPT_WRITER,
 	OPT_STAGED,
 	OPT_FROM,
 	OPT_TO,
@@ -109,6 +111,7 @@ has_option(const options *given, option_id option)
 
 uint32_t option_number(const options *given, option_id option, uint32_t least, uint32_t most,
 					   uint32_t otherwise);
+/* --suite, and the flag of --authenticate. */
 ue_suite option_suite(const options *given);
 /* --context, or the empty one. */
 ue_bytes option_context(const options *given);

@@ -200,6 +200,13 @@ typedef struct ue_info
 	uint64_t variance;
 } ue_info;
 
+/* Whether it is a writer's key, or a token that starts from an authenticated key. */
+static inline bool
+ue_has_mac_keys(const ue_info *object)
+{
+	return object->kind == UE_KIND_WRITER_KEY || ue_authenticates(object->old_key.suite);
+}
+
 UE_API const char *ue_kind_name(ue_kind kind);
 UE_API bool ue_same_key(const ue_key_name *a, const ue_key_name *b);
 UE_API bool ue_same_keyring(const ue_key_name *a, const ue_key_name *b);

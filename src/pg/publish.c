@@ -75,7 +75,7 @@ key_to_publish(const char *name, Datum public_key)
 {
 	ue_info info = datum_info(public_key, UE_KIND_PUBLIC_KEY);
 
-	if (has_mac_keys(&info))
+	if (ue_has_mac_keys(&info))
 		refuse(name, "It is a writer's key, which is a secret.",
 			   "Publish the public key, from \"ue pubkey\" or ue_pubkey().");
 	return info.key;

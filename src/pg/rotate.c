@@ -191,8 +191,8 @@ refuse_exposed_token(Datum token)
 	ue_info info = datum_info(token, UE_KIND_TOKEN);
 	const ParamListInfoData *bound = ActivePortal != NULL ? ActivePortal->portalParams : NULL;
 
-	if (has_mac_keys(&info) && (log_parameter_max_length_on_error != 0 ||
-								(bound != NULL && bound->paramValuesStr != NULL)))
+	if (ue_has_mac_keys(&info) && (log_parameter_max_length_on_error != 0 ||
+								   (bound != NULL && bound->paramValuesStr != NULL)))
 		ereport(ERROR, errcode(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE),
 				errmsg("a token with MAC keys needs log_parameter_max_length_on_error to be 0"),
 				errdetail("Otherwise a trigger can read the token, and forge values with it."),

@@ -6,7 +6,7 @@
 #include "io/input.h"
 #include "io/lines.h"
 #include "io/output.h"
-#include "keys/keyfile.h"
+#include "keys/macs.h"
 
 typedef struct cipher
 {
@@ -139,6 +139,7 @@ run(const options *given)
 	keyfile file = keyfile_load(given);
 	cipher c = {keyfile_handles(&file, NULL), handles_new(), handles_new()};
 
+	warn_of_keys_without_mac(&file);
 	if (has_option(given, OPT_CSV))
 	{
 		csv_transform(given, &(cell_transform){decrypt_value, &c, context, false}, STDIN_FILENO);

@@ -14,7 +14,7 @@ typedef struct cipher
 	ue_mode mode;
 	handles *binary;
 	handles *result;
-	const ue_keyset *secret_keys; /* NULL with a public key */
+	const ue_keyset *secret_keys; /* NULL with -p */
 } cipher;
 
 static ue_result
@@ -65,6 +65,8 @@ choose_key(cipher *c, const options *given)
 	if (has_option(given, OPT_PUBLIC_KEY))
 	{
 		c->keys = read_object(given->value[OPT_PUBLIC_KEY], UE_KIND_PUBLIC_KEY);
+		if (ue_validate(UE_KIND_WRITER_KEY, ue_view(c->keys->buffer)) == UE_OK)
+			keyfile_warn_if_exposed(&(keyfile){.path = given->value[OPT_PUBLIC_KEY]});
 		return;
 	}
 
@@ -78,7 +80,7 @@ choose_key(cipher *c, const options *given)
 								 : given->every[OPT_LABEL].at[i]);
 		require_searchable(&file, key);
 	}
-	c->keys = public_key_of(key);
+	c->keys = writer_key_of(key);
 	c->secret_keys = file.keys;
 }
 

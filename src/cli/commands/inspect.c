@@ -9,7 +9,8 @@
 static void
 show_key(const char *role, const ue_key_name *key, const char *more)
 {
-	report("  %-13s %s, %s%s\n", role, ue_key_to_text(key).phrase, ue_suite_name(key->suite), more);
+	report("  %-13s %s, %s%s%s\n", role, ue_key_to_text(key).phrase, ue_suite_name(key->suite),
+		   ue_authenticates(key->suite) ? ", authenticated" : "", more);
 }
 
 static void
@@ -52,7 +53,7 @@ show_facts(ue_bytes object, ue_bytes form)
 	report("%s, format %u, %zu bytes\n", ue_kind_name(info.kind), info.version, object.size);
 	if (info.kind == UE_KIND_SECRET_KEY)
 		show_secret_keys(object, form);
-	else if (info.kind == UE_KIND_PUBLIC_KEY)
+	else if (info.kind == UE_KIND_PUBLIC_KEY || info.kind == UE_KIND_WRITER_KEY)
 		show_key("is", &info.key, "");
 	else if (info.kind == UE_KIND_TOKEN)
 	{
@@ -71,6 +72,8 @@ show_facts(ue_bytes object, ue_bytes form)
 		report("  %-13s %u\n", "updates left", info.updates_left);
 		show_tag(object);
 	}
+	if (ue_has_mac_keys(&info))
+		report("  %-13s %s\n", "secret", "whoever has it can write values that count as authentic");
 }
 
 static void

@@ -1,5 +1,6 @@
 #include "commands.h"
 #include "keys/change.h"
+#include "keys/macs.h"
 #include "keys/tagging.h"
 
 static int
@@ -18,8 +19,10 @@ run(const options *given)
 	note("Wrote %s, %s, to %s%s.", ue_key_to_text(key).phrase, ue_suite_name(key->suite), file.path,
 		 staged ? ", staged" : "");
 	explain_chain(keyfile_last(&file), chain_before, new_tags);
+	if (has_option(given, OPT_AUTHENTICATE))
+		warn_of_first_mac();
 	note("Back the file up, and give it to every reader. Then run: %s --resume",
-		 command_line(given, "rotate", TAKES_KEY));
+		 command_line(given, "rotate", TAKES_KEY | TAKES(OPT_AUTHENTICATE)));
 	return EXIT_SUCCESS;
 }
 
@@ -27,7 +30,7 @@ const command next_command = {
 	.name = "next",
 	.run = run,
 	.takes = TAKES_KEY | TAKES(OPT_SUITE) | TAKES(OPT_STAGED) | TAKES(OPT_SEARCHABLE) |
-			 TAKES(OPT_NEW_TAGS),
+			 TAKES(OPT_NEW_TAGS) | TAKES(OPT_AUTHENTICATE),
 	.operand = NO_OPERAND,
 	.synopsis = "-k FILE [--staged] [OPTION]...",
 	.summary = "Add the next epoch's key to the key file",

@@ -7,6 +7,7 @@
 #include "db/rewrite.h"
 #include "db/tagged_column.h"
 #include "io/output.h"
+#include "keys/macs.h"
 #include "keys/tagging.h"
 
 #define PREFIX "ue-ciphertext:"
@@ -22,6 +23,8 @@ typedef struct reencryption
 	handles *keys;
 	text cell;
 	const char *label; /* NULL if each value keeps its own */
+	rewrite *sweep;
+	bool met_value_without_mac;
 } reencryption;
 
 static ue_result
@@ -44,6 +47,8 @@ append_anew(reencryption *job, ue_bytes form)
 					 : ue_reencrypt(&fresh->buffer, job->keys->decryptor, job->keys->encryptor,
 									ue_view(old->buffer));
 		ue_buffer_free(&old->buffer);
+		job->met_value_without_mac |=
+			result == UE_ERR_NOT_AUTHENTIC && !ue_authenticates(header.key.suite);
 		if (result == UE_OK)
 			result = ue_to_text(&old->buffer, ue_view(fresh->buffer));
 		form = ue_view(old->buffer);
@@ -70,6 +75,9 @@ convert_cell(ue_bytes *result, ue_bytes cell, ue_bytes context, void *argument)
 
 		ue_result outcome = append_anew(job, (ue_bytes){value, (size_t) (rest - value)});
 
+		job->sweep->refusal_is_harmless = outcome == UE_ERR_NOT_AUTHENTIC;
+		if (outcome == UE_ERR_NOT_AUTHENTIC)
+			return ue_error_message();
 		if (outcome != UE_OK)
 			return outcome == UE_ERR_ARGUMENT || outcome == UE_ERR_TOO_LARGE
 					   ? format_text(
@@ -193,21 +201,30 @@ written_before_now(database *db)
  * tells what is left to do, however rows move and whenever the command was stopped.
  */
 static void
-rewrite_until_fresh(rewrite *sweep, const char *is_due, const char *is_overtaken,
+rewrite_until_fresh(const reencryption *job, const char *is_due, const char *is_overtaken,
 					const options *given)
 {
+	rewrite *sweep = job->sweep;
 	const char *is_undone = format_text("%s OR %s", is_due, is_overtaken);
 	int64_t left = 1;
+	int64_t refused = 0;
 
-	for (int pass = 0; pass < MAX_PASSES && left > 0; pass++)
+	for (int pass = 0; pass < MAX_PASSES && left > (pass > 1 ? sweep->refused : 0); pass++)
 	{
 		pause_until(seconds_now() + (pass > 1 ? PAUSE_SECONDS : 0));
 		(void) rewrite_pass(sweep, INT64_MAX);
+		refused = sweep->refused > refused ? sweep->refused : refused;
 		sweep->pending = is_due;
 		left = count_rows(sweep->premises, is_undone);
 	}
 	meter_end(&sweep->progress);
 	note("Encrypted %s of %s anew.", counted(sweep->written, "row"), sweep->premises->table.name);
+	if (refused > 0)
+		die("%s could not be shown to be authentic, and stayed as before\nhint: %s",
+			counted(refused, "row"),
+			job->met_value_without_mac
+				? WHY_VOUCH
+				: "find out who wrote those values; then delete or restore them, and run this again");
 	if (left > 0 && count_rows(sweep->premises, is_overtaken) > 0)
 		die("%s still to do: a rotation has taken values to a key that is not published\n"
 			"hint: finish the rotation with \"ue rotate --resume\", and run this again",
@@ -217,7 +234,8 @@ rewrite_until_fresh(rewrite *sweep, const char *is_due, const char *is_overtaken
 			"under an old key%s\n"
 			"hint: run: %s --resume",
 			counted(left, "row"), has_option(given, OPT_LABEL) ? " or without the label" : "",
-			command_line(given, "reencrypt", TAKES_REWRITE | TAKES(OPT_LABEL)));
+			command_line(given, "reencrypt",
+						 TAKES_REWRITE | TAKES(OPT_LABEL) | TAKES(OPT_AUTHENTICATE)));
 	note("The old values stay in dead rows until VACUUM FULL, and in WAL and backups.");
 }
 
@@ -238,8 +256,18 @@ run(const options *given)
 						t->db->schema,
 						keyfile_handles(&file, key),
 						{0},
-						option_for_lone_column(given, OPT_LABEL)};
+						option_for_lone_column(given, OPT_LABEL),
+						&sweep,
+						false};
 
+	if (has_option(given, OPT_AUTHENTICATE) && !key_authenticates(key))
+		die("%s: the current key of \"%s\" is not authenticated\nhint: run: %s", t->db->name,
+			given->operand,
+			command_line(given, "rotate",
+						 TAKES_KEY | TAKES(OPT_DATABASE) | TAKES(OPT_AUTHENTICATE)));
+	if (has_option(given, OPT_AUTHENTICATE))
+		ue_encryptor_vouch(job.keys->encryptor);
+	warn_of_keys_without_mac(&file);
 	if (!c.is_ciphertext && !c.is_ciphertext_array)
 		die("%s: column %s of %s holds neither ciphertexts nor arrays of ciphertexts\n"
 			"hint: \"ue encrypt-column\" encrypts a plain column",
@@ -289,7 +317,7 @@ run(const options *given)
 		return EXIT_SUCCESS;
 	}
 	sweep.progress = meter_start("rows", pending, METER_ALWAYS);
-	rewrite_until_fresh(&sweep, is_due, has_overtaken_value(&job, &c, not_fresh), given);
+	rewrite_until_fresh(&job, is_due, has_overtaken_value(&job, &c, not_fresh), given);
 	if (job.label != NULL)
 		report_unlabelled(&job, p, &c);
 	return EXIT_SUCCESS;
@@ -298,7 +326,7 @@ run(const options *given)
 const command reencrypt_command = {
 	.name = "reencrypt",
 	.run = run,
-	.takes = TAKES_REWRITE | TAKES(OPT_LABEL) | TAKES(OPT_RESUME),
+	.takes = TAKES_REWRITE | TAKES(OPT_LABEL) | TAKES(OPT_RESUME) | TAKES(OPT_AUTHENTICATE),
 	.operand = REQUIRED_NAME,
 	.synopsis = "NAME -k FILE --table TABLE --column COLUMN [OPTION]...",
 	.summary = "Decrypt a column's values here, and encrypt them again",
@@ -313,5 +341,7 @@ const command reencrypt_command = {
 		"give every value a search tag with this label, in place of any other tag",
 	.option_help[OPT_RESUME] =
 		"skip the values that have the current key, a full budget and the label already",
+	.option_help[OPT_AUTHENTICATE] =
+		"give a MAC to each value that has none, whoever wrote that value",
 	.example = "ue reencrypt pii -k pii.key --table people --column notes",
 };

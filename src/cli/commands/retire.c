@@ -3,6 +3,7 @@
 #include "db/foreign.h"
 #include "db/verify.h"
 #include "keys/change.h"
+#include "keys/macs.h"
 
 /* Returns whether there are any.  It dies unless all of them are retired where they are stored. */
 static bool
@@ -217,6 +218,7 @@ run(const options *given)
 			 file.name);
 	keyfile_unstage(&file, current);
 	warn_of_later_key(given, &file, current);
+	warn_of_keys_without_mac(&file);
 	return EXIT_SUCCESS;
 }
 

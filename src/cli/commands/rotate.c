@@ -7,6 +7,7 @@
 #include "commands.h"
 #include "rotation/rotation.h"
 #include "keys/change.h"
+#include "keys/macs.h"
 #include "keys/tagging.h"
 
 /* Writers with the old key, and triggers, can add values while a pass runs. */
@@ -54,7 +55,7 @@ token_from(rotation *r, tried_token *last, const ue_secret_key *source)
 }
 
 static void
-hide_token_from_log(const value_counts *s)
+hide_token_from_log(const rotation *r, const value_counts *s)
 {
 	bool hidden = true;
 
@@ -62,9 +63,9 @@ hide_token_from_log(const value_counts *s)
 		hidden = database_hide_parameters(s->connections.at[i]) && hidden;
 	if (!hidden)
 		warn_user(
-			"%s: the server's log may record the token, which with the new key opens old backups\n"
+			"%s: the server's log may record the token, which with the new key opens old backups%s\n"
 			"hint: have a superuser run ALTER ROLE ... SET log_parameter_max_length = 0",
-			s->db->name);
+			s->db->name, key_authenticates(r->target_key) ? ", and by itself forges values" : "");
 }
 
 static void
@@ -100,7 +101,7 @@ run_pass(rotation *r, tried_token *token)
 		const ue_secret_key *source = ue_keyset_at(r->file.keys, k);
 		ue_key_text printed = ue_key_to_text(ue_secret_key_name(source));
 
-		if (values_behind(r, printed.id) == 0)
+		if (values_behind(r, printed.id) == 0 || needs_vouching(r, printed.id, target_suite(r)))
 			continue;
 		for (const value_counts *s = r->found; s < r->found + r->n_databases; s++)
 			if (!s->failed)
@@ -119,7 +120,8 @@ run_passes(rotation *r, tried_token *token)
 	int stalls = 0;
 
 	r->progress = meter_start("values", behind, METER_ALWAYS);
-	for (r->pass = 0; r->pass < (r->met_other_family ? MAX_CLIENT_PASSES : MAX_PASSES); r->pass++)
+	for (r->pass = 0; r->pass < (r->met_key_without_token ? MAX_CLIENT_PASSES : MAX_PASSES);
+		 r->pass++)
 	{
 		int64_t before = behind;
 
@@ -127,7 +129,7 @@ run_passes(rotation *r, tried_token *token)
 		behind = values_behind(r, NULL);
 
 		bool has_stalled = r->pass > 0 && behind >= before;
-		bool may_wait = r->met_other_family && !r->reencryption_met_error;
+		bool may_wait = r->met_key_without_token && !r->reencryption_met_error;
 
 		if (behind == 0 || (has_stalled && (!may_wait || ++stalls > MAX_CLIENT_STALLS)))
 			break;
@@ -143,6 +145,8 @@ why_still_behind(const rotation *r, const key_count *t)
 {
 	if (t->why_not_rotated != NULL)
 		return t->why_not_rotated;
+	if (needs_vouching(r, t->key_id, target_suite(r)))
+		return WHY_VOUCH;
 	if (has_token_from(r, keyfile_find(&r->file, t->key_id)) || r->reencryption_met_error)
 		return "see the warnings above";
 	return "the rows are locked, a writer still uses the old key, "
@@ -206,13 +210,13 @@ summarize(const rotation *r)
 		die("the rotation to epoch %u was finished after all, and no new one has begun\nhint: run "
 			"this again",
 			target_epoch(r));
-	if (r->rotated > 0 || !r->met_other_family)
+	if (r->rotated > 0 || !r->met_key_without_token)
 		note("Rotated %s to epoch %u in %.1f s (%.0f a second).", counted(r->rotated, "value"),
 			 target_epoch(r), seconds, (double) r->rotated / seconds);
-	if (r->met_other_family)
+	if (r->met_key_without_token)
 		note("Encrypted %s anew on the client in %.1f s, for epoch %u in %s.",
 			 counted(r->reencrypted, "value"), seconds, target_epoch(r),
-			 ue_suite_name(ue_secret_key_name(r->target_key)->suite));
+			 ue_suite_name(target_suite(r)));
 	else if (r->reencrypted > 0)
 		note("Encrypted %s anew on the client, since the budget of rotations was spent%s.",
 			 counted(r->reencrypted, "value"),
@@ -228,8 +232,9 @@ summarize(const rotation *r)
 			 command_line(r->given, "rotate",
 						  TAKES_KEY | TAKES(OPT_DATABASE) | TAKES(OPT_JOBS) |
 							  TAKES(OPT_BATCH_SIZE) | TAKES(OPT_MAX_RATE) |
-							  (r->is_in_doubt ? TAKES(OPT_NEW_TAGS) : 0)),
+							  TAKES(OPT_AUTHENTICATE) | (r->is_in_doubt ? TAKES(OPT_NEW_TAGS) : 0)),
 			 r->is_in_doubt ? "" : " --resume");
+	warn_of_keys_without_mac(&r->file);
 	return done;
 }
 
@@ -237,6 +242,7 @@ static void
 add_epoch(rotation *r)
 {
 	bool new_tags = has_option(r->given, OPT_NEW_TAGS);
+	ue_suite planned = keyfile_next_suite(&r->file, option_suite(r->given));
 	size_t chain_before = keyfile_add_epoch(
 		&r->file, (new_epoch){.suite = option_suite(r->given),
 							  .new_tags = new_tags,
@@ -245,6 +251,9 @@ add_epoch(rotation *r)
 										why_chain_is_unfit(r) != NULL});
 
 	aim_at_last_key(r);
+	if (key_authenticates(r->target_key) && !ue_authenticates(planned))
+		die("another command has added an authenticated key to %s meanwhile, and nothing was published\nhint: run this again",
+			r->file.name);
 	note("Rotating to %s, now added to %s.", r->target.phrase, r->file.name);
 	explain_chain(r->target_key, chain_before, new_tags);
 }
@@ -281,7 +290,7 @@ run(const options *given)
 	else
 		note("Rotating to %s, already in %s.", r.target.phrase, r.file.name);
 	for (size_t i = 0; i < r.n_databases; i++)
-		hide_token_from_log(&r.found[i]);
+		hide_token_from_log(&r, &r.found[i]);
 
 	tried_token token = {NULL, handles_new()};
 
@@ -296,7 +305,7 @@ const command rotate_command = {
 	.run = run,
 	.takes = TAKES_KEY | TAKES(OPT_DATABASE) | TAKES(OPT_JOBS) | TAKES(OPT_SUITE) |
 			 TAKES(OPT_DRY_RUN) | TAKES(OPT_NEW) | TAKES(OPT_NEW_TAGS) | TAKES(OPT_RESUME) |
-			 TAKES(OPT_BATCH_SIZE) | TAKES(OPT_MAX_RATE),
+			 TAKES(OPT_BATCH_SIZE) | TAKES(OPT_MAX_RATE) | TAKES(OPT_AUTHENTICATE),
 	.operand = REQUIRED_NAME,
 	.synopsis = "NAME -k FILE [-d DB]... [--new | --resume] [OPTION]...",
 	.summary = "Move every value of the keyring to a new key",
@@ -306,5 +315,7 @@ const command rotate_command = {
 			   "If \"ue next\" has added a key, or the last rotation is unfinished, the command "
 			   "rotates to the file's newest key, and adds none. So after a failure, run the "
 			   "same command again.",
+	.option_help[OPT_AUTHENTICATE] =
+		"rotate to an authenticated key, and give a MAC to each value that has none, whoever wrote that value",
 	.example = "ue rotate pii -k pii.key -d app -j 2",
 };

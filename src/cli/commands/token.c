@@ -89,7 +89,7 @@ run(const options *given)
 					  "comes from its own copy of the key file\n"
 					  "hint: \"ue rotate\" encrypts those values anew");
 	}
-	export_object(given, &token->buffer, 0600);
+	export_object(given, &token->buffer);
 	return EXIT_SUCCESS;
 }
 
@@ -100,7 +100,8 @@ const command token_command = {
 	.operand = NO_OPERAND,
 	.synopsis = "-k FILE [-o OUT] [OPTION]...",
 	.summary = "Write a token, which moves values to a new key",
-	.details = "The token leads to the newest key of the file, unless you give --to. Delete the "
-			   "token after use: together with the new key, the token opens old backups.",
+	.details =
+		"The token leads to the newest key of the file, unless you give --to. Delete the "
+		"token after use: together with the new key, the token opens old backups. Whoever has a token of an authenticated keyring can forge values.",
 	.example = "ue token -k pii.key -o rotation.token",
 };

@@ -15,6 +15,7 @@ typedef struct batch
 	const char *null_marker[BATCH_LINES];
 	size_t n_lines;
 	ue_buffer old[BATCH_LINES];
+	size_t line_number[BATCH_LINES];
 	ue_buffer updated[BATCH_LINES];
 	ue_buffer line;
 	size_t n_values;
@@ -57,7 +58,11 @@ flush(batch *b, ue_updater *updater)
 
 	for (size_t i = 0; i < b->n_values; i++)
 		old[i] = ue_view(b->old[i]);
-	check(ue_update_many(b->updated, updater, old, b->n_values), NULL);
+	/* A batch does not say which value failed. */
+	if (ue_update_many(b->updated, updater, old, b->n_values) != UE_OK)
+		for (size_t i = 0; i < b->n_values; i++)
+			check(ue_update(&b->updated[i], updater, old[i]),
+				  format_text("line %zu", b->line_number[i]));
 	for (size_t i = 0; i < b->n_lines; i++)
 	{
 		if (b->null_marker[i] == NULL)
@@ -68,12 +73,10 @@ flush(batch *b, ue_updater *updater)
 	empty(b);
 }
 
-/* Each value is checked here, where its line is known. */
 static void
-add_line(batch *b, ue_bytes line, const ue_token *token, size_t number)
+add_line(batch *b, ue_bytes line, size_t number)
 {
 	ue_buffer *value = &b->old[b->n_values];
-	bool needed;
 
 	if (line.size == 0 || is_null_marker(line))
 	{
@@ -83,12 +86,10 @@ add_line(batch *b, ue_bytes line, const ue_token *token, size_t number)
 
 	ue_result result = parse_ciphertext(value, line);
 
-	if (result == UE_OK)
-		result = ue_update_needed(&needed, token, ue_view(*value));
 	if (result != UE_OK)
 		check(result, format_text("line %zu", number));
 	b->bytes += value->size;
-	b->n_values++;
+	b->line_number[b->n_values++] = number;
 	b->n_lines++;
 }
 
@@ -109,7 +110,7 @@ run(const options *given)
 
 	for (ue_bytes line = lines_next(lines); line.size > 0; line = lines_next(lines))
 	{
-		add_line(b, trimmed(line), token->token, lines_number(lines));
+		add_line(b, trimmed(line), lines_number(lines));
 		if (b->n_lines == BATCH_LINES || b->bytes >= BATCH_BYTES)
 			flush(b, token->updater);
 	}

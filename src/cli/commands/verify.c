@@ -2,6 +2,7 @@
 #include "db/contexts.h"
 #include "db/foreign.h"
 #include "db/verify.h"
+#include "keys/macs.h"
 
 static int
 run(const options *given)
@@ -17,6 +18,7 @@ run(const options *given)
 	for (size_t i = 0; i < all.count; i++)
 		if (!found.counts[i].failed && PQstatus(all.at[i]->connection) == CONNECTION_OK)
 			is_sound &= verify_contexts(&found.counts[i], &file);
+	warn_of_keys_without_mac(&file);
 	return is_sound ? EXIT_SUCCESS : EXIT_INCOMPLETE;
 }
 
@@ -27,8 +29,9 @@ const command verify_command = {
 	.operand = NO_OPERAND,
 	.synopsis = "-k FILE [-d DB]...",
 	.summary = "Check that every value of the keyring decrypts",
-	.details = "The command also checks search tags, and the contexts in columns that \"ue "
-			   "encrypt-column\" encrypted. It lists the rows that fail, and shows no plaintext. "
-			   "Keep that list from anyone who can write rows and must not have the key.",
+	.details =
+		"The command also checks search tags, and the contexts in columns that \"ue "
+		"encrypt-column\" encrypted. It lists the rows that fail, and shows no plaintext. "
+		"Unless every key is authenticated, keep that list from anyone who can write rows and must not have the key.",
 	.example = "ue verify -k pii.key -d app",
 };

@@ -12,7 +12,7 @@ enum
 	TYPE_XID = 28
 };
 
-text start_array(int32_t type, int32_t count);
+text start_array(int32_t type);
 /* An element without data is NULL. */
 void append_element(text *array, ue_bytes element);
 

@@ -9,6 +9,7 @@
 #define MAX_BATCH_ROWS 10000
 #define FIRST_BATCH_ROWS 16
 #define MAX_STEPS 7
+#define MAX_REFUSALS_NAMED 20
 #define ALL_BLOCKS ((int64_t) UINT32_MAX)
 
 enum
@@ -207,11 +208,18 @@ cell_of(const rows *fetched, int row, int column_number)
 														 : (ue_bytes){0};
 }
 
+static void
+complain_of_row(const leaf_scan *scan, const batch *b, int row, const char *problem)
+{
+	complain("%s: %s, column %s, ctid %s: %s", scan->db->name, scan->name, scan->job->column,
+			 row_text(b->fetched, row, FETCHED_PLACE_AS_TEXT), problem);
+}
+
 static _Noreturn void
 die_at_row(const leaf_scan *scan, const batch *b, int row, const char *problem)
 {
-	die("%s: %s, column %s, ctid %s: %s", scan->db->name, scan->name, scan->job->column,
-		row_text(b->fetched, row, FETCHED_PLACE_AS_TEXT), problem);
+	complain_of_row(scan, b, row, problem);
+	leave(EXIT_INCOMPLETE);
 }
 
 static void
@@ -219,9 +227,9 @@ convert(const leaf_scan *scan, batch *b)
 {
 	if (b->fetched == NULL)
 		return;
-	b->places = start_array(TYPE_TID, b->fetched->count);
-	b->versions = start_array(TYPE_XID, b->fetched->count);
-	b->values = start_array(TYPE_BYTEA, b->fetched->count);
+	b->places = start_array(TYPE_TID);
+	b->versions = start_array(TYPE_XID);
+	b->values = start_array(TYPE_BYTEA);
 	for (int i = 0; i < b->fetched->count; i++)
 	{
 		ue_bytes value = cell_of(b->fetched, i, FETCHED_VALUE);
@@ -230,8 +238,12 @@ convert(const leaf_scan *scan, batch *b)
 		if (problem == NULL && value.data != NULL)
 			problem = scan->job->convert(&value, value, cell_of(b->fetched, i, FETCHED_CONTEXT),
 										 scan->job->argument);
-		if (problem != NULL)
+		if (problem != NULL && !scan->job->refusal_is_harmless)
 			die_at_row(scan, b, i, problem);
+		if (problem != NULL && scan->job->refused++ < MAX_REFUSALS_NAMED && scan->job->passes == 1)
+			complain_of_row(scan, b, i, problem);
+		if (problem != NULL)
+			continue;
 		append_element(&b->places, row_bytes(b->fetched, i, FETCHED_PLACE));
 		append_element(&b->versions, row_bytes(b->fetched, i, FETCHED_VERSION));
 		append_element(&b->values, value);
@@ -364,6 +376,8 @@ rewrite_pass(rewrite *job, int64_t limit)
 	rows *leaves = list_leaves(&job->premises->table);
 	int64_t found = 0;
 
+	job->passes++;
+	job->refused = 0;
 	for (int i = 0; i < leaves->count && found <= limit && !has_failed_transaction(job); i++)
 	{
 		const char *oid = row_text(leaves, i, 0);

@@ -35,6 +35,8 @@ typedef struct rewrite
 	const char *if_refused; /* what to do if the server refuses a batch */
 	value_converter convert;
 	void *argument;
+	/* The converter sets it if its refusal gives nothing away.  That row is then passed by. */
+	bool refusal_is_harmless;
 	/* A batch has about this much of values, at most. */
 	size_t batch_bytes;
 	uint32_t batch_size;
@@ -43,6 +45,8 @@ typedef struct rewrite
 	bool is_sparse;
 	meter progress;
 	int64_t written;
+	int passes;
+	int64_t refused; /* in the last pass.  The first pass names those rows. */
 } rewrite;
 
 #define TAKES_REWRITE                                                                              \

@@ -109,6 +109,8 @@ hint_for(ue_result result)
 		case UE_ERR_DAMAGED:
 			return "\n"
 				   "hint: copy the input again from its source, or from a backup";
+		case UE_ERR_NOT_AUTHENTIC:
+			return "\nhint: find out who wrote the value; then delete it, or restore it from a backup";
 		case UE_ERR_VERSION:
 			return "\nhint: upgrade ue, or check that the input is intact";
 		default:

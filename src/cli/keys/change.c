@@ -2,6 +2,7 @@
 
 #include "change.h"
 #include "io/file.h"
+#include "macs.h"
 #include "tagging.h"
 
 /* A key's line starts with this many characters that spell its public name. */
@@ -108,11 +109,17 @@ keyfile_create(keyfile *file, ue_suite suite, bool searchable)
 	memory_free(target);
 }
 
+ue_suite
+keyfile_next_suite(const keyfile *file, ue_suite asked)
+{
+	if (arithmetic_of(asked) == UE_SUITE_DEFAULT)
+		asked |= ue_secret_key_name(keyfile_last(file))->suite;
+	return has_authenticated_key(file) ? asked | UE_SUITE_AUTHENTICATED : asked;
+}
+
 void
 warn_of_new_suite(ue_suite from, ue_suite to)
 {
-	if (to == UE_SUITE_DEFAULT)
-		return;
 	if (ue_suite_strength(to) < ue_suite_strength(from))
 		warn_user("%s is a lower security level than the keyring's %s, and a rotation takes "
 				  "every value down to that level: the best known attack takes 2^%u steps, and not "
@@ -120,7 +127,7 @@ warn_of_new_suite(ue_suite from, ue_suite to)
 				  "hint: the way back is to add a further epoch with --suite %s",
 				  ue_suite_name(to), ue_suite_name(from), ue_suite_strength(to),
 				  ue_suite_strength(from), ue_suite_name(from));
-	if (!token_leads(from, to))
+	if (is_module_suite(from) != is_module_suite(to))
 		note("No token leads from %s to %s, so \"ue rotate\" encrypts each value anew on this "
 			 "machine. Every reader of the key file needs ue 1.2 or later.",
 			 ue_suite_name(from), ue_suite_name(to));
@@ -140,12 +147,16 @@ keyfile_add_epoch(keyfile *file, new_epoch wanted)
 	keyfile_warn_if_exposed(file);
 	if (wanted.after != NULL && !ue_same_keyring(wanted.after, last))
 		die("%s has been replaced by another keyring's file meanwhile", file->path);
-	if (wanted.after == NULL || wanted.always || last->epoch <= wanted.after->epoch)
+
+	ue_suite suite = keyfile_next_suite(file, wanted.suite);
+
+	if (wanted.after == NULL || wanted.always || last->epoch <= wanted.after->epoch ||
+		ue_authenticates(suite) != ue_authenticates(last->suite))
 	{
-		warn_of_new_suite(last->suite, wanted.suite);
+		warn_of_new_suite(last->suite, suite);
 		if (wanted.new_tags && !wanted.searchable)
 			require_tags_to_change(file);
-		check(ue_keyset_next_key(&key->buffer, file->keys, wanted.suite,
+		check(ue_keyset_next_key(&key->buffer, file->keys, suite,
 								 (wanted.searchable ? UE_NEXT_SEARCH : 0) |
 									 (wanted.new_tags ? UE_NEXT_NEW_TAGS : 0)),
 			  file->name);

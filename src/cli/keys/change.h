@@ -26,11 +26,20 @@ token_leads(ue_suite from, ue_suite to)
 	return ue_update_cost(from, to) != UINT32_MAX;
 }
 
+static inline ue_suite
+arithmetic_of(ue_suite suite)
+{
+	return suite & ~UE_SUITE_AUTHENTICATED;
+}
+
 static inline bool
 is_module_suite(ue_suite suite)
 {
-	return token_leads(suite, UE_SUITE_128_MODULE);
+	return token_leads(arithmetic_of(suite), UE_SUITE_128_MODULE);
 }
+
+/* Of the next key, if that much of it is asked for. */
+ue_suite keyfile_next_suite(const keyfile *file, ue_suite asked);
 
 /* If it is weaker, or of another family. */
 void warn_of_new_suite(ue_suite from, ue_suite to);

@@ -41,8 +41,28 @@ is_standard_output(const struct stat *status)
 		   ours.st_ino == status->st_ino;
 }
 
+/* A shell's ">" makes the file as open as the umask allows. */
 static void
-write_file(const char *path, ue_bytes line, mode_t mode, key_filters filters)
+make_output_private(void)
+{
+	struct stat status;
+
+	if (fstat(STDOUT_FILENO, &status) == 0 && S_ISREG(status.st_mode) &&
+		(status.st_mode & 077) != 0 && fchmod(STDOUT_FILENO, status.st_mode & 0700) != 0)
+		die("could not keep other users from reading the output, which is a secret: %s\nhint: give -o FILE",
+			strerror(errno));
+}
+
+static void
+write_output(ue_bytes line, bool has_mac_keys)
+{
+	if (has_mac_keys)
+		make_output_private();
+	output_bytes(line);
+}
+
+static void
+write_file(const char *path, ue_bytes line, mode_t mode, bool has_mac_keys, key_filters filters)
 {
 	struct stat status;
 
@@ -61,27 +81,33 @@ write_file(const char *path, ue_bytes line, mode_t mode, key_filters filters)
 	/* A token must not inherit wider permissions from the file that it replaces. */
 	target->status.st_mode &= mode;
 	if (target->exists && is_standard_output(&target->status))
-		output_bytes(line);
+		write_output(line, has_mac_keys);
 	else
 		path_write(target, line, mode);
 	memory_free(target);
 }
 
 void
-export_object(const options *given, const ue_buffer *object, mode_t mode)
+export_object(const options *given, const ue_buffer *object)
 {
 	const char *path = given->value[OPT_OUTPUT];
 	handles *line = handles_new();
+	ue_info info;
+
+	check(ue_inspect(&info, UE_KIND_ANY, ue_view(*object)), NULL);
+
+	mode_t mode = info.kind == UE_KIND_PUBLIC_KEY ? 0666 : 0600;
+	bool has_mac_keys = ue_has_mac_keys(&info);
 
 	check(ue_to_text(&line->buffer, ue_view(*object)), NULL);
 	/* In place of the zero byte after the text. */
 	line->buffer.data[line->buffer.size++] = '\n';
 	if (path != NULL && strcmp(path, "-") != 0)
-		write_file(path, ue_view(line->buffer), mode, filters_from(given));
+		write_file(path, ue_view(line->buffer), mode, has_mac_keys, filters_from(given));
 	else if (path == NULL && isatty(STDOUT_FILENO))
 		die_of_usage("the output is a line of %zu MB, and would go to the terminal\nhint: give -o "
 					 "FILE, or redirect it",
 					 line->buffer.size / 1000000);
 	else
-		output_bytes(ue_view(line->buffer));
+		write_output(ue_view(line->buffer), has_mac_keys);
 }

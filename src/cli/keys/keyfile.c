@@ -28,7 +28,8 @@ keyfile_locate(const options *given)
 		die_of_usage("no key is given\nhint: give -k FILE, or set UE_KEY_FILE or UE_KEY");
 	if (!has_option(given, OPT_KEY) && path != NULL && environment("UE_KEY") != NULL)
 		die_of_usage("both UE_KEY_FILE and UE_KEY are set\nhint: unset one, or give -k FILE");
-	if (path != NULL && strstr(path, SECRET_KEY_PREFIX) != NULL)
+	if (path != NULL &&
+		(strstr(path, SECRET_KEY_PREFIX) != NULL || strstr(path, WRITER_KEY_PREFIX) != NULL))
 		die_of_usage("UE_KEY_FILE holds a key, not a file's name\nhint: put keys in UE_KEY");
 	return (keyfile){
 		.path = path, .name = path != NULL ? path : "UE_KEY", .filters = filters_from(given)};
@@ -198,14 +199,21 @@ keyfile_for_writing(const keyfile *file)
 	keyfile unstaged = *file;
 	handles *kept = handles_new();
 	text binary = {0};
+	const ue_key_name *newest = NULL;
 
 	if (file->staged == NULL)
 		return keyfile_newest(file);
-	for (size_t i = 0; i < ue_keyset_count(file->keys); i++)
+	/* An earlier staged key stays in, since it may be the one that turned the MAC on. */
+	for (size_t i = ue_keyset_count(file->keys); i-- > 0;)
 	{
+		const ue_key_name *name = key_name_at(file->keys, i);
 		ue_bytes key = ue_secret_key_bytes(ue_keyset_at(file->keys, i));
 
-		text_append(&binary, key.data, file->staged[i] ? 0 : key.size);
+		if (!file->staged[i] && newest == NULL)
+			newest = name;
+		if (!file->staged[i] ||
+			(newest != NULL && ue_same_keyring(name, newest) && name->epoch < newest->epoch))
+			text_append(&binary, key.data, key.size);
 	}
 	if (binary.size == 0)
 		die("%s has only staged keys, which no writer may use yet\n"
@@ -226,6 +234,15 @@ public_key_of(const ue_secret_key *key)
 	return made;
 }
 
+handles *
+writer_key_of(const ue_secret_key *key)
+{
+	handles *made = handles_new();
+
+	check(ue_writer_key(&made->buffer, key), NULL);
+	return made;
+}
+
 bool
 keyfile_is_file(const keyfile *file)
 {
@@ -237,7 +254,7 @@ keyfile_is_file(const keyfile *file)
 handles *
 keyfile_handles(const keyfile *file, const ue_secret_key *writes_under)
 {
-	handles *made = writes_under != NULL ? public_key_of(writes_under) : handles_new();
+	handles *made = writes_under != NULL ? writer_key_of(writes_under) : handles_new();
 
 	if (writes_under != NULL)
 		handles_make_encryptor(made);

@@ -49,8 +49,9 @@ keyring_list keyfile_keyrings(const keyfile *file);
 const char *staging_mark(const ue_secret_key *key);
 bool is_staged_in(ue_bytes content, const ue_secret_key *key);
 
-/* Its binary form, in the buffer. */
+/* Each gives the binary form, in the buffer. */
 handles *public_key_of(const ue_secret_key *key);
+handles *writer_key_of(const ue_secret_key *key);
 
 static inline const ue_key_name *
 key_name_at(const ue_keyset *keys, size_t index)

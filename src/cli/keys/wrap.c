@@ -43,7 +43,7 @@ copy_of(ue_bytes bytes)
 bool
 holds_text_form(ue_bytes content)
 {
-	static const char *const prefixes[] = {SECRET_KEY_PREFIX,
+	static const char *const prefixes[] = {SECRET_KEY_PREFIX, WRITER_KEY_PREFIX,
 										   "ue-public-key:", "ue-token:", "ue-ciphertext:"};
 	text narrow = copy_of((ue_bytes){
 		content.data, content.size <= UE_MAX_KEYSET_TEXT_BYTES ? content.size : HEAD_BYTES});

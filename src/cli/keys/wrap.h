@@ -5,6 +5,7 @@
 #include "options.h"
 
 #define SECRET_KEY_PREFIX "UE-SECRET-KEY:"
+#define WRITER_KEY_PREFIX "UE-WRITER-KEY:"
 
 /* Shell commands that filter standard input to standard output; either may be NULL. */
 typedef struct key_filters

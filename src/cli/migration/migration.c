@@ -5,6 +5,7 @@
 #include "db/connection.h"
 #include "db/tagged_column.h"
 #include "io/output.h"
+#include "keys/macs.h"
 #include "migration.h"
 
 /* Later passes pick up the rows that were locked or moved during the one before. */
@@ -291,6 +292,7 @@ convert(migration *m)
 	m->premises.key = require_publication(m->db, m->given, m->file);
 	m->keys = keyfile_handles(
 		m->file, m->way == TO_CIPHERTEXT ? keyfile_find(m->file, m->premises.key.key_id) : NULL);
+	warn_of_keys_without_mac(m->file);
 	m->converted = handles_new();
 	m->reopened = handles_new();
 	refuse_orphaned_job(m);

@@ -19,7 +19,8 @@ require_library(database *db, ue_suite suite)
 	if (strverscmp(version, "1.2") < 0)
 		die("%s: %s needs ue 1.2 on the server, which has %s\nhint: install ue 1.2 or later there, "
 			"and on its standbys and subscribers",
-			db->name, ue_suite_name(suite), version);
+			db->name, is_module_suite(suite) ? ue_suite_name(suite) : "an authenticated key",
+			version);
 }
 
 /* An index that stores the column's values themselves, or their casts; or NULL. */
@@ -44,7 +45,8 @@ index_holding(database *db, const key_count *t)
 static void
 check_indexes(database *db, const key_count *t, ue_suite from, ue_suite to)
 {
-	bool values_grow = is_module_suite(from) && to != from && to != UE_SUITE_128_MODULE;
+	bool values_grow = is_module_suite(from) && arithmetic_of(to) != arithmetic_of(from) &&
+					   arithmetic_of(to) != UE_SUITE_128_MODULE;
 	const char *index = values_grow ? index_holding(db, t) : NULL;
 
 	if (index == NULL)
@@ -66,7 +68,7 @@ static void
 require_reading(database *db, const key_count *t)
 {
 	if (extents_of(db, t->oid) == NULL)
-		die("%s: a change of family must read all of %s, so nothing was changed\n"
+		die("%s: encrypting anew on the client must read all of %s, so nothing was changed\n"
 			"hint: connect as a role that may",
 			db->name, t->table);
 }
@@ -77,7 +79,7 @@ check_new_suite(const rotation *r, size_t database_index, ue_suite suite)
 	const value_counts *s = &r->found[database_index];
 	const publication *published = &r->published[database_index];
 
-	if (is_module_suite(suite))
+	if (is_module_suite(suite) || ue_authenticates(suite))
 		require_library(s->db, suite);
 	for (const key_count *t = s->at; t < s->at + s->count; t++)
 	{
@@ -97,7 +99,8 @@ warn_of_pending_suite(const rotation *r, ue_suite suite)
 {
 	for (const publication *p = r->published; p < r->published + r->n_databases; p++)
 	{
-		if (p->name != NULL && suite_of(r, p->key_id) != ue_secret_key_name(r->target_key)->suite)
+		if (p->name != NULL &&
+			arithmetic_of(suite_of(r, p->key_id)) != arithmetic_of(target_suite(r)))
 		{
 			warn_of_new_suite(suite_of(r, p->key_id), suite);
 			return;

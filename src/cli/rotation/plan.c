@@ -23,7 +23,7 @@ aim_at_last_key(rotation *r)
 bool
 has_token_from(const rotation *r, const ue_secret_key *source)
 {
-	return token_leads(ue_secret_key_name(source)->suite, ue_secret_key_name(r->target_key)->suite);
+	return token_leads(ue_secret_key_name(source)->suite, target_suite(r));
 }
 
 bool
@@ -180,9 +180,24 @@ refuse_strange_databases(const rotation *r)
 static ue_suite
 suite_wanted(const rotation *r)
 {
-	ue_suite given = option_suite(r->given);
+	return keyfile_next_suite(&r->file, option_suite(r->given));
+}
 
-	return given != UE_SUITE_DEFAULT ? given : ue_secret_key_name(r->target_key)->suite;
+/* The key that the rotation would go to is not of the kind that the options ask for. */
+static _Noreturn void
+refuse_other_suite(rotation *r)
+{
+	bool is_for_mac = arithmetic_of(suite_wanted(r)) == arithmetic_of(target_suite(r));
+	const char *option = is_for_mac ? "--authenticate" : "--suite";
+	const char *kind = is_for_mac ? "not authenticated"
+								  : format_text("in suite %s", ue_suite_name(target_suite(r)));
+
+	if (target_epoch(r) == 0 || is_finished(r))
+		die("the newest key is %s, and --resume adds no key\nhint: leave --resume out", kind);
+	die("the rotation to epoch %u, %s, comes first\n"
+		"hint: finish that rotation without %s, and then rotate again with %s; or "
+		"give --new to skip that epoch",
+		target_epoch(r), kind, option, option);
 }
 
 bool
@@ -221,14 +236,8 @@ plan_rotation(rotation *r)
 
 	if (adds_epoch)
 		keyfile_require_changeable(&r->file, "add an epoch");
-	if (!adds_epoch && suite_wanted(r) != last->suite && (last->epoch == 0 || is_finished(r)))
-		die("the newest key is in suite %s, and --resume adds no key\nhint: leave --resume out",
-			ue_suite_name(last->suite));
 	if (!adds_epoch && suite_wanted(r) != last->suite)
-		die("the rotation to epoch %u, in suite %s, comes first\n"
-			"hint: finish that rotation without --suite, and then rotate again with --suite; or "
-			"give --new to skip that epoch",
-			last->epoch, ue_suite_name(last->suite));
+		refuse_other_suite(r);
 	for (size_t i = 0; i < r->n_databases; i++)
 	{
 		check_privileges(r, i, adds_epoch);
@@ -236,6 +245,7 @@ plan_rotation(rotation *r)
 			check_new_suite(r, i, suite_wanted(r));
 	}
 	refuse_strange_databases(r);
+	check_authentication(r, suite_wanted(r));
 	warn_of_pending_suite(r, suite_wanted(r));
 	if (r->is_in_doubt)
 		warn_user("a table cannot be counted, so this goes on with the rotation to epoch %u\n"
@@ -252,6 +262,8 @@ show_column(const rotation *r, const key_count *t)
 
 	if (t->why_not_rotated != NULL)
 		report("  cannot rotate %s: %s\n", values, t->why_not_rotated);
+	else if (needs_vouching(r, t->key_id, suite_wanted(r)))
+		report("  cannot rotate %s: the values have no MAC, and need --authenticate\n", values);
 	else if (!token_leads(ue_secret_key_name(keyfile_find(&r->file, t->key_id))->suite,
 						  suite_wanted(r)))
 		report("  encrypt anew %s\n", values);
@@ -268,8 +280,9 @@ show_plan(const rotation *r, bool adds_epoch)
 	int64_t epoch = (int64_t) last->epoch + adds_epoch;
 
 	warn_of_new_suite(last->suite, suite);
-	report("Would %s epoch %" PRId64 " (%s) %s %s.\n", adds_epoch ? "add" : "take", epoch,
-		   ue_suite_name(suite), adds_epoch ? "to" : "from", r->file.name);
+	report("Would %s epoch %" PRId64 " (%s%s) %s %s.\n", adds_epoch ? "add" : "take", epoch,
+		   ue_suite_name(suite), ue_authenticates(suite) ? ", authenticated" : "",
+		   adds_epoch ? "to" : "from", r->file.name);
 	if (adds_epoch ? has_option(r->given, OPT_NEW_TAGS) || chains_diverge(&r->file)
 				   : target_has_new_tags(r))
 		report("That key has new tags.\n");

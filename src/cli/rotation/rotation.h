@@ -28,7 +28,7 @@ typedef struct rotation
 	bool reencryption_stopped;
 	bool reencryption_met_error; /* which it has shown, and gone on from */
 	bool met_diverging_chain;
-	bool met_other_family;
+	bool met_key_without_token;
 	meter progress;
 } rotation;
 
@@ -36,6 +36,12 @@ static inline uint32_t
 target_epoch(const rotation *r)
 {
 	return ue_secret_key_name(r->target_key)->epoch;
+}
+
+static inline ue_suite
+target_suite(const rotation *r)
+{
+	return ue_secret_key_name(r->target_key)->suite;
 }
 
 /* Under a key of the keyring that is older than the target. */
@@ -60,12 +66,17 @@ void show_plan(const rotation *r, bool adds_epoch);
 void check_new_suite(const rotation *r, size_t database_index, ue_suite suite);
 void warn_of_pending_suite(const rotation *r, ue_suite suite);
 
+/* vouching.c.  The first dies if a key of that suite must not be published. */
+void check_authentication(const rotation *r, ue_suite to);
+/* Whether this run must leave the values under that key alone, since they have no MAC. */
+bool needs_vouching(const rotation *r, const char *key_id, ue_suite to);
+
 /* sweep.c.  The first returns false if the database does not answer. */
 bool probe_token(const rotation *r, database *db, const ue_secret_key *source, ue_bytes token);
 /* All that have values under that key, at the same time. */
 void sweep_databases(rotation *r, const char *source_id, ue_bytes token);
 
-/* spent.c: the values under source that no token takes, for their family, budget or tags. */
+/* spent.c: the values under source that no token takes, for their suite, budget or tags. */
 void reencrypt_spent(rotation *r, const value_counts *s, const ue_secret_key *source);
 
 #endif

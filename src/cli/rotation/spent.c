@@ -1,6 +1,6 @@
 /*
- * Values that no token takes are encrypted anew here: those of another family, those whose budget
- * is spent, and those whose tags the token cannot carry.
+ * Values that no token takes are encrypted anew here: those of another family, those that get their
+ * first MAC, those whose budget is spent, and those whose tags the token cannot carry.
  */
 #include <inttypes.h>
 #include <stdlib.h>
@@ -40,7 +40,7 @@ typedef struct reencryption
 	int waits_in_vain;
 } reencryption;
 
-/* The values of a fetch, which has whole rows, with each one's fresh value. */
+/* The values of a fetch, which has whole rows, with each one's fresh value if it has one. */
 typedef struct replacements
 {
 	const rows *spent;
@@ -66,13 +66,33 @@ try_in_transaction(database *db, query q)
 	return result;
 }
 
-/* Going on after a failure would tell a hostile writer about more than one of their values. */
+/* The first pass leaves the naming to the second, as the server's does. */
+static void
+pass_by_forgery(reencryption *job, const rows *spent, int row)
+{
+	job->r->reencryption_met_error = true;
+	if (job->r->pass > 0 && job->failures++ < MAX_FAILURES_NAMED)
+		complain("%s: could not encrypt ctid %s of %s anew, column %s: %s%s", job->db->name,
+				 row_text(spent, row, SPENT_PLACE), job->name, row_text(spent, row, SPENT_COLUMN),
+				 ue_error_message(), hint_for(UE_ERR_NOT_AUTHENTIC));
+}
+
+/*
+ * Returns whether to go on.  After a value has failed to decrypt, going on would tell a hostile
+ * writer about more than one of their values.
+ */
 static bool
-make_fresh(const reencryption *job, handles *fresh, const rows *spent, int row)
+make_fresh(reencryption *job, handles *fresh, const rows *spent, int row)
 {
 	ue_result result = ue_reencrypt(&fresh->buffer, job->keys->decryptor, job->keys->encryptor,
 									row_bytes(spent, row, SPENT_VALUE));
 
+	/* The value has the source's id, so under another name its header is forged. */
+	if (result == UE_ERR_NOT_AUTHENTIC || result == UE_ERR_WRONG_KEY)
+	{
+		pass_by_forgery(job, spent, row);
+		return true;
+	}
 	if (result != UE_OK)
 		complain("%s: stopped encrypting anew at ctid %s of %s, column %s: %s\nhint: the row may "
 				 "move, so find it with \"ue verify\"; %s that value, and run this again",
@@ -97,11 +117,13 @@ try_storing(const reencryption *job, replacements all, int first, int count, boo
 	char *first_block = format_text("%" PRId64, block_of(job, all.spent, first));
 	char *end_block = format_text(
 		"%" PRId64, block_of(job, all.spent, count > 0 ? first + count - 1 : first) + 1);
-	text old = start_array(TYPE_BYTEA, count);
-	text fresh = start_array(TYPE_BYTEA, count);
+	text old = start_array(TYPE_BYTEA);
+	text fresh = start_array(TYPE_BYTEA);
 
 	for (int i = first; i < first + count; i++)
 	{
+		if (all.fresh[i]->buffer.size == 0)
+			continue;
 		append_element(&old, row_bytes(all.spent, i, SPENT_VALUE));
 		append_element(&fresh, ue_view(all.fresh[i]->buffer));
 	}
@@ -287,8 +309,7 @@ void
 reencrypt_spent(rotation *r, const value_counts *s, const ue_secret_key *source)
 {
 	ue_key_text printed = ue_key_to_text(ue_secret_key_name(source));
-	uint32_t cost =
-		ue_update_cost(ue_secret_key_name(source)->suite, ue_secret_key_name(r->target_key)->suite);
+	uint32_t cost = ue_update_cost(ue_secret_key_name(source)->suite, target_suite(r));
 	bool takes_tagged = !ue_tags_carry_over(source, r->target_key);
 	reencryption job = {
 		.r = r,
@@ -308,9 +329,11 @@ reencrypt_spent(rotation *r, const value_counts *s, const ue_secret_key *source)
 			continue;
 		if (job.keys == NULL)
 			job.keys = keyfile_handles(&r->file, r->target_key);
+		if (has_option(r->given, OPT_AUTHENTICATE))
+			ue_encryptor_vouch(job.keys->encryptor);
 		job.table = t;
 		r->met_diverging_chain = r->met_diverging_chain || takes_tagged;
-		r->met_other_family = r->met_other_family || !has_token_from(r, source);
+		r->met_key_without_token = r->met_key_without_token || !has_token_from(r, source);
 		reencrypt_table(&job);
 	}
 	memory_free(job.keys);

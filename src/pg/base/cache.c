@@ -77,7 +77,7 @@ drop(cache_entry *entry)
 void
 cache_unpin(cache_entry *entry)
 {
-	if (--entry->pins == 0 && has_mac_keys(&entry->info))
+	if (--entry->pins == 0 && ue_has_mac_keys(&entry->info))
 		drop(entry);
 	cache_shrink_to(cache_size_kb);
 }

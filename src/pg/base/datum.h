@@ -17,13 +17,6 @@ head_bytes(const object_head *head)
 	return (ue_bytes){head->bytes, head->size};
 }
 
-/* A writer's key has one, and so has a token that starts from an authenticated key. */
-static inline bool
-has_mac_keys(const ue_info *object)
-{
-	return object->kind == UE_KIND_WRITER_KEY || ue_authenticates(object->old_key.suite);
-}
-
 /* Detoasts if need be.  libue takes bytes at any alignment, so a short header costs no copy. */
 ue_bytes datum_bytes(Datum datum);
 /* These four fetch no more of a toasted value than they need. */
