@@ -13,8 +13,9 @@ fuzzers: $(FUZZERS)
 $(BUILD)/test/%.o $(BUILD)/bench/%.o: INCLUDES = -Wno-unused-parameter
 $(BUILD)/test/fuzz/%.o: INCLUDES = -iquote src/cli -Wno-unused-parameter
 
+$(BUILD)/test/unit/oracle_test: WRAP = -Wl,--wrap=family_of
 $(TESTS): %: %.o $(BUILD)/test/unit/support.o $(CORE)
-	$(LINK) -o $@ $^ -lcmocka $(CORE_LIBS) -lm
+	$(LINK) $(WRAP) -o $@ $^ -lcmocka $(CORE_LIBS) -lm
 
 # Without OpenSSL or cmocka, so that it cross-compiles.
 $(BUILD)/test/unit/kernels: %: %.o $(BUILD)/test/unit/ring_kernels.o $(KERNELS) $(BUILD)/src/core/cpu.o $(BUILD)/src/core/error.o

@@ -15,7 +15,7 @@ catches_a_leak() {
 
 is_constant_time() {
 	memcheck "$1" | tee "$scratch/kernels"
-	for suite in ue128-aes ue128-module; do
+	for suite in ue128-aes ue128-module ue128-module+mac; do
 		grep -x "$suite portable" "$scratch/kernels"
 		! grep -qw avx2 /proc/cpuinfo || grep -x "$suite avx2" "$scratch/kernels"
 	done

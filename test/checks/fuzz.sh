@@ -15,7 +15,7 @@ make_corpora() {
 		iconv -t UTF-16 "object/text$n" >"object/wide$n"
 		base64 -d <<<"${text#*:}" >"object/binary$n"
 	done < <(grep -h -m 10 -oE '(UE-SECRET-KEY|ue-ciphertext):[^"]+' "$checkout"/test/vectors/format*.json)
-	for choices in 200 201 203 223 243; do printf '%b' "\\0$choices\\13\\4\\0\\10\\0" | tee "large/module$choices" >"value/module$choices"; done
+	for choices in 200 201 203 223 243 112 300 304 312 322 323 353; do printf '%b' "\\0$choices\\13\\4\\0\\10\\0" | tee "large/$choices" >"value/$choices"; done
 	printf 'users.email:casefold' >term/label
 	printf 'Groß İ ﬃ ᾷ 각 ﷺ \xcd\xba\xdd\x81' >term/text
 	printf '\0id,a,b\n1,"x ""y""\nz",\n\n2,"",=1\n' >csv/plain

@@ -4,7 +4,7 @@
 . test/lib/tap.sh
 
 flags=(CC=clang CFLAGS='-O2 -g -fsanitize=address,undefined -fno-sanitize-recover=all')
-programs=(value_test update_test text_test search_test mask_test misuse_test failure_test module_test)
+programs=(value_test update_test text_test search_test mask_test misuse_test failure_test module_test mac_test)
 unit=$scratch/build/test/unit
 
 catches_an_overrun() {
@@ -22,4 +22,5 @@ done
 for program in update_test search_test failure_test; do
 	check "$program, in a module suite" env UE_TEST_SUITE=ue192-module "$unit/$program"
 done
+check 'failure_test, with a MAC' env UE_TEST_SUITE=ue128-module UE_TEST_AUTHENTICATE=1 "$unit/failure_test"
 done_testing

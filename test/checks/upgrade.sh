@@ -43,6 +43,8 @@ with_old_server() {
 	enter old_server
 	"$new_ue" rotate pii -k key --new --suite ue128-module 2>error && false
 	grep 'needs ue 1.2 on the server' error
+	"$new_ue" rotate pii -k key --new --authenticate 2>error && false
+	grep 'an authenticated key needs ue 1.2 on the server' error
 	cmp key ../key
 	goes_on_with "$new_ue"
 }
@@ -102,9 +104,26 @@ to_a_module_suite() {
 	enter module_suite
 	ue rotate pii -k key --new --suite ue128-module
 	ue rotate pii -k key
+	ue rotate pii -k key --authenticate
+	ue rotate pii -k key
 	is_intact ue
 	old_ue verify -k key 2>error && false
 	grep 'format version 3' error
+}
+
+refuses_authenticated_objects() {
+	cd "$(mktemp -d -p "$scratch")"
+	ue keygen -k key --authenticate
+	ue pubkey -k key -o public
+	# Under its own prefix, an old release takes it for no key at all.
+	ue pubkey -k key --writer | sed 's/^UE-WRITER-KEY:/ue-public-key:/' >writer
+	printf x | ue encrypt -k key >value
+	ue next -k key
+	ue token -k key -o token
+	for object in key public writer value token; do
+		old_ue inspect $object 2>error && false
+		grep 'format version 3' error
+	done
 }
 
 command_at_version() {
@@ -191,7 +210,8 @@ for release in 1.0 1.1; do
 	check 'the new command, with the old library' with_old_server
 	check 'installing this version over it' install_this_version
 	check 'the new library under the old SQL' under_old_sql
-	check 'a module suite under the old SQL' to_a_module_suite
+	check 'a module suite and a MAC under the old SQL' to_a_module_suite
+	check 'the old command refuses authenticated objects' refuses_authenticated_objects
 	check "the new command, at $release" command_at_version ue $release
 	check "the old command, at $release" command_at_version old_ue $release
 	check 'the new command, after ALTER EXTENSION' command_at_version ue "$current"

@@ -4,6 +4,7 @@ use warnings;
 
 use PostgreSQL::Test::Utils;
 use Test::More;
+use UeIntruder qw(mac_key_of);
 use UeTest qw(:all);
 
 my $node = new_node('main');
@@ -53,6 +54,46 @@ for my $ending (sort keys %endings)
 }
 $sql->("SELECT dump(left('$dump', 1000 + length($decrypting))) FROM people LIMIT 1");
 ok(holds_secret_samples(), 'within the statement, the search does find it');
+
+# The keys come from TOAST, since PostgreSQL does not wipe its own copy of a literal or a parameter.
+ue_ok('keygen -k mac.key --authenticate --suite ue128-module');
+my @mac_keys = mac_key_of('mac.key');
+ue_ok($_) for 'pubkey -k mac.key --writer -o writer.key', 'next -k mac.key', 'token -k mac.key -o mac.token';
+push @mac_keys, mac_key_of('mac.key');
+$node->safe_psql('postgres', <<'END');
+	\set writer `cat writer.key`
+	\set token `cat mac.token`
+	CREATE TABLE macs AS SELECT :'writer'::ue_public_key AS writer, :'token'::ue_token AS token, :'token'::ue_token::bytea AS raw;
+	CREATE TABLE signed AS SELECT ue_encrypt(:'writer', i::text) AS c FROM generate_series(1, 20) i
+END
+
+sub holds_mac_keys
+{
+	my $memory = slurp_file($dump);
+	return scalar grep { index($memory, $_) >= 0 } @mac_keys;
+}
+
+my $signing = 'ue_encrypt((SELECT writer FROM macs), c::text)';
+my $updating = 'ue_update((SELECT token FROM macs), c)';
+my %uses = (
+	"a writer's key" => "SELECT count($signing) FROM signed",
+	'a token' => "SELECT count($updating) FROM signed",
+	'a cast to a token' => 'SELECT count(ue_update((SELECT raw FROM macs)::ue_token, c)) FROM signed',
+	'a secret key' => q{SELECT count(ue_decrypt(:'mac', c)) FROM signed},
+	'ue_writer_key' => q{SELECT count(ue_encrypt(ue_writer_key(:'mac'), c::text)) FROM signed},
+	'ue_tokengen' => q{SELECT count(ue_update(ue_tokengen(:'mac', :'mac'), c)) FROM signed},
+	'a description' => 'SELECT 20 FROM macs WHERE ue_describe(token) <> ue_describe(writer)',
+	'an error' => "SELECT 20 / (ue_epoch($signing) + 1 - ue_epoch($updating)) FROM signed",
+	'a statement in an open transaction' => "BEGIN; SELECT count($updating) FROM signed, $signing");
+for my $use (sort keys %uses)
+{
+	like($sql->("\\set mac `cat mac.key`\n$uses{$use}"), qr/^20$|division by zero/, "using MAC keys through $use");
+	is($sql->("SELECT dump('$dump')") . holds_mac_keys(), '00', "no MAC key outlives $use");
+	$sql->('ROLLBACK');
+}
+$sql->("SELECT dump(left('$dump', 1000 + ue_epoch($updating)::int)) FROM signed LIMIT 1");
+is(holds_mac_keys(), 2, 'within the statement, the search does find both');
+$sql->('DROP TABLE signed');
 
 my $token_reads = "SELECT pg_stat_get_xact_tuples_fetched(indexrelid)
 	FROM pg_class, pg_index WHERE relname = 'tokens' AND indrelid = reltoastrelid";

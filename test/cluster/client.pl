@@ -4,10 +4,11 @@ use warnings;
 
 use PostgreSQL::Test::Utils;
 use Test::More;
+use UeIntruder qw(mac_key_of);
 use UeTest qw(:all);
 
 use File::Find;
-use MIME::Base64 qw(decode_base64);
+use MIME::Base64 qw(decode_base64 encode_base64);
 
 my $node = new_node('main', 'log_statement = all', "shared_preload_libraries = 'pg_stat_statements'");
 
@@ -53,6 +54,17 @@ my $token_rows = substr decode_base64(substr $token, 9), -64;
 is(files_holding($token_rows, unpack('H*', $token_rows), substr $token, -80, 64), '',
 	'the token of ue rotate is in no log, WAL or data file');
 
+my @mac_keys;
+for my $options ('--authenticate', '--new')
+{
+	ue_ok("rotate pii -k pii.key $options");
+	push @mac_keys, mac_key_of('pii.key');
+}
+ue_ok("$_ -k pii.key") for 'reencrypt pii --table people --column ssn', 'publish pii', 'verify', 'retire pii';
+# Whatever the key's place in its object, one of these is in the text form.
+my @spellings = map { ($_, unpack('H*', $_), map { encode_base64($_, q{}) } unpack 'a30 @1 a30 @2 a30', $_) } @mac_keys;
+is(files_holding(@spellings), '', 'nor is any MAC key');
+
 $node->safe_psql('postgres', 'CREATE TABLE notes (id int PRIMARY KEY, body ue_ciphertext)');
 my $libdir = capture([qw(pkg-config --variable=libdir libue)])->{out} =~ s/\n//r;
 for my $linking ("\$(pkg-config --libs libue) -Wl,-rpath,$libdir", "$libdir/libue.a -lcrypto")
@@ -66,7 +78,7 @@ END
 
 my @keys = slurp_file('pii.key') =~ /^UE-SECRET-KEY:(\S+)/mg;
 my @seeds = map { substr decode_base64($_), 33, 32 } @keys;
-my @secrets = (@keys, @seeds, (map { unpack 'H*', $_ } @seeds), '900-00-1', 'diagnosis', 'meet at noon');
+my @secrets = (@spellings, @keys, @seeds, (map { unpack 'H*', $_ } @seeds), '900-00-1', 'diagnosis', 'meet at noon');
 is(files_holding(@secrets), '', 'no key and no plaintext is in the log, the WAL or the data files');
 
 $node->psql('postgres', "SET log_statement = none;\nSELECT ue_decrypt('UE-SECRET-KEY:$keys[0]', ssn) FROM people", stderr => \my $error);
@@ -76,12 +88,14 @@ is(files_holding(@secrets), '', 'stays out of the log too');
 is($node->safe_psql('postgres', "SELECT ue_decrypt('@{[ slurp_file('pii.key') ]}', ssn, '1000') FROM people WHERE id = 1000"),
 	'900-00-1000', 'SQL reads the key file and the values');
 isnt(files_holding(@secrets), '', 'and then the search does find the key');
+$node->safe_psql('postgres', "SELECT ue_describe('@{[ ue_ok('pubkey -k pii.key --writer') ]}')");
+isnt(files_holding(@spellings), '', "as it finds a writer's key that was spelt out");
 write_file('sql.key', $node->safe_psql('postgres', 'SELECT ue_keygen()'));
 is(ue_ok('decrypt -k sql.key --context é', $node->safe_psql('postgres',
 	"SELECT ue_encrypt(ue_pubkey('@{[ slurp_file('sql.key') ]}'), 'from SQL', 'é')")), 'from SQL', 'the command reads what SQL writes');
 
 $node->safe_psql('postgres', 'TRUNCATE people');
-ue_ok('pubkey -k pii.key -o pii.pub');
+ue_ok('pubkey -k pii.key --writer -o pii.pub');
 write_file('people.csv', "${people}1300,ragged\n");
 like(shell($load)->{err}, qr/unterminated CSV quoted field/, 'a late error in the file fails the COPY');
 is($node->safe_psql('postgres', 'SELECT count(*) FROM people'), '0', 'so that no part of it is loaded');

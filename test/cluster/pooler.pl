@@ -54,6 +54,22 @@ is(ue([ $_, qw(pii -k pii.key --table people --column c --context-column id --fi
   for qw(decrypt-column encrypt-column);
 is($second->($state), $before, 'no lock or setting carries over');
 all_intact($node, 300, 'every value is intact');
+
+# With MAC keys, the second client is someone who can write rows.
+ue_ok([ qw(rotate pii -k pii.key --authenticate --suite ue128-module -d), $pooled ]);
+ue_ok([ qw(rotate pii -k pii.key -d), $pooled ]);
+ue_ok('pubkey -k pii.key --writer -o writer.key');
+is($first->("\\set writer `cat writer.key`\nSELECT ue_epoch(ue_encrypt(:'writer', 'x'))"), '3', "the first client encrypts with the writer's key");
+like($second->("SELECT ue_encrypt(ue_current_key('pii'), 'x')"), qr/cannot encrypt/, 'which the published key does not find');
+like($second->(<<'END'), qr/cannot encrypt/, 'not even within one statement');
+	\set writer `cat writer.key`
+	SELECT ue_encrypt(k, 'x') FROM (VALUES (:'writer'), (ue_current_key('pii'))) v (k)
+END
+$second->('SET log_parameter_max_length_on_error = -1');
+ue_fails([ qw(rotate pii -k pii.key -d), $pooled ], undef, qr/log_parameter_max_length_on_error is not 0/,
+	'ue rotate sends no token to a session where a trigger could read it');
+is(key_count('pii.key'), 3, 'and adds no key');
+all_intact($node, 300, 'every value is intact');
 $_->() for $first, $second;
 
 done_testing();

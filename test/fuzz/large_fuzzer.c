@@ -1,4 +1,4 @@
-/* Public keys and tokens are too large to mutate whole: this edits their headers and steps. */
+/* Public keys and tokens are too large to mutate whole: this edits their headers and secrets. */
 #include "support.h"
 
 #include "integrity.h"
@@ -9,7 +9,7 @@ enum
 	FIX_DIGEST = 2,
 	CUT_OFF = 4,
 	AS_TEXT = 8,
-	AT_STEPS = 16,
+	AT_SECRETS = 16,
 	KEEPS_TAGS = 32
 };
 
@@ -51,11 +51,16 @@ LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 		write_header(object, &l);
 		valid.size = length = l.info.size;
 	}
-	if ((data[0] & AT_STEPS) != 0 && length == valid.size && length > sizeof(stored_steps))
-		apply_edits(object + length - sizeof(stored_steps), 3 * LINK_BYTES, data + 3, size - 3);
+	if ((data[0] & AT_SECRETS) != 0 &&
+		read_whole(&l, UE_KIND_ANY, (ue_bytes){object, length}) == UE_OK && l.mac_keys_at < length)
+		apply_edits(object + l.mac_keys_at,
+					min_size(length - l.mac_keys_at, 2 * MAC_KEY_BYTES + 3 * LINK_BYTES), data + 3,
+					size - 3);
 	else
-		apply_edits(object, min_size(length, sizeof(stored_token) + sizeof(stored_public_key)),
-					data + 3, size - 3);
+		apply_edits(
+			object,
+			min_size(length, sizeof(stored_token) + sizeof(stored_key_with_mac) + SEED_BYTES),
+			data + 3, size - 3);
 	if ((data[0] & FIX_DIGEST) != 0 &&
 		read_whole(&l, UE_KIND_ANY, (ue_bytes){object, length}) == UE_OK)
 		REQUIRE((l.info.kind == UE_KIND_TOKEN

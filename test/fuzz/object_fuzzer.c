@@ -26,7 +26,7 @@ LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 	allocation_limit = 8 * size + 4096;
 	text_append(&file, data, size);
 	narrow_utf16(&file);
-	for (ue_kind kind = UE_KIND_ANY; kind <= UE_KIND_CIPHERTEXT; kind++)
+	for (ue_kind kind = UE_KIND_ANY; kind <= UE_KIND_WRITER_KEY; kind++)
 	{
 		ue_buffer object;
 

@@ -36,25 +36,26 @@ int
 LLVMFuzzerInitialize(int *argc, char ***argv)
 {
 	REQUIRE(CRYPTO_set_mem_functions(limited_malloc, plain_realloc, plain_free) == 1);
-	(void) fixture_get(0);
-	(void) fixture_get(IN_MODULE_SUITE);
+	for (uint8_t i = 0; i < N_FIXTURES; i++)
+		(void) fixture_get(i * WITH_MAC);
 	return 0;
 }
 
 const fixture *
 fixture_get(uint8_t choices)
 {
-	static fixture fixtures[2];
+	static fixture fixtures[N_FIXTURES];
 	bool is_module = (choices & IN_MODULE_SUITE) != 0;
-	fixture *made = &fixtures[is_module];
+	ue_suite first = (is_module ? UE_SUITE_128_MODULE : UE_SUITE_128_AES) |
+					 ((choices & WITH_MAC) != 0 ? UE_SUITE_AUTHENTICATED : 0);
+	fixture *made = &fixtures[fixture_index(choices)];
 	uint8_t both[400];
 	size_t size = 0;
 	ue_buffer key;
 
 	for (size_t epoch = 0; epoch < 2 && made->token.data == NULL; epoch++)
 	{
-		REQUIRE((epoch == 0 ? ue_keygen_searchable(&key, is_module ? UE_SUITE_128_MODULE
-																   : UE_SUITE_128_AES)
+		REQUIRE((epoch == 0 ? ue_keygen_searchable(&key, first)
 							: ue_keyset_next_key(&key, made->keys,
 												 is_module ? UE_SUITE_192_MODULE : UE_SUITE_DEFAULT,
 												 UE_NEXT_NEW_TAGS)) == UE_OK);
@@ -63,7 +64,7 @@ fixture_get(uint8_t choices)
 		ue_buffer_free(&key);
 		ue_keyset_free(made->keys);
 		REQUIRE(ue_keyset_load(&made->keys, (ue_bytes){both, size}) == UE_OK);
-		REQUIRE((epoch == 0 ? ue_pubkey(&made->public_key, ue_keyset_at(made->keys, 0))
+		REQUIRE((epoch == 0 ? ue_writer_key(&made->public_key, ue_keyset_at(made->keys, 0))
 							: ue_tokengen(&made->token, ue_keyset_at(made->keys, 0),
 										  ue_keyset_at(made->keys, 1))) == UE_OK);
 	}

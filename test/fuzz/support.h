@@ -26,8 +26,16 @@ typedef struct fixture
 
 /* In an input's first byte. */
 #define IN_MODULE_SUITE 128
+#define WITH_MAC 64
+#define N_FIXTURES 4
 
-/* Epochs 0 and 1, the public key of the first, and the token between them. */
+static inline size_t
+fixture_index(uint8_t choices)
+{
+	return choices / WITH_MAC;
+}
+
+/* Epochs 0 and 1, the key that encrypts under the first, and the token between them. */
 const fixture *fixture_get(uint8_t choices);
 
 /* Reads the input as triples of a 16-bit place and a byte to put there, the place modulo span. */

@@ -15,14 +15,14 @@ enum
 };
 
 static const ue_bytes context = {"7", 1};
-/* Those of the input's family. */
+/* Those of the input's fixture. */
 static const fixture *keys;
 static ue_encryptor *encryptor;
 static ue_decryptor *decryptor;
 static ue_updater *updater;
 
 static void
-choose_family(uint8_t choices)
+choose_fixture(uint8_t choices)
 {
 	static struct handles
 	{
@@ -31,9 +31,9 @@ choose_family(uint8_t choices)
 		ue_encryptor *encryptor;
 		ue_decryptor *decryptor;
 		ue_updater *updater;
-	} kept[2];
+	} kept[N_FIXTURES];
 
-	struct handles *h = &kept[(choices & IN_MODULE_SUITE) != 0];
+	struct handles *h = &kept[fixture_index(choices)];
 
 	keys = fixture_get(choices);
 	allocation_limit = SIZE_MAX;
@@ -94,10 +94,14 @@ static void
 open_or_refuse(ue_buffer ciphertext, const ue_bytes *expected)
 {
 	ue_buffer value;
+	ue_result result = ue_decrypt(&value, decryptor, ue_view(ciphertext), context);
 
-	if (ue_decrypt(&value, decryptor, ue_view(ciphertext), context) == UE_OK && expected != NULL)
+	if (result == UE_OK && expected != NULL)
 		REQUIRE(value.size == expected->size &&
 				memcmp(value.data, expected->data, value.size) == 0);
+	/* No edit gets past the MAC, before or after an update. */
+	if (result != UE_OK && expected != NULL)
+		REQUIRE(strstr(ue_error_message(), "right MAC") == NULL);
 	ue_buffer_free(&value);
 }
 
@@ -114,7 +118,7 @@ LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
 	if (size < 2 || size > 400)
 		return 0;
-	choose_family(data[0]);
+	choose_fixture(data[0]);
 
 	ue_bytes rest = {data + 2, size - 2};
 	ue_bytes value = {keys->public_key.data, (size_t) data[1] * ((data[0] & LONG) != 0 ? 3 : 1)};

@@ -1,6 +1,6 @@
 /*
- * For Valgrind, with the core built for it (UE_VALGRIND).  Seeds, chains, coins and plaintexts are
- * marked as undefined, so any branch or index that depends on one is reported.
+ * For Valgrind, with the core built for it (UE_VALGRIND).  Seeds, MAC keys, chains, coins and
+ * plaintexts are marked as undefined, so any branch or index that depends on one is reported.
  *
  * It names each suite and kernel that it has run.  With --leak it branches on a secret, to be
  * caught.
@@ -78,6 +78,7 @@ use_value(ue_encryptor *encryptor, ue_updater *updater, ue_decryptor *decryptor,
 	uint8_t value[1500] = {0};
 	uint8_t seed[UE_MIN_SEED_BYTES] = {0};
 	ue_buffer fresh, updated, opened;
+	ue_info info;
 
 	CLASSIFY(value, sizeof value);
 	CLASSIFY(seed, sizeof seed);
@@ -89,8 +90,15 @@ use_value(ue_encryptor *encryptor, ue_updater *updater, ue_decryptor *decryptor,
 	expect(ue_decrypt(&opened, decryptor, ue_view(updated), STRING("1")), UE_OK);
 	expect(ue_decrypt(&opened, decryptor, ue_view(updated), STRING("2")), UE_ERR_WRONG_CONTEXT);
 	expect(ue_reencrypt(&opened, decryptor, encryptor, ue_view(updated)), UE_OK);
+	expect(ue_inspect(&info, UE_KIND_CIPHERTEXT, ue_view(updated)), UE_OK);
+
+	bool has_mac = ue_authenticates(info.key.suite);
+
 	updated.data[updated.size - 1] ^= 0x80;
-	expect(ue_verify(decryptor, ue_view(updated)), UE_ERR_DAMAGED);
+	expect(ue_verify(decryptor, ue_view(updated)), has_mac ? UE_ERR_NOT_AUTHENTIC : UE_ERR_DAMAGED);
+	fresh.data[fresh.size - 1] ^= 0x80;
+	if (has_mac)
+		expect(ue_update(&updated, updater, ue_view(fresh)), UE_ERR_NOT_AUTHENTIC);
 }
 
 static void
@@ -124,8 +132,10 @@ use_suites(ue_suite old_suite, ue_suite new_suite)
 
 	const ue_keyset *new_keys = keys_through_text(old_key, new_key);
 
-	expect(ue_pubkey(&public_binary, from), UE_OK);
-	expect(ue_public_key_load(&public_key, ue_view(public_binary)), UE_OK);
+	expect(ue_writer_key(&public_binary, from), UE_OK);
+	expect(ue_public_key_load(&public_key, is_slow ? ue_view(public_binary)
+												   : ue_view(through_text(ue_view(public_binary)))),
+		   UE_OK);
 	expect(ue_tokengen(&token_binary, from, ue_keyset_at(new_keys, 1)), UE_OK);
 	expect(ue_token_load(&token, ue_view(through_text(ue_view(token_binary)))), UE_OK);
 	expect(ue_encryptor_new(&encryptor, public_key), UE_OK);
@@ -147,7 +157,8 @@ use_suites(ue_suite old_suite, ue_suite new_suite)
 		cancel_after(20);
 		expect(ue_pubkey(&public_binary, from), is_slow ? UE_ERR_CANCELLED : UE_OK);
 		cancel_after(0);
-		printf("%s %s\n", ue_suite_name(old_suite), ue_kernel_name());
+		printf("%s%s %s\n", ue_suite_name(old_suite), ue_authenticates(old_suite) ? "+mac" : "",
+			   ue_kernel_name());
 	}
 }
 
@@ -163,5 +174,6 @@ main(int argc, char **argv)
 	}
 	use_suites(UE_SUITE_128_AES, UE_SUITE_128_SHAKE);
 	use_suites(UE_SUITE_128_MODULE, UE_SUITE_192_MODULE);
+	use_suites(UE_SUITE_128_MODULE | UE_SUITE_AUTHENTICATED, UE_SUITE_DEFAULT);
 	return 0;
 }

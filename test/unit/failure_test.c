@@ -6,6 +6,7 @@
 #include "support.h"
 
 #include "lwe/params.h"
+#include "mac.h"
 
 static long allocations_left = -1;
 static long live_allocations;
@@ -19,6 +20,7 @@ static party new_key;
 static link_between rotation;
 static ue_buffer ciphertext;
 static ue_buffer key_text;
+static uint8_t mac_keys[2][MAC_KEY_BYTES];
 
 #define LABEL STRING("a:casefold")
 #define PLAINTEXT                                                                                  \
@@ -53,6 +55,8 @@ searching_free(void *memory, const char *file, int line)
 		freed_with_secret +=
 			memmem(memory, size, PLAINTEXT, 32) != NULL ||
 			memmem(memory, size, old_key.secret->seed, SEED_BYTES) != NULL ||
+			memmem(memory, size, mac_keys[0], MAC_KEY_BYTES) != NULL ||
+			memmem(memory, size, mac_keys[1], MAC_KEY_BYTES) != NULL ||
 			memmem(memory, size, new_key.secret->chain.links, LINK_BYTES) != NULL ||
 			memmem(memory, size, new_key.secret->chain.links + LINK_BYTES, LINK_BYTES) != NULL;
 	live_allocations -= memory != NULL;
@@ -69,6 +73,8 @@ set_up(void **state)
 	rotation = link_new(&old_key, &new_key, UE_TOKEN_COMPACT);
 	assert_ok(ue_encrypt_searchable(&ciphertext, old_key.encryptor, old_key.keys, LABEL,
 									STRING(PLAINTEXT), STRING("c"), UE_MODE_FULL));
+	assert_ok(derive_mac_key(mac_keys[0], old_key.secret));
+	assert_ok(derive_mac_key(mac_keys[1], new_key.secret));
 	assert_ok(ue_to_text(&key_text, ue_secret_key_bytes(old_key.secret)));
 	return 0;
 }
@@ -148,7 +154,7 @@ perform(operation op, ue_buffer *out, tools *t)
 		case REENCRYPT:
 			return ue_reencrypt(out, t->decryptor, t->encryptor, ue_view(ciphertext));
 		case PUBKEY:
-			return ue_pubkey(out, old_key.secret);
+			return ue_writer_key(out, old_key.secret);
 		case TOKENGEN:
 			return ue_tokengen(out, old_key.secret, new_key.secret);
 		case TOKENGEN_PUBLIC:

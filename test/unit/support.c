@@ -50,7 +50,7 @@ party_of(ue_keyset *keys)
 	party p = {.keys = keys};
 
 	assert_ok(ue_keyset_newest(&p.secret, p.keys));
-	assert_ok(ue_pubkey(&p.public_binary, p.secret));
+	assert_ok(ue_writer_key(&p.public_binary, p.secret));
 	assert_ok(ue_public_key_load(&p.public_key, ue_view(p.public_binary)));
 	assert_ok(ue_encryptor_new(&p.encryptor, p.public_key));
 	assert_ok(ue_decryptor_new(&p.decryptor, p.keys));
@@ -65,7 +65,7 @@ suite_under_test(void)
 
 	if (name != NULL)
 		assert_ok(ue_suite_by_name(&suite, name));
-	return suite;
+	return getenv("UE_TEST_AUTHENTICATE") != NULL ? suite | UE_SUITE_AUTHENTICATED : suite;
 }
 
 party

@@ -35,13 +35,13 @@ typedef struct party
 {
 	ue_keyset *keys;
 	const ue_secret_key *secret;
-	ue_buffer public_binary;
+	ue_buffer public_binary; /* what encrypts */
 	ue_public_key *public_key;
 	ue_encryptor *encryptor;
 	ue_decryptor *decryptor;
 } party;
 
-/* What UE_TEST_SUITE names, or else the default. */
+/* What UE_TEST_SUITE names, or else the default; with a MAC if UE_TEST_AUTHENTICATE is set. */
 ue_suite suite_under_test(void);
 
 /* The epoch after previous, or a new keyring, by default in that suite, if previous is NULL. */
