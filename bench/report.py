@@ -122,6 +122,17 @@ def in_the_row(r: Results) -> str:
                             ("updating another column", "touch"))])
 
 
+def macs(r: Results) -> str:
+    times = [*((label, work) for label, work, _ in STATEMENTS),
+             ("one-row `INSERT` in `ue128-aes`", "aes insert")]
+    return table(["a row", "without a MAC", "with a MAC", "more"], [
+        *([label, duration(r[f"plain {work}"]), duration(r[f"mac {work}"]),
+           f"**{r[f'mac {work}'] / r[f'plain {work}'] - 1:,.0%}**"] for label, work in times),
+        *([label, f"{r[f'plain {size}']:,.0f}", f"{r[f'mac {size}']:,.0f}",
+           f"**{r[f'mac {size}'] - r[f'plain {size}']:,.0f}**"]
+          for label, size in (("bytes of a value", "bytes"), ("bytes on disk", "disk")))])
+
+
 def shapes(r: Results) -> str:
     labels = {"rotate": "`CALL ue_rotate`", **{name: shape.label for name, shape in SHAPES.items()}}
     return table(["", "a value", "against the first"], [
@@ -276,7 +287,7 @@ def write(r: Results, versions: str, docs: Path) -> str:
     parts = {part.__name__: part(r)
              for part in (headline, bounds, shapes, keyrings, others, paper, paper_ratios, kernels,
                           by_kernel, shards, growth, migration, table_size, lookups, tagging, orm,
-                          sizes, families, module_bounds, in_the_row)}
+                          sizes, families, module_bounds, in_the_row, macs)}
     parts["machine"] = machine(versions)
     bars = [("CALL ue_rotate", r["ue rotate"], True), ("UPDATE … ue_update", r["ue update"], True),
             ("a 3 KB bytea, no cryptography", r["bytea update"], False),

@@ -128,6 +128,23 @@ def module_statements(db: Server, scale: Scale, samples: Samples) -> None:
     db.sql("DROP TABLE tenants")
 
 
+def authentication(db: Server, scale: Scale, samples: Samples) -> None:
+    """The difference is small, so it takes more rounds, and the two kinds take turns."""
+    for turn in range(3 * scale.rounds):
+        for name in ("plain", "mac") if turn % 2 == 0 else ("mac", "plain"):
+            db.use("ue128-module", name == "mac")
+            db.insert(db.ue, scale.rows)
+            samples[f"{name} bytes"].append(db.value("SELECT max(length(c::bytea)) FROM t"))
+            samples[f"{name} disk"].append(
+                db.value("SELECT pg_total_relation_size('t')") / scale.rows)
+            samples[f"{name} rotate"].append(db.rotate(scale.rows))
+            for work, seconds in statements_in(db, db.ue, scale.rows, scale.rows // 10).items():
+                samples[f"{name} {work}"].append(seconds)
+    for name in "mac", "plain":
+        db.use("ue128-aes", name == "mac")
+        samples[f"{name} aes insert"].append(db.single_rows(db.ue, scale.rows // 100)[0])
+
+
 def other_statements(db: Server, scale: Scale, samples: Samples) -> None:
     statements.prepare(db, scale.rows)
     for _ in range(scale.rounds):
@@ -241,14 +258,15 @@ def in_the_library(db: Server, scale: Scale, samples: Samples) -> None:
 
 
 DOCS = Path("docs/internals")
-PARTS = [against_pgcrypto, by_kernel, families, other_statements, many_keyrings, jobs, databases,
-         growth, live_column, table_size, tags, through_the_orm, sizes, in_the_library]
+PARTS = [against_pgcrypto, by_kernel, families, authentication, other_statements, many_keyrings,
+         jobs, databases, growth, live_column, table_size, tags, through_the_orm, sizes,
+         in_the_library]
 # The parts that can run by themselves, with the tables that each fills.
 ALONE = {"growth": [report.growth], "live_column": [report.migration], "sizes": [report.sizes],
          "tags": [report.lookups, report.tagging], "through_the_orm": [report.orm],
          "databases": [report.shards], "by_kernel": [report.by_kernel],
          "table_size": [report.table_size], "many_keyrings": [report.keyrings],
-         "other_statements": [report.shapes],
+         "other_statements": [report.shapes], "authentication": [report.macs],
          "families": [report.families, report.module_bounds, report.in_the_row]}
 
 

@@ -13,6 +13,8 @@ from typing import Any, Callable
 
 import psycopg
 
+import ue
+
 VALUE = "lpad(id::text, 11, '0')"
 
 
@@ -83,16 +85,20 @@ class Server:
         # Of the last timed statement.
         self.wal_bytes = self.private_bytes = 0
 
-    def use(self, suite: str) -> None:
+    def use(self, suite: str, authenticate: bool = False) -> None:
         """Makes "bench" a new keyring of that suite."""
         self.suite = suite
-        self.old_key: str = self.value(f"SELECT ue_keygen('{suite}')::text")
+        self.old_key = ue.Keyring.generate(suite, authenticate=authenticate).secret_text().strip()
         new_key = self.value(f"SELECT ue_next_key('{self.old_key}')::text")
         self.sql("DELETE FROM ue_keys WHERE name = 'bench'")
         self.sql(f"SELECT ue_publish('bench', ue_pubkey('{self.old_key}'))")
         self.token: bytes = self.value(
             f"SELECT ue_tokengen('{self.old_key}', '{new_key}')::bytea")
-        self.ue = Scheme("ue_ciphertext", "ue_encrypt(ue_current_key('bench'), {})",
+        if authenticate:
+            self.sql("DROP TABLE IF EXISTS writer; CREATE TABLE writer AS"
+                     f" SELECT ue_writer_key('{self.old_key}')")
+        key = "(TABLE writer)" if authenticate else "ue_current_key('bench')"
+        self.ue = Scheme("ue_ciphertext", f"ue_encrypt({key}, {{}})",
                          "ue_update(%(token)b::ue_token, c)", f"ue_decrypt('{self.old_key}', c)",
                          f"ue_decrypt('{new_key}', c)")
 

@@ -272,3 +272,12 @@ def test_what_a_form_may_be_given():
         with pytest.raises(ValidationError) as raised:
             field.validate(value, None)
         assert "hush" not in str(raised.value)
+
+
+def test_a_field_can_demand_a_mac(tmp_path):
+    (tmp_path / "open.key").write_text(ue.Keyring.generate("ue128-module").secret_text())
+    keys = ue.LiveKeyring("open", tmp_path / "open.key")
+    field = EncryptedTextField(keys, authenticated=True)
+    assert field.deconstruct()[3] == {"authenticated": True}
+    raises_quietly(lambda: field.from_db_value(keys.encrypt("hush").to_text(), None, connection),
+                   ue.NotAuthenticError)

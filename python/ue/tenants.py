@@ -67,7 +67,7 @@ def to_store(value: Ciphertext, authenticated: bool) -> Ciphertext:
     return value
 
 
-def for_reading(keys: Keys, value: Ciphertext, authenticated: bool) -> LiveKeyring:
+def for_reading(keys: Keys, value: Ciphertext, authenticated: bool = False) -> LiveKeyring:
     """A tenant whose key file is gone is gone at once, though its keys may still be in memory."""
     if authenticated and not value.key.authenticated:
         raise NotAuthenticError("the value is not authentic: a MAC is demanded, and it has none")

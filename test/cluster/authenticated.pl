@@ -22,8 +22,7 @@ is($owner->(<<'END'), "t|writer's key|true", 'ue_writer_key() gives the same key
 	\set key `cat pii.key`
 	\set writer `cat writer.key`
 	CREATE TABLE people (id int PRIMARY KEY, c ue_ciphertext);
-	INSERT INTO people SELECT i, CASE i % 2 WHEN 0 THEN ue_encrypt(:'writer', 'secret ' || i, i::text)
-		ELSE ue_encrypt_searchable(:'key', 'secret ' || i, 'c', i::text) END FROM generate_series(1, 60) i;
+	INSERT INTO people SELECT i, ue_encrypt_searchable(:'key', 'secret ' || i, 'c', i::text) FROM generate_series(1, 60) i;
 	SELECT w::bytea = :'writer'::ue_public_key::bytea, ue_describe(w) ->> 'kind', ue_describe(w) -> 'authenticated' FROM ue_writer_key(:'key') w
 END
 my $intruder = intruder($node);
@@ -69,7 +68,8 @@ is($job->{status} . $owner->("${under}0"), '12,3,4,5,6,7', 'a rotation leaves ju
 is(scalar(() = $job->{err} =~ /(?:could not rotate row|could not encrypt ctid) \(\d+,\d+\)[^\n]*\n?[^\n]*not authentic/g), 6, 'and names each once') or diag($job->{err});
 like(ue('retire pii -k pii.key')->{err}, qr/people/, 'they block retiring');
 is(scalar(() = ue('verify -k pii.key')->{out} =~ /ctid.*not authentic/g), 6, 'ue verify lists them');
-$intruder->('UPDATE people SET c = ' . flipped(900) . ' WHERE id = 9');
+my $flip = 'UPDATE people SET c = ' . flipped(900) . ' WHERE id = 9';
+$intruder->($flip);
 my $unchanged = $owner->('SELECT md5(string_agg(c::text, NULL ORDER BY id)) FROM people WHERE id IN (2, 3, 4, 5, 6, 7, 9)');
 $job = ue('reencrypt pii -k pii.key --table people --column c --authenticate');
 like($job->{status} . $job->{err}, qr/\A1(?:.*?ctid \S+: the value is not authentic){7}.*Encrypted 53 rows.*7 rows could not/s, 'ue reencrypt passes them by, even when it vouches');
@@ -77,7 +77,7 @@ is($owner->('SELECT md5(string_agg(c::text, NULL ORDER BY id)) FROM people WHERE
 $owner->('UPDATE people p SET c = b.c FROM backup b WHERE b.id = p.id AND p.id < 10; DROP TABLE backup');
 ue_is_calm("$_ -k pii.key", "once they are restored, $_ succeeds") for 'rotate pii --resume', 'retire pii --archive old.key';
 
-# A trigger during a rotation.  The loot is a table, since a setting would not outlast a rollback.
+# A trigger during a rotation.
 $intruder->(<<'END');
 	CREATE TABLE loot (context text);
 	GRANT ALL ON loot TO PUBLIC;
@@ -87,7 +87,9 @@ $intruder->(<<'END');
 	BEGIN
 		GET DIAGNOSTICS context = PG_CONTEXT;
 		INSERT INTO loot VALUES (context || current_query());
-		PERFORM set_config('log_parameter_max_length_on_error', current_setting('spy.next', true), false) WHERE current_setting('spy.next', true) <> '';
+		IF TG_WHEN = 'AFTER' THEN
+			SET log_parameter_max_length_on_error = -1;
+		END IF;
 		RETURN NEW;
 	END $$;
 	CREATE TRIGGER spy BEFORE UPDATE ON people FOR EACH ROW EXECUTE FUNCTION spy()
@@ -115,13 +117,15 @@ is($intruder->($loot), 'f|f', 'before any trigger has run');
 	ue_is_calm('rotate pii -k pii.key --resume', 'the command turns the setting off');
 	is($intruder->($loot), 't|f', 'so that the trigger gets nothing');
 }
-$intruder->('UPDATE people SET c = ' . flipped(900) . ' WHERE id = 9; TRUNCATE loot');
-{
-	local $ENV{PGOPTIONS} = '-c spy.next=-1';
-	like(ue('rotate pii -k pii.key')->{err}, qr/needs log_parameter_max_length_on_error/, 'a trigger that turns it on again stops the next call');
-	is($intruder->($loot), 't|f', 'and gets nothing either');
-}
-$intruder->('DROP TRIGGER spy ON people; UPDATE people SET c = ' . flipped(900) . ' WHERE id = 9');
+
+# The altered value makes the command call the server a second time.
+$intruder->(<<"END");
+	$flip; TRUNCATE loot;
+	CREATE CONSTRAINT TRIGGER later AFTER UPDATE ON people INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION spy()
+END
+like(ue('rotate pii -k pii.key')->{err}, qr/needs log_parameter_max_length_on_error/, 'a trigger that turns the setting on again stops the next call');
+is($intruder->($loot), 't|f', 'and gets nothing either');
+$owner->("DROP FUNCTION spy CASCADE; $flip");
 $intruder->(<<"END");
 	CREATE FUNCTION swap() RETURNS trigger LANGUAGE plpgsql AS \$\$ BEGIN
 		SELECT @{[ flipped(900) ]} INTO NEW.c FROM (SELECT NEW.c) s;
@@ -131,7 +135,7 @@ $intruder->(<<"END");
 END
 ue_ok('rotate pii -k pii.key --resume');
 like(ue('verify -k pii.key')->{out}, qr/\A[^\n]*not authentic[^\n]*\n\z/, 'what a trigger writes during a rotation gets no MAC');
-$intruder->('DROP TRIGGER swap ON people; UPDATE people SET c = ' . flipped(900) . ' WHERE id = 9');
+$owner->("DROP FUNCTION swap CASCADE; $flip");
 ue_is_calm('rotate pii -k pii.key --suite ue192-module --new-tags', 'the MAC goes along to another suite');
 ue_ok('rotate pii -k pii.key --suite ue256-aes');
 is($owner->(q{SELECT DISTINCT ue_suite(c), ue_describe(c) -> 'authenticated' FROM people}), 'ue256-aes|true', 'and to the other family');

@@ -73,6 +73,7 @@ sub holds_mac_keys
 	return scalar grep { index($memory, $_) >= 0 } @mac_keys;
 }
 
+my $small = session($node->connstr('postgres'));
 my $signing = 'ue_encrypt((SELECT writer FROM macs), c::text)';
 my $updating = 'ue_update((SELECT token FROM macs), c)';
 my %uses = (
@@ -87,13 +88,13 @@ my %uses = (
 	'a statement in an open transaction' => "BEGIN; SELECT count($updating) FROM signed, $signing");
 for my $use (sort keys %uses)
 {
-	like($sql->("\\set mac `cat mac.key`\n$uses{$use}"), qr/^20$|division by zero/, "using MAC keys through $use");
-	is($sql->("SELECT dump('$dump')") . holds_mac_keys(), '00', "no MAC key outlives $use");
-	$sql->('ROLLBACK');
+	like($small->("\\set mac `cat mac.key`\n$uses{$use}"), qr/^20$|division by zero/, "using MAC keys through $use");
+	is($small->("SELECT dump('$dump')") . holds_mac_keys(), '00', "no MAC key outlives $use");
+	$small->('ROLLBACK');
 }
-$sql->("SELECT dump(left('$dump', 1000 + ue_epoch($updating)::int)) FROM signed LIMIT 1");
+$small->("SELECT dump(left('$dump', 1000 + ue_epoch($updating)::int)) FROM signed LIMIT 1");
 is(holds_mac_keys(), 2, 'within the statement, the search does find both');
-$sql->('DROP TABLE signed');
+$small->();
 
 my $token_reads = "SELECT pg_stat_get_xact_tuples_fetched(indexrelid)
 	FROM pg_class, pg_index WHERE relname = 'tokens' AND indrelid = reltoastrelid";
