@@ -63,6 +63,10 @@ guide('sqlalchemy')->follow;
 
 is(rows_found(guide('search')->follow, 'pii.key', 'people.ssn'), 1, 'the column that got its tags later is searchable');
 
+$page = guide('authenticating')->follow;
+like($page->output_of(q{psql -Atc 'SELECT name FROM people' | tee value | ue decrypt -k pii.key; ue inspect value; stat -c %a writer.key}),
+	qr/\AAdaciphertext.*authenticated.*\n600\n\z/s, "the value has a MAC, the reader has no warning, and the writer's key is private");
+
 $page = guide('rotating');
 my $written_epoch = 'printf x | ue encrypt -k pii.key | ue inspect';
 $page->follow_until('--resume');
@@ -130,7 +134,7 @@ $page->follow_until('-j 4');
 $page->output_of('export PGDATABASE=shard0');
 $page->follow;
 
-is(files_with('900-00-000|[Aa]da@example|ue-token:|UE-SECRET', qw(base pg_wal)), '', 'so far no plaintext, token or key is in the log, the data files or the WAL');
+is(files_with('900-00-000|[Aa]da@example|ue-token:|UE-SECRET|UE-WRITER', qw(base pg_wal)), '', 'so far no plaintext, token or key is in the log, the data files or the WAL');
 
 $page = guide('existing-columns')->follow;
 like($page->output_of(q{psql -c '\copy (SELECT id, email, ssn FROM people ORDER BY id) TO pstdout CSV HEADER' | ue decrypt -k pii.key --csv email,ssn}),
