@@ -96,18 +96,22 @@ def read_name(data, kind):
     return ref.Name(*ref.NAME.unpack(data[4:33]))
 
 
+def rank(suite):
+    return K[ref.plain_suite(suite)]
+
+
 def matrix_a(suite, a_seed):
-    return Generator("ue1 key A", 0, suite, a_seed).uniform(0, K[suite], DEGREE * K[suite])
+    return Generator("ue1 key A", 0, suite, a_seed).uniform(0, rank(suite), DEGREE * rank(suite))
 
 
-class PublicKey:
-    def __init__(self, data):
-        self.data, self.name = data, read_name(data, ref.PUBLIC_KEY)
-        self.k = K[self.name.suite]
-        self.n = DEGREE * self.k
-        require(len(data) == 97 + self.k * WIDTH * 3)
-        require(data == ref.public_key_bytes(self.name, data[65:]))
-        self.a, self.b = matrix_a(self.name.suite, data[65:97]), unpack(data[97:])
+def public_body_size(suite):
+    return 32 + rank(suite) * WIDTH * 3
+
+
+class BarePublicKey:
+    def __init__(self, name, body):
+        self.name, self.k, self.n = name, rank(name.suite), DEGREE * rank(name.suite)
+        self.a, self.b = matrix_a(name.suite, body[:32]), unpack(body[32:])
 
     def zero(self, generator, rows):
         """With all 2,048 columns.  A narrower Zero is a prefix of this one."""
@@ -121,20 +125,44 @@ class PublicKey:
         return Generator("any label", 0, self.name.suite, os.urandom(32))
 
 
+class PublicKey(BarePublicKey):
+    def __init__(self, data):
+        self.data, name = data, read_name(data, ref.PUBLIC_KEY)
+        require(len(data) == 65 + public_body_size(name.suite))
+        require(data == ref.public_key_bytes(name, data[65:]))
+        super().__init__(name, data[65:])
+
+
 def key_bytes(name, seed, chain):
     head = ref.prefix(ref.SECRET_KEY, name) + seed + struct.pack("<H", len(chain)) + b"".join(chain)
     return head + sha256(head)[:16]
 
 
-class SecretKey:
+def seed_and_chain(key):
+    count = int.from_bytes(key[65:67], "little")
+    require(count <= 1001 and len(key) == 83 + 32 * count)
+    require(key[-16:] == sha256(key[:-16])[:16])
+    return key[33:65], search.links(key[67:-16])
+
+
+class BareSecretKey:
+    def __init__(self, name, seed):
+        self.name, self.seed = name, seed
+        self.k, self.n = rank(name.suite), DEGREE * rank(name.suite)
+        self.s = Generator("ue1 key S", 0, name.suite, seed).small(0, self.k)
+
+    def public_body(self):
+        suite = self.name.suite
+        a_seed = ref.derive("ue1 key A seed", 0, suite, self.seed)
+        e = Generator("ue1 key E", 0, suite, self.seed).wide(0, self.k)
+        return a_seed + pack(times(matrix_a(suite, a_seed), self.s) + e)
+
+
+class SecretKey(BareSecretKey):
     def __init__(self, data):
-        self.data, self.name, self.seed = data, read_name(data, ref.SECRET_KEY), data[33:65]
-        count = int.from_bytes(data[65:67], "little")
-        require(count <= 1001 and len(data) == 83 + 32 * count)
-        require(data[-16:] == sha256(data[:-16])[:16])
-        self.k, self.chain = K[self.name.suite], search.links(data[67:-16])
-        self.n = DEGREE * self.k
-        self.s = Generator("ue1 key S", 0, self.name.suite, self.seed).small(0, self.k)
+        self.data, name = data, read_name(data, ref.SECRET_KEY)
+        seed, self.chain = seed_and_chain(data)
+        super().__init__(name, seed)
 
     @classmethod
     def from_seed(cls, suite, keyring, epoch, seed, chain=()):
@@ -142,11 +170,7 @@ class SecretKey:
         return cls(key_bytes(unnamed.public_key().name, seed, chain))
 
     def public_key(self):
-        suite = self.name.suite
-        a_seed = ref.derive("ue1 key A seed", 0, suite, self.seed)
-        e = Generator("ue1 key E", 0, suite, self.seed).wide(0, self.k)
-        b = times(matrix_a(suite, a_seed), self.s) + e
-        return PublicKey(ref.public_key_bytes(self.name, a_seed + pack(b)))
+        return PublicKey(ref.public_key_bytes(self.name, self.public_body()))
 
 
 def pack_words(words, bits):
@@ -220,6 +244,10 @@ def encrypt_searchable(key, label, value, context=b"", mode=0, variance=None):
 def decrypt(key, data, context=b""):
     value = Ciphertext(data)
     require(value.name == key.name, "wrong key")
+    return open_value(key, value, context)
+
+
+def open_value(key, value, context):
     masks = times(expand(value.c1, 14), key.s)
     phases = np.concatenate([expand(c2, 10) - mask[:len(c2)] for c2, mask in zip(value.c2, masks)])
     return ref.unseal(value, compress(phases, 2), context)
@@ -227,7 +255,8 @@ def decrypt(key, data, context=b""):
 
 def token_a(suites, t):
     a = Generator("ue1 token a", *suites, t)
-    return np.vstack([a.uniform(j, K[suites[0]], DEGREE * K[suites[1]]) for j in range(DIGITS)])
+    k_old, k_new = map(rank, suites)
+    return np.vstack([a.uniform(j, k_old, DEGREE * k_new) for j in range(DIGITS)])
 
 
 def scaled_secret(key):
@@ -235,19 +264,28 @@ def scaled_secret(key):
     return np.vstack([expand(4**j, 14) * key.s for j in range(DIGITS)])
 
 
-def compact_token(old, new):
+def compact_rows(old, new):
+    """With the seed t before them."""
     suites = old.name.suite, new.name.suite
-    require(all(suite in K for suite in suites), "argument")
-    require(all(key.public_key().name == key.name for key in (old, new)))
     t = ref.derive("ue1 token a seed", *suites, old.seed, new.seed)
     errors = Generator("ue1 token e", *suites, old.seed, new.seed)
     e = np.vstack([errors.wide(j, old.k) for j in range(DIGITS)])
-    b = times(token_a(suites, t), new.s) + e - scaled_secret(old)
-    kind, body = KEEPS, new.public_key().data + t + pack(b)
-    if old.chain != new.chain[:len(old.chain)]:
-        kind = REFUSES
-    elif 0 < len(old.chain) < len(new.chain):
-        kind, body = MOVES, body + search.steps_bytes(new.chain[len(old.chain):])
+    return t + pack(times(token_a(suites, t), new.s) + e - scaled_secret(old))
+
+
+def type_and_steps(old_chain, new_chain):
+    if old_chain != new_chain[:len(old_chain)]:
+        return REFUSES, b""
+    if 0 < len(old_chain) < len(new_chain):
+        return MOVES, search.steps_bytes(new_chain[len(old_chain):])
+    return KEEPS, b""
+
+
+def compact_token(old, new):
+    require(old.name.suite in K and new.name.suite in K, "argument")
+    require(all(key.public_key().name == key.name for key in (old, new)))
+    kind, steps = type_and_steps(old.chain, new.chain)
+    body = new.public_key().data + compact_rows(old, new) + steps
     return ref.token_bytes(old.name, new.name, kind, body)
 
 
@@ -262,40 +300,50 @@ def digits(c1):
     return np.hstack([(shifted >> 2 * j & 3) - 2 for j in range(DIGITS)])
 
 
-class Token:
-    def __init__(self, data):
-        self.name = read_name(data, ref.TOKEN)
-        require(len(data) >= 95)
-        self.old = ref.Name(*ref.NAME.unpack(data[33:62]))
-        self.kind, self.digest = data[62], data[63:95]
-        require(self.old.suite in K, "version")
-        require(self.kind in (KEEPS, REFUSES, MOVES))
-        require(self.old.keyring == self.name.keyring and self.old.epoch < self.name.epoch)
-        self.suites = self.old.suite, self.name.suite
-        k_old, k_new = map(K.get, self.suites)
-        key_end = 95 + 97 + k_new * WIDTH * 3
-        end = key_end + 32 + DIGITS * k_old * WIDTH * 3
-        require(len(data) == end + (search.STEPS_BYTES if self.kind == MOVES else 0))
-        require(self.digest == sha256(data[:63] + data[95:]))
-        require(data[95:128] == ref.prefix(ref.PUBLIC_KEY, self.name))
-        self.key = PublicKey(data[95:key_end])
-        self.steps = search.read_steps(data[end:]) if self.kind == MOVES else []
-        self.a = token_a(self.suites, data[key_end:key_end + 32])
-        self.b = unpack(data[key_end + 32:end])
+def rows_size(old_suite):
+    return 32 + DIGITS * rank(old_suite) * WIDTH * 3
 
-    def update(self, data, seed=None):
-        value, found, n = Ciphertext(data), read_tag(data), self.key.n
-        if ref.is_current(value.name, self.name):
-            return data
-        require(value.name == self.old, "wrong key")
-        require(found is None or self.kind != REFUSES, "tag")
-        variance = value.variance + update_variance(DEGREE * K[self.old.suite], n)
+
+class BareToken:
+    def __init__(self, old, key, digest, rows):
+        self.old, self.key, self.name, self.digest = old, key, key.name, digest
+        self.suites = old.suite, key.name.suite
+        self.a, self.b = token_a(self.suites, rows[:32]), unpack(rows[32:])
+
+    def under_new_key(self, value, seed, stored_as):
+        n = self.key.n
+        variance = value.variance + update_variance(DEGREE * rank(self.old.suite), n)
         require(variance <= LIMIT, "budget")
-        coins = (Generator("ue1 seeded zero", *self.suites, seed, self.digest, data)
+        coins = (Generator("ue1 seeded zero", *self.suites, seed, self.digest, stored_as)
                  if seed else self.key.random_coins())
         switched = times(digits(value.c1), np.hstack([self.a, self.b]))
         out = ref.header(self.name, value.mode, variance, value.padded_size)
         for row, c2 in zip(switched + self.key.zero(coins, len(switched)), value.c2):
             out += store(row[:n + len(c2)] + np.pad(expand(c2, 10), (n, 0)), n)
-        out += value.tail
+        return out + value.tail
+
+
+class Token(BareToken):
+    def __init__(self, data):
+        name = read_name(data, ref.TOKEN)
+        require(len(data) >= 95)
+        old, self.kind = ref.Name(*ref.NAME.unpack(data[33:62])), data[62]
+        require(old.suite in K, "version")
+        require(self.kind in (KEEPS, REFUSES, MOVES))
+        require(old.keyring == name.keyring and old.epoch < name.epoch)
+        key_end = 95 + 65 + public_body_size(name.suite)
+        end = key_end + rows_size(old.suite)
+        require(len(data) == end + (search.STEPS_BYTES if self.kind == MOVES else 0))
+        require(data[63:95] == sha256(data[:63] + data[95:]))
+        require(data[95:128] == ref.prefix(ref.PUBLIC_KEY, name))
+        super().__init__(old, PublicKey(data[95:key_end]), data[63:95], data[key_end:end])
+        self.steps = search.read_steps(data[end:]) if self.kind == MOVES else []
+
+    def update(self, data, seed=None):
+        value, found = Ciphertext(data), read_tag(data)
+        if ref.is_current(value.name, self.name):
+            return data
+        require(value.name == self.old, "wrong key")
+        require(found is None or self.kind != REFUSES, "tag")
+        out = self.under_new_key(value, seed, data)
         return out if found is None else tagged(out, found[0], search.moved(found[1], self.steps))

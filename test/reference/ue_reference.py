@@ -16,7 +16,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 SUITES = ["ue128-aes", "ue128-shake", "ue192-aes", "ue192-shake", "ue256-aes", "ue256-shake"]
 N = dict(enumerate([1216, 1216, 1664, 1664, 2048, 2048], start=1))
-SHAKE_SUITES, MODULE_SUITES = (2, 4, 6), (7, 8)
+SHAKE_SUITES = 2, 4, 6
 SECRET_KEY, PUBLIC_KEY, TOKEN, CIPHERTEXT = 1, 2, 3, 4
 TEXT_PREFIX = {1: "UE-SECRET-KEY:", 2: "ue-public-key:", 3: "ue-token:", 4: "ue-ciphertext:"}
 Q = 1 << 24
@@ -36,6 +36,15 @@ class Refused(Exception):
 def require(condition, error="damaged"):
     if not condition:
         raise Refused(error)
+
+
+def plain_suite(suite):
+    """Without the 128 that marks an authenticated key."""
+    return suite % 128
+
+
+def dimension(suite):
+    return N[plain_suite(suite)]
 
 
 def sha256(data):
@@ -65,7 +74,7 @@ def times(left, right):
 class Generator:
     def __init__(self, label, source, target, *inputs):
         self.key = derive(label, source, target, *inputs)
-        self.uses_shake = target in SHAKE_SUITES
+        self.uses_shake = plain_suite(target) in SHAKE_SUITES
         self.aes = Cipher(algorithms.AES(self.key), modes.ECB()).encryptor()
 
     def stream(self, major, minor, size):
@@ -103,7 +112,7 @@ def update_variance(public, n_old, n_new):
 
 
 def prefix(kind, name):
-    return bytes([0xF5, 0x75, kind, 3 if name.suite in MODULE_SUITES else 1]) + NAME.pack(*name)
+    return bytes([0xF5, 0x75, kind, 1 if name.suite in N else 3]) + NAME.pack(*name)
 
 
 def read_name(data, kind):
@@ -129,16 +138,20 @@ def public_key_bytes(name, body):
 
 @functools.lru_cache(maxsize=2)
 def matrix_a(suite, a_seed):
-    return Generator("ue1 key A", 0, suite, a_seed).uniform(0, N[suite], N[suite])
+    n = dimension(suite)
+    return Generator("ue1 key A", 0, suite, a_seed).uniform(0, n, n)
 
 
-class PublicKey:
-    def __init__(self, data):
-        self.data, self.name = data, read_name(data, PUBLIC_KEY)
-        self.n = N[self.name.suite]
-        require(len(data) == 97 + self.n * 512 * 3)
-        require(data == public_key_bytes(self.name, data[65:]))
-        self.a, self.b = matrix_a(self.name.suite, data[65:97]), unpack(data[97:], 512)
+def public_body_size(suite):
+    return 32 + dimension(suite) * 512 * 3
+
+
+class BarePublicKey:
+    """A bare class has the arithmetic without the layout, which authenticated keys change."""
+
+    def __init__(self, name, body):
+        self.name, self.n = name, dimension(name.suite)
+        self.a, self.b = matrix_a(name.suite, body[:32]), unpack(body[32:], 512)
 
     @functools.cached_property
     def float_matrix(self):
@@ -153,12 +166,31 @@ class PublicKey:
         return Generator("any label", 0, self.name.suite, os.urandom(32))
 
 
-class SecretKey:
+class PublicKey(BarePublicKey):
     def __init__(self, data):
-        self.data, self.name, self.seed = data, read_name(data, SECRET_KEY), data[33:65]
+        self.data, name = data, read_name(data, PUBLIC_KEY)
+        require(len(data) == 65 + public_body_size(name.suite))
+        require(data == public_key_bytes(name, data[65:]))
+        super().__init__(name, data[65:])
+
+
+class BareSecretKey:
+    def __init__(self, name, seed):
+        self.name, self.seed, self.n = name, seed, dimension(name.suite)
+        self.s = Generator("ue1 key S", 0, name.suite, seed).noise(0, 512, self.n).T
+
+    def public_body(self):
+        suite = self.name.suite
+        a_seed = derive("ue1 key A seed", 0, suite, self.seed)
+        e = Generator("ue1 key E", 0, suite, self.seed).noise(0, self.n, 512)
+        return a_seed + pack(times(matrix_a(suite, a_seed), self.s) + e)
+
+
+class SecretKey(BareSecretKey):
+    def __init__(self, data):
+        self.data, name = data, read_name(data, SECRET_KEY)
         require(len(data) == 81 and data[65:] == sha256(data[:65])[:16])
-        self.n = N[self.name.suite]
-        self.s = Generator("ue1 key S", 0, self.name.suite, self.seed).noise(0, 512, self.n).T
+        super().__init__(name, data[33:65])
 
     @classmethod
     def from_seed(cls, suite, keyring, epoch, seed):
@@ -169,11 +201,7 @@ class SecretKey:
         return with_name(with_name(Name(suite, keyring, epoch, bytes(16))).public_key().name)
 
     def public_key(self):
-        suite = self.name.suite
-        a_seed = derive("ue1 key A seed", 0, suite, self.seed)
-        e = Generator("ue1 key E", 0, suite, self.seed).noise(0, self.n, 512)
-        b = times(matrix_a(suite, a_seed), self.s) + e
-        return PublicKey(public_key_bytes(self.name, a_seed + pack(b)))
+        return PublicKey(public_key_bytes(self.name, self.public_body()))
 
 
 def rounded(coefficients):
@@ -242,6 +270,10 @@ def encrypt(key, value, context=b"", mode=0, variance=None):
 def decrypt(key, data, context=b""):
     value = Ciphertext(data)
     require(value.name == key.name, "wrong key")
+    return open_value(key, value, context)
+
+
+def open_value(key, value, context):
     phases = np.concatenate([c2 - times(c1, key.s[:, :len(c2)]) for c1, c2 in value.blocks])
     return unseal(value, (phases + 2**13 >> 14) % 4, context)
 
@@ -265,49 +297,57 @@ def token_bytes(old_name, new_name, kind, body):
     return head + sha256(head + body) + body
 
 
-def compact_token(old, new):
+def compact_rows(old, new):
+    """With the seed t before them."""
     suites = old.name.suite, new.name.suite
     t = derive("ue1 token a seed", *suites, old.seed, new.seed)
     a = Generator("ue1 token a", *suites, t)
     e = Generator("ue1 token e", *suites, old.seed, new.seed)
-    body = new.public_key().data + t
+    body = t
     for j in range(2):
         samples = times(a.uniform(j, old.n, new.n), new.s) + e.noise(j, old.n, 512)
         body += pack(samples - (old.s.astype(np.int64) << 8 + 8 * j))
-    return token_bytes(old.name, new.name, False, body)
+    return body
 
 
-def public_token(old, key):
+def compact_token(old, new):
+    return token_bytes(old.name, new.name, False, new.public_key().data + compact_rows(old, new))
+
+
+def public_rows(old, key):
     coins = Generator("ue1 token zero", old.name.suite, key.name.suite, old.seed, key.data[33:65])
-    parts = [key.data]
+    parts = []
     for j in range(16):
         rows = key.zero(coins, j, old.n)
         rows[:, key.n:] -= old.s.astype(np.int64) << 8 + j
         parts.append(pack(rows))
-    return token_bytes(old.name, key.name, True, b"".join(parts))
+    return b"".join(parts)
+
+
+def public_token(old, key):
+    return token_bytes(old.name, key.name, True, key.data + public_rows(old, key))
 
 
 def is_current(name, new_name):
     return name == new_name or (name.keyring == new_name.keyring and name.epoch > new_name.epoch)
 
 
-class Token:
-    def __init__(self, data):
-        self.name = read_name(data, TOKEN)
-        require(len(data) > 95 and data[63:95] == sha256(data[:63] + data[95:]))
-        self.old, self.public, self.digest = Name(*NAME.unpack(data[33:62])), data[62], data[63:95]
-        require(self.old.suite in N)
-        self.suites = self.old.suite, self.name.suite
-        self.n_old, n = N[self.old.suite], N[self.name.suite]
-        end = 95 + 97 + n * 512 * 3
-        self.key = PublicKey(data[95:end])
-        require(self.key.name == self.name)
-        if self.public:
-            self.matrix = unpack(data[end:], n + 512)
+def rows_size(old_suite, new_suite, public):
+    n_old, n_new = dimension(old_suite), dimension(new_suite)
+    return 16 * n_old * (n_new + 512) * 3 if public else 32 + 2 * n_old * 512 * 3
+
+
+class BareToken:
+    def __init__(self, old, key, digest, rows, public):
+        self.old, self.key, self.name, self.digest = old, key, key.name, digest
+        self.suites, self.n_old = (old.suite, key.name.suite), dimension(old.suite)
+        self.public = public
+        if public:
+            self.matrix = unpack(rows, key.n + 512)
         else:
-            a = Generator("ue1 token a", *self.suites, data[end:end + 32])
-            rows = np.vstack([a.uniform(j, self.n_old, n) for j in range(2)])
-            self.matrix = np.hstack([rows, unpack(data[end + 32:], 512)])
+            a = Generator("ue1 token a", *self.suites, rows[:32])
+            left = np.vstack([a.uniform(j, self.n_old, key.n) for j in range(2)])
+            self.matrix = np.hstack([left, unpack(rows[32:], 512)])
 
     @functools.cached_property
     def float_matrix(self):
@@ -326,16 +366,31 @@ class Token:
         return [row[:self.key.n + len(c2)] + np.pad(256 * c2, (self.key.n, 0))
                 for row, (_, c2) in zip(rows, value.blocks)]
 
-    def update(self, data, seed=None, stored_as=None):
-        value = Ciphertext(data)
-        if is_current(value.name, self.name):
-            return data
-        require(value.name == self.old, "wrong key")
+    def under_new_key(self, value, seed, stored_as):
         variance = value.variance + update_variance(self.public, self.n_old, self.key.n)
         require(variance <= LIMIT, "budget")
-        coins = (Generator("ue1 seeded zero", *self.suites, seed, self.digest, stored_as or data)
+        coins = (Generator("ue1 seeded zero", *self.suites, seed, self.digest, stored_as)
                  if seed else self.key.random_coins())
         out = header(self.name, value.mode, variance, value.padded_size)
         for row, mask in zip(self.switched(value), self.key.zero(coins, 0, len(value.blocks))):
             out += rounded(row + mask[:len(row)])
         return out + value.tail
+
+
+class Token(BareToken):
+    def __init__(self, data):
+        name = read_name(data, TOKEN)
+        require(len(data) > 95 and data[63:95] == sha256(data[:63] + data[95:]))
+        old = Name(*NAME.unpack(data[33:62]))
+        require(old.suite in N)
+        end = 95 + 65 + public_body_size(name.suite)
+        key = PublicKey(data[95:end])
+        require(key.name == name)
+        super().__init__(old, key, data[63:95], data[end:], public=data[62])
+
+    def update(self, data, seed=None, stored_as=None):
+        value = Ciphertext(data)
+        if is_current(value.name, self.name):
+            return data
+        require(value.name == self.old, "wrong key")
+        return self.under_new_key(value, seed, stored_as or data)
