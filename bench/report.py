@@ -122,12 +122,14 @@ def in_the_row(r: Results) -> str:
                             ("updating another column", "touch"))])
 
 
-def macs(r: Results) -> str:
-    times = [*((label, work) for label, work, _ in STATEMENTS),
+MAC_WORKS = [*((label, work) for label, work, _ in STATEMENTS),
              ("one-row `INSERT` in `ue128-aes`", "aes insert")]
+
+
+def macs(r: Results) -> str:
     return table(["a row", "without a MAC", "with a MAC", "more"], [
         *([label, duration(r[f"plain {work}"]), duration(r[f"mac {work}"]),
-           f"**{r[f'mac {work}'] / r[f'plain {work}'] - 1:,.0%}**"] for label, work in times),
+           f"**{r[f'mac ratio {work}'] - 1:,.0%}**"] for label, work in MAC_WORKS),
         *([label, f"{r[f'plain {size}']:,.0f}", f"{r[f'mac {size}']:,.0f}",
            f"**{r[f'mac {size}'] - r[f'plain {size}']:,.0f}**"]
           for label, size in (("bytes of a value", "bytes"), ("bytes on disk", "disk")))])

@@ -130,7 +130,7 @@ def module_statements(db: Server, scale: Scale, samples: Samples) -> None:
 
 def authentication(db: Server, scale: Scale, samples: Samples) -> None:
     """The difference is small, so it takes more rounds, and the two kinds take turns."""
-    for turn in range(3 * scale.rounds):
+    for turn in range(5 * scale.rounds):
         for name in ("plain", "mac") if turn % 2 == 0 else ("mac", "plain"):
             db.use("ue128-module", name == "mac")
             db.insert(db.ue, scale.rows)
@@ -143,6 +143,9 @@ def authentication(db: Server, scale: Scale, samples: Samples) -> None:
     for name in "mac", "plain":
         db.use("ue128-aes", name == "mac")
         samples[f"{name} aes insert"].append(db.single_rows(db.ue, scale.rows // 100)[0])
+    for _, work in report.MAC_WORKS:
+        pairs = zip(samples[f"mac {work}"], samples[f"plain {work}"])
+        samples[f"mac ratio {work}"] = [with_mac / without for with_mac, without in pairs]
 
 
 def other_statements(db: Server, scale: Scale, samples: Samples) -> None:

@@ -103,6 +103,7 @@ static ue_result
 authenticate(const uint8_t *value, const layout *l, const ue_secret_key *key)
 {
 	uint8_t mac_key[MAC_KEY_BYTES];
+	authenticator mac = {.key = mac_key};
 
 	if (!ue_authenticates(key->name.suite))
 		return UE_OK;
@@ -110,7 +111,8 @@ authenticate(const uint8_t *value, const layout *l, const ue_secret_key *key)
 	ue_result result = derive_mac_key(mac_key, key);
 
 	if (result == UE_OK)
-		result = mac_check(value, l, mac_key);
+		result = mac_check(value, l, &mac);
+	authenticator_close(&mac);
 	ue_wipe(mac_key, sizeof mac_key);
 	return result;
 }

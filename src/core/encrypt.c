@@ -7,6 +7,7 @@ struct ue_encryptor
 {
 	const ue_public_key *key;
 	void *workspace;
+	authenticator mac;
 	bool vouches;
 	atomic_bool in_use;
 };
@@ -24,6 +25,7 @@ ue_encryptor_new(ue_encryptor **encryptor, const ue_public_key *key)
 	if (*encryptor == NULL)
 		return OUT_OF_MEMORY();
 	(*encryptor)->key = key;
+	(*encryptor)->mac.key = key->mac_key;
 	borrow(&key->borrowers);
 	return UE_OK;
 }
@@ -34,6 +36,7 @@ ue_encryptor_free(ue_encryptor *encryptor)
 	if (encryptor == NULL)
 		return;
 	family_of(encryptor->key->name.suite)->free_workspace(encryptor->workspace);
+	authenticator_close(&encryptor->mac);
 	ue_public_key_free((ue_public_key *) encryptor->key);
 	release(encryptor);
 }
@@ -57,15 +60,19 @@ encryptor_vouches(const ue_encryptor *encryptor)
 }
 
 static ue_result
-encrypt_payload(uint8_t *blocks, ue_encryptor *encryptor, ue_bytes payload)
+write_blocks_and_mac(uint8_t *value, const layout *l, ue_encryptor *encryptor, const frame *f)
 {
 	const ue_public_key *key = encryptor->key;
 
 	TRY(start_using(&encryptor->in_use, "encryptor"));
-	return stop_using(
-		&encryptor->in_use,
-		family_of(key->name.suite)
-			->encrypt(blocks, &encryptor->workspace, key->matrix.data, key->name.suite, payload));
+
+	ue_result result = family_of(key->name.suite)
+						   ->encrypt(value + l->blocks_at, &encryptor->workspace, key->matrix.data,
+									 key->name.suite, (ue_bytes){f->bytes.data, l->payload_size});
+
+	if (result == UE_OK)
+		result = mac_write(value, l, &encryptor->mac);
+	return stop_using(&encryptor->in_use, result);
 }
 
 ue_result
@@ -84,13 +91,7 @@ encrypt_frame(ue_buffer *ciphertext, ue_encryptor *encryptor, frame *f)
 	memcpy(ciphertext->data + l.tail_at, f->bytes.data + l.payload_size, l.tail_size);
 	/* An envelope's sealed body is ciphertext. */
 	DECLASSIFY(ciphertext->data + l.tail_at, l.tail_size);
-
-	ue_result result = encrypt_payload(ciphertext->data + l.blocks_at, encryptor,
-									   (ue_bytes){f->bytes.data, l.payload_size});
-
-	if (result == UE_OK)
-		result = mac_write(ciphertext->data, &l, encryptor->key->mac_key);
-	return buffer_keep_if_ok(ciphertext, result);
+	return buffer_keep_if_ok(ciphertext, write_blocks_and_mac(ciphertext->data, &l, encryptor, f));
 }
 
 ue_result

@@ -9,7 +9,7 @@ ue_result derive_mac_key(uint8_t mac_key[MAC_KEY_BYTES], const ue_secret_key *ke
 ue_result hash_mac_key(uint8_t hash[SEED_BYTES], ue_suite suite, const uint8_t *mac_key);
 
 /* Each takes a whole value with its layout, and does nothing if the value's key has no MAC. */
-ue_result mac_write(uint8_t *value, const layout *l, const uint8_t *mac_key);
-ue_result mac_check(const uint8_t *value, const layout *l, const uint8_t *mac_key);
+ue_result mac_write(uint8_t *value, const layout *l, authenticator *mac);
+ue_result mac_check(const uint8_t *value, const layout *l, authenticator *mac);
 
 #endif

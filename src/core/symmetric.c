@@ -1,4 +1,5 @@
 #include <openssl/core_names.h>
+#include <openssl/crypto.h>
 #include <openssl/err.h>
 #include <openssl/evp.h>
 #include <stdatomic.h>
@@ -188,13 +189,14 @@ hmac_absorb(EVP_MAC_CTX *hmac, ue_bytes input)
 	return UE_OK;
 }
 
-ue_result
-hmac_tag(uint8_t out[UE_TAG_BYTES], EVP_MAC_CTX *hmac, const uint8_t key[SEED_BYTES], parts input)
+/* Without a key, it takes the one before. */
+static ue_result
+run_hmac(uint8_t out[UE_TAG_BYTES], EVP_MAC_CTX *hmac, ue_bytes key, parts input)
 {
 	uint8_t whole[DIGEST_BYTES] = {0};
 	size_t written;
 
-	TRY(openssl_result(EVP_MAC_init(hmac, key, SEED_BYTES, NULL) == 1, "start HMAC"));
+	TRY(openssl_result(EVP_MAC_init(hmac, key.data, key.size, NULL) == 1, "start HMAC"));
 	for (size_t i = 0; i < input.count; i++)
 		TRY(hmac_absorb(hmac, input.part[i]));
 
@@ -203,6 +205,32 @@ hmac_tag(uint8_t out[UE_TAG_BYTES], EVP_MAC_CTX *hmac, const uint8_t key[SEED_BY
 	memcpy(out, whole, UE_TAG_BYTES);
 	ue_wipe(whole, sizeof whole);
 	return openssl_result(finished, "finish HMAC");
+}
+
+ue_result
+hmac_tag(uint8_t out[UE_TAG_BYTES], EVP_MAC_CTX *hmac, const uint8_t key[SEED_BYTES], parts input)
+{
+	return run_hmac(out, hmac, (ue_bytes){key, SEED_BYTES}, input);
+}
+
+ue_result
+authenticator_tag(uint8_t out[UE_TAG_BYTES], authenticator *a, parts input)
+{
+	if (a->hmac == NULL)
+		TRY(hmac_open(&a->hmac));
+
+	ue_result result =
+		run_hmac(out, a->hmac, a->is_keyed ? (ue_bytes){0} : (ue_bytes){a->key, SEED_BYTES}, input);
+
+	/* Before 3.0.3, a start without a key silently goes on with the last message. */
+	a->is_keyed = result == UE_OK && OpenSSL_version_num() >= 0x30000030;
+	return result;
+}
+
+void
+authenticator_close(authenticator *a)
+{
+	hmac_close(a->hmac);
 }
 
 static ue_result

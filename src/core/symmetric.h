@@ -37,6 +37,17 @@ void hmac_close(EVP_MAC_CTX *hmac);
 ue_result hmac_tag(uint8_t out[UE_TAG_BYTES], EVP_MAC_CTX *hmac, const uint8_t key[SEED_BYTES],
 				   parts input);
 
+/* The same, for many messages under one key, which it borrows.  The rest starts as zeros. */
+typedef struct authenticator
+{
+	const uint8_t *key;
+	EVP_MAC_CTX *hmac;
+	bool is_keyed;
+} authenticator;
+
+ue_result authenticator_tag(uint8_t out[UE_TAG_BYTES], authenticator *a, parts input);
+void authenticator_close(authenticator *a);
+
 /* Independent streams under one derived key.  Close it even if opening failed. */
 typedef struct generator
 {

@@ -7,6 +7,8 @@ struct ue_updater
 {
 	const ue_token *token;
 	void *workspace;
+	authenticator old_mac;
+	authenticator new_mac;
 	atomic_bool in_use;
 };
 
@@ -17,6 +19,8 @@ ue_updater_new(ue_updater **updater, const ue_token *token)
 	if (*updater == NULL)
 		return OUT_OF_MEMORY();
 	(*updater)->token = token;
+	(*updater)->old_mac.key = token->old_mac_key;
+	(*updater)->new_mac.key = token->new_mac_key;
 	borrow(&token->borrowers);
 	return UE_OK;
 }
@@ -27,6 +31,8 @@ ue_updater_free(ue_updater *updater)
 	if (updater == NULL)
 		return;
 	family_of(updater->token->info.key.suite)->free_workspace(updater->workspace);
+	authenticator_close(&updater->old_mac);
+	authenticator_close(&updater->new_mac);
 	ue_token_free((ue_token *) updater->token);
 	release(updater);
 }
@@ -37,13 +43,9 @@ added_noise(const ue_info *token)
 	return family_of(token->key.suite)->update_noise(token->token_type, token_suites(token));
 }
 
-/* Without the whole value, which may be NULL, the MAC goes unchecked. */
 static ue_result
-check_update(bool *needed, const ue_token *loaded, const layout *old, const uint8_t *whole)
+check_key(bool *needed, const ue_info *token, const ue_info *value)
 {
-	const ue_info *token = &loaded->info;
-	const ue_info *value = &old->info;
-
 	if (ue_same_key(&value->key, &token->key) ||
 		(ue_same_keyring(&value->key, &token->key) && value->key.epoch > token->key.epoch))
 		return UE_OK;
@@ -51,30 +53,41 @@ check_update(bool *needed, const ue_token *loaded, const layout *old, const uint
 		return FAIL(UE_ERR_WRONG_KEY,
 					"wrong token: the value is under %s, but the token starts from %s",
 					ue_key_to_text(&value->key).phrase, ue_key_to_text(&token->old_key).phrase);
-	if (whole != NULL)
-		TRY(mac_check(whole, old, loaded->old_mac_key));
-	if (old->tag_size > 0 && loaded->tags == TAG_IS_REFUSED)
+	*needed = true;
+	return UE_OK;
+}
+
+static ue_result
+check_tag_and_budget(const ue_token *token, const layout *old)
+{
+	const ue_info *value = &old->info;
+
+	if (old->tag_size > 0 && token->tags == TAG_IS_REFUSED)
 		return FAIL(
 			UE_ERR_TAG, "the value has a tag, which %s",
-			token->token_type == UE_TOKEN_PUBLIC
+			token->info.token_type == UE_TOKEN_PUBLIC
 				? "a public token cannot carry"
 				: "this token cannot carry: its new key's chain does not go on from the old one's");
 	/* The header's variance is at most the limit, so this cannot wrap. */
-	if (added_noise(token) > family_of(value->key.suite)->variance_limit - value->variance)
+	if (added_noise(&token->info) > family_of(value->key.suite)->variance_limit - value->variance)
 		return FAIL(UE_ERR_BUDGET,
 					"the value's noise budget is spent: another update could make it unreadable");
-	*needed = true;
 	return UE_OK;
 }
 
 ue_result
 ue_update_needed(bool *needed, const ue_token *token, ue_bytes head)
 {
+	bool is_under_old_key = false;
 	layout value;
 
 	*needed = false;
 	TRY(read_header(&value, UE_KIND_CIPHERTEXT, head));
-	return check_update(needed, token, &value, NULL);
+	TRY(check_key(&is_under_old_key, &token->info, &value.info));
+	if (is_under_old_key)
+		TRY(check_tag_and_budget(token, &value));
+	*needed = is_under_old_key;
+	return UE_OK;
 }
 
 static ue_result
@@ -90,49 +103,38 @@ move_tag(uint8_t *updated, const ue_token *token, ue_bytes ciphertext)
 
 /* Writes all but the new blocks and MAC.  The job stays empty if the value does not change. */
 static ue_result
-start_value(ue_buffer *out, update_job *job, const ue_token *token, ue_bytes ciphertext)
+start_value(ue_buffer *out, update_job *job, layout *l, ue_updater *updater, ue_bytes ciphertext)
 {
+	const ue_token *token = updater->token;
 	const uint8_t *stored = ciphertext.data;
 	bool needed = false;
 	layout old;
 
 	*job = (update_job){0};
 	TRY(read_whole(&old, UE_KIND_CIPHERTEXT, ciphertext));
-	TRY(check_update(&needed, token, &old, stored));
+	TRY(check_key(&needed, &token->info, &old.info));
 	if (!needed)
 	{
 		TRY(buffer_allocate(out, ciphertext.size));
 		memcpy(out->data, stored, ciphertext.size);
 		return UE_OK;
 	}
+	TRY(mac_check(stored, &old, &updater->old_mac));
+	TRY(check_tag_and_budget(token, &old));
 
 	ue_info value = old.info;
 
 	value.key = token->info.key;
 	value.variance += added_noise(&token->info);
-
-	layout l = value_layout(&value, old.tag_size);
-
-	TRY(buffer_allocate(out, l.info.size));
-	write_header(out->data, &l);
-	if (l.tag_size > 0)
+	*l = value_layout(&value, old.tag_size);
+	TRY(buffer_allocate(out, l->info.size));
+	write_header(out->data, l);
+	if (l->tag_size > 0)
 		TRY(move_tag(out->data, token, ciphertext));
-	memcpy(out->data + l.tail_at, stored + old.tail_at, l.tail_size);
+	memcpy(out->data + l->tail_at, stored + old.tail_at, l->tail_size);
 	*job =
-		(update_job){ciphertext, stored + old.blocks_at, out->data + l.blocks_at, l.payload_size};
+		(update_job){ciphertext, stored + old.blocks_at, out->data + l->blocks_at, l->payload_size};
 	return UE_OK;
-}
-
-/* A value that stays as it is has not been checked, and must get no MAC. */
-static ue_result
-finish_value(ue_buffer out, const ue_token *token, ue_bytes ciphertext)
-{
-	bool has_changed;
-	layout l;
-
-	TRY(ue_update_needed(&has_changed, token, ciphertext));
-	TRY(read_header(&l, UE_KIND_CIPHERTEXT, ue_view(out)));
-	return has_changed ? mac_write(out.data, &l, token->new_mac_key) : UE_OK;
 }
 
 static ue_result
@@ -141,19 +143,23 @@ update_values(ue_buffer *updated, ue_updater *updater, const ue_bytes *ciphertex
 {
 	const ue_token *token = updater->token;
 	update_job *jobs = allocate(count * sizeof *jobs);
+	layout *layouts = allocate(count * sizeof *layouts);
 	update_batch batch = {jobs, 0, &token->info, token->digest, seed};
-	ue_result result = jobs == NULL ? OUT_OF_MEMORY() : UE_OK;
+	ue_result result = jobs == NULL || layouts == NULL ? OUT_OF_MEMORY() : UE_OK;
 
 	for (size_t i = 0; i < count && result == UE_OK; i++)
 	{
-		result = start_value(&updated[i], &jobs[batch.count], token, ciphertexts[i]);
+		result = start_value(&updated[i], &jobs[batch.count], &layouts[batch.count], updater,
+							 ciphertexts[i]);
 		batch.count += jobs[batch.count].payload_size > 0;
 	}
 	if (result == UE_OK && batch.count > 0)
 		result = family_of(token->info.key.suite)
 					 ->update(&updater->workspace, token->matrices.data, &batch);
-	for (size_t i = 0; i < count && result == UE_OK && ue_authenticates(token->info.key.suite); i++)
-		result = finish_value(updated[i], token, ciphertexts[i]);
+	/* A value that stays as it is has not been checked.  It has no job, and so gets no MAC. */
+	for (size_t i = 0; i < batch.count && result == UE_OK; i++)
+		result = mac_write(jobs[i].to - layouts[i].blocks_at, &layouts[i], &updater->new_mac);
+	release(layouts);
 	release(jobs);
 	return result;
 }

@@ -136,12 +136,14 @@ a_right_mac_on_a_value_that_does_not_decrypt_is_an_alarm(void **state)
 	ue_buffer value = encrypted_sample(&p, 11, STRING("7"), UE_MODE_ENVELOPE);
 	layout l = layout_of(value);
 	uint8_t mac_key[MAC_KEY_BYTES];
+	authenticator mac = {.key = mac_key};
 	ue_buffer out;
 
 	assert_result(ue_decrypt(&out, p.decryptor, ue_view(value), STRING("8")), UE_ERR_WRONG_CONTEXT);
 	value.data[l.tail_at] ^= 1;
 	assert_ok(derive_mac_key(mac_key, p.secret));
-	assert_ok(mac_write(value.data, &l, mac_key));
+	assert_ok(mac_write(value.data, &l, &mac));
+	authenticator_close(&mac);
 	assert_result(ue_verify(p.decryptor, ue_view(value)), UE_ERR_DAMAGED);
 	assert_says("alarm: the value has a right MAC");
 	ue_buffer_free(&value);
