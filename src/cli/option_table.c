@@ -31,10 +31,11 @@ const option_facts known_options[N_OPTIONS] = {
 					  "change every search tag along with the key; use this after a leak"},
 	[OPT_AUTHENTICATE] =
 		{"authenticate", 0, NULL,
-		 "give each value a MAC, under this key and all later keys, so that no one can forge a value with the public key"},
-	[OPT_WRITER] =
-		{"writer", 0, NULL,
-		 "write the writer's key, which is a secret; an authenticated keyring encrypts only with that key"},
+		 "give each value a MAC, under this key and all later keys, so that no one can "
+		 "forge a value with the public key"},
+	[OPT_WRITER] = {"writer", 0, NULL,
+					"write the writer's key, which is a secret; an authenticated keyring encrypts "
+					"only with that key"},
 	[OPT_STAGED] = {"staged", 0, NULL,
 					"mark the new key as being for readers only, until \"ue rotate\" or \"ue "
 					"publish\" removes the mark"},

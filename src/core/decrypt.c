@@ -176,9 +176,10 @@ decrypt_frame(frame *f, ue_decryptor *decryptor, ue_bytes ciphertext)
 	ue_result result = frame_open(f);
 
 	if (result == UE_ERR_DAMAGED && ue_authenticates(l.info.key.suite))
-		return FAIL(
-			result,
-			"alarm: the value has a right MAC, but does not decrypt, so a token or a writer's key has been misused, or the server's memory is faulty; show this error to no user, since it can give the key away");
+		return FAIL(result,
+					"alarm: the value has a right MAC, but does not decrypt, so a token or a "
+					"writer's key has been misused, or the server's memory is faulty; show this "
+					"error to no user, since it can give the key away");
 	return result;
 }
 

@@ -17,10 +17,10 @@ ue_encryptor_new(ue_encryptor **encryptor, const ue_public_key *key)
 {
 	*encryptor = NULL;
 	if (!key->can_encrypt)
-		return FAIL(
-			UE_ERR_ARGUMENT,
-			"%s is authenticated, so its public key cannot encrypt: use its writer's key, from \"ue pubkey --writer\" or ue_writer_key()",
-			ue_key_to_text(&key->name).phrase);
+		return FAIL(UE_ERR_ARGUMENT,
+					"%s is authenticated, so its public key cannot encrypt: use its writer's key, "
+					"from \"ue pubkey --writer\" or ue_writer_key()",
+					ue_key_to_text(&key->name).phrase);
 	*encryptor = allocate_zeroed(sizeof **encryptor);
 	if (*encryptor == NULL)
 		return OUT_OF_MEMORY();

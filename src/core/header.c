@@ -239,18 +239,18 @@ static ue_result
 check_token_macs(ue_token_type type, const ue_key_name *from, const ue_key_name *to)
 {
 	if (ue_authenticates(to->suite) && type == UE_TOKEN_PUBLIC)
-		return FAIL(
-			UE_ERR_ARGUMENT,
-			"no public token leads to an authenticated key: its owner must take the values into a keyring without a MAC, and then run \"ue rotate NAME --authenticate\"");
+		return FAIL(UE_ERR_ARGUMENT,
+					"no public token leads to an authenticated key: its owner must take the values "
+					"into a keyring without a MAC, and then run \"ue rotate NAME --authenticate\"");
 	if (ue_authenticates(to->suite) && !ue_authenticates(from->suite))
-		return FAIL(
-			UE_ERR_ARGUMENT,
-			"no token leads from a key without a MAC to one with: run \"ue rotate NAME --resume --authenticate\", which encrypts the values anew on the client");
+		return FAIL(UE_ERR_ARGUMENT,
+					"no token leads from a key without a MAC to one with: run \"ue rotate NAME "
+					"--resume --authenticate\", which encrypts the values anew on the client");
 	if (!ue_authenticates(to->suite) && ue_authenticates(from->suite) && ue_same_keyring(from, to))
-		return FAIL(
-			UE_ERR_ARGUMENT,
-			"no token drops the MAC within a keyring, and epoch %u has none: run \"ue rotate NAME\", which adds an authenticated key",
-			to->epoch);
+		return FAIL(UE_ERR_ARGUMENT,
+					"no token drops the MAC within a keyring, and epoch %u has none: run \"ue "
+					"rotate NAME\", which adds an authenticated key",
+					to->epoch);
 	return UE_OK;
 }
 

@@ -189,7 +189,8 @@ check_mac_is_kept(const ue_keyset *keys)
 		if (ue_authenticates(key->name.suite) && !ue_authenticates(last->suite))
 			return FAIL(
 				UE_ERR_ARGUMENT,
-				"epoch %u is not authenticated, though epoch %u is: run \"ue rotate NAME\", which adds an authenticated key",
+				"epoch %u is not authenticated, though epoch %u is: run \"ue rotate NAME\", "
+				"which adds an authenticated key",
 				last->epoch, key->name.epoch);
 	return UE_OK;
 }

@@ -8,8 +8,11 @@
 #define START_BYTES ((size_t) UE_HEAD_BYTES + 1)
 
 static const char *const prefixes[] = {
-	[UE_KIND_SECRET_KEY] = "UE-SECRET-KEY:", [UE_KIND_PUBLIC_KEY] = "ue-public-key:",
-	[UE_KIND_TOKEN] = "ue-token:",           [UE_KIND_CIPHERTEXT] = "ue-ciphertext:",
+	[UE_KIND_SECRET_KEY] = "UE-SECRET-KEY:",
+	[UE_KIND_PUBLIC_KEY] = "ue-public-key:",
+	[UE_KIND_TOKEN] = "ue-token:",
+	[UE_KIND_CIPHERTEXT] = "ue-ciphertext:",
+	/* Capitals mark a secret key. */
 	[UE_KIND_WRITER_KEY] = "UE-WRITER-KEY:",
 };
 

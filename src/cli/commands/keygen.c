@@ -18,8 +18,8 @@ run(const options *given)
 		 "Back the file up now: nothing else opens the data.",
 		 ue_key_to_text(key).phrase, ue_suite_name(key->suite), file.path);
 	if (ue_authenticates(key->suite))
-		note(
-			"The key is authenticated. A writer needs the key file, or the key from \"ue pubkey --writer\".");
+		note("The key is authenticated. A writer needs the key file, or the key from "
+			 "\"ue pubkey --writer\".");
 	if (is_module_suite(key->suite) || ue_authenticates(key->suite))
 		note("Every reader of the key file needs ue 1.2 or later.");
 	explain_chain(keyfile_last(&file), 0, false);

@@ -11,12 +11,12 @@ run(const options *given)
 
 	export_object(given, &(for_writer ? writer_key_of : public_key_of)(key)->buffer);
 	if (for_writer && !key_authenticates(key))
-		warn_user(
-			"epoch %u is not authenticated, so this is its public key\nhint: write the key again after \"ue rotate --authenticate\"",
-			ue_secret_key_name(key)->epoch);
+		warn_user("epoch %u is not authenticated, so this is its public key\n"
+				  "hint: write the key again after \"ue rotate --authenticate\"",
+				  ue_secret_key_name(key)->epoch);
 	if (!for_writer && key_authenticates(key))
-		note(
-			"The key is authenticated, so this public key cannot encrypt. For a writer, give --writer.");
+		note("The key is authenticated, so this public key cannot encrypt. For a writer, "
+			 "give --writer.");
 	return EXIT_SUCCESS;
 }
 
@@ -27,7 +27,7 @@ const command pubkey_command = {
 	.operand = NO_OPERAND,
 	.synopsis = "-k FILE [--writer] [-o OUT]",
 	.summary = "Write the public key or the writer's key, which cannot decrypt",
-	.details =
-		"The key belongs to the newest key that is not staged. The file of a writer's key gets mode 0600.",
+	.details = "The key belongs to the newest key that is not staged. The file of a writer's "
+			   "key gets mode 0600.",
 	.example = "ue pubkey -k pii.key -o pii.pub",
 };

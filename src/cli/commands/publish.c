@@ -7,9 +7,10 @@
 static bool
 has_key_without_mac(database *db, const char *name)
 {
-	const char *sql = format_text(
-		"SELECT %1$s.ue_describe(public_key) ? 'authenticated' FROM (SELECT * FROM %1$s.ue_keys WHERE name = $1::text ORDER BY epoch DESC LIMIT 1) k",
-		db->schema);
+	const char *sql =
+		format_text("SELECT %1$s.ue_describe(public_key) ? 'authenticated' FROM (SELECT * FROM "
+					"%1$s.ue_keys WHERE name = $1::text ORDER BY epoch DESC LIMIT 1) k",
+					db->schema);
 	const rows *current = database_read(db, QUERY(sql, TEXT(name)));
 
 	return current->count > 0 && !row_flag(current, 0, 0);
@@ -30,7 +31,8 @@ run(const options *given)
 
 	check(ue_inspect(&info, UE_KIND_PUBLIC_KEY, key), NULL);
 	if (ue_has_mac_keys(&info))
-		die("%s is a writer's key, which is a secret, so it was not sent\nhint: publish the key from \"ue pubkey\" without --writer, or give -k FILE",
+		die("%s is a writer's key, which is a secret, so it was not sent\n"
+			"hint: publish the key from \"ue pubkey\" without --writer, or give -k FILE",
 			given->value[OPT_PUBLIC_KEY]);
 
 	database_list all = databases_connect(given);

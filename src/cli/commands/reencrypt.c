@@ -224,7 +224,8 @@ rewrite_until_fresh(const reencryption *job, const char *is_due, const char *is_
 			counted(refused, "row"),
 			job->met_value_without_mac
 				? WHY_VOUCH
-				: "find out who wrote those values; then delete or restore them, and run this again");
+				: "find out who wrote those values; then delete or restore them, and run this "
+				  "again");
 	if (left > 0 && count_rows(sweep->premises, is_overtaken) > 0)
 		die("%s still to do: a rotation has taken values to a key that is not published\n"
 			"hint: finish the rotation with \"ue rotate --resume\", and run this again",
@@ -341,7 +342,6 @@ const command reencrypt_command = {
 		"give every value a search tag with this label, in place of any other tag",
 	.option_help[OPT_RESUME] =
 		"skip the values that have the current key, a full budget and the label already",
-	.option_help[OPT_AUTHENTICATE] =
-		"give a MAC to each value that has none, whoever wrote that value",
+	.option_help[OPT_AUTHENTICATE] = "vouch for every value that has no MAC yet, and give it one",
 	.example = "ue reencrypt pii -k pii.key --table people --column notes",
 };

@@ -62,10 +62,11 @@ hide_token_from_log(const rotation *r, const value_counts *s)
 	for (size_t i = 0; i < s->connections.count; i++)
 		hidden = database_hide_parameters(s->connections.at[i]) && hidden;
 	if (!hidden)
-		warn_user(
-			"%s: the server's log may record the token, which with the new key opens old backups%s\n"
-			"hint: have a superuser run ALTER ROLE ... SET log_parameter_max_length = 0",
-			s->db->name, key_authenticates(r->target_key) ? ", and by itself forges values" : "");
+		warn_user("%s: the server's log may record the token, which with the new key opens old "
+				  "backups%s\n"
+				  "hint: have a superuser run ALTER ROLE ... SET log_parameter_max_length = 0",
+				  s->db->name,
+				  key_authenticates(r->target_key) ? ", and by itself forges values" : "");
 }
 
 static void
@@ -252,7 +253,9 @@ add_epoch(rotation *r)
 
 	aim_at_last_key(r);
 	if (key_authenticates(r->target_key) && !ue_authenticates(planned))
-		die("another command has added an authenticated key to %s meanwhile, and nothing was published\nhint: run this again",
+		die("another command has added an authenticated key to %s meanwhile, and nothing "
+			"was published\n"
+			"hint: run this again",
 			r->file.name);
 	note("Rotating to %s, now added to %s.", r->target.phrase, r->file.name);
 	explain_chain(r->target_key, chain_before, new_tags);
@@ -316,6 +319,6 @@ const command rotate_command = {
 			   "rotates to the file's newest key, and adds none. So after a failure, run the "
 			   "same command again.",
 	.option_help[OPT_AUTHENTICATE] =
-		"rotate to an authenticated key, and give a MAC to each value that has none, whoever wrote that value",
+		"rotate to an authenticated key, and vouch for every value that has no MAC yet",
 	.example = "ue rotate pii -k pii.key -d app -j 2",
 };

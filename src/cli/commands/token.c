@@ -100,8 +100,8 @@ const command token_command = {
 	.operand = NO_OPERAND,
 	.synopsis = "-k FILE [-o OUT] [OPTION]...",
 	.summary = "Write a token, which moves values to a new key",
-	.details =
-		"The token leads to the newest key of the file, unless you give --to. Delete the "
-		"token after use: together with the new key, the token opens old backups. Whoever has a token of an authenticated keyring can forge values.",
+	.details = "The token leads to the newest key of the file, unless you give --to. Delete the "
+			   "token after use: together with the new key, the token opens old backups. "
+			   "Whoever has a token of an authenticated keyring can forge values.",
 	.example = "ue token -k pii.key -o rotation.token",
 };

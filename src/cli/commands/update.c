@@ -61,7 +61,7 @@ flush(batch *b, ue_updater *updater)
 	/* A batch does not say which value failed. */
 	if (ue_update_many(b->updated, updater, old, b->n_values) != UE_OK)
 		for (size_t i = 0; i < b->n_values; i++)
-			check(ue_update(&b->updated[i], updater, old[i]),
+			check(ue_update(&b->updated[i], updater, ue_view(b->old[i])),
 				  format_text("line %zu", b->line_number[i]));
 	for (size_t i = 0; i < b->n_lines; i++)
 	{

@@ -29,9 +29,9 @@ const command verify_command = {
 	.operand = NO_OPERAND,
 	.synopsis = "-k FILE [-d DB]...",
 	.summary = "Check that every value of the keyring decrypts",
-	.details =
-		"The command also checks search tags, and the contexts in columns that \"ue "
-		"encrypt-column\" encrypted. It lists the rows that fail, and shows no plaintext. "
-		"Unless every key is authenticated, keep that list from anyone who can write rows and must not have the key.",
+	.details = "The command also checks search tags, and the contexts in columns that \"ue "
+			   "encrypt-column\" encrypted. It lists the rows that fail, and shows no plaintext. "
+			   "Unless every key is authenticated, keep that list from anyone who can write "
+			   "rows and must not have the key.",
 	.example = "ue verify -k pii.key -d app",
 };

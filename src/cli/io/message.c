@@ -110,7 +110,9 @@ hint_for(ue_result result)
 			return "\n"
 				   "hint: copy the input again from its source, or from a backup";
 		case UE_ERR_NOT_AUTHENTIC:
-			return "\nhint: find out who wrote the value; then delete it, or restore it from a backup";
+			return "\n"
+				   "hint: find out who wrote the value; then delete it, or restore it from a "
+				   "backup";
 		case UE_ERR_VERSION:
 			return "\nhint: upgrade ue, or check that the input is intact";
 		default:

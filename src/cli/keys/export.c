@@ -49,7 +49,8 @@ make_output_private(void)
 
 	if (fstat(STDOUT_FILENO, &status) == 0 && S_ISREG(status.st_mode) &&
 		(status.st_mode & 077) != 0 && fchmod(STDOUT_FILENO, status.st_mode & 0700) != 0)
-		die("could not keep other users from reading the output, which is a secret: %s\nhint: give -o FILE",
+		die("could not keep other users from reading the output, which is a secret: %s\n"
+			"hint: give -o FILE",
 			strerror(errno));
 }
 

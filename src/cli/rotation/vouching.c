@@ -23,7 +23,8 @@ require_hidden_token(database *db)
 		row_text(database_run(db, COMMAND("SHOW log_parameter_max_length_on_error")), 0, 0);
 
 	if (db->pooled && strcmp(setting, "0") != 0)
-		die("%s: log_parameter_max_length_on_error is not 0, so a trigger could read the token, and "
+		die("%s: log_parameter_max_length_on_error is not 0, so a trigger could read the "
+			"token, and "
 			"forge values with it\n"
 			"hint: connect without the pooler; or reset that setting for this role, and have the "
 			"pooler reconnect",
@@ -36,7 +37,9 @@ refuse_unvouched_start(const rotation *r, const value_counts *s, ue_suite to)
 {
 	for (const key_count *t = s->at; t < s->at + s->count; t++)
 		if (count_is_of(t, r->target.keyring) && needs_vouching(r, t->key_id, to))
-			die("%s: column %s of %s has %s of epoch %lld, which has no MAC, so nothing was changed\nhint: " WHY_VOUCH,
+			die("%s: column %s of %s has %s of epoch %lld, which has no MAC, so nothing was "
+				"changed\n"
+				"hint: " WHY_VOUCH,
 				s->db->name, t->column, t->table, counted(t->n_values, "value"),
 				(long long) t->epoch);
 }
