@@ -6,6 +6,7 @@ use Cwd qw(getcwd);
 use PostgreSQL::Test::Cluster;
 use PostgreSQL::Test::Utils;
 use Test::More;
+use UeIntruder qw(flipped);
 use UeManual;
 use UeTest qw(:all);
 
@@ -221,6 +222,14 @@ all_at(5, 'in every copy');
 my $other_family = $ENV{UE_TEST_SUITE} ? 'ue128-aes' : 'ue128-module';
 like(ue("rotate pii -k pii.key --suite $other_family")->{err}, qr/Encrypted \d+ values anew.*$other_family.*None remain/s, 'and so are all, for another family');
 all_at(6, 'in every shard');
+ue_ok('rotate pii -k pii.key --authenticate');
+my ($genuine, $altered) = map { sql("SELECT $_ FROM (SELECT c FROM people WHERE id = 7 OFFSET 0) p") } 'c', flipped(900);
+sql("UPDATE people SET c = '$altered' WHERE id = 7");
+like(ue('rotate pii -k pii.key')->{err} . sql('SELECT id FROM people WHERE ue_epoch(c) = 7'), qr/not authentic.*incomplete.*\n7\z/s,
+	'a worker leaves just a forged value behind');
+sql("UPDATE people SET c = '$genuine' WHERE id = 7");
+ue_ok('rotate pii -k pii.key --resume');
+all_at(8, 'and gives the others a new MAC');
 
 like(failure('BEGIN; DELETE FROM people; SELECT FROM ue_status(); ROLLBACK'), qr/This transaction has written/, "a transaction's own writes make the count unknown");
 ue_fails('reencrypt pii -k pii.key --table people --column c', '', qr/Citus keeps the rows/, 'reencrypt refuses');
