@@ -6,7 +6,7 @@ CREATE FUNCTION ue_writer_key(key ue_secret_key) RETURNS ue_public_key
 	AS 'MODULE_PATHNAME', 'uepg_writer_key' LANGUAGE c
 	STABLE PARALLEL SAFE COST 1 SUPPORT ue_guard_arguments;
 
--- Not even a superuser's UPDATE leaves a writer's key in ue_keys.
+-- So that a superuser's UPDATE does not leave a writer's key in ue_keys by mistake.
 CREATE OR REPLACE TRIGGER ue_guard_owner AFTER UPDATE OF owner, public_key ON ue_keys
 	FOR EACH ROW EXECUTE FUNCTION ue_guard_table();
 

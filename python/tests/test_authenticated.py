@@ -57,6 +57,18 @@ def test_a_writer_never_goes_back_to_a_key_without_a_mac(tmp_path):
         raises_quietly(lambda: replaced.encrypt("hush"), ue.NoCurrentKeyError)
 
 
+def test_a_reader_lets_go_of_a_key_that_has_left_its_file(tmp_path):
+    old = ue.Keyring.generate(SUITE)
+    both = old.with_next_key(authenticate=True)
+    forged, genuine = old.public_key().encrypt("forged"), both.writer_key().encrypt("hush")
+    reader = live(tmp_path / "pii", both.secret_text())
+    assert reader.decrypt(forged) == b"forged"
+    (tmp_path / "pii").write_text(both.secret_text().split()[1])
+    raises_quietly(lambda: reader.decrypt(forged), ue.WrongKeyError)
+    (tmp_path / "pii").unlink()
+    assert reader.decrypt(genuine) == b"hush"
+
+
 def test_an_application_follows_the_turning_on(server, tmp_path):
     deployment = Deployment(server, tmp_path, "--search")
     keys = deployment.keys()

@@ -10,7 +10,7 @@ from typing import Any, Callable, NamedTuple
 from ._keyfile import Held, KeyFile
 from ._published import Published
 from ._recent import Recent
-from .errors import ArgumentError, NoCurrentKeyError, WrongKeyError
+from .errors import ArgumentError, Error, NoCurrentKeyError, WrongKeyError
 from .keyring import Keyring
 from .objects import Ciphertext, KeyName, PublicKey, Tag
 
@@ -83,7 +83,7 @@ class LiveKeyring:
 
     def decrypt(self, value: Ciphertext, context: str | bytes = "") -> bytes:
         key = value.key
-        held = self._file.held if key in self._file.held.keys else self._held()
+        held = self._held_for_reading(key)
         plaintext = self._secrets(held, "decrypt").decrypt(value, context)
         _readers.get(self._serial, lambda: weakref.ref(self))
         if key not in self._in_use:
@@ -115,6 +115,15 @@ class LiveKeyring:
                 self._published.ask_again_soon()
             self._last_held = held
         return held
+
+    def _held_for_reading(self, key: KeyName) -> Held:
+        """A key that has left the file may be a forger's.  A file that is gone stops no read."""
+        try:
+            return self._held()
+        except (OSError, Error):
+            if key not in self._file.held.keys:
+                raise
+            return self._file.held
 
     def _secrets(self, held: Held, action: str) -> Keyring:
         if held.keyring is None:

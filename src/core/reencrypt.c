@@ -52,7 +52,7 @@ choose_tag(ue_tag_info *tag, const ue_keyset *keys, const ue_key_name *target,
 
 /* Before decrypting, which would answer whoever wrote a value without a MAC. */
 static ue_result
-check_change_of_mac(const ue_encryptor *encryptor, ue_bytes ciphertext)
+check_change_of_mac(const ue_keyset *keys, const ue_encryptor *encryptor, ue_bytes ciphertext)
 {
 	const ue_key_name *to = encryptor_key(encryptor);
 	ue_info value;
@@ -61,6 +61,9 @@ check_change_of_mac(const ue_encryptor *encryptor, ue_bytes ciphertext)
 
 	bool has_mac = ue_authenticates(value.key.suite);
 
+	/* Decrypting says "wrong key" then, which invites no one to vouch for a stripped value. */
+	if (ue_keyset_find(keys, &value.key) == NULL)
+		return UE_OK;
 	if (!has_mac && ue_authenticates(to->suite) && !encryptor_vouches(encryptor))
 		return FAIL(UE_ERR_NOT_AUTHENTIC,
 					"the value is under epoch %u, which has no MAC, so anyone may have written it",
@@ -79,7 +82,7 @@ reencrypt(ue_buffer *fresh, ue_decryptor *decryptor, ue_encryptor *encryptor,
 	frame f;
 
 	*fresh = (ue_buffer){0};
-	TRY(check_change_of_mac(encryptor, ciphertext));
+	TRY(check_change_of_mac(decryptor_keys(decryptor), encryptor, ciphertext));
 
 	ue_result result = decrypt_frame(&f, decryptor, ciphertext);
 

@@ -7,8 +7,6 @@ use Test::More;
 use UeIntruder qw(:all);
 use UeTest qw(:all);
 
-use Cwd qw(getcwd);
-
 my $node = new_node('main');
 my $owner = session($node->connstr('postgres'));
 ue_ok('keygen -k pii.key --authenticate --search --suite ue128-module');
@@ -25,6 +23,7 @@ is($owner->(<<'END'), "t|writer's key|true", 'ue_writer_key() gives the same key
 	INSERT INTO people SELECT i, ue_encrypt_searchable(:'key', 'secret ' || i, 'c', i::text) FROM generate_series(1, 60) i;
 	SELECT w::bytea = :'writer'::ue_public_key::bytea, ue_describe(w) ->> 'kind', ue_describe(w) -> 'authenticated' FROM ue_writer_key(:'key') w
 END
+$owner->('CREATE ROLE keeper; ALTER TABLE people OWNER TO keeper');
 my $intruder = intruder($node);
 
 # Publishing.
@@ -77,55 +76,23 @@ is($owner->('SELECT md5(string_agg(c::text, NULL ORDER BY id)) FROM people WHERE
 $owner->('UPDATE people p SET c = b.c FROM backup b WHERE b.id = p.id AND p.id < 10; DROP TABLE backup');
 ue_is_calm("$_ -k pii.key", "once they are restored, $_ succeeds") for 'rotate pii --resume', 'retire pii --archive old.key';
 
+# A header that names no key of the file.  Its row comes first.
+my %headers = ('another id' => with_header(20, '0123456789'), 'another epoch' => with_header(13, '00'),
+	'no MAC' => with_header(4, '07', 'substr(c::bytea, 1, length(c::bytea) - 16)'));
+for my $forgery (sort keys %headers)
+{
+	my $genuine = $owner->('SELECT c FROM people WHERE id = 1');
+	$owner->("CALL ue_unretire('pii'); UPDATE people SET c = $headers{$forgery} WHERE id = 1; CLUSTER people USING people_pkey");
+	$job = ue('reencrypt pii -k pii.key --table people --column c --authenticate');
+	like($job->{status} . $job->{err}, qr/\A1.*ctid \(0,1\): wrong key.*Encrypted 59 rows/s, "with $forgery, a value costs ue reencrypt only its row");
+	$job = ue('rotate pii -k pii.key');
+	like($job->{status} . $job->{err}, qr/\A1.*people still has 1 value.*Rotated 59 values/s, 'and ue rotate too');
+	is(ue('retire pii -k pii.key')->{status}, 1, 'it blocks retiring');
+	$owner->("UPDATE people SET c = '$genuine' WHERE id = 1");
+	ue_ok('rotate pii -k pii.key --resume');
+}
+
 # A trigger during a rotation.
-$intruder->(<<'END');
-	CREATE TABLE loot (context text);
-	GRANT ALL ON loot TO PUBLIC;
-	CREATE FUNCTION spy() RETURNS trigger LANGUAGE plpgsql AS $$
-	DECLARE
-		context text;
-	BEGIN
-		GET DIAGNOSTICS context = PG_CONTEXT;
-		INSERT INTO loot VALUES (context || current_query());
-		IF TG_WHEN = 'AFTER' THEN
-			SET log_parameter_max_length_on_error = -1;
-		END IF;
-		RETURN NEW;
-	END $$;
-	CREATE TRIGGER spy BEFORE UPDATE ON people FOR EACH ROW EXECUTE FUNCTION spy()
-END
-my $loot = q{WITH taken AS (DELETE FROM loot RETURNING context) SELECT count(*) > 0, count(*) FILTER (WHERE context ~ 'ue-token:') > 0 FROM taken};
-
-# psql cannot bind a parameter before version 16.
-sub with_bound_token
-{
-	my ($statement, $setting) = @_;
-	write_file('script', "SELECT pg_read_file('@{[ getcwd() ]}/token') AS token \\gset\n$statement;\n");
-	local $ENV{PGOPTIONS} = "-c log_parameter_max_length_on_error=$setting";
-	return capture([qw(pgbench -n -t 1 -M extended -f script)])->{err};
-}
-
-ue_ok('next -k pii.key');
-ue_ok('token -k pii.key -o token');
-with_bound_token('UPDATE people SET c = ue_update(:token, c) WHERE id = 1', -1);
-is($intruder->($loot), 't|t', 'with log_parameter_max_length_on_error, a trigger reads the token of an UPDATE');
-like(with_bound_token("CALL ue_rotate(:token, batch_size => $_)", 100), qr/needs log_parameter_max_length_on_error to be 0/, "so ue_rotate refuses, with batch_size => $_")
-  for 500, q{set_config('log_parameter_max_length_on_error', '0', false)::int + 1};
-is($intruder->($loot), 'f|f', 'before any trigger has run');
-{
-	local $ENV{PGOPTIONS} = '-c log_parameter_max_length_on_error=-1';
-	ue_is_calm('rotate pii -k pii.key --resume', 'the command turns the setting off');
-	is($intruder->($loot), 't|f', 'so that the trigger gets nothing');
-}
-
-# The altered value makes the command call the server a second time.
-$intruder->(<<"END");
-	$flip; TRUNCATE loot;
-	CREATE CONSTRAINT TRIGGER later AFTER UPDATE ON people INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION spy()
-END
-like(ue('rotate pii -k pii.key')->{err}, qr/needs log_parameter_max_length_on_error/, 'a trigger that turns the setting on again stops the next call');
-is($intruder->($loot), 't|f', 'and gets nothing either');
-$owner->("DROP FUNCTION spy CASCADE; $flip");
 $intruder->(<<"END");
 	CREATE FUNCTION swap() RETURNS trigger LANGUAGE plpgsql AS \$\$ BEGIN
 		SELECT @{[ flipped(900) ]} INTO NEW.c FROM (SELECT NEW.c) s;
@@ -133,7 +100,7 @@ $intruder->(<<"END");
 	END \$\$;
 	CREATE TRIGGER swap BEFORE UPDATE ON people FOR EACH ROW WHEN (OLD.id = 9) EXECUTE FUNCTION swap()
 END
-ue_ok('rotate pii -k pii.key --resume');
+ue_ok('rotate pii -k pii.key');
 like(ue('verify -k pii.key')->{out}, qr/\A[^\n]*not authentic[^\n]*\n\z/, 'what a trigger writes during a rotation gets no MAC');
 $owner->("DROP FUNCTION swap CASCADE; $flip");
 ue_is_calm('rotate pii -k pii.key --suite ue192-module --new-tags', 'the MAC goes along to another suite');

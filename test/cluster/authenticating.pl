@@ -10,12 +10,13 @@ use UeTest qw(:all);
 my $node = new_node('main');
 ue_ok('keygen -k pii.key --suite ue128-module');
 load_people($node, 60);
+$node->safe_psql('postgres', 'CREATE ROLE keeper; ALTER TABLE people OWNER TO keeper');
 my $intruder = intruder($node);
 my $first_epoch = slurp_file('pii.key');
 my $plant = q{INSERT INTO people SELECT 99, ue_encrypt(public_key, 'forged', '99') FROM ue_keys WHERE epoch = 0};
 my $planted_epoch = 'SELECT ue_epoch(c) FROM people WHERE id = 99';
 my $published = 'SELECT max(epoch) FROM ue_keys';
-my $unsafe = qr/still has epoch 0, which has no MAC/;
+my $unsafe = qr/still has a key without a MAC/;
 capture([qw(pg_dump -f backup.sql)]);
 
 like(ue('pubkey -k pii.key --writer')->{err}, qr/not authenticated, so this is its public key/, "a key without a MAC has no writer's key of its own");
@@ -39,7 +40,7 @@ like(ue("$_ -k pii.key")->{err}, $unsafe, "$_ warns too") for 'verify', 'rotate 
 for my $command ('rotate pii --new', 'reencrypt pii --table people --column c')
 {
 	$job = ue("$command -k pii.key");
-	like($job->{status} . $job->{err}, qr/\A1.*anyone may have written a value that has no MAC.*--authenticate/s, "$command refuses that value");
+	like($job->{status} . $job->{err}, qr/\A1.*a value without a MAC may be forged.*--authenticate/s, "$command refuses that value");
 	is($intruder->($planted_epoch) . $intruder->('SELECT count(*) FROM people WHERE ue_epoch(c) = 2'), '060', 'and only that value');
 }
 is(ue('retire pii -k pii.key')->{status}, 1, 'it blocks retiring');
@@ -77,6 +78,16 @@ ue_fails('encrypt -k staged.key', 'x', $refusal, 'even if the authenticated key 
 ue_ok('rotate pii -k pii.key');
 is($intruder->(q{SELECT DISTINCT ue_epoch(c), ue_describe(c) -> 'authenticated' FROM people}), '4|true', 'ue rotate adds an authenticated epoch');
 all_intact($node, 60, 'every value is intact');
+
+# The other way round: the copy without a MAC is the published one.
+ue_ok($_) for 'keygen -k two.key --suite ue128-module', 'publish two -k two.key';
+write_file('copy.key', slurp_file('two.key'));
+ue_ok($_) for 'next -k copy.key --authenticate', ('rotate two -k two.key') x 2;
+write_file('two.key', slurp_file('two.key') . slurp_file('copy.key'));
+ue_fails("$_ -k two.key", undef, qr/epoch 2, which is not authenticated, though epoch 1.*--authenticate/s, "$_ refuses")
+  for 'retire two --archive two-old.key', map { "$_ two --table people --column c" } qw(reencrypt encrypt-column);
+ue_ok($_) for 'rotate two -k two.key', 'retire two -k two.key --archive two-old.key';
+like(ue_ok('inspect two.key'), qr/\A[^\n]*\n[^\n]*epoch 3.*authenticated\n\z/, 'until ue rotate has brought the MAC back');
 $intruder->();
 
 # A hand-over.

@@ -75,8 +75,11 @@ convert_cell(ue_bytes *result, ue_bytes cell, ue_bytes context, void *argument)
 
 		ue_result outcome = append_anew(job, (ue_bytes){value, (size_t) (rest - value)});
 
-		job->sweep->refusal_is_harmless = outcome == UE_ERR_NOT_AUTHENTIC;
-		if (outcome == UE_ERR_NOT_AUTHENTIC)
+		/* A forged header names a wrong key. */
+		job->sweep->refusal_is_harmless =
+			outcome == UE_ERR_NOT_AUTHENTIC ||
+			(outcome == UE_ERR_WRONG_KEY && ue_authenticates(job->target.suite));
+		if (job->sweep->refusal_is_harmless)
 			return ue_error_message();
 		if (outcome != UE_OK)
 			return outcome == UE_ERR_ARGUMENT || outcome == UE_ERR_TOO_LARGE
@@ -224,8 +227,8 @@ rewrite_until_fresh(const reencryption *job, const char *is_due, const char *is_
 			counted(refused, "row"),
 			job->met_value_without_mac
 				? WHY_VOUCH
-				: "find out who wrote those values; then delete or restore them, and run this "
-				  "again");
+				: "if a value's key is archived, give the archive as a second -k; otherwise find "
+				  "out who wrote the value, and then delete or restore it");
 	if (left > 0 && count_rows(sweep->premises, is_overtaken) > 0)
 		die("%s still to do: a rotation has taken values to a key that is not published\n"
 			"hint: finish the rotation with \"ue rotate --resume\", and run this again",

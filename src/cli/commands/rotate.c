@@ -55,21 +55,6 @@ token_from(rotation *r, tried_token *last, const ue_secret_key *source)
 }
 
 static void
-hide_token_from_log(const rotation *r, const value_counts *s)
-{
-	bool hidden = true;
-
-	for (size_t i = 0; i < s->connections.count; i++)
-		hidden = database_hide_parameters(s->connections.at[i]) && hidden;
-	if (!hidden)
-		warn_user("%s: the server's log may record the token, which with the new key opens old "
-				  "backups%s\n"
-				  "hint: have a superuser run ALTER ROLE ... SET log_parameter_max_length = 0",
-				  s->db->name,
-				  key_authenticates(r->target_key) ? ", and by itself forges values" : "");
-}
-
-static void
 publish_target(rotation *r, tried_token *token)
 {
 	handles *key = public_key_of(r->target_key);
@@ -102,7 +87,8 @@ run_pass(rotation *r, tried_token *token)
 		const ue_secret_key *source = ue_keyset_at(r->file.keys, k);
 		ue_key_text printed = ue_key_to_text(ue_secret_key_name(source));
 
-		if (values_behind(r, printed.id) == 0 || needs_vouching(r, printed.id, target_suite(r)))
+		if (ue_secret_key_name(source)->epoch >= target_epoch(r) ||
+			values_behind(r, printed.id) == 0 || needs_vouching(r, printed.id, target_suite(r)))
 			continue;
 		for (const value_counts *s = r->found; s < r->found + r->n_databases; s++)
 			if (!s->failed)
@@ -120,6 +106,8 @@ run_passes(rotation *r, tried_token *token)
 	int64_t behind = values_behind(r, NULL);
 	int stalls = 0;
 
+	for (size_t i = 0; i < r->n_databases; i++)
+		r->found[i].db->warnings = 0;
 	r->progress = meter_start("values", behind, METER_ALWAYS);
 	for (r->pass = 0; r->pass < (r->met_key_without_token ? MAX_CLIENT_PASSES : MAX_PASSES);
 		 r->pass++)
@@ -140,15 +128,16 @@ run_passes(rotation *r, tried_token *token)
 	meter_end(&r->progress);
 }
 
-/* Where there is a token, the server has said why. */
+/* Where there is a token, the server has said why, unless the values came after its count. */
 static const char *
-why_still_behind(const rotation *r, const key_count *t)
+why_still_behind(const rotation *r, const database *db, const key_count *t)
 {
 	if (t->why_not_rotated != NULL)
 		return t->why_not_rotated;
 	if (needs_vouching(r, t->key_id, target_suite(r)))
 		return WHY_VOUCH;
-	if (has_token_from(r, keyfile_find(&r->file, t->key_id)) || r->reencryption_met_error)
+	if ((has_token_from(r, keyfile_find(&r->file, t->key_id)) && db->warnings > 0) ||
+		r->reencryption_met_error)
 		return "see the warnings above";
 	return "the rows are locked, a writer still uses the old key, "
 		   "or a trigger undoes the update and needs WHEN (NOT ue_rotating())";
@@ -164,8 +153,7 @@ report_database(const rotation *r, const value_counts *s)
 		complain("%s: the rotation broke off in this database", s->db->name);
 	for (const key_count *t = s->at; !s->failed && t < s->at + s->count; t++)
 	{
-		bool is_stray = count_is_of(t, r->target.keyring) &&
-						keyfile_find(&r->file, t->key_id) == NULL && t->epoch <= target_epoch(r);
+		bool is_stray = is_under_no_key(r, t) && t->epoch <= target_epoch(r);
 
 		if (count_is_unknown(t, r->target.keyring))
 			complain_of_unknown(s->db, t);
@@ -173,7 +161,7 @@ report_database(const rotation *r, const value_counts *s)
 			complain("%s: column %s of %s still has %s of epoch %" PRId64 "\nhint: %s", s->db->name,
 					 t->column, t->table, counted(t->n_values, "value"), t->epoch,
 					 is_stray ? advice_for_missing_key(&r->file, t->epoch)
-							  : why_still_behind(r, t));
+							  : why_still_behind(r, s->db, t));
 		else
 			continue;
 		done = false;

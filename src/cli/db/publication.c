@@ -1,5 +1,6 @@
 #include <string.h>
 
+#include "keys/macs.h"
 #include "old_sql.h"
 #include "publication.h"
 
@@ -62,12 +63,19 @@ publish(database *db, const char *name, ue_bytes public_key)
 const char *
 advice_for_missing_key(const keyfile *file, int64_t epoch)
 {
+	const char *if_forged =
+		has_authenticated_key(file)
+			? "; a value whose key is in no file may be forged, and \"ue verify\" names its row"
+			: "";
+
 	if (epoch >= ue_secret_key_name(keyfile_last(file))->epoch)
-		return "this copy of the key file is out of date, or two copies have each added an epoch; "
-			   "append the file that has the key to this one";
+		return format_text(
+			"this copy of the key file is out of date, or two copies have each added an epoch; "
+			"append the file that has the key to this one%s",
+			if_forged);
 	return format_text("if the key is archived, give both files, as in -k %s -k ARCHIVE; if "
-					   "another copy of the key file has the key, append that copy to this one",
-					   keyfile_is_file(file) ? shell_word(file->path) : "FILE");
+					   "another copy of the key file has the key, append that copy to this one%s",
+					   keyfile_is_file(file) ? shell_word(file->path) : "FILE", if_forged);
 }
 
 static _Noreturn void
@@ -107,6 +115,22 @@ check_key_file(const keyfile *file, const char *name, const publication *publish
 							   t->key_id, t->epoch);
 }
 
+/* After a merge.  To write under that key, or to archive the other, would turn the MAC off. */
+static void
+refuse_lost_mac(const database *db, const options *given, const keyfile *file,
+				const ue_secret_key *current)
+{
+	uint32_t epoch = ue_secret_key_name(current)->epoch;
+
+	for (size_t i = 0; i < ue_keyset_count(file->keys) && !key_authenticates(current); i++)
+		if (ue_authenticates(key_name_at(file->keys, i)->suite) &&
+			key_name_at(file->keys, i)->epoch <= epoch)
+			die("%s: \"%s\" is at epoch %u, which is not authenticated, though epoch %u of %s is\n"
+				"hint: first run: %s --authenticate",
+				db->name, given->operand, epoch, key_name_at(file->keys, i)->epoch, file->name,
+				command_line(given, "rotate", TAKES_KEY | TAKES(OPT_DATABASE)));
+}
+
 publication
 require_publication(database *db, const options *given, const keyfile *file)
 {
@@ -118,5 +142,6 @@ require_publication(database *db, const options *given, const keyfile *file)
 			"hint: check -d and the name; if the key is new to this database, run: %s",
 			db->name, given->operand,
 			command_line(given, "publish", TAKES_KEY | TAKES(OPT_DATABASE)));
+	refuse_lost_mac(db, given, file, keyfile_find(file, published.key_id));
 	return published;
 }

@@ -25,7 +25,7 @@ const char *advice_for_missing_key(const keyfile *file, int64_t epoch);
 /* Dies unless the file has the published key, and each key of its keyring that is in use. */
 void check_key_file(const keyfile *file, const char *name, const publication *published,
 					const value_counts *s);
-/* Dies unless the command's NAME is published, with a key that the file has. */
+/* Dies unless the command's NAME is published, with a key of the file that has not lost the MAC. */
 publication require_publication(database *db, const options *given, const keyfile *file);
 
 #endif

@@ -55,6 +55,11 @@ keyfile_parse(keyfile *file, ue_bytes content)
 	static const char any_mark[] = "# staged: ";
 	handles *parsed = handles_new();
 
+	if (content.size > strlen(WRITER_KEY_PREFIX) &&
+		memcmp(content.data, WRITER_KEY_PREFIX, strlen(WRITER_KEY_PREFIX)) == 0)
+		die("%s is a writer's key, not a secret key\n"
+			"hint: it can only encrypt, with \"ue encrypt -p\"",
+			file->name);
 	check(ue_keyset_parse(&parsed->keys, content), file->name);
 	file->keys = parsed->keys;
 	file->staged = NULL;

@@ -13,7 +13,8 @@ void
 warn_of_first_mac(void)
 {
 	warn_user("the public key of an authenticated key cannot encrypt, so publishing it breaks "
-			  "ue_encrypt(ue_current_key(...)), and writers that have only the public key\n"
+			  "ue_encrypt(ue_current_key(...)) at once\n"
+			  "A writer that has only a public key breaks when you retire that key.\n"
 			  "hint: give each writer the key file, or the key from \"ue pubkey --writer\"; every "
 			  "reader and writer needs ue 1.2 or later");
 }
@@ -31,11 +32,14 @@ warn_of_keys_without_mac(const keyfile *file)
 			ue_authenticates(before->suite) == ue_authenticates(key->suite))
 			continue;
 		warn_user(
-			"%s still has epoch %u, which has no MAC, so a reader with these keys accepts "
-			"forged values\n"
-			"hint: after the rotation, run \"ue retire\" with --archive, and give every reader "
-			"the key file again",
-			file->name, (ue_authenticates(key->suite) ? before : key)->epoch);
+			"%s still has a key without a MAC, so a reader with these keys accepts forged "
+			"values\n"
+			"hint: %s",
+			file->name,
+			file->is_several_files
+				? "give no reader these files together"
+				: "after the rotation, run \"ue retire\" with --archive, and give every reader "
+				  "the key file again");
 		return;
 	}
 }

@@ -6,8 +6,8 @@
 
 /* A hint, for values without a MAC that are due to go under an authenticated key. */
 #define WHY_VOUCH                                                                                  \
-	"anyone may have written a value that has no MAC; if you trust those values, "                 \
-	"vouch for them by running this again with --authenticate"
+	"a value without a MAC may be forged; only if you trust those values, vouch for "              \
+	"them by running this again with --authenticate"
 
 static inline bool
 key_authenticates(const ue_secret_key *key)

@@ -4,6 +4,7 @@
 #include "db/foreign.h"
 #include "io/output.h"
 #include "keys/change.h"
+#include "keys/macs.h"
 #include "keys/tagging.h"
 #include "rotation.h"
 
@@ -11,6 +12,16 @@ bool
 is_behind(const rotation *r, const key_count *t)
 {
 	return count_is_of(t, r->target.keyring) && t->epoch < target_epoch(r);
+}
+
+bool
+is_under_no_key(const rotation *r, const key_count *t)
+{
+	const ue_secret_key *key =
+		count_is_of(t, r->target.keyring) ? keyfile_find(&r->file, t->key_id) : NULL;
+
+	return count_is_of(t, r->target.keyring) &&
+		   (key == NULL || ue_secret_key_name(key)->epoch != t->epoch);
 }
 
 void
@@ -177,6 +188,30 @@ refuse_strange_databases(const rotation *r)
 	}
 }
 
+/*
+ * Anyone who can write a row can change a header, and must not keep an authenticated keyring's
+ * other values from moving.  The count at the end has these values again.
+ */
+static void
+set_strays_aside(const rotation *r, value_counts *s, const publication *published)
+{
+	const ue_secret_key *current =
+		published->name != NULL ? keyfile_find(&r->file, published->key_id) : NULL;
+	size_t kept = 0;
+
+	if (current == NULL || !key_authenticates(current))
+		return;
+	for (const key_count *t = s->at; t < s->at + s->count; t++)
+		if (is_under_no_key(r, t))
+			warn_user(
+				"%s: column %s of %s has %s under a key that is not in %s, which this rotation "
+				"cannot move",
+				s->db->name, t->column, t->table, counted(t->n_values, "value"), r->file.name);
+		else
+			s->at[kept++] = *t;
+	s->count = kept;
+}
+
 static ue_suite
 suite_wanted(const rotation *r)
 {
@@ -225,7 +260,10 @@ plan_rotation(rotation *r)
 		r->file = keyfile_load(r->given);
 	aim_at_last_key(r);
 	for (size_t i = 0; i < r->n_databases; i++)
+	{
+		set_strays_aside(r, &r->found[i], &r->published[i]);
 		check_key_file(&r->file, r->name, &r->published[i], &r->found[i]);
+	}
 	for (size_t i = 0; i < r->n_databases && longest_chain(&r->file) > 0; i++)
 		database_require_search(all.at[i]);
 	if (has_option(r->given, OPT_NEW_TAGS))

@@ -46,6 +46,8 @@ target_suite(const rotation *r)
 
 /* Under a key of the keyring that is older than the target. */
 bool is_behind(const rotation *r, const key_count *t);
+/* Of the keyring, but with an id and an epoch that no key of the file has. */
+bool is_under_no_key(const rotation *r, const key_count *t);
 bool has_token_from(const rotation *r, const ue_secret_key *source);
 bool has_published_target(const rotation *r, size_t database_index);
 
@@ -70,6 +72,12 @@ void warn_of_pending_suite(const rotation *r, ue_suite suite);
 void check_authentication(const rotation *r, ue_suite to);
 /* Whether this run must leave the values under that key alone, since they have no MAC. */
 bool needs_vouching(const rotation *r, const char *key_id, ue_suite to);
+
+/* exposure.c.  The first is for a token with MAC keys, and dies if a trigger could read that. */
+void check_exposure(const rotation *r, const value_counts *s);
+void hide_token_from_log(const rotation *r, const value_counts *s);
+/* Before each statement that has the token.  If not, it says why. */
+bool schema_is_unchanged(database *db);
 
 /* sweep.c.  The first returns false if the database does not answer. */
 bool probe_token(const rotation *r, database *db, const ue_secret_key *source, ue_bytes token);

@@ -3,6 +3,23 @@
 #include "keys/tagging.h"
 #include "rotation.h"
 
+/* Any role may turn these on, in a pooled session too.  Either would put the token into the log. */
+static rows *
+try_update(database *db, ue_bytes token, ue_bytes value)
+{
+	const char *sql =
+		format_text("SELECT %1$s.ue_update($1::%1$s.ue_token, $2::%1$s.ue_ciphertext)", db->schema);
+	query steps[] = {
+		COMMAND("SELECT pg_catalog.set_config('debug_print_plan', 'off', true), "
+				"pg_catalog.set_config('log_parameter_max_length_on_error', '0', true)"),
+		flagged(BINARY_RESULT, QUERY(sql, token, value))};
+
+	if (!schema_is_unchanged(db))
+		return NULL;
+	database_send_all(db, steps, 2);
+	return database_result_among(db, steps, 2, 1);
+}
+
 /* Server and client must agree on this very token before it touches a real value. */
 bool
 probe_token(const rotation *r, database *db, const ue_secret_key *source, ue_bytes token)
@@ -22,10 +39,7 @@ probe_token(const rotation *r, database *db, const ue_secret_key *source, ue_byt
 	check(ue_keyset_load(&back->keys, ue_secret_key_bytes(r->target_key)), NULL);
 	check(ue_decryptor_new(&back->decryptor, back->keys), NULL);
 
-	const char *sql =
-		format_text("SELECT %1$s.ue_update($1::%1$s.ue_token, $2::%1$s.ue_ciphertext)", db->schema);
-	rows *updated =
-		database_try(db, flagged(BINARY_RESULT, QUERY(sql, token, ue_view(sent->buffer))));
+	rows *updated = try_update(db, token, ue_view(sent->buffer));
 
 	if (updated == NULL)
 		return false;
@@ -82,6 +96,7 @@ sweep_databases(rotation *r, const char *source_id, ue_bytes token)
 		size_t parts = r->pass == 0 ? s->connections.count : 1;
 		text tables = {0};
 
+		s->failed = s->failed || !schema_is_unchanged(s->db);
 		for (const key_count *t = s->at; !s->failed && t < s->at + s->count; t++)
 			if (is_sweepable_under(t, source_id))
 				array_append(&tables, t->oid);

@@ -1,5 +1,4 @@
 /* What a rotation to an authenticated key needs, and which values it may give a MAC. */
-#include "db/connection.h"
 #include "keys/macs.h"
 #include "rotation.h"
 
@@ -13,22 +12,6 @@ bool
 needs_vouching(const rotation *r, const char *key_id, ue_suite to)
 {
 	return ue_authenticates(to) && lacks_mac(r, key_id) && !has_option(r->given, OPT_AUTHENTICATE);
-}
-
-/* The command sets it for a session of its own.  The server checks too, for each call. */
-static void
-require_hidden_token(database *db)
-{
-	const char *setting =
-		row_text(database_run(db, COMMAND("SHOW log_parameter_max_length_on_error")), 0, 0);
-
-	if (db->pooled && strcmp(setting, "0") != 0)
-		die("%s: log_parameter_max_length_on_error is not 0, so a trigger could read the "
-			"token, and "
-			"forge values with it\n"
-			"hint: connect without the pooler; or reset that setting for this role, and have the "
-			"pooler reconnect",
-			db->name);
 }
 
 /* Publishing would break writers, for a rotation that must then refuse these values. */
@@ -54,7 +37,7 @@ check_authentication(const rotation *r, ue_suite to)
 		const publication *published = &r->published[i];
 		bool is_first = published->name != NULL && lacks_mac(r, published->key_id);
 
-		require_hidden_token(r->found[i].db);
+		check_exposure(r, &r->found[i]);
 		if (is_first || published->name == NULL)
 			refuse_unvouched_start(r, &r->found[i], to);
 		turns_it_on = turns_it_on || is_first;

@@ -43,9 +43,17 @@ typedef Datum (*converter)(FunctionCallInfo fcinfo, ue_kind kind, ue_bytes sourc
 static Datum
 convert_and_wipe(FunctionCallInfo fcinfo, ue_kind kind, converter convert, ue_bytes source)
 {
-	Datum result = convert(fcinfo, kind, source);
+	volatile Datum result = 0;
 
-	wipe_copy(source, PG_GETARG_DATUM(0));
+	PG_TRY();
+	{
+		result = convert(fcinfo, kind, source);
+	}
+	PG_FINALLY();
+	{
+		wipe_copy(source, PG_GETARG_DATUM(0));
+	}
+	PG_END_TRY();
 	return result;
 }
 
