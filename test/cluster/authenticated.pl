@@ -77,20 +77,41 @@ $owner->('UPDATE people p SET c = b.c FROM backup b WHERE b.id = p.id AND p.id <
 ue_is_calm("$_ -k pii.key", "once they are restored, $_ succeeds") for 'rotate pii --resume', 'retire pii --archive old.key';
 
 # A header that names no key of the file.  Its row comes first.
-my %headers = ('another id' => with_header(20, '0123456789'), 'another epoch' => with_header(13, '00'),
+my %headers = (
+	'another id' => with_header(20, '0123456789'),
+	'an earlier epoch' => with_header(13, '00'),
+	'a later epoch' => with_header(13, '7f'),
+	'a later key' => with_header(20, '0123456789', with_header(13, '7f') . '::bytea'),
 	'no MAC' => with_header(4, '07', 'substr(c::bytea, 1, length(c::bytea) - 16)'));
 for my $forgery (sort keys %headers)
 {
 	my $genuine = $owner->('SELECT c FROM people WHERE id = 1');
 	$owner->("CALL ue_unretire('pii'); UPDATE people SET c = $headers{$forgery} WHERE id = 1; CLUSTER people USING people_pkey");
 	$job = ue('reencrypt pii -k pii.key --table people --column c --authenticate');
-	like($job->{status} . $job->{err}, qr/\A1.*ctid \(0,1\): wrong key.*Encrypted 59 rows/s, "with $forgery, a value costs ue reencrypt only its row");
-	$job = ue('rotate pii -k pii.key');
-	like($job->{status} . $job->{err}, qr/\A1.*people still has 1 value.*Rotated 59 values/s, 'and ue rotate too');
-	is(ue('retire pii -k pii.key')->{status}, 1, 'it blocks retiring');
+	like($job->{status} . $job->{err}, qr/\A1.*Encrypted 59 rows.*(?:1 row could not be shown|may be forged)/s, "with $forgery, a value costs ue reencrypt only its row");
+	$job = ue('rotate pii -k pii.key --new');
+	like($job->{status} . $job->{err}, qr/\A1(?!.*another rotation).*people still has 1 value.*Rotated 59 values/s, 'and ue rotate too');
+	my $keys = slurp_file('pii.key');
+	is(ue("$_ pii -k pii.key")->{status} . (slurp_file('pii.key') eq $keys), '11', "ue $_ fails, and adds no key") for 'rotate', 'rotate --resume', 'retire';
+	like(ue('verify -k pii.key')->{err}, qr/lacks key.*may be forged/s, 'ue verify says why') if $forgery ne 'no MAC';
 	$owner->("UPDATE people SET c = '$genuine' WHERE id = 1");
 	ue_ok('rotate pii -k pii.key --resume');
 }
+
+ue_ok('reencrypt pii -k pii.key --table people --column c');
+$intruder->($flip);
+like(ue('reencrypt pii -k pii.key --table people --column c --resume')->{err}, qr/skipped values were not checked/, 'a resumed ue reencrypt does not answer for what it skips');
+$intruder->($flip);
+
+# A copy of the key file that is out of date, at an epoch from which a rotation always adds a key.
+ue_ok($_) for 'keygen -k hr.key --authenticate --suite ue128-module', 'publish hr -k hr.key';
+my $stale = slurp_file('hr.key');
+ue_ok('next -k hr.key');
+$owner->("CREATE TABLE staff AS SELECT '@{[ ue_ok('encrypt -k hr.key', 'x') =~ s/\s+//r ]}'::ue_ciphertext AS c");
+write_file('hr.key', $stale);
+ue_fails('rotate hr -k hr.key', undef, qr/out of date.*--new/s, 'a value under a later key is not taken for forged');
+is(slurp_file('hr.key'), $stale, 'so the keyring does not fork');
+$owner->('DROP TABLE staff');
 
 # A trigger during a rotation.
 $intruder->(<<"END");

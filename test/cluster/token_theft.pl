@@ -61,10 +61,12 @@ like(with_bound_token("CALL ue_rotate(:token, batch_size => $_)", 100), qr/needs
   for 500, q{set_config('log_parameter_max_length_on_error', '0', false)::int + 1};
 is($intruder->($loot), 'f|f', 'before any trigger has run');
 {
-	local $ENV{PGOPTIONS} = '-c log_parameter_max_length_on_error=-1 -c debug_print_plan=on';
+	local $ENV{PGOPTIONS} = join ' -c ', q{}, qw(log_parameter_max_length_on_error=-1 debug_print_plan=on
+	  session_preload_libraries=auto_explain auto_explain.log_min_duration=0 auto_explain.log_verbose=on);
 	ue_is_calm('rotate pii -k pii.key --resume', 'the command turns the setting off');
 	is($intruder->($loot), 't|f', 'so that the trigger gets nothing');
 	is(plans_with_mac_key(), 0, 'nor does debug_print_plan log a MAC key');
+	is(join(q{ }, map { slurp_file($node->logfile) =~ $_ ? 'yes' : 'no' } qr/Output: .*ue_update/, qr/ue-token:[^\s']{40}.*::\S*ue_token/), 'yes no', 'nor auto_explain the token');
 	with_bound_token('SELECT ue_update(:token, c) FROM people', '0 -c debug_print_plan=on');
 	isnt(plans_with_mac_key(), 0, 'as it does for other statements');
 }
@@ -103,7 +105,9 @@ like($job->{err}, qr/warning: .*role intruder may create triggers on public.peop
 like($job->{err}, qr/schema has been renamed/, 'and stops when it sees the other schema');
 $superuser->('DROP SCHEMA public CASCADE; ALTER SCHEMA moved RENAME TO public; DROP FUNCTION impostor CASCADE');
 is($intruder->($loot), 'f|f', 'which gets no token');
-$superuser->('REVOKE TRIGGER ON people FROM intruder');
+$superuser->('REVOKE TRIGGER ON people FROM intruder; CREATE TABLE empty (c ue_ciphertext); GRANT TRIGGER ON empty TO intruder');
+like(ue('rotate pii -k pii.key --dry-run')->{err}, qr/may create triggers on public.empty/, 'it warns of a table that has no value yet, too');
+$superuser->('DROP TABLE empty');
 ue_is_calm('rotate pii -k pii.key --resume', 'without the right there is no warning');
 all_intact($node, 20, 'every value is intact');
 $_->() for $superuser, $intruder;

@@ -142,7 +142,10 @@ lacks_label(const reencryption *job, database *db)
 					 job->schema, quoted_literal(db, job->label));
 }
 
-/* A token has taken it to a later key, where this run cannot follow, and left it its secret. */
+/*
+ * A token has taken it to a later key, where this run cannot follow, and left it its secret.  With
+ * a MAC, no value passes for done by a header that this run cannot check.
+ */
 static const char *
 has_overtaken_value(const reencryption *job, const column *c, const char *not_fresh)
 {
@@ -151,7 +154,7 @@ has_overtaken_value(const reencryption *job, const column *c, const char *not_fr
 		format_text("%1$s.ue_keyring(ue_value) = '%2$s' AND %1$s.ue_epoch(ue_value) "
 					"> %3$u AND %4$s",
 					job->schema, ue_key_to_text(&job->target).keyring, job->target.epoch,
-					not_fresh));
+					ue_authenticates(job->target.suite) ? "true" : not_fresh));
 }
 
 static void
@@ -231,8 +234,11 @@ rewrite_until_fresh(const reencryption *job, const char *is_due, const char *is_
 				  "out who wrote the value, and then delete or restore it");
 	if (left > 0 && count_rows(sweep->premises, is_overtaken) > 0)
 		die("%s still to do: a rotation has taken values to a key that is not published\n"
-			"hint: finish the rotation with \"ue rotate --resume\", and run this again",
-			counted(left, "row"));
+			"hint: finish the rotation with \"ue rotate --resume\", and run this again%s",
+			counted(left, "row"),
+			ue_authenticates(job->target.suite)
+				? "; if none is under way, the values may be forged, and \"ue verify\" names their rows"
+				: "");
 	if (left > 0)
 		die("%s still to do: a row was locked, a trigger undid the update, or someone wrote "
 			"under an old key%s\n"
@@ -240,6 +246,8 @@ rewrite_until_fresh(const reencryption *job, const char *is_due, const char *is_
 			counted(left, "row"), has_option(given, OPT_LABEL) ? " or without the label" : "",
 			command_line(given, "reencrypt",
 						 TAKES_REWRITE | TAKES(OPT_LABEL) | TAKES(OPT_AUTHENTICATE)));
+	if (has_option(given, OPT_RESUME) && ue_authenticates(job->target.suite))
+		note("The MACs of skipped values were not checked. \"ue verify\" checks every value.");
 	note("The old values stay in dead rows until VACUUM FULL, and in WAL and backups.");
 }
 

@@ -138,9 +138,17 @@ why_still_behind(const rotation *r, const database *db, const key_count *t)
 		return WHY_VOUCH;
 	if ((has_token_from(r, keyfile_find(&r->file, t->key_id)) && db->warnings > 0) ||
 		r->reencryption_met_error)
-		return "see the warnings above";
+		return "see the messages above";
 	return "the rows are locked, a writer still uses the old key, "
 		   "or a trigger undoes the update and needs WHEN (NOT ue_rotating())";
+}
+
+/* A later epoch in a header proves nothing.  Another rotation would have published that epoch. */
+static bool
+is_overtaken(const rotation *r, database *db, const key_count *t)
+{
+	return count_is_of(t, r->target.keyring) && t->epoch > target_epoch(r) &&
+		   t->epoch <= publication_of_name(db, r->name).epoch;
 }
 
 /* Returns whether nothing is left.  Whatever could not be counted is not taken for done. */
@@ -153,7 +161,7 @@ report_database(const rotation *r, const value_counts *s)
 		complain("%s: the rotation broke off in this database", s->db->name);
 	for (const key_count *t = s->at; !s->failed && t < s->at + s->count; t++)
 	{
-		bool is_stray = is_under_no_key(r, t) && t->epoch <= target_epoch(r);
+		bool is_stray = is_under_no_key(r, t) && !is_overtaken(r, s->db, t);
 
 		if (count_is_unknown(t, r->target.keyring))
 			complain_of_unknown(s->db, t);
@@ -175,7 +183,7 @@ warn_if_overtaken(const rotation *r, const value_counts *s)
 	int64_t ahead = 0;
 
 	for (const key_count *t = s->at; !s->failed && t < s->at + s->count; t++)
-		if (count_is_of(t, r->target.keyring) && t->epoch > target_epoch(r))
+		if (is_overtaken(r, s->db, t))
 			ahead += t->n_values;
 	if (ahead > 0)
 		warn_user("%s: another rotation has taken %s on to a later key\n"

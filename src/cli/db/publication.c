@@ -59,6 +59,14 @@ publish(database *db, const char *name, ue_bytes public_key)
 			db->name);
 }
 
+bool
+lacks_key_of(const keyfile *file, const key_count *t)
+{
+	const ue_secret_key *key = keyfile_find(file, t->key_id);
+
+	return key == NULL || ue_secret_key_name(key)->epoch != t->epoch;
+}
+
 /* Appending an archive for good would let a restored copy's rotation change the live key file. */
 const char *
 advice_for_missing_key(const keyfile *file, int64_t epoch)
@@ -109,7 +117,7 @@ check_key_file(const keyfile *file, const char *name, const publication *publish
 				file->name, namesake.name, name);
 	}
 	for (const key_count *t = s->at; t < s->at + s->count; t++)
-		if (count_is_of(t, ours.keyring) && keyfile_find(file, t->key_id) == NULL)
+		if (count_is_of(t, ours.keyring) && lacks_key_of(file, t))
 			die_of_missing_key(file, s->db,
 							   format_text("column %s of %s has values under", t->column, t->table),
 							   t->key_id, t->epoch);

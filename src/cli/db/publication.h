@@ -21,6 +21,8 @@ publication publication_of_keyring(database *db, const char *keyring);
 void require_right_to_publish(database *db);
 void publish(database *db, const char *name, ue_bytes public_key);
 
+/* Whether no key of the file has both the id and the epoch of these values. */
+bool lacks_key_of(const keyfile *file, const key_count *t);
 const char *advice_for_missing_key(const keyfile *file, int64_t epoch);
 /* Dies unless the file has the published key, and each key of its keyring that is in use. */
 void check_key_file(const keyfile *file, const char *name, const publication *published,

@@ -240,7 +240,7 @@ explain_missing_key(const keyfile *file, const char *keyring, const value_counts
 {
 	for (const key_count *t = s->at; t < s->at + s->count; t++)
 	{
-		if (count_is_of(t, keyring) && keyfile_find(file, t->key_id) == NULL)
+		if (count_is_of(t, keyring) && lacks_key_of(file, t))
 		{
 			note("%s lacks key %s of epoch %" PRId64 ".\nhint: %s", file->name, t->key_id, t->epoch,
 				 advice_for_missing_key(file, t->epoch));

@@ -1,5 +1,4 @@
-/* Keeping the token from the server's log and from triggers.  With MAC keys, it can forge values.
- */
+/* Keeping the token, whose MAC keys can forge values, from the server's log and from triggers. */
 #include "keys/macs.h"
 #include "rotation.h"
 
@@ -20,16 +19,16 @@ require_bare_errors(database *db)
 
 /*
  * A trigger runs as its table's owner.  Whoever can act as the owner of ue's schema can put another
- * ue_rotate under the same name, and a procedure can be called by its name alone.
+ * ue_rotate under the same name, and a procedure can be called by its name alone.  An empty table
+ * counts too, since anyone may add a value to it during the rotation.
  */
 static void
-warn_of_trigger_right(const rotation *r, const value_counts *s)
+warn_of_trigger_right(const value_counts *s)
 {
 	text tables = {0};
 
 	for (const key_count *t = s->at; t < s->at + s->count; t++)
-		if (count_is_of(t, r->target.keyring))
-			array_append(&tables, t->oid);
+		array_append(&tables, t->oid);
 
 	const rows *found = database_read(
 		s->db,
@@ -52,10 +51,10 @@ warn_of_trigger_right(const rotation *r, const value_counts *s)
 }
 
 void
-check_exposure(const rotation *r, const value_counts *s)
+check_exposure(const value_counts *s)
 {
 	require_bare_errors(s->db);
-	warn_of_trigger_right(r, s);
+	warn_of_trigger_right(s);
 }
 
 void

@@ -17,11 +17,7 @@ is_behind(const rotation *r, const key_count *t)
 bool
 is_under_no_key(const rotation *r, const key_count *t)
 {
-	const ue_secret_key *key =
-		count_is_of(t, r->target.keyring) ? keyfile_find(&r->file, t->key_id) : NULL;
-
-	return count_is_of(t, r->target.keyring) &&
-		   (key == NULL || ue_secret_key_name(key)->epoch != t->epoch);
+	return count_is_of(t, r->target.keyring) && lacks_key_of(&r->file, t);
 }
 
 void
@@ -51,6 +47,8 @@ is_finished(rotation *r)
 {
 	bool has_unknown = false;
 
+	if (r->has_strays)
+		return false;
 	for (size_t i = 0; i < r->n_databases; i++)
 	{
 		if (!has_published_target(r, i))
@@ -188,12 +186,24 @@ refuse_strange_databases(const rotation *r)
 	}
 }
 
+/* Another copy of the file may have added that key.  To add one here too would fork the keyring. */
+static void
+refuse_to_fork(const rotation *r, const database *db, const key_count *t)
+{
+	if (t->epoch >= target_epoch(r) && keyfile_find(&r->file, t->key_id) == NULL &&
+		!has_option(r->given, OPT_NEW) && !has_option(r->given, OPT_RESUME))
+		die("%s: column %s of %s has values under key %s of epoch %" PRId64 ", which is not in %s\n"
+			"hint: %s; to pass forged values by, give --new or --resume",
+			db->name, t->column, t->table, t->key_id, t->epoch, r->file.name,
+			advice_for_missing_key(&r->file, t->epoch));
+}
+
 /*
  * Anyone who can write a row can change a header, and must not keep an authenticated keyring's
  * other values from moving.  The count at the end has these values again.
  */
 static void
-set_strays_aside(const rotation *r, value_counts *s, const publication *published)
+set_strays_aside(rotation *r, value_counts *s, const publication *published)
 {
 	const ue_secret_key *current =
 		published->name != NULL ? keyfile_find(&r->file, published->key_id) : NULL;
@@ -202,13 +212,18 @@ set_strays_aside(const rotation *r, value_counts *s, const publication *publishe
 	if (current == NULL || !key_authenticates(current))
 		return;
 	for (const key_count *t = s->at; t < s->at + s->count; t++)
-		if (is_under_no_key(r, t))
-			warn_user(
-				"%s: column %s of %s has %s under a key that is not in %s, which this rotation "
-				"cannot move",
-				s->db->name, t->column, t->table, counted(t->n_values, "value"), r->file.name);
-		else
+	{
+		if (!is_under_no_key(r, t))
+		{
 			s->at[kept++] = *t;
+			continue;
+		}
+		refuse_to_fork(r, s->db, t);
+		warn_user("%s: column %s of %s has %s under a key that is not in %s, which this rotation "
+				  "cannot move",
+				  s->db->name, t->column, t->table, counted(t->n_values, "value"), r->file.name);
+		r->has_strays = true;
+	}
 	s->count = kept;
 }
 

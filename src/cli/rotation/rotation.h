@@ -23,6 +23,8 @@ typedef struct rotation
 	int pass;
 	/* No epoch was added, only since a table could not be counted. */
 	bool is_in_doubt;
+	/* The plan has left out values that are under no key of the file. */
+	bool has_strays;
 	int64_t rotated;
 	int64_t reencrypted;
 	bool reencryption_stopped;
@@ -74,7 +76,7 @@ void check_authentication(const rotation *r, ue_suite to);
 bool needs_vouching(const rotation *r, const char *key_id, ue_suite to);
 
 /* exposure.c.  The first is for a token with MAC keys, and dies if a trigger could read that. */
-void check_exposure(const rotation *r, const value_counts *s);
+void check_exposure(const value_counts *s);
 void hide_token_from_log(const rotation *r, const value_counts *s);
 /* Before each statement that has the token.  If not, it says why. */
 bool schema_is_unchanged(database *db);

@@ -3,7 +3,10 @@
 #include "keys/tagging.h"
 #include "rotation.h"
 
-/* Any role may turn these on, in a pooled session too.  Either would put the token into the log. */
+/*
+ * Any role may change these, in a pooled session too.  Each could put the token into the log: a
+ * custom plan has it as a constant, which auto_explain prints.
+ */
 static rows *
 try_update(database *db, ue_bytes token, ue_bytes value)
 {
@@ -11,6 +14,7 @@ try_update(database *db, ue_bytes token, ue_bytes value)
 		format_text("SELECT %1$s.ue_update($1::%1$s.ue_token, $2::%1$s.ue_ciphertext)", db->schema);
 	query steps[] = {
 		COMMAND("SELECT pg_catalog.set_config('debug_print_plan', 'off', true), "
+				"pg_catalog.set_config('plan_cache_mode', 'force_generic_plan', true), "
 				"pg_catalog.set_config('log_parameter_max_length_on_error', '0', true)"),
 		flagged(BINARY_RESULT, QUERY(sql, token, value))};
 

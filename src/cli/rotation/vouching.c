@@ -37,7 +37,7 @@ check_authentication(const rotation *r, ue_suite to)
 		const publication *published = &r->published[i];
 		bool is_first = published->name != NULL && lacks_mac(r, published->key_id);
 
-		check_exposure(r, &r->found[i]);
+		check_exposure(&r->found[i]);
 		if (is_first || published->name == NULL)
 			refuse_unvouched_start(r, &r->found[i], to);
 		turns_it_on = turns_it_on || is_first;
