@@ -2,6 +2,7 @@ import os
 import re
 import subprocess
 import sys
+import time
 
 import psycopg
 import pytest
@@ -66,6 +67,13 @@ class Deployment:
             log.seek(self.log_start)
             text = without_noise(log.read())
         return secret in text or secret.encode().hex() in text
+
+
+def until(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
 
 
 def raises_quietly(action, error=ue.Error):

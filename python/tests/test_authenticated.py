@@ -1,10 +1,11 @@
 """Authenticated keyrings in an application."""
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import psycopg
 import pytest
 import sqlalchemy as sa
-from support import Deployment, raises_quietly, run
+from support import Deployment, raises_quietly, run, until
 
 import ue
 from ue.psycopg import Encrypted, Stored, register
@@ -67,6 +68,37 @@ def test_a_reader_lets_go_of_a_key_that_has_left_its_file(tmp_path):
     raises_quietly(lambda: reader.decrypt(forged), ue.WrongKeyError)
     (tmp_path / "pii").unlink()
     assert reader.decrypt(genuine) == b"hush"
+
+
+def test_a_reader_says_once_that_it_keeps_its_keys(tmp_path, caplog, monkeypatch):
+    keyring = ue.Keyring.generate(SUITE, authenticate=True)
+    value = keyring.writer_key().encrypt("hush")
+    (tmp_path / "pii").write_text(keyring.secret_text())
+    reader = ue.LiveKeyring("pii", tmp_path / "pii", unwrap=f"echo >>{tmp_path}/runs; echo junk")
+    (tmp_path / "pii").write_text("wrapped")
+    now = [1e9]
+    monkeypatch.setattr(ue._keyfile, "time", type("Clock", (), {"monotonic": lambda: now[0]}))
+    for runs in 1, 2:
+        assert {reader.decrypt(value) for _ in range(20)} == {b"hush"}
+        assert len((tmp_path / "runs").read_text()) == runs
+        now[0] += 5
+    assert ["keys from before" in line for line in caplog.messages] == [True]
+
+
+def test_one_reader_waits_for_a_new_file_and_the_others_go_on(tmp_path):
+    keyring = ue.Keyring.generate(SUITE, authenticate=True)
+    value = keyring.writer_key().encrypt("hush")
+    (tmp_path / "pii").write_text(keyring.secret_text())
+    reader = ue.LiveKeyring("pii", tmp_path / "pii", unwrap=(
+        f"cd {tmp_path}; mkdir begun || touch again; until [ -e again ]; do sleep .1; done; false"))
+    (tmp_path / "pii").write_text("wrapped")
+    with ThreadPoolExecutor(1) as pool:
+        first = pool.submit(reader.decrypt, value)
+        until((tmp_path / "begun").exists)
+        assert reader.decrypt(value) == b"hush"
+        ran_again = (tmp_path / "again").exists()
+        (tmp_path / "again").touch()
+        assert (first.result(), ran_again) == (b"hush", False)
 
 
 def test_an_application_follows_the_turning_on(server, tmp_path):

@@ -7,7 +7,7 @@ import time
 import psycopg
 import pytest
 import sqlalchemy as sa
-from support import raises_quietly, run
+from support import raises_quietly, run, until
 from psycopg.rows import dict_row
 
 import ue
@@ -99,13 +99,6 @@ class Connector:
         if self.trouble is not None:
             self.trouble()
         return self.connect()
-
-
-def until(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
 
 
 def test_writes_go_on_while_the_database_refuses_or_hangs(deployment):

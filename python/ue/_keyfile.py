@@ -52,6 +52,8 @@ class KeyFile:
         self.name = self._path or "UE_KEY"
         self._unwrap = os.environ.get("UE_UNWRAP") if unwrap is None else unwrap
         self._retry_at = 0.0
+        self._readers_retry_at = 0.0
+        self._logged_failure = ""
         self.held = self._load()
 
     def __repr__(self) -> str:
@@ -68,6 +70,25 @@ class KeyFile:
             self._retry_at = time.monotonic() + RETRY_SECONDS
             held = self.held
         return held
+
+    def current_or_last(self) -> Held:
+        """For a reader that has its key.  While one thread loads a file, the others go on."""
+        if time.monotonic() < self._readers_retry_at:
+            return self.held
+        pause = RETRY_SECONDS
+        try:
+            if self._version() != self.held.version:
+                # A time in place of a lock, which a fork could leave held for good.
+                self._readers_retry_at = time.monotonic() + UNWRAP_SECONDS
+                self.current()
+            pause, self._logged_failure = 0, ""
+        except (OSError, Error) as error:
+            if str(error) != self._logged_failure:
+                log.warning("%s; reads go on with the keys from before", error)
+            self._logged_failure = str(error)
+        finally:
+            self._readers_retry_at = time.monotonic() + pause
+        return self.held
 
     def writer_key(self, held: Held, key: KeyName) -> PublicKey:
         if held.keyring is not None:

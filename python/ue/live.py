@@ -10,7 +10,7 @@ from typing import Any, Callable, NamedTuple
 from ._keyfile import Held, KeyFile
 from ._published import Published
 from ._recent import Recent
-from .errors import ArgumentError, Error, NoCurrentKeyError, WrongKeyError
+from .errors import ArgumentError, NoCurrentKeyError, WrongKeyError
 from .keyring import Keyring
 from .objects import Ciphertext, KeyName, PublicKey, Tag
 
@@ -107,7 +107,9 @@ class LiveKeyring:
         return f"<ue.LiveKeyring {self._name!r}>"
 
     def _held(self) -> Held:
-        held = self._file.current()
+        return self._adopt(self._file.current())
+
+    def _adopt(self, held: Held) -> Held:
         if held is not self._last_held:
             for keyring in {key.keyring for key in held.keys}:
                 _by_keyring.setdefault(keyring, weakref.WeakValueDictionary())[self._serial] = self
@@ -118,12 +120,9 @@ class LiveKeyring:
 
     def _held_for_reading(self, key: KeyName) -> Held:
         """A key that has left the file may be a forger's.  A file that is gone stops no read."""
-        try:
+        if key not in self._file.held.keys:
             return self._held()
-        except (OSError, Error):
-            if key not in self._file.held.keys:
-                raise
-            return self._file.held
+        return self._adopt(self._file.current_or_last())
 
     def _secrets(self, held: Held, action: str) -> Keyring:
         if held.keyring is None:
@@ -180,8 +179,9 @@ class LiveKeyring:
         if key.epoch < floor:
             raise NoCurrentKeyError(
                 f"the newest key in {self._file.name} that is {which} has epoch {key.epoch}, but"
-                f" writing needs epoch {floor} or later: publish that key, or bring the key file"
-                " up to date")
+                f" writing needs epoch {floor} or later: " + (
+                    "publish that key, or bring the key file up to date" if held.keyring is not None
+                    else "replace the file with the output of \"ue pubkey --writer\""))
         if not key.authenticated and any(
                 other.authenticated and other.keyring == key.keyring and other.epoch < key.epoch
                 for other in (*held.keys, self._last_key or key)):
