@@ -2,7 +2,9 @@
 #include <openssl/crypto.h>
 #include <openssl/err.h>
 #include <openssl/evp.h>
+#include <openssl/provider.h>
 #include <stdatomic.h>
+#include <string.h>
 #include <unistd.h>
 
 #include "symmetric.h"
@@ -213,6 +215,19 @@ hmac_tag(uint8_t out[UE_TAG_BYTES], EVP_MAC_CTX *hmac, const uint8_t key[SEED_BY
 	return run_hmac(out, hmac, (ue_bytes){key, SEED_BYTES}, input);
 }
 
+/*
+ * Before 3.0.3, a start without a key silently goes on with the last message.  Only the default
+ * provider is sure to have the library's version: a FIPS provider is often older.
+ */
+static bool
+restarts_without_key(EVP_MAC_CTX *hmac)
+{
+	const OSSL_PROVIDER *provider = EVP_MAC_get0_provider(EVP_MAC_CTX_get0_mac(hmac));
+
+	return OpenSSL_version_num() >= 0x30000030 &&
+		   strcmp(OSSL_PROVIDER_get0_name(provider), "default") == 0;
+}
+
 ue_result
 authenticator_tag(uint8_t out[UE_TAG_BYTES], authenticator *a, parts input)
 {
@@ -222,8 +237,7 @@ authenticator_tag(uint8_t out[UE_TAG_BYTES], authenticator *a, parts input)
 	ue_result result =
 		run_hmac(out, a->hmac, a->is_keyed ? (ue_bytes){0} : (ue_bytes){a->key, SEED_BYTES}, input);
 
-	/* Before 3.0.3, a start without a key silently goes on with the last message. */
-	a->is_keyed = result == UE_OK && OpenSSL_version_num() >= 0x30000030;
+	a->is_keyed = result == UE_OK && (a->is_keyed || restarts_without_key(a->hmac));
 	return result;
 }
 
