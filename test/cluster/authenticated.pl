@@ -26,6 +26,10 @@ END
 $owner->('CREATE ROLE keeper; ALTER TABLE people OWNER TO keeper');
 my $intruder = intruder($node);
 
+write_file('staged.key', slurp_file('pii.key'));
+ue_ok('next -k staged.key --staged');
+like(ue('pubkey -k staged.key --writer')->{err}, qr/epoch 0.*newer key is staged/, 'ue pubkey says if a newer key is staged');
+
 # Publishing.
 ue_fails('publish pii -p writer.key -d host=/nonexistent', undef, qr/secret, so it was not sent/, "the command sends no writer's key");
 like($owner->($_), qr/It is a writer's key, which is a secret/, 'nor does the server take one: ' . substr $_, 0, 17)

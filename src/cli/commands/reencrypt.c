@@ -237,7 +237,8 @@ rewrite_until_fresh(const reencryption *job, const char *is_due, const char *is_
 			"hint: finish the rotation with \"ue rotate --resume\", and run this again%s",
 			counted(left, "row"),
 			ue_authenticates(job->target.suite)
-				? "; if none is under way, the values may be forged, and \"ue verify\" names their rows"
+				? "; if none is under way, the values may be forged, and \"ue verify\" "
+				  "names their rows"
 				: "");
 	if (left > 0)
 		die("%s still to do: a row was locked, a trigger undid the update, or someone wrote "
