@@ -49,11 +49,13 @@ convert_and_wipe(FunctionCallInfo fcinfo, ue_kind kind, converter convert, ue_by
 	{
 		result = convert(fcinfo, kind, source);
 	}
-	PG_FINALLY();
+	PG_CATCH();
 	{
 		wipe_copy(source, PG_GETARG_DATUM(0));
+		PG_RE_THROW();
 	}
 	PG_END_TRY();
+	wipe_copy(source, PG_GETARG_DATUM(0));
 	return result;
 }
 
