@@ -6,6 +6,7 @@ import os
 import subprocess
 import time
 from dataclasses import dataclass
+from functools import cached_property
 
 from .errors import ArgumentError, Error, FormatError, NoCurrentKeyError
 from .keyring import Keyring, as_utf8, checked_path, read_key_file
@@ -31,6 +32,11 @@ class Held:
     staged: frozenset[KeyName] = frozenset()
     version: tuple[int, ...] = ()
     kind: str = "key file"
+
+    @cached_property
+    def key_set(self) -> frozenset[KeyName]:
+        """Every read looks for its key, and a file may have hundreds."""
+        return frozenset(self.keys)
 
 
 def _is_clear(content: bytes) -> bool:

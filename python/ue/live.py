@@ -120,7 +120,7 @@ class LiveKeyring:
 
     def _held_for_reading(self, key: KeyName) -> Held:
         """A key that has left the file may be a forger's.  A file that is gone stops no read."""
-        if key not in self._file.held.keys:
+        if key not in self._file.held.key_set:
             return self._held()
         return self._adopt(self._file.current_or_last())
 
