@@ -17,7 +17,7 @@ run(const options *given)
 	if (!for_writer && key_authenticates(key))
 		note("The key is authenticated, so this public key cannot encrypt. For a writer, "
 			 "give --writer.");
-	if (file.staged != NULL && file.staged[ue_keyset_count(file.keys) - 1])
+	if (keyfile_is_staged(&file, keyfile_last(&file)))
 		note("This is epoch %u. The newer key is staged, so run this again once "
 			 "that key is published.",
 			 ue_secret_key_name(key)->epoch);

@@ -156,13 +156,16 @@ static bool
 report_database(const rotation *r, const value_counts *s)
 {
 	bool done = !s->failed;
+	int64_t ahead = 0;
 
 	if (s->failed)
 		complain("%s: the rotation broke off in this database", s->db->name);
 	for (const key_count *t = s->at; !s->failed && t < s->at + s->count; t++)
 	{
-		bool is_stray = is_under_no_key(r, t) && !is_overtaken(r, s->db, t);
+		bool is_ahead = is_overtaken(r, s->db, t);
+		bool is_stray = is_under_no_key(r, t) && !is_ahead;
 
+		ahead += is_ahead ? t->n_values : 0;
 		if (count_is_unknown(t, r->target.keyring))
 			complain_of_unknown(s->db, t);
 		else if (is_stray || is_behind(r, t))
@@ -174,21 +177,11 @@ report_database(const rotation *r, const value_counts *s)
 			continue;
 		done = false;
 	}
-	return done;
-}
-
-static void
-warn_if_overtaken(const rotation *r, const value_counts *s)
-{
-	int64_t ahead = 0;
-
-	for (const key_count *t = s->at; !s->failed && t < s->at + s->count; t++)
-		if (is_overtaken(r, s->db, t))
-			ahead += t->n_values;
 	if (ahead > 0)
 		warn_user("%s: another rotation has taken %s on to a later key\n"
 				  "hint: \"ue status\" shows how far that rotation has come",
 				  s->db->name, counted(ahead, "value"));
+	return done;
 }
 
 /* In doubt, the rotation that was asked for may not have begun, and --resume would not begin it. */
@@ -199,10 +192,7 @@ summarize(const rotation *r)
 	bool done = true;
 
 	for (size_t i = 0; i < r->n_databases; i++)
-	{
 		done = report_database(r, &r->found[i]) && done;
-		warn_if_overtaken(r, &r->found[i]);
-	}
 	if (done && r->is_in_doubt && r->rotated + r->reencrypted == 0)
 		die("the rotation to epoch %u was finished after all, and no new one has begun\nhint: run "
 			"this again",
