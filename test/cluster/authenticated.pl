@@ -92,7 +92,8 @@ for my $forgery (sort keys %headers)
 	my $genuine = $owner->('SELECT c FROM people WHERE id = 1');
 	$owner->("CALL ue_unretire('pii'); UPDATE people SET c = $headers{$forgery} WHERE id = 1; CLUSTER people USING people_pkey");
 	$job = ue('reencrypt pii -k pii.key --table people --column c --authenticate');
-	like($job->{status} . $job->{err}, qr/\A1.*Encrypted 59 rows.*(?:1 row could not be shown|may be forged)/s, "with $forgery, a value costs ue reencrypt only its row");
+	my $outcome = $forgery =~ /later/ ? qr/Encrypted 59 rows.*may be forged/s : qr/ctid \(0,1\): wrong key.*Encrypted 59 rows.*1 row could not be shown/s;
+	like($job->{status} . $job->{err}, qr/\A1.*$outcome/s, "with $forgery, a value costs ue reencrypt only its row");
 	$job = ue('rotate pii -k pii.key --new');
 	like($job->{status} . $job->{err}, qr/\A1(?!.*another rotation).*people still has 1 value.*Rotated 59 values/s, 'and ue rotate too');
 	my $keys = slurp_file('pii.key');
