@@ -161,8 +161,10 @@ keyfile_add_epoch(keyfile *file, new_epoch wanted)
 									 (wanted.new_tags ? UE_NEXT_NEW_TAGS : 0)),
 			  file->name);
 		check(ue_keyset_load(&key->keys, ue_view(key->buffer)), NULL);
-		if (wanted.staged)
+		if (wanted.staged || wanted.awaits_backup)
 			append_line(&content, staging_mark(ue_keyset_at(key->keys, 0)));
+		if (wanted.awaits_backup)
+			append_line(&content, backup_mark(ue_keyset_at(key->keys, 0)));
 		append_key(&content, ue_view(key->buffer));
 		save(file, target, &content, ue_keyset_count(file->keys) + 1);
 	}
@@ -186,13 +188,19 @@ remove_part(text *content, size_t at, size_t size)
 }
 
 static void
-remove_mark(text *content, const ue_secret_key *key)
+remove_mark(text *content, const char *mark)
 {
-	const char *mark = staging_mark(key);
 	const char *found;
 
 	while ((found = strstr(content->data, mark)) != NULL)
 		remove_part(content, (size_t) (found - content->data), strlen(mark));
+}
+
+static void
+remove_marks(text *content, const ue_secret_key *key)
+{
+	remove_mark(content, staging_mark(key));
+	remove_mark(content, backup_mark(key));
 }
 
 static bool
@@ -234,7 +242,7 @@ keyfile_unstage(const keyfile *loaded, const ue_key_name *published)
 
 	for (size_t i = 0; i < ue_keyset_count(file.keys); i++)
 		if (is_staged_up_to(&file, i, published))
-			remove_mark(&content, ue_keyset_at(file.keys, i));
+			remove_marks(&content, ue_keyset_at(file.keys, i));
 	save(&file, target, &content, ue_keyset_count(file.keys));
 	memory_free(target);
 	note("Writers may now use epoch %u. If a writer has a copy of %s, copy the file to that "
@@ -248,7 +256,7 @@ remove_key(text *content, const ue_secret_key *key)
 {
 	const ue_buffer *line = line_of(ue_secret_key_bytes(key));
 
-	remove_mark(content, key);
+	remove_marks(content, key);
 	for (size_t at = 0; at + line->size <= content->size;)
 	{
 		if (strncmp(content->data + at, SECRET_KEY_PREFIX, strlen(SECRET_KEY_PREFIX)) != 0)

@@ -8,6 +8,7 @@ typedef struct new_epoch
 {
 	ue_suite suite;
 	bool staged;
+	bool awaits_backup; /* staged, with a further mark that keyfile_awaits_backup() reads */
 	bool searchable;
 	bool new_tags;
 	/* Unless always is set, nothing is added if another command has passed this key. */

@@ -4,6 +4,8 @@
 #include "io/input.h"
 #include "keyfile.h"
 
+#define BACKUP_MARK_PREFIX "# awaits its backup: "
+
 static keyfile
 locate_several(const options *given)
 {
@@ -41,6 +43,27 @@ staging_mark(const ue_secret_key *key)
 	return format_text("# staged: %s", ue_key_to_text(ue_secret_key_name(key)).id);
 }
 
+const char *
+backup_mark(const ue_secret_key *key)
+{
+	return format_text(BACKUP_MARK_PREFIX "%s", ue_key_to_text(ue_secret_key_name(key)).id);
+}
+
+/* No digit of a key is a "#", so looking for one tells nothing about a key. */
+static text
+backup_marks_in(ue_bytes content)
+{
+	const size_t size = strlen(BACKUP_MARK_PREFIX) + (size_t) 2 * UE_KEY_ID_BYTES;
+	const char *end = (const char *) content.data + content.size;
+	text marks = {0};
+
+	for (const char *at = content.data; (at = memchr(at, '#', (size_t) (end - at))) != NULL; at++)
+		if ((size_t) (end - at) >= size &&
+			strncmp(at, BACKUP_MARK_PREFIX, strlen(BACKUP_MARK_PREFIX)) == 0)
+			text_append_format(&marks, "%.*s", (int) size, at);
+	return marks;
+}
+
 bool
 is_staged_in(ue_bytes content, const ue_secret_key *key)
 {
@@ -62,6 +85,7 @@ keyfile_parse(keyfile *file, ue_bytes content)
 			file->name);
 	check(ue_keyset_parse(&parsed->keys, content), file->name);
 	file->keys = parsed->keys;
+	file->backup_marks = backup_marks_in(content);
 	file->staged = NULL;
 	if (memmem(content.data, content.size, any_mark, strlen(any_mark)) == NULL)
 		return;
@@ -187,6 +211,13 @@ keyfile_is_staged(const keyfile *file, const ue_secret_key *key)
 		if (ue_keyset_at(file->keys, i) == key)
 			return file->staged[i];
 	return false;
+}
+
+bool
+keyfile_awaits_backup(const keyfile *file, const ue_secret_key *key)
+{
+	return keyfile_is_staged(file, key) && file->backup_marks.size > 0 &&
+		   strstr(file->backup_marks.data, backup_mark(key)) != NULL;
 }
 
 const ue_secret_key *

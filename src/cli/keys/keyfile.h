@@ -13,6 +13,7 @@ typedef struct keyfile
 	bool is_several_files;
 	const ue_keyset *keys;
 	bool *staged; /* for each key; NULL if none is */
+	text backup_marks;
 } keyfile;
 
 /* From -k, UE_KEY_FILE or UE_KEY, without reading it yet.  Dies of wrong usage if there is none. */
@@ -33,6 +34,8 @@ const ue_secret_key *keyfile_for_writing(const keyfile *file);
 /* A key of the newest epoch, even if two copies of the file each added one. */
 const ue_secret_key *keyfile_last(const keyfile *file);
 bool keyfile_is_staged(const keyfile *file, const ue_secret_key *key);
+/* Whether the key is staged, and was added with awaits_backup. */
+bool keyfile_awaits_backup(const keyfile *file, const ue_secret_key *key);
 /* NULL if there is none with this id. */
 const ue_secret_key *keyfile_find(const keyfile *file, const char *key_id);
 
@@ -47,6 +50,8 @@ keyring_list keyfile_keyrings(const keyfile *file);
 
 /* The comment that marks a key as staged, which a reader that does not know it passes over. */
 const char *staging_mark(const ue_secret_key *key);
+/* A comment of its own, so that earlier releases read and remove the staging mark as ever. */
+const char *backup_mark(const ue_secret_key *key);
 bool is_staged_in(ue_bytes content, const ue_secret_key *key);
 
 /* Each gives the binary form, in the buffer. */
