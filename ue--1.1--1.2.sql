@@ -14,13 +14,16 @@ CREATE OR REPLACE TRIGGER ue_guard_owner AFTER UPDATE OF owner, public_key ON ue
 
 CREATE FUNCTION ue_survey(
 	tables regclass[] DEFAULT NULL,
-	part integer DEFAULT 0, parts integer DEFAULT 1, foreign_tables regclass[] DEFAULT '{}'
+	part integer DEFAULT 0, parts integer DEFAULT 1, foreign_tables regclass[] DEFAULT '{}',
+	-- If this name is retired up to its current key, the tables that are fenced are left out.
+	unless_retired text DEFAULT NULL
 ) RETURNS TABLE (
 	relation regclass, attribute name, keyring text, epoch bigint, key_id text,
 	n_values bigint, updates_left integer, fenced boolean,
 	-- Where a column is closed to the caller: the keyrings whose counts are shown all the same.
 	counted_keyrings text[],
-	why_not_counted text, why_not_rotated text
+	why_not_counted text, why_not_rotated text,
+	n_envelopes bigint, n_rotated_envelopes bigint
 ) AS 'MODULE_PATHNAME', 'uepg_survey' LANGUAGE c STABLE;
 CREATE FUNCTION ue_extents(relation regclass)
 	RETURNS TABLE (name text, first_block bigint, end_block bigint, is_remote boolean)
@@ -30,7 +33,7 @@ CREATE FUNCTION ue_owner(name text, OUT owner text, OUT is_caller boolean)
 
 -- The command called what these replace with no GRANT, whatever the default privileges are by now.
 GRANT EXECUTE ON FUNCTION
-	ue_survey(regclass[], integer, integer, regclass[]), ue_extents(regclass), ue_owner(text)
+	ue_survey(regclass[], integer, integer, regclass[], text), ue_extents(regclass), ue_owner(text)
 TO PUBLIC;
 
 -- After any command on the extension's tables, each guard is on, and no other trigger is unless a
@@ -49,7 +52,8 @@ BEGIN
 			JOIN pg_class r ON r.oid = coalesce(tgrelid, c.objid)
 			JOIN pg_depend d ON (d.classid, d.objid, deptype) = (r.tableoid, r.oid, 'e')
 			JOIN pg_extension e ON e.oid = refobjid AND extname = 'ue'
-		WHERE relname IN ('ue_keys', 'ue_key_owners', 'ue_rotations', 'ue_progress')
+		WHERE relname IN ('ue_keys', 'ue_key_owners', 'ue_rotations', 'ue_progress',
+			'ue_oldest_keys', 'ue_events', 'ue_history')
 	LOOP
 		IF NOT hit.in_extension AND starts_with(hit.tgname, 'ue_guard_') THEN
 			RAISE insufficient_privilege USING
@@ -67,6 +71,10 @@ BEGIN
 				('ue_keys', 'ue_guard_owner', 'O', 'ENABLE'),
 				('ue_key_owners', 'ue_guard_rows', 'A', 'ENABLE ALWAYS'),
 				('ue_key_owners', 'ue_guard_changes', 'A', 'ENABLE ALWAYS'),
+				('ue_oldest_keys', 'ue_guard_rows', 'A', 'ENABLE ALWAYS'),
+				('ue_oldest_keys', 'ue_guard_changes', 'A', 'ENABLE ALWAYS'),
+				('ue_events', 'ue_guard_rows', 'A', 'ENABLE ALWAYS'),
+				('ue_events', 'ue_guard_changes', 'A', 'ENABLE ALWAYS'),
 				('ue_rotations', 'ue_guard_changes', 'O', 'ENABLE')
 			) guard (relation, name, state, command) ON (relation, name) = (hit.relname, tgname)
 			WHERE tgrelid = hit.oid AND NOT tgisinternal
@@ -88,6 +96,90 @@ ALTER TABLE ue_keys ENABLE ALWAYS TRIGGER ue_guard_changes;
 ALTER TABLE ue_key_owners ENABLE ALWAYS TRIGGER ue_guard_changes;
 ALTER TABLE ue_rotations ENABLE TRIGGER ue_guard_changes;
 UPDATE ue_keys SET published_at = pg_catalog.now() WHERE published_at > pg_catalog.clock_timestamp();
+
+-- Retirements, which the fences ask about.  The C code relies on the order of the columns.
+
+CREATE TABLE ue_oldest_keys (
+	keyring text COLLATE "C",
+	epoch bigint,
+	key_id text COLLATE "C" NOT NULL,
+	is_proved boolean NOT NULL,
+	PRIMARY KEY (keyring, epoch)
+);
+SELECT pg_extension_config_dump('ue_oldest_keys', '');
+
+CREATE FUNCTION ue_passes_fence(value anyelement) RETURNS boolean
+	AS 'MODULE_PATHNAME', 'uepg_passes_fence' LANGUAGE c STABLE STRICT;
+CREATE FUNCTION ue_retire_shards(keyring text, epoch bigint, key_id text) RETURNS void
+	AS 'MODULE_PATHNAME', 'uepg_retire_shards' LANGUAGE c VOLATILE STRICT;
+
+-- The history.  The C code relies on the places of the first two columns.
+
+CREATE TABLE ue_events (
+	id bigint PRIMARY KEY,
+	restored_by name,
+	started_at timestamptz NOT NULL DEFAULT clock_timestamp(),
+	finished_at timestamptz,
+	action text NOT NULL,
+	role name NOT NULL,
+	login name,
+	name text COLLATE "C",
+	keyring text NOT NULL,
+	old_epoch bigint,
+	old_key_id text,
+	epoch bigint NOT NULL,
+	key_id text NOT NULL,
+	rotated bigint,
+	n_values bigint,
+	remaining bigint,
+	outcome text NOT NULL DEFAULT 'unfinished'
+);
+CREATE INDEX ue_events_key_id_idx ON ue_events (key_id);
+SELECT pg_extension_config_dump('ue_events', '');
+
+INSERT INTO ue_events (id, started_at, finished_at, action, role, name, keyring, old_epoch, old_key_id, epoch, key_id, outcome)
+SELECT pg_catalog.hashtextextended(name, epoch), published_at, published_at, 'publish', owner, name, keyring,
+	pg_catalog.lag(epoch) OVER by_name, pg_catalog.lag(key_id) OVER by_name, epoch, key_id, 'done'
+FROM ue_keys WINDOW by_name AS (PARTITION BY name ORDER BY epoch);
+
+-- A parallel restore may insert a key before the event of its publication.  With an OFFSET, the view
+-- cannot be written to.
+CREATE VIEW ue_history AS
+SELECT started_at, finished_at, action, name, role, login, keyring, old_epoch, old_key_id, epoch, key_id,
+	rotated, n_values, remaining, outcome, restored_by
+FROM ue_events e
+WHERE outcome <> 'inserted' OR NOT EXISTS (
+	SELECT FROM ue_events first
+	WHERE (first.action, first.name, first.key_id) = (e.action, e.name, e.key_id) AND first.started_at < e.started_at)
+ORDER BY started_at OFFSET 0;
+
+CREATE FUNCTION ue_begin_rotation(name text, epoch bigint) RETURNS bigint
+	AS 'MODULE_PATHNAME', 'uepg_begin_rotation' LANGUAGE c VOLATILE STRICT;
+CREATE FUNCTION ue_end_rotation(event bigint, seems_done boolean, foreign_tables regclass[]) RETURNS boolean
+	AS 'MODULE_PATHNAME', 'uepg_end_rotation' LANGUAGE c VOLATILE STRICT;
+
+-- Both tables are guarded as ue_keys is.  The grants to insert are for a restore.
+
+CREATE FUNCTION ue_guard_record() RETURNS trigger
+	AS 'MODULE_PATHNAME', 'uepg_guard_record' LANGUAGE c;
+CREATE TRIGGER ue_guard_rows BEFORE INSERT OR UPDATE OR DELETE ON ue_oldest_keys
+	FOR EACH ROW EXECUTE FUNCTION ue_guard_record();
+CREATE TRIGGER ue_guard_changes BEFORE UPDATE OR DELETE OR TRUNCATE ON ue_oldest_keys
+	EXECUTE FUNCTION ue_guard_table();
+ALTER TABLE ue_oldest_keys ENABLE ALWAYS TRIGGER ue_guard_rows, ENABLE ALWAYS TRIGGER ue_guard_changes;
+CREATE TRIGGER ue_guard_rows BEFORE INSERT OR UPDATE OR DELETE ON ue_events
+	FOR EACH ROW EXECUTE FUNCTION ue_guard_record();
+CREATE TRIGGER ue_guard_changes BEFORE UPDATE OR DELETE OR TRUNCATE ON ue_events
+	EXECUTE FUNCTION ue_guard_table();
+ALTER TABLE ue_events ENABLE ALWAYS TRIGGER ue_guard_rows, ENABLE ALWAYS TRIGGER ue_guard_changes;
+
+GRANT SELECT ON ue_oldest_keys, ue_events, ue_history TO PUBLIC;
+GRANT INSERT (keyring, epoch, key_id, is_proved) ON ue_oldest_keys TO PUBLIC;
+GRANT INSERT (id, restored_by, started_at, finished_at, action, role, login, name, keyring, old_epoch, old_key_id,
+	epoch, key_id, rotated, n_values, remaining, outcome) ON ue_events TO PUBLIC;
+GRANT EXECUTE ON FUNCTION
+	ue_passes_fence(anyelement), ue_begin_rotation(text, bigint), ue_end_rotation(bigint, boolean, regclass[])
+TO PUBLIC;
 
 -- Before PostgreSQL 17, pg_upgrade leaves ue_tag[] out of the extension, and postgres_fdw then ships
 -- no lookup.  Its restore ends by adding the event triggers to the extension, which fires this one.

@@ -50,8 +50,27 @@ ALTER TABLE t DETACH PARTITION attached;
 ALTER TABLE t ATTACH PARTITION attached DEFAULT;
 CALL ue_retire('pii');
 SELECT count(*), count(DISTINCT conrelid) FROM pg_constraint WHERE conname LIKE 'ue\_fence%';
+
+-- The names of these fences are cut alike, and the other table has them in the other order.
+CREATE TABLE bills (id int, billing_address_of_the_account_holder_line1 ue_ciphertext, billing_address_of_the_account_holder_line2 ue_ciphertext)
+    PARTITION BY LIST (id);
+CREATE TABLE swapped (billing_address_of_the_account_holder_line2 ue_ciphertext, billing_address_of_the_account_holder_line1 ue_ciphertext, id int);
+CREATE TABLE renamed (id int, x ue_ciphertext, y ue_ciphertext);
+CALL ue_retire('pii');
+ALTER TABLE renamed RENAME x TO billing_address_of_the_account_holder_line1;
+ALTER TABLE renamed RENAME y TO billing_address_of_the_account_holder_line2;
+ALTER TABLE bills ATTACH PARTITION swapped FOR VALUES IN (1);
+ALTER TABLE bills ATTACH PARTITION renamed FOR VALUES IN (2);
+SELECT conrelid::regclass, conname, right(attname, 5), coninhcount FROM pg_constraint JOIN pg_attribute ON (attrelid, attnum) = (conrelid, conkey[1])
+WHERE conrelid = ANY ('{bills, swapped, renamed}'::regclass[]) ORDER BY 1, 3;
+-- A child's own fence gives way to the one of a parent that is fenced later.
+CREATE TABLE late (id int, c ue_ciphertext) PARTITION BY LIST (id);
+ALTER TABLE t DETACH PARTITION attached;
+ALTER TABLE late ATTACH PARTITION attached DEFAULT;
+CALL ue_retire('pii');
+SELECT conname, coninhcount FROM pg_constraint WHERE conrelid = 'attached'::regclass;
 CALL ue_unretire('pii');
-SELECT count(*) FROM pg_constraint WHERE conname LIKE 'ue\_fence%';
+SELECT bool_or(fenced) FROM ue_status();
 
 -- A default under an old key would fail every INSERT that uses it.
 SELECT ue_encrypt(p0, 'x') AS old, ue_encrypt(ue_pubkey(:'k2'), 'x') AS current FROM tokens \gset
@@ -64,4 +83,4 @@ CALL ue_retire('pii');
 SET client_min_messages = warning;
 DROP SCHEMA s CASCADE;
 DROP ROLE regress_ue_owner;
-TRUNCATE ue_keys;
+TRUNCATE ue_keys, ue_oldest_keys, ue_events;

@@ -68,7 +68,7 @@ CALL refill(10);
 REVOKE ALL ON t FROM regress_ue_owner;
 REVOKE ALL ON SCHEMA s FROM regress_ue_owner;
 REVOKE USAGE ON SCHEMA public FROM PUBLIC;
-REVOKE EXECUTE ON FUNCTION ue_rewritten(tid, int, ue_ciphertext), ue_fence FROM PUBLIC;
+REVOKE EXECUTE ON FUNCTION ue_rewritten(tid, int, ue_ciphertext), ue_fence, ue_passes_fence FROM PUBLIC;
 CALL ue_rotate(:'t01');
 SELECT ue_publish('pii', p1) FROM tokens;
 CALL ue_retire('pii');
@@ -83,4 +83,4 @@ RESET ROLE;
 
 DROP SCHEMA s CASCADE;
 DROP ROLE regress_ue_owner;
-TRUNCATE ue_keys;
+TRUNCATE ue_keys, ue_oldest_keys, ue_events;

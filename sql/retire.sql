@@ -43,7 +43,7 @@ CALL ue_retire('pii');
 TABLE fences;
 
 CALL ue_unretire('pii');
-TABLE fences;
+SELECT bool_or(fenced) FROM ue_status();
 INSERT INTO t (id, c) SELECT 2, ue_encrypt(p0, 'restored') FROM tokens;
 DELETE FROM t2;
 
@@ -56,11 +56,31 @@ CALL ue_retire('pii', trust_foreign => true);
 DROP FOREIGN DATA WRAPPER nowhere CASCADE;
 
 -- An overload must not stand in for the fence.
-CREATE FUNCTION public.ue_fence(ue_ciphertext, text, bigint, text) RETURNS boolean LANGUAGE sql RETURN true;
+CREATE FUNCTION public.ue_passes_fence(ue_ciphertext) RETURNS boolean LANGUAGE sql RETURN true;
+CREATE TABLE alone (c ue_ciphertext);
 CALL ue_retire('pii');
-TABLE fences;
-DROP FUNCTION public.ue_fence(ue_ciphertext, text, bigint, text);
+SELECT * FROM fences WHERE conrelid = 'alone'::regclass;
+DROP FUNCTION public.ue_passes_fence(ue_ciphertext);
+
+-- One fence serves every keyring, so a table gets none while it has any keyring's retired value.
+SELECT ue_publish('other', ue_pubkey(:'stranger'));
+CALL ue_retire('pii');
+CREATE TABLE stale AS SELECT ue_encrypt(p0, 'x') AS c FROM tokens;
+CALL ue_retire('other');
+UPDATE stale SET c = c;
+DROP TABLE stale;
+CALL ue_retire('other');
+SELECT count(*) FROM fences;
+
+-- A fence goes when its column stops being encrypted, and only then.
+ALTER TABLE t ALTER c TYPE bytea USING c::bytea, ALTER a TYPE ue_ciphertext[] USING a[1:1];
+ALTER TABLE alone ALTER c TYPE ue_ciphertext[] USING ARRAY[c];
+SELECT * FROM fences WHERE conrelid IN ('t'::regclass, 'alone');
+
+-- A name that has been taken back to a retired key cannot be retired to that key.
+DELETE FROM ue_keys WHERE epoch = 2;
+CALL ue_retire('pii');
 
 SET client_min_messages = warning;
 DROP SCHEMA s CASCADE;
-TRUNCATE ue_keys;
+TRUNCATE ue_keys, ue_oldest_keys, ue_events;

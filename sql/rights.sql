@@ -84,6 +84,12 @@ SET ROLE regress_ue_bob;
 SELECT ue_publish('other', ue_pubkey(:'stranger'));
 CREATE TABLE theirs AS SELECT ue_encrypt(ue_current_key('other'), 'x') AS c;
 CALL ue_retire('other');
+-- The fence that one has put up serves the other too.
+SET ROLE regress_ue_alice;
+CALL ue_retire('pii');
+SET ROLE regress_ue_bob;
+SELECT failure('INSERT INTO theirs SELECT ue_encrypt(p0, ''x'') FROM tokens');
+ALTER TABLE theirs DROP CONSTRAINT ue_fence_c_refuses_retired_keys;
 SET ROLE regress_ue_alice;
 CALL ue_retire('pii');
 SELECT relation, epoch, n_values, fenced FROM ue_status('{t}');
@@ -96,12 +102,12 @@ RESET ROLE;
 CALL ue_retire('pii');
 SET ROLE regress_ue_alice;
 CALL ue_retire('pii');
--- A fence of an earlier retirement does not count as one.
-SET ROLE regress_ue_bob;
-TRUNCATE theirs;
+-- Once it has its fence, later retirements need no rights on it.
 SET ROLE regress_ue_alice;
 SELECT ue_publish('pii', ue_pubkey(:'k2'));
+RESET ROLE;
 CALL ue_rotate(ue_tokengen(:'k1', :'k2'));
+SET ROLE regress_ue_alice;
 CALL ue_retire('pii');
 RESET ROLE;
 CALL ue_unretire('other');
@@ -109,6 +115,6 @@ SELECT relation, epoch, fenced FROM ue_status();
 
 SET client_min_messages = warning;
 DROP SCHEMA s CASCADE;
-TRUNCATE ue_keys;
+TRUNCATE ue_keys, ue_oldest_keys, ue_events;
 DROP OWNED BY regress_ue_alice, regress_ue_bob;
 DROP ROLE regress_ue_alice, regress_ue_bob;

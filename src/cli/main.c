@@ -6,7 +6,9 @@
 
 #include "commands/commands.h"
 #include "io/descriptor.h"
+#include "io/json.h"
 #include "io/output.h"
+#include "io/quiet.h"
 #include "keys/wrap.h"
 
 static const struct
@@ -61,6 +63,8 @@ wind_up(int status)
 {
 	bool is_written = output_finish(status == EXIT_SUCCESS);
 
+	is_written = summary_end(is_written && status == EXIT_SUCCESS) && is_written;
+	quiet_end(is_written && status == EXIT_SUCCESS);
 	memory_free_all();
 	return is_written ? status : EXIT_INCOMPLETE;
 }
@@ -119,6 +123,10 @@ dispatch(int argc, char **argv)
 		{
 			options given = options_parse(c, argc, argv);
 
+			if (has_option(&given, OPT_QUIET))
+				quiet_begin();
+			if (has_option(&given, OPT_JSON) && c->summary_fields != NULL)
+				summary_begin(c->summary_fields);
 			return c->run(&given);
 		}
 	}

@@ -84,6 +84,12 @@ const option_facts known_options[N_OPTIONS] = {
 	[OPT_MAX_RATE] = {"max-rate", 0, "ROWS", "the most rows a second in each database"},
 	[OPT_NEW] = {"new", 0, NULL, "always add a key, and rotate to that key; use this after a leak"},
 	[OPT_RESUME] = {"resume", 0, NULL, "never add a key: rotate to the file's newest key"},
+	[OPT_IF_OLDER_THAN] = {"if-older-than", 0, "AGE",
+						   "add a key only if the current key is this old, as in 90d, 12h or 30s; "
+						   "finish an unfinished rotation in any case"},
+	[OPT_BACKUP] = {"backup", 0, "COMMAND",
+					"a shell command that backs the key file up; nothing is published or rotated "
+					"until it has succeeded"},
 	[OPT_FINISH] = {"finish", 0, NULL,
 					"bring the copies up to date, check every row, and swap the copies "
 					"in"},
@@ -92,6 +98,10 @@ const option_facts known_options[N_OPTIONS] = {
 	[OPT_ARCHIVE] = {"archive", 0, "FILE",
 					 "afterwards check that every value decrypts, and move the old keys "
 					 "to this file"},
-	[OPT_JSON] = {"json", 0, NULL, "write JSON"},
+	[OPT_MAX_AGE] = {"max-age", 0, "AGE",
+					 "fail if a current key is older than this, as in 90d, or if a value may be "
+					 "under an earlier key"},
+	[OPT_QUIET] = {"quiet", 0, NULL, "show no message unless the command fails"},
+	[OPT_JSON] = {"json", 0, NULL, "write JSON to standard output"},
 	[OPT_HELP] = {"help", 'h', NULL, "show this help"},
 };

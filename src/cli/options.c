@@ -5,6 +5,7 @@
 
 #include "help.h"
 #include "io/encoding.h"
+#include "io/meter.h"
 #include "io/output.h"
 #include "option_table.h"
 
@@ -86,16 +87,30 @@ names_host(int argc, char **argv)
 	return optarg != NULL || (optind < argc && argv[optind][0] != '-');
 }
 
+/* They were unique in an earlier release, so scripts may use them. */
+static const struct
+{
+	const char *name;
+	option_id option;
+} abbreviations[] = {{"b", OPT_BATCH_SIZE}, {"ba", OPT_BATCH_SIZE}, {"j", OPT_JOBS}};
+
+#define N_ABBREVIATIONS (sizeof abbreviations / sizeof abbreviations[0])
+
 options
 options_parse(const command *c, int argc, char **argv)
 {
-	struct option longs[N_OPTIONS + 1] = {0};
+	struct option longs[N_ABBREVIATIONS + N_OPTIONS + 1] = {0};
 	char letters[2 * N_OPTIONS + 2] = ":";
 	options given = {.command = c};
+	int taken = 0;
 	int code;
 
+	for (size_t i = 0; i < N_ABBREVIATIONS; i++)
+		if (command_takes(c, abbreviations[i].option))
+			longs[taken++] = (struct option){abbreviations[i].name, required_argument, NULL,
+											 LONG_OPTION + (int) abbreviations[i].option};
 	/* Only its own, so that another command's new option cannot spoil an abbreviation. */
-	for (int i = 0, taken = 0; i < N_OPTIONS; i++)
+	for (int i = 0; i < N_OPTIONS; i++)
 	{
 		if (!command_takes(c, i))
 			continue;
@@ -147,6 +162,27 @@ option_number(const options *given, option_id option, uint32_t least, uint32_t m
 		die_of_usage("--%s needs a whole number from %u to %u", known_options[option].name, least,
 					 most);
 	return (uint32_t) number;
+}
+
+int64_t
+option_duration(const options *given, option_id option)
+{
+	const char *digits = given->value[option];
+
+	if (digits == NULL)
+		return -1;
+
+	size_t n_digits = strspn(digits, "0123456789");
+	const char *unit = digits + n_digits;
+	int64_t seconds = strcmp(unit, "d") == 0   ? SECONDS_IN_DAY
+					  : strcmp(unit, "h") == 0 ? SECONDS_IN_HOUR
+											   : strcmp(unit, "s") == 0;
+
+	if (n_digits == 0 || n_digits > 9 || seconds == 0)
+		die_of_usage("--%s needs a whole number of up to 9 digits, and then d for days, h for "
+					 "hours or s for seconds, as in 90d",
+					 known_options[option].name);
+	return seconds * strtoll(digits, NULL, 10);
 }
 
 ue_suite
@@ -237,8 +273,8 @@ shell_word(const char *word)
 static void
 append_option(text *line, int option, const char *value)
 {
-	/* A filter may hold a password, and the hint may be logged.  A pipe's name is good once. */
-	bool is_left_out = option == OPT_WRAP || option == OPT_UNWRAP ||
+	/* A command may hold a password, and the hint may be logged.  A pipe's name is good once. */
+	bool is_left_out = option == OPT_WRAP || option == OPT_UNWRAP || option == OPT_BACKUP ||
 					   strncmp(value, "/dev/fd/", strlen("/dev/fd/")) == 0;
 
 	text_append_string(line, known_options[option].letter != 0

@@ -43,10 +43,14 @@ typedef enum option_id
 	OPT_MAX_RATE,
 	OPT_NEW,
 	OPT_RESUME,
+	OPT_IF_OLDER_THAN,
+	OPT_BACKUP,
 	OPT_FINISH,
 	OPT_ABANDON,
 	OPT_DRY_RUN,
 	OPT_ARCHIVE,
+	OPT_MAX_AGE,
+	OPT_QUIET,
 	OPT_JSON,
 	OPT_HELP,
 	N_OPTIONS
@@ -92,6 +96,7 @@ typedef struct command
 	/* Where an option means something else to this command than known_options says. */
 	const char *option_help[N_OPTIONS];
 	const char *example;
+	const char *const *summary_fields; /* for --json, as summary_begin() takes them */
 } command;
 
 static inline bool
@@ -111,6 +116,8 @@ has_option(const options *given, option_id option)
 
 uint32_t option_number(const options *given, option_id option, uint32_t least, uint32_t most,
 					   uint32_t otherwise);
+/* In seconds, from such as "90d"; or -1 if the option was not given. */
+int64_t option_duration(const options *given, option_id option);
 /* --suite, and the flag of --authenticate. */
 ue_suite option_suite(const options *given);
 /* --context, or the empty one. */

@@ -102,6 +102,15 @@ updates_left(uint64_t variance, ue_suite suite)
 	return (uint32_t) ((family_of(suite)->variance_limit - variance) / compact_noise(suite, suite));
 }
 
+bool
+ue_is_rotated(const ue_info *ciphertext)
+{
+	ue_suite suite = ciphertext->key.suite;
+
+	return ciphertext->kind == UE_KIND_CIPHERTEXT &&
+		   ciphertext->variance != family_of(suite)->fresh_noise(suite);
+}
+
 uint32_t
 ue_update_cost(ue_suite from, ue_suite to)
 {

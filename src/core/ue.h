@@ -207,6 +207,9 @@ ue_has_mac_keys(const ue_info *object)
 	return object->kind == UE_KIND_WRITER_KEY || ue_authenticates(object->old_key.suite);
 }
 
+/* Whether a token has updated the value since it was encrypted.  An envelope keeps its data key. */
+UE_API bool ue_is_rotated(const ue_info *ciphertext);
+
 UE_API const char *ue_kind_name(ue_kind kind);
 UE_API bool ue_same_key(const ue_key_name *a, const ue_key_name *b);
 UE_API bool ue_same_keyring(const ue_key_name *a, const ue_key_name *b);

@@ -18,6 +18,7 @@
 
 #include "base/execute.h"
 #include "base/extension.h"
+#include "catalog/history.h"
 #include "tables/storage.h"
 
 #define MAX_NAME_BYTES 200
@@ -175,6 +176,8 @@ uepg_publish(PG_FUNCTION_ARGS)
 		owner = follow_rename(schema, current);
 	}
 	if (!check_fit(schema, name, current, &key))
+	{
+		record_published_key(schema, name, &key);
 		execute_on_catalog(
 			extension_relation(schema, "ue_keys"),
 			(sql_query){psprintf("INSERT INTO %s (name, keyring, epoch, key_id, suite, owner, "
@@ -187,6 +190,7 @@ uepg_publish(PG_FUNCTION_ARGS)
 						 TEXT_PARAMETER(ue_suite_name(key.suite)),
 						 TEXT_PARAMETER(owner),
 						 {extension_type(schema, "ue_public_key"), PG_GETARG_DATUM(1)}}});
+	}
 	cluster->share_key_at_commit(schema, name);
 	PopActiveSnapshot();
 	PG_RETURN_VOID();
@@ -245,6 +249,8 @@ admit_key(Oid schema, HeapTuple tuple, Relation keys)
 		return NULL;
 	if (current != NULL)
 		require_name_owner(schema, current);
+	if (!catalog_write_is_ours(RelationGetRelid(keys)))
+		record_inserted_key(schema, row->name, &key);
 
 	const char *owner =
 		current != NULL ? owner_of_name(schema, row, current) : owner_of_new_name(schema, row);
@@ -290,15 +296,6 @@ admit_tie(Oid schema, HeapTuple tuple, Relation owners)
 		return NULL;
 	untie_owner(schema, name, owner);
 	return tuple;
-}
-
-static bool
-caller_may_publish(Oid schema)
-{
-	Oid publish = extension_function(schema, "ue_publish",
-									 (Oid[]){TEXTOID, extension_type(schema, "ue_public_key")}, 2);
-
-	return pg_proc_aclcheck(publish, GetUserId(), ACL_EXECUTE) == ACLCHECK_OK;
 }
 
 PG_FUNCTION_INFO_V1(uepg_guard_table);

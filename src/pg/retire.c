@@ -1,14 +1,16 @@
 /*
  * CALL ue_retire and ue_unretire.
  *
- * For a table that takes a fence, the proof is PostgreSQL's own: adding a CHECK waits for every
- * transaction that has written to the table, and validating it reads every row.  The others are
- * counted last, once their writers in flight have finished and no fenced table can feed them.
+ * The proof has four steps.  Each column that lacks a fence gets one.  The key is set as the
+ * keyring's oldest, so that the fences refuse earlier keys.  The transactions that were writing by
+ * then are waited for.  Then the values are counted, and only a count of none commits the key.
+ *
+ * From then on a validated fence is proof by itself, as a fixed one always is, and only the tables
+ * without one are waited for and counted.
  */
 #include "tables/fence_job.h"
 
 #include "miscadmin.h"
-#include "storage/lmgr.h"
 
 #include "base/execute.h"
 #include "base/extension.h"
@@ -27,10 +29,13 @@ typedef struct retirement
 	const char *name;
 	bool trust_foreign;
 	chosen_tables counted;
-	/* The name's current key. */
-	ue_key_name key;
-	ue_key_text printed;
+	const ue_key_name *key; /* the name's current one */
+	bool fences_prove;
 	bool fences_stand;
+	/* For the history. */
+	const char *action;
+	int64 event;
+	event_counts found; /* by the last count */
 } retirement;
 
 static const char *
@@ -64,7 +69,7 @@ needs_no_count(const encrypted_table *table, void *argument)
 	retirement *r = argument;
 
 	if (table->kind != RELKIND_FOREIGN_TABLE || r->trust_foreign)
-		return r->fences_stand && is_fully_fenced(&r->job, table);
+		return r->fences_prove && is_fully_fenced(table, &r->job.wanted);
 	add_problem(&r->job,
 				"Table %s is foreign, and can be fenced only on its own server. "
 				"Retire there, then here with trust_foreign => true.",
@@ -81,10 +86,10 @@ check_column(retirement *r, const table_count *count, int column)
 
 	foreach_ptr (const key_count, found, count->keys)
 	{
-		if (found->column != column || !ue_same_keyring(&found->key, &r->key))
+		if (found->column != column || !ue_same_keyring(&found->key, r->key))
 			continue;
 		of_keyring += found->n_values;
-		old += fence_excludes(&r->job.wanted, &found->key) ? found->n_values : 0;
+		old += key_is_retired_by(&found->key, r->key) ? found->n_values : 0;
 	}
 	if (old > 0)
 		add_problem(&r->job, "Column %s of %s holds %lld %s under earlier or unpublished keys.%s",
@@ -100,7 +105,7 @@ check_table(retirement *r, const table_count *count)
 	const encrypted_table *table = count->table;
 	int64 of_keyring = 0;
 
-	if (count->unknown != NULL || !count_shows_keyring(count, &r->key))
+	if (count->unknown != NULL || !count_shows_keyring(count, r->key))
 	{
 		add_problem(&r->job, "Table %s could not be read: %s", table->name,
 					count->unknown != NULL ? count->unknown : "permission denied.");
@@ -109,7 +114,7 @@ check_table(retirement *r, const table_count *count)
 	for (int i = 0; i < list_length(table->columns); i++)
 		of_keyring += check_column(r, count, i);
 	if (table->kind != RELKIND_RELATION || is_materialized(&r->job, table) ||
-		is_fully_fenced(&r->job, table))
+		is_fully_fenced(table, &r->job.wanted))
 		return;
 	/* A table that is in use for the keyring has writers who may still have an old key. */
 	if (!caller_owns(table->oid) && of_keyring > 0)
@@ -127,32 +132,26 @@ look_for_old_values(void *argument)
 
 	/* It holds no lock while it waits, and asks for none that anyone queues behind. */
 	transaction_wait_at_most(RETIRE_LOCK_SECONDS * 1000);
-	foreach_ptr (const table_count, count,
-				 count_values(&(count_request){r->job.schema, r->counted, .skips = needs_no_count,
-											   .argument = r}))
+
+	List *counts = count_values(
+		&(count_request){r->job.schema, r->counted, .skips = needs_no_count, .argument = r});
+
+	r->found = count_for_history(counts, r->key);
+	foreach_ptr (const table_count, count, counts)
 		check_table(r, count);
 	foreach_ptr (const char, leftover, cluster->leftovers(r->job.schema))
 		add_problem(&r->job, "%s", leftover);
-	foreach_ptr (const char, place, defaults_excluded_by(r->job.schema, &r->job.wanted))
+	foreach_ptr (const char, place, defaults_retired_by(r->job.schema, r->key))
 		add_problem(&r->job,
 					"The default of %s is a value under an earlier or unpublished key. Set it "
 					"anew, or drop it.",
 					place);
-}
-
-/* As CREATE INDEX CONCURRENTLY does, it holds nobody up. */
-static void
-wait_for_writers(void *argument)
-{
-	LOCKTAG tag;
-
-	SET_LOCKTAG_RELATION(tag, MyDatabaseId, ((const encrypted_table *) argument)->oid);
-	WaitForLockers(tag, ShareLock, false);
+	fail_on_problems(r);
 }
 
 /* In this order, a table that is committed in between is seen by the count that follows. */
 static void
-wait_for_unfenced_writers(void *argument)
+wait_and_count(void *argument)
 {
 	retirement *r = argument;
 
@@ -161,22 +160,63 @@ wait_for_unfenced_writers(void *argument)
 			&r->job,
 			"An open transaction is creating or altering a table that may hold ciphertexts.");
 	fail_on_problems(r);
-	transaction_wait_at_most(RETIRE_LOCK_SECONDS * 1000);
-	foreach_ptr (encrypted_table, table,
-				 list_encrypted_tables(r->job.schema, ALL_TABLES, GetLatestSnapshot()))
-	{
-		ErrorData *error =
-			is_fully_fenced(&r->job, table) || table->kind == RELKIND_PARTITIONED_TABLE
-				? NULL
-				: subxact_run(wait_for_writers, table);
 
-		if (error != NULL && !error_is_transient(error))
-			ReThrowError(error);
-		if (error != NULL)
-			add_problem(&r->job,
-						"Table %s could not be read: another transaction keeps writing to it.",
-						table->name);
+	List *relations =
+		r->fences_prove ? NIL : relations_with_ciphertext(r->job.schema, GetLatestSnapshot());
+
+	foreach_ptr (const encrypted_table, table,
+				 list_encrypted_tables(r->job.schema, ALL_TABLES, GetLatestSnapshot()))
+		if (!is_fully_fenced(table, &r->job.wanted) && table->kind != RELKIND_PARTITIONED_TABLE)
+			relations = lappend_oid(relations, table->oid);
+
+	const char *writer = wait_for_writers(relations);
+
+	if (writer != NULL)
+		fence_job_add_problem(&r->job, writer);
+	fail_on_problems(r);
+	PushActiveSnapshot(GetTransactionSnapshot());
+	look_for_old_values(r);
+	PopActiveSnapshot();
+}
+
+static void
+conclude(void *argument)
+{
+	retirement *r = argument;
+
+	transaction_wait_at_most(RETIRE_LOCK_SECONDS * 1000);
+	fence_grant_execute(r->job.schema, &r->job.wanted);
+	if (r->fences_prove)
+		wait_and_count(r);
+	else
+	{
+		set_oldest_key(r->job.schema, r->key);
+		cluster->retire(r->job.schema, r->key, wait_and_count, r);
 	}
+	event_end(r->job.schema, r->event, "done", r->found);
+}
+
+PG_FUNCTION_INFO_V1(uepg_retire_shards);
+
+/* A worker's part of conclude().  The coordinator does the counting, and then commits this. */
+Datum
+uepg_retire_shards(PG_FUNCTION_ARGS)
+{
+	Oid schema = extension_schema(fcinfo);
+	ue_key_name key;
+
+	if (!caller_owns(extension_relation(schema, "ue_oldest_keys")))
+		aclcheck_error(ACLCHECK_NOT_OWNER, OBJECT_TABLE, "ue_oldest_keys");
+	if (!key_from_columns(&key, text_to_cstring(PG_GETARG_TEXT_PP(0)), PG_GETARG_INT64(1),
+						  text_to_cstring(PG_GETARG_TEXT_PP(2))))
+		ereport(ERROR, errcode(ERRCODE_INVALID_PARAMETER_VALUE), errmsg("this names no key"));
+	set_oldest_key(schema, &key);
+
+	const char *writer = wait_for_writers(relations_with_ciphertext(schema, GetLatestSnapshot()));
+
+	if (writer != NULL)
+		ereport(ERROR, errcode(ERRCODE_LOCK_NOT_AVAILABLE), errmsg("%s", writer));
+	PG_RETURN_VOID();
 }
 
 static void
@@ -188,7 +228,7 @@ warn_of_unfenced(void *argument)
 	foreach_ptr (const encrypted_table, table,
 				 list_encrypted_tables(r->job.schema, ALL_TABLES, GetLatestSnapshot()))
 	{
-		if (is_fully_fenced(&r->job, table) || is_materialized(&r->job, table))
+		if (is_fully_fenced(table, &r->job.wanted) || is_materialized(&r->job, table))
 			continue;
 		if (table->kind == RELKIND_RELATION)
 			unfenced = lappend(unfenced, psprintf("Table %s of role \"%s\" is not fenced.",
@@ -208,19 +248,46 @@ warn_of_unfenced(void *argument)
 }
 
 static void
+begin_event(void *argument)
+{
+	retirement *r = argument;
+
+	r->event = event_begin(r->job.schema, r->action, NULL, r->key);
+}
+
+/* A retirement that stands already is no event, unless it turns out not to hold. */
+static void
+begin_retiring(void *argument)
+{
+	retirement *r = argument;
+	const oldest_key *oldest =
+		find_oldest_key(list_oldest_keys(r->job.schema, GetLatestSnapshot()), r->key);
+
+	if (oldest != NULL && key_is_retired_by(r->key, &oldest->key))
+		ereport(
+			ERROR, errcode(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE),
+			errmsg("the current key of \"%s\" has itself been retired", r->name),
+			errhint("Publish the key of epoch %u again, or call ue_unretire.", oldest->key.epoch));
+	r->fences_prove = r->job.wanted.is_fixed || retirement_is_proved(r->job.schema, r->key);
+	if (!r->fences_prove || r->job.unfenced != NIL)
+		begin_event(r);
+}
+
+static void
 prove(retirement *r)
 {
-	/* A fence that fails refuses updates of the old rows while it stands, so look first. */
-	transaction_run(look_for_old_values, r);
+	transaction_run(begin_retiring, r);
+	drop_fences(&r->job, UNPROVED_FENCES);
 	fail_on_problems(r);
+	/* While a proof runs, the rows that it will fail on cannot be updated.  So look first. */
+	transaction_run(look_for_old_values, r);
 	add_fences(&r->job);
 	fail_on_problems(r);
 	validate_fences(&r->job);
 	fail_on_problems(r);
 	r->fences_stand = true;
-	transaction_run(wait_for_unfenced_writers, r);
-	transaction_run(look_for_old_values, r);
-	fail_on_problems(r);
+	r->found = NO_COUNTS;
+	transaction_run(conclude, r);
 }
 
 static void
@@ -235,13 +302,21 @@ drop_or_warn(retirement *r, fence_choice which)
 }
 
 static void
-retire(retirement *r)
+record_failure(void *argument)
 {
-	drop_fences(&r->job, UNPROVED_FENCES);
-	fail_on_problems(r);
+	retirement *r = argument;
+
+	if (r->event == NO_EVENT)
+		begin_event(r);
+	event_end(r->job.schema, r->event, "failed", r->found);
+}
+
+static void
+run_or_record_failure(void (*work)(retirement *), retirement *r)
+{
 	PG_TRY();
 	{
-		prove(r);
+		work(r);
 	}
 	PG_CATCH();
 	{
@@ -251,22 +326,54 @@ retire(retirement *r)
 		ErrorData *error = CopyErrorData();
 
 		FlushErrorState();
-		drop_or_warn(r, UNPROVED_FENCES);
+		(void) transaction_try(record_failure, r);
+		if (work == prove)
+			drop_or_warn(r, UNPROVED_FENCES);
 		ReThrowError(error);
 	}
 	PG_END_TRY();
+}
+
+static void
+retire(retirement *r)
+{
+	r->action = "retire";
+	run_or_record_failure(prove, r);
 	drop_or_warn(r, SUPERSEDED_FENCES);
 	transaction_run(warn_of_unfenced, r);
 }
 
 static void
-unretire(retirement *r)
+let_old_keys_pass(void *argument)
 {
-	drop_fences(&r->job, ALL_FENCES);
+	const retirement *r = argument;
+
+	if (r->job.wanted.is_fixed)
+		return;
+	transaction_wait_at_most(RETIRE_LOCK_SECONDS * 1000);
+	remove_oldest_key(r->job.schema, r->key);
+	cluster->unretire(r->job.schema, r->key);
+	if (r->job.problems == NIL)
+		event_end(r->job.schema, r->event, "done", NO_COUNTS);
+}
+
+static void
+lift(retirement *r)
+{
+	transaction_run(begin_event, r);
+	drop_fences(&r->job, FIXED_FENCES);
+	transaction_run(let_old_keys_pass, r);
 	if (r->job.problems != NIL)
 		ereport(ERROR, errcode(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE),
 				errmsg("could not lift every fence of \"%s\"", r->name),
 				errdetail("%s", as_lines(r->job.problems)));
+}
+
+static void
+unretire(retirement *r)
+{
+	r->action = "unretire";
+	run_or_record_failure(lift, r);
 }
 
 static void
@@ -276,14 +383,12 @@ read_key_and_tables(void *argument)
 	const published_key *current = require_current_key(r->job.schema, r->name, GetLatestSnapshot());
 
 	require_name_owner(r->job.schema, current);
-	r->key = datum_info(current->public_key, UE_KIND_PUBLIC_KEY).key;
-	r->printed = ue_key_to_text(&r->key);
-	r->job.wanted =
-		(fence){.keyring = r->printed.keyring, .key_id = r->printed.id, .epoch = r->key.epoch};
+	r->job.wanted = (fence){.is_fixed = !extension_keeps_records(r->job.schema),
+							.key = datum_info(current->public_key, UE_KIND_PUBLIC_KEY).key};
 	fence_job_find_tables(&r->job);
 }
 
-/* Two calls for one keyring would take each other's new fences for leftovers. */
+/* The calls for one keyring take turns, so what one finds retired stays so until it ends. */
 static Datum
 run_alone(FunctionCallInfo fcinfo, const char *procedure, void (*work)(retirement *),
 		  bool trust_foreign, chosen_tables counted)
@@ -296,10 +401,12 @@ run_alone(FunctionCallInfo fcinfo, const char *procedure, void (*work)(retiremen
 	r->job.schema = extension_schema(fcinfo);
 	r->trust_foreign = trust_foreign;
 	r->counted = counted;
+	r->key = &r->job.wanted.key;
+	r->found = NO_COUNTS;
 	procedure_begin(fcinfo, procedure);
 	r->job.memory = CurrentMemoryContext;
 	transaction_run(read_key_and_tables, r);
-	memcpy(&lock, r->key.keyring, sizeof lock);
+	memcpy(&lock, r->key->keyring, sizeof lock);
 	while (!advisory_try_lock(lock))
 		pause_for(PAUSE_SECONDS);
 	PG_TRY();

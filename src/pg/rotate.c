@@ -2,6 +2,7 @@
  * CALL ue_rotate: sweep each table, count what is left, and sweep again where that can help.  What
  * it reports comes from the last count, never from what the sweeps did.
  */
+#include "rotate_event.h"
 #include "rotate_report.h"
 
 #include "tcop/pquery.h"
@@ -45,6 +46,9 @@ typedef struct rotation
 	List *counts;
 	List *due;
 	int64 remaining;
+	/* A call for the ue command or a coordinator is part of their rotation, and no event. */
+	bool is_event;
+	int64 event;
 } rotation;
 
 /* Whatever the token refuses, the count accounts for. */
@@ -96,6 +100,9 @@ start(void *argument)
 	List *tables = list_encrypted_tables(r->sweeper.schema, r->chosen, GetActiveSnapshot());
 
 	progress_start(&r->sweeper.progress, &r->expanded->info);
+	if (r->is_event)
+		r->event =
+			begin_rotation(r->sweeper.schema, &r->expanded->info.old_key, &r->expanded->info.key);
 	MemoryContextSwitchTo(r->count_memory);
 	foreach_ptr (const encrypted_table, table, tables)
 		if (table->kind == RELKIND_RELATION)
@@ -162,6 +169,14 @@ finish(void *argument)
 					: r->remaining == 0 ? "finished"
 										: "incomplete",
 					r->remaining);
+
+	event_counts totals = count_for_history(r->counts, &r->expanded->info.key);
+
+	event_end(r->sweeper.schema, r->event,
+			  r->remaining != 0 ? "incomplete"
+			  : r->chosen.all   ? "done"
+								: "partial",
+			  (event_counts){r->sweeper.progress.rotated, totals.n_values, r->remaining});
 }
 
 static void
@@ -223,15 +238,26 @@ read_arguments(rotation *r, FunctionCallInfo fcinfo)
 	r->chosen = chosen_tables_argument(fcinfo, ARG_TABLES);
 }
 
+typedef enum caller
+{
+	USER,
+	UE_COMMAND,
+	COORDINATOR
+} caller;
+
 static Datum
-run_call(FunctionCallInfo fcinfo, row_share share, bool is_for_coordinator)
+run_call(FunctionCallInfo fcinfo, caller from)
 {
 	rotation *r = palloc0(sizeof *r);
+	bool is_for_coordinator = from == COORDINATOR;
+	row_share share = from == USER || PG_ARGISNULL(ARG_PART) ? (row_share){0}
+															 : row_share_argument(fcinfo, ARG_PART);
 
 	procedure_begin(fcinfo, "ue_rotate");
 	read_arguments(r, fcinfo);
+	r->is_event = from == USER;
 	r->sweeper.share = share;
-	r->sweeper.tells_client = is_for_coordinator || share.parts > 0;
+	r->sweeper.tells_client = from != USER;
 	if (is_for_coordinator && !PG_ARGISNULL(ARG_SEED))
 		r->seed = datum_bytes(PG_GETARG_DATUM(ARG_SEED));
 	r->sweeps = hash_create_here("ue sweeps", sizeof(Oid), sizeof(table_sweep));
@@ -263,9 +289,6 @@ run_call(FunctionCallInfo fcinfo, row_share share, bool is_for_coordinator)
 		(bool[]){false, r->remaining < 0});
 }
 
-ENTRY_POINT(uepg_rotate, run_call(fcinfo, (row_share){0}, false));
-ENTRY_POINT(uepg_rotate_part, run_call(fcinfo, row_share_argument(fcinfo, ARG_PART), false));
-ENTRY_POINT(uepg_rotate_shards,
-			run_call(fcinfo,
-					 PG_ARGISNULL(ARG_PART) ? (row_share){0} : row_share_argument(fcinfo, ARG_PART),
-					 true));
+ENTRY_POINT(uepg_rotate, run_call(fcinfo, USER));
+ENTRY_POINT(uepg_rotate_part, run_call(fcinfo, UE_COMMAND));
+ENTRY_POINT(uepg_rotate_shards, run_call(fcinfo, COORDINATOR));

@@ -26,6 +26,8 @@ enum
 	OUT_COUNTED_KEYRINGS,
 	OUT_WHY_NOT_COUNTED,
 	OUT_WHY_NOT_ROTATED,
+	OUT_N_ENVELOPES,
+	OUT_N_ROTATED_ENVELOPES,
 	N_OUT
 };
 
@@ -36,24 +38,33 @@ typedef struct status
 	const encrypted_column *column;
 	List *fences;
 	const List *all_fences;
+	const List *oldest_keys;
 } status;
 
-/* Whether a later retirement has passed this fence's table over. */
+/* Whether a later retirement has passed this fixed fence's table over. */
 static bool
 is_outdated(const status *s, const fence *f)
 {
+	const oldest_key *oldest = find_oldest_key(s->oldest_keys, &f->key);
+
 	foreach_ptr (const fence, other, s->all_fences)
-		if (other->validated && other->epoch > f->epoch && strcmp(other->keyring, f->keyring) == 0)
+		if (other->is_fixed && other->validated && other->key.epoch > f->key.epoch &&
+			ue_same_keyring(&other->key, &f->key))
 			return true;
-	return false;
+	return oldest != NULL && oldest->key.epoch > f->key.epoch;
 }
 
+/* Without a key, any keyring will do. */
 static bool
-is_fenced(const status *s, const char *keyring)
+is_fenced(const status *s, const ue_key_name *key)
 {
+	bool is_retired =
+		key != NULL ? find_oldest_key(s->oldest_keys, key) != NULL : s->oldest_keys != NIL;
+
 	foreach_ptr (const fence, f, s->fences)
 		if (f->column == s->column->number && f->validated &&
-			(keyring == NULL || strcmp(f->keyring, keyring) == 0) && !is_outdated(s, f))
+			(f->is_fixed ? (key == NULL || ue_same_keyring(&f->key, key)) && !is_outdated(s, f)
+						 : is_retired))
 			return true;
 	return false;
 }
@@ -79,7 +90,8 @@ put_row(const status *s, const key_count *found, bool is_known)
 									  : why_count_is_unknown(s->count);
 	bool nulls[N_OUT] = {[OUT_KEYRING] = found == NULL,      [OUT_EPOCH] = found == NULL,
 						 [OUT_KEY_ID] = found == NULL,       [OUT_N_VALUES] = !is_known,
-						 [OUT_UPDATES_LEFT] = found == NULL, [OUT_COUNTED_KEYRINGS] = !is_closed};
+						 [OUT_UPDATES_LEFT] = found == NULL, [OUT_COUNTED_KEYRINGS] = !is_closed,
+						 [OUT_N_ENVELOPES] = !is_known,      [OUT_N_ROTATED_ENVELOPES] = !is_known};
 	Datum values[N_OUT] = {
 		[OUT_RELATION] = ObjectIdGetDatum(s->count->table->oid),
 		[OUT_ATTRIBUTE] = DirectFunctionCall1(namein, CStringGetDatum(s->column->name)),
@@ -88,28 +100,30 @@ put_row(const status *s, const key_count *found, bool is_known)
 		[OUT_KEY_ID] = CStringGetTextDatum(printed.id),
 		[OUT_N_VALUES] = Int64GetDatum(count.n_values),
 		[OUT_UPDATES_LEFT] = Int32GetDatum(count.updates_left),
-		[OUT_FENCED] = BoolGetDatum(is_fenced(s, found != NULL ? printed.keyring : NULL)),
+		[OUT_FENCED] = BoolGetDatum(is_fenced(s, found != NULL ? &found->key : NULL)),
 		[OUT_COUNTED_KEYRINGS] =
 			is_closed ? PointerGetDatum(strlist_to_textarray((List *) s->count->owned_keyrings))
 					  : 0,
 		[OUT_WHY_NOT_COUNTED] = text_or_null(why_not_counted, &nulls[OUT_WHY_NOT_COUNTED]),
 		[OUT_WHY_NOT_ROTATED] =
 			text_or_null(rewrite_obstacle(s->count->table, s->column), &nulls[OUT_WHY_NOT_ROTATED]),
+		[OUT_N_ENVELOPES] = Int64GetDatum(count.n_envelopes),
+		[OUT_N_ROTATED_ENVELOPES] = Int64GetDatum(count.n_rotated_envelopes),
 	};
 
 	tuplestore_putvalues(s->output->setResult, s->output->setDesc, values, nulls);
 }
 
 static void
-put_table(ReturnSetInfo *output, const table_count *count, const List *all_fences)
+put_table(status s)
 {
+	const table_count *count = s.count;
 	const encrypted_table *table = count->table;
-	status s = {output, count, .all_fences = all_fences};
 	int next = 0;
 
 	/* A foreign table inherits constraints, but nothing enforces them. */
 	if (table->kind == RELKIND_RELATION)
-		s.fences = fences_of(table->schema, table->oid, NULL);
+		s.fences = fences_of(table->schema, table->oid);
 	for (int i = 0; i < list_length(table->columns); i++)
 	{
 		bool known = count->unknown == NULL && !bms_is_member(i, count->closed_columns);
@@ -129,12 +143,12 @@ put_table(ReturnSetInfo *output, const table_count *count, const List *all_fence
  * that is merely closed, unless the catalog shows otherwise.
  */
 static void
-explain_unknown(const table_count *count, row_share share)
+explain_unknown(const table_count *count, bool is_for_old_command)
 {
 	const encrypted_table *table = count->table;
 	bool is_evident = table->kind == RELKIND_FOREIGN_TABLE ||
 					  (table->unreadable != NULL && !table->storage->is_remote);
-	bool fails = share.parts > 0 && !is_evident;
+	bool fails = is_for_old_command && !is_evident;
 	int sqlstate = fails ? ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE : ERRCODE_WARNING;
 
 	ereport(fails ? ERROR : WARNING,
@@ -145,23 +159,49 @@ explain_unknown(const table_count *count, row_share share)
 }
 
 static Datum
-put_status(FunctionCallInfo fcinfo, chosen_tables chosen, row_share share)
+put_status(FunctionCallInfo fcinfo, count_request request)
 {
-	List *counts = count_values(&(count_request){extension_schema(fcinfo), chosen, share});
-	List *all_fences = fences_of(extension_schema(fcinfo), InvalidOid, NULL);
+	request.schema = extension_schema(fcinfo);
+
+	List *counts = count_values(&request);
+	List *all_fences = fences_of(request.schema, InvalidOid);
+	List *oldest_keys = list_oldest_keys(request.schema, current_snapshot());
 	ReturnSetInfo *output = (ReturnSetInfo *) fcinfo->resultinfo;
 
 	InitMaterializedSRF(fcinfo, 0);
+
+	bool is_survey = output->setDesc->natts == N_OUT;
+
 	foreach_ptr (const table_count, count, counts)
 	{
-		if (count->unknown != NULL && output->setDesc->natts < N_OUT)
-			explain_unknown(count, share);
-		put_table(output, count, all_fences);
+		/* A coordinator, which names its shards, learns from the warning whether to try again. */
+		if (count->unknown != NULL && (!is_survey || !request.chosen.all))
+			explain_unknown(count, !is_survey && request.share.parts > 0);
+		put_table((status){output, count, .all_fences = all_fences, .oldest_keys = oldest_keys});
 	}
 	return (Datum) 0;
 }
 
-ENTRY_POINT(uepg_status, put_status(fcinfo, chosen_tables_argument(fcinfo, 0), (row_share){0}));
+ENTRY_POINT(uepg_status,
+			put_status(fcinfo, (count_request){.chosen = chosen_tables_argument(fcinfo, 0)}));
+
+static bool
+has_lasting_fences(const encrypted_table *table, void *unused)
+{
+	return is_fully_fenced(table, &(fence){.is_fixed = false});
+}
+
+static bool
+name_is_retired(Oid schema, const char *name)
+{
+	const published_key *current =
+		find_key(schema, Anum_ue_keys_name, name, LATEST_EPOCH, current_snapshot());
+	ue_key_name key;
+
+	return current != NULL &&
+		   key_from_columns(&key, current->keyring, current->epoch, current->key_id) &&
+		   retirement_is_proved(schema, &key);
+}
 
 /* The parts add up only if they share a snapshot: an update moves a row between them. */
 PG_FUNCTION_INFO_V1(uepg_survey);
@@ -169,12 +209,19 @@ PG_FUNCTION_INFO_V1(uepg_survey);
 Datum
 uepg_survey(PG_FUNCTION_ARGS)
 {
-	chosen_tables chosen = chosen_tables_argument(fcinfo, 0);
+	count_request request = {.chosen = chosen_tables_argument(fcinfo, 0),
+							 .share = row_share_argument(fcinfo, 1)};
 
-	chosen.left_out = all_tables_but_argument(fcinfo, 3).left_out;
-	return put_status(fcinfo, chosen, row_share_argument(fcinfo, 1));
+	request.chosen.left_out = all_tables_but_argument(fcinfo, 3).left_out;
+	if (!PG_ARGISNULL(4) &&
+		name_is_retired(extension_schema(fcinfo), text_to_cstring(PG_GETARG_TEXT_PP(4))))
+		request.skips = has_lasting_fences;
+	return put_status(fcinfo, request);
 }
 
-ENTRY_POINT(uepg_status_part, put_status(fcinfo, ALL_TABLES, row_share_argument(fcinfo, 0)));
+ENTRY_POINT(uepg_status_part,
+			put_status(fcinfo, (count_request){.chosen = ALL_TABLES,
+											   .share = row_share_argument(fcinfo, 0)}));
 ENTRY_POINT(uepg_status_without,
-			put_status(fcinfo, all_tables_but_argument(fcinfo, 2), row_share_argument(fcinfo, 0)));
+			put_status(fcinfo, (count_request){.chosen = all_tables_but_argument(fcinfo, 2),
+											   .share = row_share_argument(fcinfo, 0)}));

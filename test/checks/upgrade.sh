@@ -132,6 +132,27 @@ command_at_version() {
 	goes_on_with "$1"
 }
 
+# The old fences hold through a retirement that fails, and go with one that succeeds.
+fences_are_replaced() {
+	local fences="SELECT string_agg(DISTINCT substring(conname FROM 'needs|refuses'), ' '), count(*)
+		FROM pg_constraint WHERE conname ~ '^ue_fence' AND conrelid = 'low'::regclass"
+	enter replaced
+	psql -c 'ALTER EXTENSION ue UPDATE'
+	ue status | grep 'The keys before epoch 1 are retired'
+	ue retire pii -k key && false
+	[ "$(psql -c "$fences")" = 'needs|2' ]
+	ue rotate pii -k key
+	ue retire pii -k key
+	[ "$(psql -c "$fences")" = 'refuses|2' ]
+	[ "$(psql -c "SELECT string_agg(left(action, 3) || epoch, ' ') FROM ue_history")" = 'pub0 pub1 pub2 ret2 rot2 ret2' ]
+}
+
+lifts_old_fences() {
+	enter lifted
+	psql -c 'ALTER EXTENSION ue UPDATE' -c "CALL ue_unretire('pii')"
+	psql -c "INSERT INTO t VALUES (0, '$(printf x | ue encrypt -k ../archive)')"
+}
+
 # converts VERSION: the command of 1.1 begins two jobs, and this one ends them and does a third.
 converts() {
 	local job=(pii -k key --table live)
@@ -216,6 +237,8 @@ for release in 1.0 1.1; do
 	check "the old command, at $release" command_at_version old_ue $release
 	check 'the new command, after ALTER EXTENSION' command_at_version ue "$current"
 	check 'the old command, after ALTER EXTENSION' command_at_version old_ue "$current"
+	check 'a retirement replaces the old fences' fences_are_replaced
+	check 'ue_unretire lifts them' lifts_old_fences
 	check "converting columns, at $release" converts $release
 	check 'converting columns, after ALTER EXTENSION' converts "$current"
 	check 'an upgraded database equals a new one' upgraded_equals_new

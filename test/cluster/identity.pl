@@ -55,7 +55,7 @@ like(overtaken("SELECT home.ue_publish('other', '$other_key')", 'LOCK home.ue_ke
 is($caller->('SELECT is_called FROM sprung'), 'f', "and uses no namesake of the extension's table");
 
 # An event trigger runs after the statement has been written, and before its names are looked up.
-my $fence = $caller->(q{SELECT 'ue_fence_c_needs_epoch_0_of_' || keyring FROM home.ue_keys});
+my $fence = 'ue_fence_c_refuses_retired_keys';
 $caller->(qq{ALTER TABLE numbers.t ADD CONSTRAINT $fence CHECK (public.sprung(c)) NOT VALID;
 	CREATE FUNCTION public.hold() RETURNS event_trigger LANGUAGE plpgsql SET lock_timeout = 0 AS 'BEGIN
 		IF EXISTS (SELECT FROM pg_constraint WHERE conrelid = $live AND NOT convalidated) THEN PERFORM pg_advisory_xact_lock(1); END IF;

@@ -17,8 +17,8 @@ my $waiting = "count(*) > 0 FROM pg_locks WHERE NOT granted";
 sub fences
 {
 	return $node->safe_psql('postgres', q{
-		SELECT string_agg(conrelid::regclass || ':' || substring(conname FROM 'epoch_(\d+)') || ':' || convalidated, ' ' ORDER BY 1)
-		FROM pg_constraint WHERE conname LIKE 'ue_fence%'});
+		SELECT string_agg(concat_ws(':', conrelid::regclass, epoch, convalidated::text), ' ' ORDER BY 1)
+		FROM pg_constraint LEFT JOIN ue_oldest_keys ON true WHERE conname LIKE 'ue_fence%'});
 }
 
 ue_ok('rotate pii -k pii.key');
@@ -32,18 +32,18 @@ my $job = start([ split q{ }, "ue $retire" ]);
 wait_for($node, $waiting);
 is($node->safe_psql('postgres', 'SET lock_timeout = 5000; SELECT count(*) FROM people'), '100', 'readers get past a waiting fence');
 $writer->('COMMIT');
-like(finish($job)->{err}, qr/cannot prove.*public.people got a value/s, 'during: a transaction in flight is caught');
-is(fences(), '', 'and the new fence is gone');
+like(finish($job)->{err}, qr/cannot prove.*public.people holds 1 value/s, 'during: a transaction in flight is caught');
+is(fences() . $writer->('UPDATE people SET id = id'), 'people:true', 'and the new fence refuses nothing');
 ue_ok('rotate pii -k pii.key');
 is(ue($retire)->{status} . fences(), '0people:1:true', 'once that value is rotated, it succeeds');
-like($writer->("UPDATE people SET c = '$stale'"), qr/violates check constraint "ue_fence_c_needs_epoch_1/, 'after: the writer gets an error');
+like($writer->("UPDATE people SET c = '$stale'"), qr/violates check constraint "ue_fence_c_refuses_retired_keys/, 'after: the writer gets an error');
 
 $writer->('CREATE TABLE later (c ue_ciphertext)');
 ue_ok('rotate pii -k pii.key');
 $writer->("BEGIN; CREATE TABLE unseen AS SELECT '$stale'::ue_ciphertext AS c");
 ue_fails($retire, '', qr/open transaction is creating/, 'a table that is being created stops it');
-is(fences(), 'people:1:true', 'and the earlier fence stays');
-$writer->('ROLLBACK; BEGIN; SELECT FROM later');
+is(join(' ', sort split q{ }, fences()), 'later:1:true people:1:true', 'and the earlier retirement stays');
+$writer->('ROLLBACK; DROP TABLE later; CREATE TABLE sooner (c ue_ciphertext); CREATE TABLE later (c ue_ciphertext); BEGIN; SELECT FROM later');
 $job = start([ split q{ }, "ue $retire" ]);
 wait_for($node, "count(*) = 1 FROM pg_constraint WHERE NOT convalidated");
 $node->safe_psql('postgres', "SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE query LIKE 'CALL %'");
@@ -56,8 +56,9 @@ finish($job);
 wait_for($node, "count(*) = 0 FROM pg_stat_activity WHERE query LIKE 'CALL %'");
 $writer->('ROLLBACK; CREATE TEMPORARY TABLE theirs (c ue_ciphertext)');
 ue_fails($retire, '', qr/temporary table of another session/, "another session's temporary table stops it");
-is(fences(), 'people:1:true', 'and what a killed call left is cleared');
 $writer->('DROP TABLE theirs');
+is(ue($retire)->{status} . join(' ', sort split q{ }, fences()), '0later:2:true people:2:true sooner:2:true', 'what a killed call left is taken up');
+$writer->('DROP TABLE sooner');
 
 my $keys = slurp_file('pii.key');
 ue_fails("$retire --archive pii.key", '', qr/different files/, 'the archive is not the key file', 2);

@@ -31,6 +31,8 @@ new_database('owned');
 my $job = capture([qw(pg_restore -1 -O -x --no-comments -U bob -d owned dump)]);
 is("$job->{status}$job->{err}", '0', "a database's owner restores a dump");
 is($node->safe_psql('owned', $keys), '0:bob 1:bob', 'and owns its names');
+is($node->safe_psql('owned', q{SELECT string_agg(concat_ws(':', action, role, restored_by), ' '), bool_and((SELECT fenced FROM ue_status())) FROM ue_history}),
+	'publish:alice:bob publish:alice:bob rotate:alice:bob retire:alice:bob|t', 'with its retirement, and a history that says who restored it');
 is(ue([ qw(rotate pii -k pii.key --resume -d), 'dbname=owned user=bob' ])->{status}, 0, 'and can rotate');
 all_intact($node, 10, 'every value is intact', 'owned');
 
@@ -83,6 +85,10 @@ ue_ok([ qw(rotate pii -k pii.key -d), 'user=alicia' ]);
 $node->wait_for_catchup('everything');
 is(epochs($subscriber), '2', 'replication of all tables goes on where both sides have published');
 is($subscriber->safe_psql('postgres', $keys), "0:$admin 1:$admin 2:$admin", "and the subscriber's name stays with its owner");
+ue_ok([ qw(retire pii -k pii.key -d), 'user=alicia' ]);
+$node->wait_for_catchup('everything');
+is($subscriber->safe_psql('postgres', q{SELECT string_agg(DISTINCT action, ' '), (SELECT count(*) FROM ue_oldest_keys) FROM ue_history}),
+	'publish|0', "it takes neither the publisher's history nor its retirements for its own");
 all_intact($subscriber, 10, 'every value is intact');
 
 done_testing();

@@ -1,7 +1,9 @@
 #include "commands.h"
+#include "db/envelopes.h"
 #include "db/errands.h"
 #include "db/foreign.h"
 #include "db/verify.h"
+#include "io/json.h"
 #include "keys/change.h"
 #include "keys/macs.h"
 
@@ -169,8 +171,18 @@ archive(const options *given, keyfile *file, database_list all, const publicatio
 	const ue_key_name *current = ue_secret_key_name(keyfile_find(file, published->key_id));
 	size_t moved = keyfile_archive(file, current, given->value[OPT_ARCHIVE]);
 
+	summary_set("archived", json_number((int64_t) moved));
 	note("Moved %s to %s. Keep that file as long as any backup from before the rotation.",
 		 counted((int64_t) moved, "old key"), given->value[OPT_ARCHIVE]);
+}
+
+/* A key set is in the order of its epochs. */
+static bool
+has_old_key(const keyfile *file, const ue_key_name *current)
+{
+	const ue_key_name *second = ue_keyset_count(file->keys) > 1 ? key_name_at(file->keys, 1) : NULL;
+
+	return second != NULL && second->epoch <= current->epoch;
 }
 
 static int
@@ -184,10 +196,13 @@ run(const options *given)
 	bool *has_foreign = memory_new(all.count * sizeof(bool));
 	publication published = require_one_publication(all, given, &file);
 
+	summary_set("name", json_string(published.name));
+	summary_set("epoch", json_number(published.epoch));
+	summary_set("key_id", json_string(published.key_id));
 	refuse_live_key_file(&archived, all, published.keyring);
 	find_tables_stored_elsewhere(all);
 
-	const value_counts *counts = count_values_in(all);
+	const value_counts *counts = count_values_in(all, given->operand);
 	bool is_unfinished = false;
 
 	if (!all_are_counted(counts, all.count))
@@ -209,8 +224,18 @@ run(const options *given)
 	}
 
 	const ue_key_name *current = ue_secret_key_name(keyfile_find(&file, published.key_id));
+	bool is_fenced = true;
 
-	if (has_option(given, OPT_ARCHIVE))
+	for (size_t i = 0; i < all.count; i++)
+	{
+		is_fenced = is_fenced && all.at[i]->warnings == 0;
+		name_old_envelopes(given, &counts[i], published.keyring, published.epoch);
+	}
+	summary_set("fenced", json_flag(is_fenced));
+	summary_set("archived", "0");
+	if (!has_old_key(&file, current))
+		note("%s has no old key%s.", file.name, has_option(given, OPT_ARCHIVE) ? " to move" : "");
+	else if (has_option(given, OPT_ARCHIVE))
 		archive(given, &file, all, &published);
 	else if (keyfile_is_file(&file))
 		note("Backups still need the old keys. To move those keys out of %s, run this again with "
@@ -225,12 +250,16 @@ run(const options *given)
 const command retire_command = {
 	.name = "retire",
 	.run = run,
-	.takes = TAKES_KEY | TAKES(OPT_DATABASE) | TAKES(OPT_ARCHIVE),
+	.takes =
+		TAKES_KEY | TAKES(OPT_DATABASE) | TAKES(OPT_ARCHIVE) | TAKES(OPT_QUIET) | TAKES(OPT_JSON),
 	.operand = REQUIRED_NAME,
-	.synopsis = "NAME -k FILE [-d DB]... [--archive FILE]",
+	.synopsis = "NAME -k FILE [-d DB]... [--archive FILE] [OPTION]...",
 	.summary = "Prove that no value is left under an earlier key",
 	.details = "The command also puts a fence on each column, so that no such value can be "
-			   "written later. Give a -d for every database that uses the keyring.\n"
+			   "written later. Give a -d for every database that uses the keyring. If the keys are "
+			   "retired already, the command reads no fenced table.\n"
 			   "The command never destroys a key, since your backups still need the old keys.",
 	.example = "ue retire pii -k pii.key -d app --archive pii-old.key",
+	.summary_fields = (const char *const[]){"name", "epoch", "key_id", "fenced", "archived",
+											"old_envelopes[]", NULL},
 };

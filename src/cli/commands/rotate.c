@@ -1,11 +1,13 @@
 /*
- * Each phase starts only when the one before is durable: key on disk, token tried, key
- * published, values swept.  No state is kept beyond those, so a rerun finds where to go on.
+ * Each phase starts only when the one before is durable: key on disk, backup made, token tried,
+ * key published, values swept.  No state is kept beyond those, so a rerun finds where to go on.
  */
 #include <inttypes.h>
 
 #include "commands.h"
 #include "rotation/rotation.h"
+#include "db/envelopes.h"
+#include "io/json.h"
 #include "keys/change.h"
 #include "keys/macs.h"
 #include "keys/tagging.h"
@@ -184,6 +186,43 @@ report_database(const rotation *r, const value_counts *s)
 	return done;
 }
 
+/* Unlike values_behind(), all of them.  -1 if that is unknown. */
+static int64_t
+values_remaining(const rotation *r)
+{
+	int64_t count = 0;
+
+	for (const value_counts *s = r->found; s < r->found + r->n_databases; s++)
+	{
+		for (const key_count *t = s->at; t < s->at + s->count; t++)
+		{
+			if (count_is_unknown(t, r->target.keyring))
+				return -1;
+			if (is_behind(r, t) || (is_under_no_key(r, t) && !is_overtaken(r, s->db, t)))
+				count += t->n_values;
+		}
+	}
+	return all_are_counted(r->found, r->n_databases) ? count : -1;
+}
+
+static void
+set_summary(const rotation *r)
+{
+	if (!summary_is_wanted())
+		return;
+	summary_set("rotated", json_number(r->rotated));
+	summary_set("reencrypted", json_number(r->reencrypted));
+	summary_set("remaining", json_number(values_remaining(r)));
+}
+
+static void
+set_summary_target(const rotation *r, const char *action)
+{
+	summary_set("action", json_string(action));
+	summary_set("epoch", json_number(target_epoch(r)));
+	summary_set("key_id", json_string(r->target.id));
+}
+
 /* In doubt, the rotation that was asked for may not have begun, and --resume would not begin it. */
 static bool
 summarize(const rotation *r)
@@ -192,7 +231,11 @@ summarize(const rotation *r)
 	bool done = true;
 
 	for (size_t i = 0; i < r->n_databases; i++)
-		done = report_database(r, &r->found[i]) && done;
+	{
+		done = end_in_history(r, i, report_database(r, &r->found[i])) && done;
+		name_old_envelopes(r->given, &r->found[i], r->target.keyring, target_epoch(r));
+	}
+	set_summary(r);
 	if (done && r->is_in_doubt && r->rotated + r->reencrypted == 0)
 		die("the rotation to epoch %u was finished after all, and no new one has begun\nhint: run "
 			"this again",
@@ -209,16 +252,18 @@ summarize(const rotation *r)
 			 counted(r->reencrypted, "value"),
 			 r->met_diverging_chain ? " or no token could carry the tag" : "");
 	if (done)
-		note("None remain under an earlier key. Back up %s now.\n"
-			 "Once every writer uses epoch %u, run: %s",
-			 keyfile_is_file(&r->file) ? r->file.name : "the keys", target_epoch(r),
-			 command_line(r->given, "retire", TAKES_KEY | TAKES(OPT_DATABASE)));
+		note("None remain under an earlier key.%s\nOnce every writer uses epoch %u, run: %s",
+			 has_option(r->given, OPT_BACKUP)
+				 ? ""
+				 : format_text(" Back up %s now.",
+							   keyfile_is_file(&r->file) ? r->file.name : "the keys"),
+			 target_epoch(r), command_line(r->given, "retire", TAKES_KEY | TAKES(OPT_DATABASE)));
 	else
 		note("The rotation is incomplete. Keep all keys. Fix the problems above, and then run: "
 			 "%s%s",
 			 command_line(r->given, "rotate",
 						  TAKES_KEY | TAKES(OPT_DATABASE) | TAKES(OPT_JOBS) |
-							  TAKES(OPT_BATCH_SIZE) | TAKES(OPT_MAX_RATE) |
+							  TAKES(OPT_BATCH_SIZE) | TAKES(OPT_MAX_RATE) | TAKES(OPT_BACKUP) |
 							  TAKES(OPT_AUTHENTICATE) | (r->is_in_doubt ? TAKES(OPT_NEW_TAGS) : 0)),
 			 r->is_in_doubt ? "" : " --resume");
 	warn_of_keys_without_mac(&r->file);
@@ -233,11 +278,12 @@ add_epoch(rotation *r)
 	size_t chain_before = keyfile_add_epoch(
 		&r->file, (new_epoch){.suite = option_suite(r->given),
 							  .new_tags = new_tags,
+							  .awaits_backup = has_option(r->given, OPT_BACKUP),
 							  .after = ue_secret_key_name(r->target_key),
 							  .always = has_option(r->given, OPT_NEW) || new_tags ||
 										why_chain_is_unfit(r) != NULL});
 
-	aim_at_last_key(r);
+	aim_at(r, keyfile_last(&r->file));
 	if (key_authenticates(r->target_key) && !ue_authenticates(planned))
 		die("another command has added an authenticated key to %s meanwhile, and nothing "
 			"was published\n"
@@ -251,6 +297,14 @@ static int
 run(const options *given)
 {
 	option_excludes(given, OPT_NEW, OPT_RESUME);
+	option_excludes(given, OPT_IF_OLDER_THAN, OPT_NEW);
+	option_excludes(given, OPT_IF_OLDER_THAN, OPT_RESUME);
+	option_excludes(given, OPT_DRY_RUN, OPT_JSON);
+	/* An unset variable must not pass for a backup. */
+	if (has_option(given, OPT_BACKUP) &&
+		given->value[OPT_BACKUP][strspn(given->value[OPT_BACKUP], " \t\n")] == 0)
+		die_of_usage("--backup needs a command");
+	summary_set("name", json_string(given->operand));
 
 	rotation r = {
 		.given = given,
@@ -258,10 +312,20 @@ run(const options *given)
 		.jobs = option_number(given, OPT_JOBS, 1, MAX_JOBS, 1),
 		.batch_size = option_number(given, OPT_BATCH_SIZE, 1, INT32_MAX, 500),
 		.max_rate = option_number(given, OPT_MAX_RATE, 1, INT32_MAX, 0),
+		.max_age = option_duration(given, OPT_IF_OLDER_THAN),
 		.file = keyfile_load(given),
 	};
 	bool adds_epoch = plan_rotation(&r);
 
+	if (r.is_idle)
+	{
+		note(
+			"No rotation is due: epoch %u of \"%s\" is %s old, and no value is under an earlier key.",
+			target_epoch(&r), r.name, duration_phrase(oldest_age(&r)));
+		set_summary_target(&r, "none");
+		set_summary(&r);
+		return EXIT_SUCCESS;
+	}
 	if (has_option(given, OPT_DRY_RUN))
 	{
 		show_plan(&r, adds_epoch);
@@ -271,20 +335,20 @@ run(const options *given)
 		longest_chain(&r.file) > 0)
 		warn_user("the tags stay the same, so a leaked key can still test guesses against them\n"
 				  "hint: after a leak, rotate with --new --new-tags");
-	if (has_option(given, OPT_NEW))
-		note("After a leak, each column of envelopes needs \"ue reencrypt\" too. Rotation does "
-			 "not change an envelope's data key.");
 	if (adds_epoch)
 		add_epoch(&r);
 	else
 		note("Rotating to %s, already in %s.", r.target.phrase, r.file.name);
+	set_summary_target(&r, adds_epoch ? "started" : "resumed");
+	back_up_target(&r);
 	for (size_t i = 0; i < r.n_databases; i++)
 		hide_token_from_log(&r, &r.found[i]);
 
 	tried_token token = {NULL, handles_new()};
 
 	publish_target(&r, &token);
-
+	for (size_t i = 0; i < r.n_databases; i++)
+		begin_in_history(&r, i);
 	run_passes(&r, &token);
 	return summarize(&r) ? EXIT_SUCCESS : EXIT_INCOMPLETE;
 }
@@ -294,9 +358,10 @@ const command rotate_command = {
 	.run = run,
 	.takes = TAKES_KEY | TAKES(OPT_DATABASE) | TAKES(OPT_JOBS) | TAKES(OPT_SUITE) |
 			 TAKES(OPT_DRY_RUN) | TAKES(OPT_NEW) | TAKES(OPT_NEW_TAGS) | TAKES(OPT_RESUME) |
-			 TAKES(OPT_BATCH_SIZE) | TAKES(OPT_MAX_RATE) | TAKES(OPT_AUTHENTICATE),
+			 TAKES(OPT_BATCH_SIZE) | TAKES(OPT_MAX_RATE) | TAKES(OPT_AUTHENTICATE) |
+			 TAKES(OPT_IF_OLDER_THAN) | TAKES(OPT_BACKUP) | TAKES(OPT_QUIET) | TAKES(OPT_JSON),
 	.operand = REQUIRED_NAME,
-	.synopsis = "NAME -k FILE [-d DB]... [--new | --resume] [OPTION]...",
+	.synopsis = "NAME -k FILE [-d DB]... [OPTION]...",
 	.summary = "Move every value of the keyring to a new key",
 	.details = "The command adds a key to the key file, publishes that key, and has the server "
 			   "update every value. The database stays in use meanwhile. The exit status is 0 "
@@ -307,4 +372,6 @@ const command rotate_command = {
 	.option_help[OPT_AUTHENTICATE] =
 		"rotate to an authenticated key, and vouch for every value that has no MAC yet",
 	.example = "ue rotate pii -k pii.key -d app -j 2",
+	.summary_fields = (const char *const[]){"name", "action", "epoch", "key_id", "rotated",
+											"reencrypted", "remaining", "old_envelopes[]", NULL},
 };

@@ -1,29 +1,15 @@
 #include <inttypes.h>
 
 #include "commands.h"
-#include "db/counts.h"
+#include "db/ages.h"
+#include "db/envelopes.h"
 #include "db/foreign.h"
+#include "io/json.h"
+#include "io/meter.h"
 #include "io/output.h"
 
 #define N_FIELDS 9
 #define FEW_ROTATIONS 10
-
-static void
-put_json_string(const char *field, const char *value)
-{
-	text escaped = {0};
-
-	text_append_string(&escaped, value == NULL ? "null" : "\"");
-	for (const unsigned char *c = (const unsigned char *) value; c != NULL && *c != 0; c++)
-	{
-		if (*c < ' ' || *c == '"' || *c == '\\' || *c == 0x7f)
-			text_append_format(&escaped, "\\u%04x", *c);
-		else
-			text_append(&escaped, c, 1);
-	}
-	report("\"%s\": %s%s, ", field, escaped.data, value == NULL ? "" : "\"");
-	text_free(&escaped);
-}
 
 static const char *
 number_or(int64_t number, const char *otherwise)
@@ -32,22 +18,28 @@ number_or(int64_t number, const char *otherwise)
 }
 
 static void
-put_json(const value_counts *s, bool *first)
+put_json(const value_counts *s, const name_list *names, bool *first)
 {
 	for (const key_count *t = s->at; t < s->at + s->count; t++, *first = false)
 	{
-		report("%s\n  {", *first ? "" : ",");
-		put_json_string("database", s->db->name);
-		put_json_string("relation", t->table);
-		put_json_string("attribute", t->column);
-		put_json_string("name", t->published_as);
-		put_json_string("keyring", t->keyring);
-		put_json_string("key_id", t->key_id);
-		put_json_string("why_not_counted", t->why_not_counted);
-		put_json_string("why_not_rotated", t->why_not_rotated);
+		int64_t i = name_of_keyring(names, t->keyring);
+
+		report(
+			"%s\n  {\"database\": %s, \"relation\": %s, \"attribute\": %s, \"name\": %s, "
+			"\"keyring\": %s, \"key_id\": %s, \"why_not_counted\": %s, \"why_not_rotated\": %s, ",
+			*first ? "" : ",", json_string(s->db->name), json_string(t->table),
+			json_string(t->column), json_string(t->published_as), json_string(t->keyring),
+			json_string(t->key_id), json_string(t->why_not_counted),
+			json_string(t->why_not_rotated));
+		report("\"current_epoch\": %s, \"age_seconds\": %s, \"retired_below\": %s, "
+			   "\"n_envelopes\": %s, \"n_rotated_envelopes\": %s, ",
+			   json_number(i >= 0 ? names->at[i].epoch : -1),
+			   json_number(i >= 0 ? names->at[i].age : -1),
+			   json_number(i >= 0 ? names->retired_below[i] : -1), json_number(t->n_envelopes),
+			   json_number(t->n_rotated_envelopes));
 		report("\"epoch\": %s, \"n_values\": %s, \"updates_left\": %s, \"fenced\": %s}",
-			   number_or(t->epoch, "null"), number_or(t->n_values, "null"),
-			   number_or(t->updates_left, "null"), t->fenced ? "true" : "false");
+			   json_number(t->epoch), json_number(t->n_values), json_number(t->updates_left),
+			   json_flag(t->fenced));
 	}
 }
 
@@ -108,6 +100,31 @@ put_table(const value_counts *s)
 }
 
 static void
+put_name(const value_counts *s, const publication *p, int64_t retired_below)
+{
+	envelope_columns found = find_envelopes(s, p->keyring, p->epoch);
+
+	report("  \"%s\" is at epoch %" PRId64 ", which is %s old. %s\n", p->name, p->epoch,
+		   duration_phrase(p->age),
+		   retired_below > 0
+			   ? format_text("The keys before epoch %" PRId64 " are retired.", retired_below)
+			   : "No key is retired.");
+	for (const envelope_column *c = found.at; c < found.at + found.count; c++)
+		report("    Column %s of %s holds %s, %" PRId64 " with an old data key.\n",
+			   c->first->column, c->first->table, counted(c->n_envelopes, "envelope"), c->n_old);
+}
+
+static void
+put_database(const value_counts *s, const name_list *names)
+{
+	put_table(s);
+	for (size_t i = 0; i < names->count; i++)
+		put_name(s, &names->at[i], names->retired_below[i]);
+	if (names->count > 0 && s->db->minor_version < 2)
+		report("  To see which columns hold envelopes, run ALTER EXTENSION ue UPDATE.\n");
+}
+
+static void
 warn_if_nearly_spent(const database *db, const key_count *t)
 {
 	if (t->key_id != NULL && t->updates_left <= FEW_ROTATIONS)
@@ -120,11 +137,15 @@ warn_if_nearly_spent(const database *db, const key_count *t)
 static int
 run(const options *given)
 {
+	int64_t max_age = option_duration(given, OPT_MAX_AGE);
 	database_list all = databases_connect(given);
+	name_list *names = memory_new(all.count * sizeof *names);
 
 	find_tables_stored_elsewhere(all);
+	for (size_t i = 0; i < all.count; i++)
+		names[i] = read_names(all.at[i]);
 
-	const value_counts *all_counts = count_values_in(all);
+	const value_counts *all_counts = count_values_in(all, NULL);
 	bool as_json = has_option(given, OPT_JSON);
 	bool complete = all_are_counted(all_counts, all.count);
 	bool first = true;
@@ -136,9 +157,9 @@ run(const options *given)
 	for (const value_counts *s = all_counts; s < all_counts + all.count; s++)
 	{
 		if (as_json)
-			put_json(s, &first);
+			put_json(s, &names[s - all_counts], &first);
 		else if (!s->failed)
-			put_table(s);
+			put_database(s, &names[s - all_counts]);
 	}
 	report("%s", as_json ? "\n]\n" : "");
 	for (const value_counts *s = all_counts; s < all_counts + all.count; s++)
@@ -151,6 +172,8 @@ run(const options *given)
 			complain_of_unknown(s->db, t);
 			complete = false;
 		}
+		if (max_age >= 0)
+			complete = check_max_age(&names[s - all_counts], s, max_age) && complete;
 	}
 	return complete ? EXIT_SUCCESS : EXIT_INCOMPLETE;
 }
@@ -158,12 +181,14 @@ run(const options *given)
 const command status_command = {
 	.name = "status",
 	.run = run,
-	.takes = TAKES(OPT_DATABASE) | TAKES(OPT_JSON),
+	.takes = TAKES(OPT_DATABASE) | TAKES(OPT_MAX_AGE) | TAKES(OPT_JSON),
 	.operand = NO_OPERAND,
-	.synopsis = "[-d DB]... [--json]",
-	.summary = "Count each column's values, by key",
+	.synopsis = "[-d DB]... [--max-age AGE] [--json]",
+	.summary = "Count each column's values by key, and show the keys' ages",
 	.details =
-		"The command also shows how many rotations the values have left, and whether the "
-		"column is fenced. It warns if a value has 10 rotations left, or fewer. It needs no key.",
+		"For each column, the command also shows how many rotations the values have left, and "
+		"whether the column is fenced. For each name, it shows which keys are retired, and "
+		"which columns hold envelopes. It warns if a value has 10 rotations left, or fewer. "
+		"It needs no key.",
 	.example = "ue status -d app",
 };

@@ -25,13 +25,15 @@ run(const options *given)
 const command verify_command = {
 	.name = "verify",
 	.run = run,
-	.takes = TAKES_KEY | TAKES(OPT_DATABASE),
+	.takes = TAKES_KEY | TAKES(OPT_DATABASE) | TAKES(OPT_JSON),
 	.operand = NO_OPERAND,
-	.synopsis = "-k FILE [-d DB]...",
+	.synopsis = "-k FILE [-d DB]... [--json]",
 	.summary = "Check that every value of the keyring decrypts",
 	.details = "The command also checks search tags, and the contexts in columns that \"ue "
-			   "encrypt-column\" encrypted. It lists the rows that fail, and shows no plaintext. "
+			   "encrypt-column\" encrypted. For each column and cause, it counts the values that "
+			   "fail, and lists the first five rows. It shows no plaintext. "
 			   "Unless every key is authenticated, keep that list from anyone who can write "
 			   "rows and must not have the key.",
 	.example = "ue verify -k pii.key -d app",
+	.summary_fields = (const char *const[]){"checked", "failed", "complete", "failures[]", NULL},
 };

@@ -2,14 +2,14 @@
 #include <string.h>
 
 #include "contexts.h"
-#include "io/output.h"
+#include "findings.h"
 #include "premises.h"
 #include "column_record.h"
 
 /* A value that fails in any other way has been reported, or is another keyring's. */
 static bool
 is_misplaced(const table *t, const column *c, const rows *row, const column_record *r,
-			 handles *keys)
+			 handles *keys, findings *found)
 {
 	ue_bytes context =
 		r->context.name != NULL ? row_bytes(row, 0, 3) : string_bytes(r->fixed_context);
@@ -19,10 +19,15 @@ is_misplaced(const table *t, const column *c, const rows *row, const column_reco
 	if (result == UE_ERR_MEMORY || result == UE_ERR_OPENSSL)
 		check(result, NULL);
 	if (result == UE_ERR_WRONG_CONTEXT)
-		report("%s: %s, column %s, ctid %s: the value is bound to another context than %s\n",
-			   t->db->name, row_text(row, 0, 0), c->quoted, row_text(row, 0, 1),
-			   r->context.name != NULL ? format_text("its row's %s", r->context.quoted)
-									   : "its column's");
+	{
+		char *problem = format_text("the value is bound to another context than its %s%s",
+									r->context.name != NULL ? "row's " : "column's",
+									r->context.name != NULL ? r->context.quoted : "");
+
+		add_finding(found, (finding){t->db, t->name, c->quoted, "wrong_context"},
+					row_text(row, 0, 0), row_text(row, 0, 1), problem);
+		memory_free(problem);
+	}
 	return result == UE_ERR_WRONG_CONTEXT;
 }
 
@@ -34,6 +39,7 @@ verify_column(const table *t, const char *number, const char *constraint, handle
 	premises p = {.table = *t};
 	int64_t checked = 0;
 	int64_t misplaced = 0;
+	findings found = {0};
 	bool failed = false;
 
 	rely_on_column(&p, &c);
@@ -53,8 +59,9 @@ verify_column(const table *t, const char *number, const char *constraint, handle
 	for (rows *row; (row = database_receive(t->db, &failed)) != NULL; memory_free(row))
 	{
 		checked += row->count;
-		misplaced += row->count > 0 && is_misplaced(t, &c, row, &r, keys);
+		misplaced += row->count > 0 && is_misplaced(t, &c, row, &r, keys, &found);
 	}
+	report_findings(&found);
 	if (!failed)
 		check_premises_and_name(&p);
 	database_end_reading(t->db);

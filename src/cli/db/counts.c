@@ -4,21 +4,24 @@
 
 /* Its parameters are the part, and the number of parts. */
 static const char *
-survey(database *db)
+survey(const value_counts *s)
 {
+	database *db = s->db;
 	const char *source =
 		db->minor_version < 2
 			? old_survey(db)
 			: format_text("%s.ue_survey(NULL::pg_catalog.regclass[], $1::pg_catalog.int4, "
-						  "$2::pg_catalog.int4, '%s'::pg_catalog.regclass[])",
-						  db->schema, db->stored_elsewhere != NULL ? db->stored_elsewhere : "{}");
+						  "$2::pg_catalog.int4, '%s'::pg_catalog.regclass[], %s::pg_catalog.text)",
+						  db->schema, db->stored_elsewhere != NULL ? db->stored_elsewhere : "{}",
+						  s->unless_retired != NULL ? quoted_literal(db, s->unless_retired)
+													: "NULL");
 
 	return format_text(
 		"SELECT oid, COALESCE(identity, oid::pg_catalog.text) COLLATE pg_catalog.\"C\", "
 		"    pg_catalog.quote_ident(attribute), type OPERATOR(pg_catalog.=) 'foreign table', "
 		"    keyring, key_id, (SELECT name FROM %s.ue_keys k "
 		"        WHERE k.keyring OPERATOR(pg_catalog.=) s.keyring LIMIT 1), "
-		"    epoch, n_values, updates_left, fenced, "
+		"    epoch, n_values, updates_left, n_envelopes, n_rotated_envelopes, fenced, "
 		"    counted_keyrings, why_not_counted, why_not_rotated "
 		"FROM %s s, CAST(relation AS pg_catalog.oid) oid, "
 		"    pg_catalog.pg_identify_object('pg_catalog.pg_class'::pg_catalog.regclass, oid, 0) "
@@ -29,11 +32,11 @@ survey(database *db)
 static key_count
 count_in(const rows *r, int i)
 {
-	return (key_count){row_text(r, i, 0),   row_text(r, i, 1),   row_text(r, i, 2),
-					   row_flag(r, i, 3),   row_text(r, i, 4),   row_text(r, i, 5),
-					   row_text(r, i, 6),   row_number(r, i, 7), row_number(r, i, 8),
-					   row_number(r, i, 9), row_flag(r, i, 10),  row_text(r, i, 11),
-					   row_text(r, i, 12),  row_text(r, i, 13)};
+	return (key_count){
+		row_text(r, i, 0),   row_text(r, i, 1),   row_text(r, i, 2),    row_flag(r, i, 3),
+		row_text(r, i, 4),   row_text(r, i, 5),   row_text(r, i, 6),    row_number(r, i, 7),
+		row_number(r, i, 8), row_number(r, i, 9), row_number(r, i, 10), row_number(r, i, 11),
+		row_flag(r, i, 12),  row_text(r, i, 13),  row_text(r, i, 14),   row_text(r, i, 15)};
 }
 
 static bool
@@ -56,6 +59,8 @@ add_count(value_counts *s, size_t from_other_parts, key_count added)
 			same_text(t->counted_keyrings, added.counted_keyrings))
 		{
 			t->n_values += added.n_values > 0 ? added.n_values : 0;
+			t->n_envelopes += added.n_envelopes > 0 ? added.n_envelopes : 0;
+			t->n_rotated_envelopes += added.n_rotated_envelopes > 0 ? added.n_rotated_envelopes : 0;
 			t->updates_left =
 				added.updates_left < t->updates_left ? added.updates_left : t->updates_left;
 			return;
@@ -126,7 +131,7 @@ count_values(value_counts *counts, size_t n)
 		s->count = 0;
 		s->failed = s->failed || (parts.count > 1 && !share_snapshot(parts));
 
-		const char *sql = s->failed ? NULL : survey(s->db);
+		const char *sql = s->failed ? NULL : survey(s);
 
 		for (size_t part = 0; !s->failed && part < parts.count; part++)
 		{
@@ -150,12 +155,13 @@ count_values(value_counts *counts, size_t n)
 }
 
 value_counts *
-count_values_in(database_list all)
+count_values_in(database_list all, const char *unless_retired)
 {
 	value_counts *counts = memory_new(all.count * sizeof *counts);
 
 	for (size_t i = 0; i < all.count; i++)
-		counts[i] = (value_counts){.db = all.at[i], .connections = {&all.at[i], 1}};
+		counts[i] = (value_counts){
+			.db = all.at[i], .connections = {&all.at[i], 1}, .unless_retired = unless_retired};
 	(void) count_values(counts, all.count);
 	return counts;
 }

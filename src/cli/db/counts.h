@@ -20,6 +20,9 @@ typedef struct key_count
 	int64_t epoch;
 	int64_t n_values; /* -1 if it is unknown */
 	int64_t updates_left;
+	/* Both are -1 if they are unknown, as they are before version 1.2 of the SQL. */
+	int64_t n_envelopes;
+	int64_t n_rotated_envelopes;
 	bool fenced;
 	/* If the count is unknown only in that the table is closed to this role: the keyrings whose
 	 * values are shown all the same, as an array. */
@@ -33,6 +36,8 @@ typedef struct value_counts
 {
 	database *db;
 	database_list connections; /* which share the counting; the first is db */
+	/* May be NULL.  If that name is retired up to its current key, no fenced table is read. */
+	const char *unless_retired;
 	key_count *at;
 	size_t count;
 	bool failed; /* then nothing is known */
@@ -44,7 +49,7 @@ typedef struct value_counts
  */
 bool count_values(value_counts *counts, size_t n);
 /* With one connection each. */
-value_counts *count_values_in(database_list all);
+value_counts *count_values_in(database_list all, const char *unless_retired);
 bool all_are_counted(const value_counts *counts, size_t n);
 
 static inline bool

@@ -1,6 +1,7 @@
 #include <inttypes.h>
 #include <string.h>
 
+#include "io/json.h"
 #include "io/output.h"
 #include "labels.h"
 
@@ -80,8 +81,14 @@ report_mixed_columns(const label_counts *counts, const database *db)
 							   i == MAX_LABELS_LISTED ? "other labels"
 							   : c->label[i][0] == 0  ? "no tag"
 													  : format_text("label \"%s\"", c->label[i]));
-		report("%s: %s, column %s: its values are mixed: %s\n", db->name, c->table, c->column,
-			   list.data);
+
+		const char *line = format_text("%s: %s, column %s: its values are mixed: %s", db->name,
+									   c->table, c->column, list.data);
+
+		if (summary_is_wanted())
+			complain("%s", line);
+		else
+			report("%s\n", line);
 		mixed++;
 	}
 	return mixed;

@@ -79,7 +79,7 @@ static const char to_swapping[] =
 	"        OR conname ~ '^ue_(fence|label)_' AND EXISTS (SELECT FROM pg_depend f "
 	"            JOIN pg_proc p ON (p.tableoid, p.oid) = (f.refclassid, f.refobjid) "
 	"            WHERE (f.classid, f.objid) = (d.classid, d.objid) "
-	"            AND prosrc IN ('uepg_fence', 'uepg_tag_label')))) "
+	"            AND prosrc IN ('uepg_passes_fence', 'uepg_fence', 'uepg_tag_label')))) "
 	"    AND NOT EXISTS (SELECT FROM pg_class r WHERE (r.tableoid, r.oid) = (classid, objid) "
 	"        AND relkind IN ('i', 'I') AND (relname ~ '^ue_(pending|index)_' "
 	"        OR $4::bool AND attname = $2::text)) "

@@ -32,7 +32,8 @@ old_survey(database *db)
 
 	db->surveyed_keyrings = owned != NULL ? row_text(owned, 0, 0) : NULL;
 	return format_text(
-		"(SELECT s.*, "
+		"(SELECT s.*, NULL::pg_catalog.int8 AS n_envelopes, "
+		"    NULL::pg_catalog.int8 AS n_rotated_envelopes, "
 		"    CASE WHEN n_values IS NULL AND is_readable THEN %s END AS counted_keyrings, "
 		"    CASE WHEN n_values IS NULL "
 		"        THEN 'See any warning above, or ask as a role that may read all of it.' "

@@ -4,20 +4,44 @@
 #include "old_sql.h"
 #include "publication.h"
 
+#define AGE                                                                                        \
+	"greatest(0, floor(extract(epoch FROM clock_timestamp() - greatest(published_at, 'epoch'))))::int8"
+
+static publication
+publication_in(const rows *r, int i)
+{
+	return (publication){row_text(r, i, 0),   row_text(r, i, 1), row_text(r, i, 2),
+						 row_number(r, i, 3), row_text(r, i, 4), row_flag(r, i, 5),
+						 row_number(r, i, 6)};
+}
+
+publication *
+all_publications(database *db, size_t *count)
+{
+	const rows *r = database_read(
+		db, COMMAND(format_text(
+				"SELECT DISTINCT ON (name) name, keyring, key_id, epoch, NULL, false, " AGE
+				" FROM %s.ue_keys ORDER BY name, epoch DESC",
+				db->schema)));
+	publication *all = NULL;
+
+	*count = 0;
+	for (int i = 0; i < r->count; i++)
+		*ARRAY_ADD(all, *count) = publication_in(r, i);
+	return all;
+}
+
 static publication
 find_publication(database *db, const char *column, const char *value)
 {
 	const char *sql = format_text(
-		"SELECT name, keyring, key_id, epoch, o.owner, is_caller "
+		"SELECT name, keyring, key_id, epoch, o.owner, is_caller, " AGE " "
 		"FROM (SELECT * FROM %s.ue_keys WHERE %s = $1::text ORDER BY epoch DESC LIMIT 1) k, %s o",
 		db->schema, column,
 		db->minor_version < 2 ? old_owner(db) : format_text("%s.ue_owner(name)", db->schema));
 	const rows *r = database_read(db, QUERY(sql, TEXT(value)));
 
-	if (r->count == 0)
-		return (publication){0};
-	return (publication){row_text(r, 0, 0),   row_text(r, 0, 1), row_text(r, 0, 2),
-						 row_number(r, 0, 3), row_text(r, 0, 4), row_flag(r, 0, 5)};
+	return r->count > 0 ? publication_in(r, 0) : (publication){0};
 }
 
 publication

@@ -14,10 +14,13 @@ typedef struct publication
 	int64_t epoch;
 	const char *owner;
 	bool owned;
+	int64_t age; /* in seconds, by the server's clock */
 } publication;
 
 publication publication_of_name(database *db, const char *name);
 publication publication_of_keyring(database *db, const char *keyring);
+/* Those of all names, without their owners. */
+publication *all_publications(database *db, size_t *count);
 void require_right_to_publish(database *db);
 void publish(database *db, const char *name, ue_bytes public_key);
 

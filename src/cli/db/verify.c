@@ -3,8 +3,9 @@
 
 #include "blocks.h"
 #include "errands.h"
+#include "findings.h"
+#include "io/json.h"
 #include "io/meter.h"
-#include "io/output.h"
 #include "labels.h"
 #include "old_sql.h"
 #include "verify.h"
@@ -16,6 +17,7 @@ typedef struct verification
 {
 	ue_decryptor *decryptor;
 	meter progress;
+	findings findings;
 	int64_t checked;
 	int64_t failed;
 	int64_t wrong_tags;
@@ -74,6 +76,22 @@ add_tasks(verification *v, reader *r, const char *keyring)
 	}
 }
 
+static const char *
+cause_of(ue_result result, ue_tag_verdict tag)
+{
+	switch (result)
+	{
+		case UE_OK:
+			return tag == UE_TAG_WRONG ? "wrong_tag" : "unchecked_tag";
+		case UE_ERR_WRONG_KEY:
+			return "missing_key";
+		case UE_ERR_NOT_AUTHENTIC:
+			return "not_authentic";
+		default:
+			return "damaged";
+	}
+}
+
 static void
 check_value(errand *e, const rows *row)
 {
@@ -97,12 +115,9 @@ check_value(errand *e, const rows *row)
 	if (result == UE_ERR_MEMORY || result == UE_ERR_OPENSSL)
 		check(result, NULL);
 	if (problem != NULL)
-	{
-		meter_end(&v->progress);
-		report("%s: %s, column %s, ctid %s: %s\n", r->db->name,
-			   row_text(r->extents, r->extent, EXTENT_NAME), row_text(row, 0, 1),
-			   row_text(row, 0, 0) != NULL ? row_text(row, 0, 0) : "unknown", problem);
-	}
+		add_finding(&v->findings,
+					(finding){r->db, r->topmost, row_text(row, 0, 1), cause_of(result, found)},
+					row_text(r->extents, r->extent, EXTENT_NAME), row_text(row, 0, 0), problem);
 	v->failed += result != UE_OK;
 	v->wrong_tags += found == UE_TAG_WRONG;
 	v->unchecked_tags += found == UE_TAG_UNCHECKED;
@@ -262,7 +277,7 @@ verify_databases(database_list all, const keyfile *file)
 	for (size_t i = 0; i < all.count; i++)
 		database_do(all.at[i], COMMAND("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"));
 
-	const value_counts *counts = count_values_in(all);
+	const value_counts *counts = count_values_in(all, NULL);
 	verification v = {.decryptor = h->decryptor,
 					  .progress = meter_start("values", 0, METER_TERMINAL_ONLY),
 					  .complete = all_are_counted(counts, all.count)};
@@ -279,12 +294,16 @@ verify_databases(database_list all, const keyfile *file)
 	}
 	run_errands(errands, all.count, NULL, NULL);
 	meter_end(&v.progress);
+	report_findings(&v.findings);
+	summary_set("checked", json_number(v.checked));
+	summary_set("failed", json_number(v.failed));
 	for (size_t i = 0; i < all.count; i++)
 	{
 		memory_free(database_try(all.at[i], flagged(MAY_FAIL, COMMAND("ROLLBACK"))));
 		v.complete = v.complete && old_survey_holds(all.at[i]);
 		v.mixed_columns += report_mixed_columns(&readers[i].labels, all.at[i]);
 	}
+	summary_set("complete", json_flag(v.complete));
 	note("Checked %s: %" PRId64 " failed%s.", counted(v.checked, "value"), v.failed,
 		 v.complete ? "" : ", and others could not be checked");
 	for (size_t i = 0; v.failed > 0 && i < all.count * keyrings.count; i++)

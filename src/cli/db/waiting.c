@@ -26,15 +26,19 @@ say_what_it_waits_for(const database *db, bool is_first_look)
 	PGconn *other = db->pooled ? NULL : open_connection(db->conninfo);
 	char *sql = format_text("SET search_path = pg_catalog; "
 							"SELECT coalesce('a lock on ' || relation::regclass, 'a transaction'), "
-							"array_to_string(pg_blocking_pids(pid), ', ') "
-							"FROM pg_locks WHERE pid = %d AND NOT granted",
+							"concat_ws(' and ', 'process ' || "
+							"    nullif(array_to_string(array_remove(blockers, 0), ', '), ''), "
+							"    CASE WHEN 0 = ANY (blockers) "
+							"        THEN 'a prepared transaction (see pg_prepared_xacts)' END) "
+							"FROM pg_locks, pg_blocking_pids(pid) blockers "
+							"WHERE pid = %d AND NOT granted AND blockers <> '{}'",
 							PQbackendPID(db->connection));
 	PGresult *lock = PQexec(other, sql);
 	bool is_unknown = PQresultStatus(lock) != PGRES_TUPLES_OK;
 	bool waits = !is_unknown && PQntuples(lock) > 0;
 
 	if (waits)
-		note("%s: waiting for %s, behind process %s.", db->name, PQgetvalue(lock, 0, 0),
+		note("%s: waiting for %s, behind %s.", db->name, PQgetvalue(lock, 0, 0),
 			 PQgetvalue(lock, 0, 1));
 	else if (is_unknown && !is_first_look)
 		note("%s: still at work, or waiting for a lock.", db->name);

@@ -71,11 +71,38 @@ exchange(text *output, int from_child, int to_child, ue_bytes input, size_t limi
 	close(from_child);
 }
 
+static const char *
+wait_for_failure(pid_t child)
+{
+	int status;
+
+	while (waitpid(child, &status, 0) < 0)
+		if (errno != EINTR)
+			die("could not wait for the shell: %s", strerror(errno));
+	if (WIFSIGNALED(status))
+		return format_text("was killed by signal %d", WTERMSIG(status));
+	return WEXITSTATUS(status) != 0 ? format_text("failed with status %d", WEXITSTATUS(status))
+									: NULL;
+}
+
+const char *
+run_command(const char *command)
+{
+	int nothing = open("/dev/null", O_RDWR | O_CLOEXEC);
+
+	if (nothing < 0)
+		die("could not open /dev/null: %s", strerror(errno));
+
+	pid_t child = spawn(command, nothing, nothing);
+
+	close(nothing);
+	return wait_for_failure(child);
+}
+
 const char *
 run_filter(text *output, const char *command, ue_bytes input, size_t limit)
 {
 	int to_child[2], from_child[2];
-	int status;
 
 	if (pipe2(to_child, O_CLOEXEC) != 0 || pipe2(from_child, O_CLOEXEC) != 0)
 		die("could not make a pipe: %s", strerror(errno));
@@ -86,14 +113,10 @@ run_filter(text *output, const char *command, ue_bytes input, size_t limit)
 	close(from_child[1]);
 	*output = (text){0};
 	exchange(output, from_child[0], to_child[1], input, limit);
-	while (waitpid(child, &status, 0) < 0)
-		if (errno != EINTR)
-			die("could not wait for the shell: %s", strerror(errno));
+
+	const char *failure = wait_for_failure(child);
+
 	if (output->size > limit)
 		return format_text("wrote more than the limit of %zu bytes", limit);
-	if (WIFSIGNALED(status))
-		return format_text("was killed by signal %d", WTERMSIG(status));
-	if (WEXITSTATUS(status) != 0)
-		return format_text("failed with status %d", WEXITSTATUS(status));
-	return output->size == 0 ? "wrote nothing" : NULL;
+	return failure == NULL && output->size == 0 ? "wrote nothing" : failure;
 }

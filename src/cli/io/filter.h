@@ -6,5 +6,7 @@
 
 /* Returns NULL, or what went wrong, to follow "the command".  Its standard error is ours. */
 const char *run_filter(text *output, const char *command, ue_bytes input, size_t limit);
+/* The same with no input.  Its output is dropped, since that could be a key file. */
+const char *run_command(const char *command);
 
 #endif

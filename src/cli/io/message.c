@@ -8,6 +8,8 @@
 
 #define ERASE_LINE "\r\033[K"
 
+void (*on_message)(const char *prefix, const char *message);
+
 static bool status_line_showing;
 
 static void
@@ -75,6 +77,7 @@ say(const char *prefix, const char *format, ...)
 {
 	va_list arguments;
 	char text[8192];
+	void (*listener)(const char *, const char *) = on_message;
 	size_t start = (size_t) snprintf(text, sizeof text, "%s", prefix);
 
 	va_start(arguments, format);
@@ -82,6 +85,11 @@ say(const char *prefix, const char *format, ...)
 	va_end(arguments);
 	hide_passwords(text);
 	make_printable(text);
+	/* It may die, and say why. */
+	on_message = NULL;
+	if (listener != NULL)
+		listener(prefix, text + start);
+	on_message = listener;
 	memcpy(text + strlen(text), "\n", sizeof "\n");
 	show_status_line(NULL);
 	put(text);

@@ -12,10 +12,14 @@
 /* A line of the format that starts with "hint: " says what to do. */
 void say(const char *prefix, const char *format, ...) PRINTF_LIKE(2);
 #define note(...) say("", __VA_ARGS__)
-#define warn_user(...) say("ue: warning: ", __VA_ARGS__)
+#define WARNING_PREFIX "ue: warning: "
+#define warn_user(...) say(WARNING_PREFIX, __VA_ARGS__)
 #define complain(...) say("ue: error: ", __VA_ARGS__)
 #define die(...) (complain(__VA_ARGS__), leave(EXIT_INCOMPLETE))
 #define die_of_usage(...) (complain(__VA_ARGS__), leave(EXIT_USAGE))
+
+/* If it is set, it gets each message as it is shown. */
+extern void (*on_message)(const char *prefix, const char *message);
 
 /* A line to follow libue's message, or the empty string. */
 const char *hint_for(ue_result result);

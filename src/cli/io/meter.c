@@ -11,6 +11,14 @@
 
 static const char bar[2 * BAR_WIDTH + 1] = "####################....................";
 
+const char *
+duration_phrase(int64_t seconds)
+{
+	return seconds >= SECONDS_IN_DAY    ? counted(seconds / SECONDS_IN_DAY, "day")
+		   : seconds >= SECONDS_IN_HOUR ? counted(seconds / SECONDS_IN_HOUR, "hour")
+										: counted(seconds, "second");
+}
+
 double
 seconds_now(void)
 {

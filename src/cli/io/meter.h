@@ -21,6 +21,11 @@ typedef struct meter
 	double next_at;
 } meter;
 
+#define SECONDS_IN_HOUR INT64_C(3600)
+#define SECONDS_IN_DAY (24 * SECONDS_IN_HOUR)
+
+/* Rounded down, in the largest unit that fits: "3 days", "1 hour", "20 seconds". */
+const char *duration_phrase(int64_t seconds);
 double seconds_now(void);
 void pause_until(double time);
 

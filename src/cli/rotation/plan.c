@@ -21,9 +21,9 @@ is_under_no_key(const rotation *r, const key_count *t)
 }
 
 void
-aim_at_last_key(rotation *r)
+aim_at(rotation *r, const ue_secret_key *key)
 {
-	r->target_key = keyfile_last(&r->file);
+	r->target_key = key;
 	r->target = ue_key_to_text(ue_secret_key_name(r->target_key));
 }
 
@@ -112,6 +112,11 @@ needs_new_epoch(rotation *r)
 
 	if (has_option(r->given, OPT_NEW))
 		return true;
+	/* Only a new key can mend a merged key file, whether or not one is due. */
+	r->is_early = r->is_early && !target_has_shorter_chain(r) &&
+				  ue_keyset_newest(&newest, r->file.keys) == UE_OK;
+	if (r->is_early)
+		return false;
 	if (has_option(r->given, OPT_RESUME))
 	{
 		(void) keyfile_newest(&r->file);
@@ -230,7 +235,8 @@ set_strays_aside(rotation *r, value_counts *s, const publication *published)
 static ue_suite
 suite_wanted(const rotation *r)
 {
-	return keyfile_next_suite(&r->file, option_suite(r->given));
+	/* The options are for the next key, which is not due. */
+	return r->is_early ? target_suite(r) : keyfile_next_suite(&r->file, option_suite(r->given));
 }
 
 /* The key that the rotation would go to is not of the kind that the options ask for. */
@@ -250,6 +256,38 @@ refuse_other_suite(rotation *r)
 		target_epoch(r), kind, option, option);
 }
 
+static void
+count_and_aim(rotation *r)
+{
+	if (!count_values(r->found, r->n_databases))
+		leave(EXIT_INCOMPLETE);
+	/* Read again after the databases: a key reaches the file before it reaches them. */
+	if (keyfile_is_file(&r->file))
+		r->file = keyfile_load(r->given);
+	aim_at(r, keyfile_last(&r->file));
+	for (size_t i = 0; i < r->n_databases; i++)
+	{
+		set_strays_aside(r, &r->found[i], &r->published[i]);
+		check_key_file(&r->file, r->name, &r->published[i], &r->found[i]);
+	}
+	check_age(r);
+}
+
+/* On most nights nothing is due and the old keys are retired, and then this reads no table. */
+static bool
+is_idle(rotation *r)
+{
+	check_age(r);
+	if (!r->is_early)
+		return false;
+	for (value_counts *s = r->found; s < r->found + r->n_databases; s++)
+		s->unless_retired = r->name;
+	count_and_aim(r);
+	for (value_counts *s = r->found; s < r->found + r->n_databases; s++)
+		s->unless_retired = NULL;
+	return is_finished(r);
+}
+
 bool
 plan_rotation(rotation *r)
 {
@@ -261,24 +299,20 @@ plan_rotation(rotation *r)
 	r->n_databases = all.count;
 	r->found = memory_new(all.count * sizeof *r->found);
 	r->published = memory_new(all.count * sizeof *r->published);
+	r->events = memory_new(all.count * sizeof *r->events);
 	find_tables_stored_elsewhere(all);
 	for (size_t i = 0; i < all.count; i++)
 	{
 		r->published[i] = publication_of_name(all.at[i], r->name);
-		r->found[i] =
-			(value_counts){.db = all.at[i], .connections = connect_jobs(all.at[i], r->jobs)};
+		r->found[i] = (value_counts){.db = all.at[i], .connections = {&all.at[i], 1}};
 	}
-	if (!count_values(r->found, all.count))
-		leave(EXIT_INCOMPLETE);
-	/* Read again after the databases: a key reaches the file before it reaches them. */
-	if (keyfile_is_file(&r->file))
-		r->file = keyfile_load(r->given);
-	aim_at_last_key(r);
-	for (size_t i = 0; i < r->n_databases; i++)
-	{
-		set_strays_aside(r, &r->found[i], &r->published[i]);
-		check_key_file(&r->file, r->name, &r->published[i], &r->found[i]);
-	}
+	r->is_idle = is_idle(r);
+	if (r->is_idle)
+		return false;
+	r->is_in_doubt = false;
+	for (size_t i = 0; i < all.count; i++)
+		r->found[i].connections = connect_jobs(all.at[i], r->jobs);
+	count_and_aim(r);
 	for (size_t i = 0; i < r->n_databases && longest_chain(&r->file) > 0; i++)
 		database_require_search(all.at[i]);
 	if (has_option(r->given, OPT_NEW_TAGS))
@@ -291,6 +325,8 @@ plan_rotation(rotation *r)
 		keyfile_require_changeable(&r->file, "add an epoch");
 	if (!adds_epoch && suite_wanted(r) != last->suite)
 		refuse_other_suite(r);
+	if (!adds_epoch)
+		require_pending_backup(r);
 	for (size_t i = 0; i < r->n_databases; i++)
 	{
 		check_privileges(r, i, adds_epoch);
@@ -339,6 +375,8 @@ show_plan(const rotation *r, bool adds_epoch)
 	if (adds_epoch ? has_option(r->given, OPT_NEW_TAGS) || chains_diverge(&r->file)
 				   : target_has_new_tags(r))
 		report("That key has new tags.\n");
+	if (has_option(r->given, OPT_BACKUP))
+		report("Would run the backup command.\n");
 	for (size_t i = 0; i < r->n_databases; i++)
 	{
 		report("%s:\n", r->found[i].db->name);

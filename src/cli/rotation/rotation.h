@@ -19,6 +19,11 @@ typedef struct rotation
 	uint32_t jobs; /* as asked for; a database may allow fewer connections */
 	uint32_t batch_size;
 	uint32_t max_rate; /* 0 for none */
+	int64_t max_age;   /* in seconds, or -1 for none */
+	/* The current key is younger than that, so no epoch is added.  And nothing is unfinished. */
+	bool is_early;
+	bool is_idle;
+	int64_t *events; /* each database's row of the history, or 0 */
 	/* The first is shared among the jobs.  Later ones wait for rows, and explain what is left. */
 	int pass;
 	/* No epoch was added, only since a table could not be counted. */
@@ -61,10 +66,22 @@ is_sweepable_under(const key_count *t, const char *key_id)
 
 /* plan.c: looks at everything and checks it, changing nothing.  Returns whether to add an epoch. */
 bool plan_rotation(rotation *r);
-void aim_at_last_key(rotation *r);
+void aim_at(rotation *r, const ue_secret_key *key);
 /* What is wrong with the target's chain, to follow "epoch N"; or NULL. */
 const char *why_chain_is_unfit(const rotation *r);
 void show_plan(const rotation *r, bool adds_epoch);
+
+/* schedule.c, for --if-older-than.  Sets is_early, and then may aim at an earlier key. */
+void check_age(rotation *r);
+int64_t oldest_age(const rotation *r);
+
+/* backup.c.  The first dies if the target still awaits a backup that this run would not make. */
+void require_pending_backup(const rotation *r);
+void back_up_target(const rotation *r);
+
+/* history.c.  The second returns whether the database's own count finds the rotation done. */
+void begin_in_history(rotation *r, size_t database_index);
+bool end_in_history(const rotation *r, size_t database_index, bool seems_done);
 
 /* new_suite.c.  The first dies if the database could not go to the suite. */
 void check_new_suite(const rotation *r, size_t database_index, ue_suite suite);

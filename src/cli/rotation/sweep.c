@@ -66,11 +66,14 @@ static query
 call_to_sweep(const rotation *r, const database *db, ue_bytes token, const char *tables,
 			  size_t part, size_t parts)
 {
+	/* Without a part, ue_rotate_part is ue_rotate but for the row in the history. */
+	bool has_part = r->pass == 0 || db->minor_version >= 2;
+	const char *share = r->pass == 0 ? format_text("%zu, %zu, ", part, parts)
+									 : "NULL::pg_catalog.int4, NULL::pg_catalog.int4, ";
 	const char *sql = format_text(
 		"CALL %1$s.%2$s($1::%1$s.ue_token, $2::pg_catalog.regclass[], $3::pg_catalog.int4, "
 		"$4::pg_catalog.float8, %3$sNULL::pg_catalog.int8, NULL::pg_catalog.int8)",
-		db->schema, r->pass == 0 ? "ue_rotate_part" : "ue_rotate",
-		r->pass == 0 ? format_text("%zu, %zu, ", part, parts) : "");
+		db->schema, has_part ? "ue_rotate_part" : "ue_rotate", has_part ? share : "");
 	const char *rate =
 		r->max_rate > 0 ? format_text("%f", (double) r->max_rate / (double) parts) : NULL;
 

@@ -51,6 +51,9 @@
 #define foreach_oid(var, list) FOREACH_WITH(Oid var, var, list, list_nth_oid)
 #define foreach_int(var, list) FOREACH_WITH(int var, var, list, list_nth_int)
 /* NOLINTEND(bugprone-macro-parentheses) */
+#define LOCK_HOLDER(lock) ((VirtualTransactionId){(lock)->backend, (lock)->lxid})
+#else
+#define LOCK_HOLDER(lock) ((lock)->vxid)
 #endif
 
 /* Whether a parallel worker or its leader may start a subtransaction. */

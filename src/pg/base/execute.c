@@ -279,6 +279,14 @@ execute_for_texts(Oid role, sql_query query)
 	return kept.rows;
 }
 
+static Oid catalog_being_written;
+
+bool
+catalog_write_is_ours(Oid relation)
+{
+	return relation == catalog_being_written;
+}
+
 /*
  * GRANT ALL lets a role add triggers and foreign keys, whose code would run as our tables' owner.
  * Only that owner can make a trigger fire on a replica.
@@ -287,11 +295,21 @@ void
 execute_on_catalog(Oid relation, sql_query query)
 {
 	saved_session caller = become(GetUserId());
+	Oid outer = catalog_being_written;
 
 	set_until_restored("session_replication_role", "replica");
 	query.snapshot = GetLatestSnapshot();
 	query.means.relations[0] = relation;
-	execute_as(relation_owner(relation), &query);
+	catalog_being_written = relation;
+	PG_TRY();
+	{
+		execute_as(relation_owner(relation), &query);
+	}
+	PG_FINALLY();
+	{
+		catalog_being_written = outer;
+	}
+	PG_END_TRY();
 	restore(caller);
 }
 

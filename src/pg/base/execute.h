@@ -22,7 +22,7 @@
 #include "utils/builtins.h"
 #include "utils/snapmgr.h"
 
-#define MAX_PARAMETERS 9
+#define MAX_PARAMETERS 12
 
 typedef struct sql_parameter
 {
@@ -67,6 +67,8 @@ void execute_as(Oid role, const sql_query *query);
 List *execute_for_texts(Oid role, sql_query query);
 /* For the extension's own tables.  It sees the latest rows, and fires only ALWAYS triggers. */
 void execute_on_catalog(Oid relation, sql_query query);
+/* For a trigger: whether that function is what writes to the table, and not a user or a restore. */
+bool catalog_write_is_ours(Oid relation);
 
 /*
  * DDL is analysed as it runs, too late for a check.  So its names are held beforehand: the schema's

@@ -70,6 +70,12 @@ extension_is_updated(Oid schema)
 	return extension_has(RelationRelationId, get_relname_relid("ue_key_owners", schema));
 }
 
+bool
+extension_keeps_records(Oid schema)
+{
+	return extension_has(RelationRelationId, get_relname_relid("ue_events", schema));
+}
+
 void
 extension_grant_execute(Oid function)
 {

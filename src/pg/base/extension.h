@@ -15,6 +15,8 @@ const char *extension_name(Oid schema, const char *name);
 bool extension_has(Oid catalog, Oid object);
 /* Whether the SQL is at version 1.1 or later. */
 bool extension_is_updated(Oid schema);
+/* Whether it is at 1.2 or later, and so has ue_events and ue_oldest_keys. */
+bool extension_keeps_records(Oid schema);
 /*
  * For a harmless function that ue makes other roles call: it gives EXECUTE back to PUBLIC if a
  * blanket REVOKE has taken that away.

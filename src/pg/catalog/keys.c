@@ -81,6 +81,21 @@ require_current_key(Oid schema, const char *name, Snapshot snapshot)
 	return found;
 }
 
+static bool
+read_hex(uint8 *out, size_t size, const char *digits)
+{
+	return strlen(digits) == 2 * size && strspn(digits, "0123456789abcdef") == 2 * size &&
+		   hex_decode(digits, 2 * size, (char *) out) == size;
+}
+
+bool
+key_from_columns(ue_key_name *key, const char *keyring, int64 epoch, const char *key_id)
+{
+	*key = (ue_key_name){.epoch = (uint32) epoch};
+	return key->epoch == epoch && read_hex(key->keyring, UE_KEYRING_BYTES, keyring) &&
+		   read_hex(key->id, UE_KEY_ID_BYTES, key_id);
+}
+
 /* Outside any statement there is no snapshot, so nobody could follow a pointer into TOAST. */
 static Datum
 whole_current_key(Oid schema, const char *name)

@@ -45,4 +45,7 @@ published_key *find_key(Oid schema, AttrNumber column, const char *value, int64 
 						Snapshot snapshot);
 published_key *require_current_key(Oid schema, const char *name, Snapshot snapshot);
 
+/* From the columns that name a key, which lack its suite.  Returns false if they name none. */
+bool key_from_columns(ue_key_name *key, const char *keyring, int64 epoch, const char *key_id);
+
 #endif

@@ -110,6 +110,15 @@ caller_acts_for(Oid schema, Oid role)
 		   (OidIsValid(role) && has_privs_of_role(GetUserId(), role));
 }
 
+bool
+caller_may_publish(Oid schema)
+{
+	Oid publish = extension_function(schema, "ue_publish",
+									 (Oid[]){TEXTOID, extension_type(schema, "ue_public_key")}, 2);
+
+	return pg_proc_aclcheck(publish, GetUserId(), ACL_EXECUTE) == ACLCHECK_OK;
+}
+
 void
 require_name_owner(Oid schema, const published_key *key)
 {

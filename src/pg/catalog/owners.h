@@ -27,6 +27,7 @@ void untie_owner(Oid schema, const char *name, const char *owner);
 
 /* The owner of ue_keys, like a superuser, may act for any role, or for none. */
 bool caller_acts_for(Oid schema, Oid role);
+bool caller_may_publish(Oid schema);
 void require_name_owner(Oid schema, const published_key *key);
 
 /* The ids, as strings, of the keyrings whose names the caller owns. */

@@ -193,6 +193,18 @@ citus_workers(bool with_disabled)
 	return nodes;
 }
 
+int
+citus_coordinator(void)
+{
+	List *rows =
+		ask_citus("SELECT coalesce((SELECT min(nodeid) FROM pg_dist_node WHERE groupid = 0 "
+				  "AND noderole = 'primary'), 0)::text "
+				  "FROM pg_dist_local_group WHERE groupid <> 0",
+				  0);
+
+	return rows != NIL ? (int) number_in(linitial(rows), 0) : -1;
+}
+
 const char *
 citus_shard_ids_on(int node)
 {

@@ -10,6 +10,7 @@
 static const char session_options[] =
 	"-c log_parameter_max_length=0 -c log_parameter_max_length_on_error=0 "
 	"-c statement_timeout=0 -c client_connection_check_interval=100 "
+	"-c idle_in_transaction_session_timeout=0 "
 	"-c client_min_messages=notice -c default_transaction_isolation=read\\ committed "
 	"-c citus.enable_manual_changes_to_shards=on" AUTO_EXPLAIN_HIDES_PARAMETERS;
 static const char catalog_options[] =

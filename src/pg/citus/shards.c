@@ -7,6 +7,7 @@
 #include "base/execute.h"
 #include "base/extension.h"
 #include "base/hash.h"
+#include "catalog/keys.h"
 
 #define BLOCKS_IN_PLACEMENT (INT64CONST(1) << 32)
 
@@ -32,20 +33,15 @@ enum
 	OUT_EPOCH,
 	OUT_KEY_ID,
 	OUT_N_VALUES,
-	OUT_UPDATES_LEFT
+	OUT_UPDATES_LEFT,
+	OUT_N_ENVELOPES,
+	OUT_N_ROTATED_ENVELOPES
 };
 
 static int64
 number_at(const PGresult *row, int column)
 {
 	return strtoi64(PQgetvalue(row, 0, column), NULL, 10);
-}
-
-static bool
-read_hex(uint8 *out, size_t size, const PGresult *row, int column)
-{
-	return PQgetlength(row, 0, column) == 2 * (int) size &&
-		   hex_decode(PQgetvalue(row, 0, column), 2 * size, (char *) out) == size;
 }
 
 static int
@@ -64,7 +60,8 @@ receive_count(const PGresult *row, void *argument)
 	const node_count *node = argument;
 	int64 position = number_at(row, OUT_POSITION) - 1;
 	key_count found = {.column = column_named(node->table, PQgetvalue(row, 0, OUT_ATTRIBUTE)),
-					   .key.epoch = (uint32) number_at(row, OUT_EPOCH),
+					   .n_envelopes = number_at(row, OUT_N_ENVELOPES),
+					   .n_rotated_envelopes = number_at(row, OUT_N_ROTATED_ENVELOPES),
 					   .n_values = number_at(row, OUT_N_VALUES),
 					   .updates_left = (uint32) number_at(row, OUT_UPDATES_LEFT)};
 	bool known;
@@ -72,8 +69,8 @@ receive_count(const PGresult *row, void *argument)
 	if (!PQgetisnull(row, 0, OUT_N_VALUES) && found.n_values == 0)
 		return;
 	if (found.n_values == 0 || position < 0 || position >= list_length(node->placements) ||
-		!read_hex(found.key.keyring, UE_KEYRING_BYTES, row, OUT_KEYRING) ||
-		!read_hex(found.key.id, UE_KEY_ID_BYTES, row, OUT_KEY_ID))
+		!key_from_columns(&found.key, PQgetvalue(row, 0, OUT_KEYRING), number_at(row, OUT_EPOCH),
+						  PQgetvalue(row, 0, OUT_KEY_ID)))
 		ereport(ERROR,
 				errcode(node->counting->warning_is_transient ? ERRCODE_T_R_SERIALIZATION_FAILURE
 															 : ERRCODE_CONNECTION_EXCEPTION),
@@ -87,21 +84,29 @@ receive_count(const PGresult *row, void *argument)
 	if (!known)
 		*highest = copy;
 	highest->found.n_values = Max(found.n_values, highest->found.n_values);
+	highest->found.n_envelopes = Max(found.n_envelopes, highest->found.n_envelopes);
+	highest->found.n_rotated_envelopes =
+		Max(found.n_rotated_envelopes, highest->found.n_rotated_envelopes);
 	highest->found.updates_left = Min(found.updates_left, highest->found.updates_left);
 }
 
 static remote *
 start_counting(node_count *node)
 {
+	Oid schema = node->table->schema;
+	/* Before version 1.2 of the SQL, nothing shows the envelopes. */
+	bool has_survey = extension_keeps_records(schema);
+
 	return citus_start(
 		((placement *) linitial(node->placements))->node,
 		(remote_statement){
 			psprintf(
 				"SELECT pg_catalog.array_position($1::pg_catalog.regclass[], relation), "
-				"attribute, keyring, epoch, key_id, n_values, updates_left "
+				"attribute, keyring, epoch, key_id, n_values, updates_left, %s "
 				"FROM %s(CASE WHEN pg_catalog.set_config('lock_timeout', $2, true) IS NOT NULL "
 				"THEN $1::pg_catalog.regclass[] END)",
-				extension_name(node->table->schema, "ue_status")),
+				has_survey ? "n_envelopes, n_rotated_envelopes" : "0, 0",
+				extension_name(schema, has_survey ? "ue_survey" : "ue_status")),
 			{AS_TEXT(names_of_placements(node->placements)), AS_NUMBER(LockTimeout)},
 			2,
 			.receive = receive_count,

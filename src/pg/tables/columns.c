@@ -17,8 +17,7 @@
 const storage *local_storage;
 const cluster_operations *cluster;
 
-/* With a dirty snapshot, it gives only the relations whose columns are still uncommitted. */
-static List *
+List *
 relations_with_ciphertext(Oid schema, Snapshot snapshot)
 {
 	bool is_dirty = snapshot->snapshot_type == SNAPSHOT_DIRTY;

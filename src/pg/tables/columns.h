@@ -69,6 +69,8 @@ chosen_tables chosen_tables_argument(FunctionCallInfo fcinfo, int argument);
 /* All tables but the foreign ones in this regclass[]. */
 chosen_tables all_tables_but_argument(FunctionCallInfo fcinfo, int argument);
 
+/* The OIDs, of shards and views too.  A dirty snapshot gives those that are still uncommitted. */
+List *relations_with_ciphertext(Oid schema, Snapshot snapshot);
 /* In the order of their OIDs, as the snapshot shows the catalogs. */
 List *list_encrypted_tables(Oid schema, chosen_tables chosen, Snapshot snapshot);
 /* As it is now, or NULL if it is no longer such a table.  The transaction keeps the lock. */

@@ -6,6 +6,7 @@
 #include "base/execute.h"
 #include "base/hash.h"
 #include "base/transaction.h"
+#include "catalog/oldest_keys.h"
 #include "catalog/owners.h"
 #include "catalog/timescale.h"
 
@@ -36,6 +37,8 @@ tally_add(tally *t, const key_count *found)
 	count->n_values += found->n_values;
 	count->n_spent += found->n_spent;
 	count->n_tags_refused += found->n_tags_refused;
+	count->n_envelopes += found->n_envelopes;
+	count->n_rotated_envelopes += found->n_rotated_envelopes;
 	count->updates_left = Min(count->updates_left, found->updates_left);
 	count->first_block = Min(count->first_block, found->first_block);
 	count->end_block = Max(count->end_block, found->end_block);
@@ -131,7 +134,7 @@ compare_oids(const ListCell *a, const ListCell *b)
 	return (left > right) - (left < right);
 }
 
-/* Validating a fence does not read what is compressed, so such a chunk is never skipped. */
+/* A fence is not validated on what is compressed, so such a chunk is never skipped. */
 static bool
 is_skipped(const counter *c, const encrypted_table *table)
 {
@@ -223,4 +226,22 @@ bool
 count_shows_keyring(const table_count *count, const ue_key_name *key)
 {
 	return count->closed_columns == NULL || keyring_is_among(key, count->owned_keyrings);
+}
+
+event_counts
+count_for_history(const List *counts, const ue_key_name *key)
+{
+	event_counts total = {.rotated = UNKNOWN_COUNT};
+
+	foreach_ptr (const table_count, count, counts)
+	{
+		if (count->unknown != NULL || !count_shows_keyring(count, key))
+			return NO_COUNTS;
+		foreach_ptr (const key_count, found, count->keys)
+		{
+			total.n_values += key_is_exactly(&found->key, key) ? found->n_values : 0;
+			total.remaining += key_is_retired_by(&found->key, key) ? found->n_values : 0;
+		}
+	}
+	return total;
 }

@@ -16,6 +16,8 @@
 #include "nodes/bitmapset.h"
 #include "utils/hsearch.h"
 
+#include "catalog/history.h"
+
 /* The values that one column holds under one key. */
 typedef struct key_count
 {
@@ -25,6 +27,9 @@ typedef struct key_count
 	/* Those that the request's token has no budget for, and those whose tags it cannot carry. */
 	int64 n_spent;
 	int64 n_tags_refused;
+	/* The envelopes, and those of them that a rotation has left with their data key. */
+	int64 n_envelopes;
+	int64 n_rotated_envelopes;
 	uint32 updates_left; /* the least */
 	BlockNumber first_block;
 	BlockNumber end_block;
@@ -73,5 +78,7 @@ List *count_values(const count_request *request);
 const char *why_count_is_unknown(const table_count *count);
 /* Whether no value of the key's keyring has been kept from the caller. */
 bool count_shows_keyring(const table_count *count, const ue_key_name *key);
+/* The values under the key, and those that it would retire.  Both are unknown if any table is. */
+event_counts count_for_history(const List *counts, const ue_key_name *key);
 
 #endif

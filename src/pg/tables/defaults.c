@@ -7,12 +7,13 @@
 #include "utils/lsyscache.h"
 
 #include "base/catalog_scan.h"
+#include "base/execute.h"
 #include "base/extension.h"
 
 typedef struct search
 {
 	Oid ciphertext_type;
-	const fence *fence;
+	const ue_key_name *oldest;
 	bool found;
 } search;
 
@@ -22,7 +23,7 @@ inspect_bytes(search *s, ue_bytes bytes)
 	ue_info header;
 
 	if (ue_inspect(&header, UE_KIND_CIPHERTEXT, bytes) == UE_OK)
-		s->found = s->found || fence_excludes(s->fence, &header.key);
+		s->found = s->found || key_is_retired_by(&header.key, s->oldest);
 }
 
 static void
@@ -51,12 +52,12 @@ inspect_constant(search *s, const Const *constant)
 }
 
 static bool
-has_excluded_value(Node *node, void *argument)
+has_retired_value(Node *node, void *argument)
 {
 	search *s = argument;
 
 	if (node == NULL || !IsA(node, Const))
-		return expression_tree_walker(node, WALKER(has_excluded_value), s);
+		return expression_tree_walker(node, WALKER(has_retired_value), s);
 	s->found = false;
 	if (!((Const *) node)->constisnull)
 		inspect_constant(s, (Const *) node);
@@ -64,23 +65,23 @@ has_excluded_value(Node *node, void *argument)
 }
 
 List *
-defaults_excluded_by(Oid schema, const fence *f)
+defaults_retired_by(Oid schema, const ue_key_name *oldest)
 {
-	search s = {extension_type(schema, "ue_ciphertext"), f};
+	search s = {extension_type(schema, "ue_ciphertext"), oldest};
 	catalog_scan scan = catalog_scan_all(AttrDefaultRelationId, NULL);
 	const FormData_pg_attrdef *column;
 	const FormData_pg_type *type;
 	List *found = NIL;
 
 	while ((column = catalog_scan_next(&scan)) != NULL)
-		if (has_excluded_value(catalog_scan_expression(&scan, Anum_pg_attrdef_adbin), &s))
+		if (has_retired_value(catalog_scan_expression(&scan, Anum_pg_attrdef_adbin), &s))
 			found = lappend(found, psprintf("column %s of %s",
 											quote_identifier(
 												get_attname(column->adrelid, column->adnum, false)),
 											relation_name(column->adrelid)));
 	scan = catalog_scan_all(TypeRelationId, NULL);
 	while ((type = catalog_scan_next(&scan)) != NULL)
-		if (has_excluded_value(catalog_scan_expression(&scan, Anum_pg_type_typdefaultbin), &s))
+		if (has_retired_value(catalog_scan_expression(&scan, Anum_pg_type_typdefaultbin), &s))
 			found = lappend(found, psprintf("domain %s", format_type_be_qualified(type->oid)));
 	return found;
 }

@@ -2,9 +2,11 @@
 #ifndef UEPG_DEFAULTS_H
 #define UEPG_DEFAULTS_H
 
-#include "fence.h"
+#include "shape.h"
 
-/* Each default that the fence would refuse, as a phrase such as "column c of public.t". */
-List *defaults_excluded_by(Oid schema, const fence *f);
+#include "catalog/oldest_keys.h"
+
+/* Each default under a key that this one retires, as a phrase such as "column c of public.t". */
+List *defaults_retired_by(Oid schema, const ue_key_name *oldest);
 
 #endif

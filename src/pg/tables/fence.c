@@ -10,63 +10,18 @@
 #include "base/execute.h"
 #include "base/extension.h"
 
-enum
-{
-	ARG_VALUE,
-	ARG_KEYRING,
-	ARG_EPOCH,
-	ARG_KEY_ID,
-	N_ARGS
-};
-
-/* Later epochs pass, so that the next rotation needs no change of the fence. */
 bool
-fence_excludes(const fence *f, const ue_key_name *key)
+fences_are_alike(const fence *a, const fence *b)
 {
-	ue_key_text printed;
-
-	if (key->epoch > f->epoch)
-		return false;
-	printed = ue_key_to_text(key);
-	return strcmp(printed.keyring, f->keyring) == 0 &&
-		   (key->epoch < f->epoch || strcmp(printed.id, f->key_id) != 0);
-}
-
-typedef struct inspection
-{
-	fence fence;
-	bool passed;
-} inspection;
-
-static void
-inspect_value(Datum ciphertext, void *argument)
-{
-	inspection *i = argument;
-	ue_key_name key = datum_info(ciphertext, UE_KIND_CIPHERTEXT).key;
-
-	i->passed = i->passed && !fence_excludes(&i->fence, &key);
-}
-
-PG_FUNCTION_INFO_V1(uepg_fence);
-
-Datum
-uepg_fence(PG_FUNCTION_ARGS)
-{
-	inspection i = {.fence = {.keyring = text_to_cstring(PG_GETARG_TEXT_PP(ARG_KEYRING)),
-							  .epoch = PG_GETARG_INT64(ARG_EPOCH),
-							  .key_id = text_to_cstring(PG_GETARG_TEXT_PP(ARG_KEY_ID))},
-					.passed = true};
-
-	visit_values(PG_GETARG_DATUM(ARG_VALUE), get_fn_expr_argtype(fcinfo->flinfo, ARG_VALUE),
-				 extension_type(extension_schema(fcinfo), "ue_ciphertext"), inspect_value, &i);
-	PG_RETURN_BOOL(i.passed);
+	return a->is_fixed == b->is_fixed && (!a->is_fixed || key_is_exactly(&a->key, &b->key));
 }
 
 static Oid
-fence_function(Oid schema)
+fence_function(Oid schema, bool is_fixed)
 {
-	return extension_function(schema, "ue_fence", (Oid[]){ANYELEMENTOID, TEXTOID, INT8OID, TEXTOID},
-							  N_ARGS);
+	return extension_function(schema, is_fixed ? "ue_fence" : "ue_passes_fence",
+							  (Oid[]){ANYELEMENTOID, TEXTOID, INT8OID, TEXTOID},
+							  is_fixed ? N_FENCE_ARGS : 1);
 }
 
 static bool
@@ -80,34 +35,22 @@ read_constant(Datum *value, const FuncExpr *call, int argument)
 	return true;
 }
 
-static fence *
-read_fence(const FormData_pg_constraint *constraint, const FuncExpr *call, Oid function)
+static bool
+read_fixed_key(ue_key_name *key, const FuncExpr *call)
 {
 	Datum keyring, epoch, key_id;
 
-	if (call == NULL || !IsA(call, FuncExpr) || call->funcid != function ||
-		!IsA(linitial(call->args), Var) || !read_constant(&keyring, call, ARG_KEYRING) ||
-		!read_constant(&epoch, call, ARG_EPOCH) || !read_constant(&key_id, call, ARG_KEY_ID))
-		return NULL;
-
-	fence *found = palloc(sizeof *found);
-
-	*found = (fence){.constraint = constraint->oid,
-					 .name = pstrdup(NameStr(constraint->conname)),
-					 .column = linitial_node(Var, call->args)->varattno,
-					 .keyring = TextDatumGetCString(keyring),
-					 .key_id = TextDatumGetCString(key_id),
-					 .epoch = DatumGetInt64(epoch),
-					 .validated = constraint->convalidated,
-					 .inheritable = !constraint->connoinherit,
-					 .inherited = constraint->coninhcount > 0};
-	return found;
+	return read_constant(&keyring, call, FENCE_KEYRING) &&
+		   read_constant(&epoch, call, FENCE_EPOCH) && read_constant(&key_id, call, FENCE_KEY_ID) &&
+		   key_from_columns(key, TextDatumGetCString(keyring), DatumGetInt64(epoch),
+							TextDatumGetCString(key_id));
 }
 
 List *
-fences_of(Oid schema, Oid relation, const char *keyring)
+fences_of(Oid schema, Oid relation)
 {
-	Oid function = fence_function(schema);
+	Oid fixed = fence_function(schema, true);
+	Oid lasting = extension_keeps_records(schema) ? fence_function(schema, false) : InvalidOid;
 	catalog_scan scan =
 		!OidIsValid(relation)
 			? catalog_scan_all(ConstraintRelationId, NULL)
@@ -118,14 +61,57 @@ fences_of(Oid schema, Oid relation, const char *keyring)
 
 	while ((constraint = catalog_scan_next(&scan)) != NULL)
 	{
-		fence *found = read_fence(
-			constraint, (FuncExpr *) catalog_scan_expression(&scan, Anum_pg_constraint_conbin),
-			function);
+		const FuncExpr *call =
+			(FuncExpr *) catalog_scan_expression(&scan, Anum_pg_constraint_conbin);
 
-		if (found != NULL && (keyring == NULL || strcmp(found->keyring, keyring) == 0))
+		if (call == NULL || !IsA(call, FuncExpr) ||
+			(call->funcid != fixed && call->funcid != lasting) || !IsA(linitial(call->args), Var))
+			continue;
+
+		fence *found = palloc(sizeof *found);
+
+		*found = (fence){.constraint = constraint->oid,
+						 .name = pstrdup(NameStr(constraint->conname)),
+						 .column = linitial_node(Var, call->args)->varattno,
+						 .is_fixed = call->funcid == fixed,
+						 .validated = constraint->convalidated,
+						 .inheritable = !constraint->connoinherit,
+						 .inherited = constraint->coninhcount > 0};
+		if (!found->is_fixed || read_fixed_key(&found->key, call))
 			fences = lappend(fences, found);
 	}
 	return fences;
+}
+
+bool
+is_fully_fenced(const encrypted_table *table, const fence *like)
+{
+	List *fences = fences_of(table->schema, table->oid);
+	Bitmapset *fenced = NULL;
+
+	foreach_ptr (const fence, f, fences)
+		if (f->validated && f->column > 0 && fences_are_alike(f, like))
+			fenced = bms_add_member(fenced, f->column);
+	for (int i = 0; i < list_length(table->columns); i++)
+		if (!bms_is_member(column_at(table, i)->number, fenced))
+			return false;
+	/* A foreign table inherits constraints, but nothing enforces them. */
+	return table->kind != RELKIND_FOREIGN_TABLE;
+}
+
+bool
+retirement_is_proved(Oid schema, const ue_key_name *key)
+{
+	const oldest_key *oldest = find_oldest_key(list_oldest_keys(schema, GetLatestSnapshot()), key);
+
+	return oldest != NULL && oldest->is_proved && key_is_exactly(&oldest->key, key) &&
+		   cluster->has_retired(schema, key);
+}
+
+void
+fence_grant_execute(Oid schema, const fence *f)
+{
+	extension_grant_execute(fence_function(schema, f->is_fixed));
 }
 
 /* These changes evaluate nothing but the fence, so no code of the owner's runs as the caller. */
@@ -150,7 +136,9 @@ static const char *
 choose_name(Oid relation, const char *column, const fence *f)
 {
 	List *tree = find_all_inheritors(relation, NoLock, NULL);
-	const char *demand = psprintf("needs_epoch_%lld_of_%s", (long long) f->epoch, f->keyring);
+	const char *demand = f->is_fixed ? psprintf("needs_epoch_%u_of_%s", f->key.epoch,
+												ue_key_to_text(&f->key).keyring)
+									 : "refuses_retired_keys";
 	const char *name = makeObjectName("ue_fence", column, demand);
 
 	for (int i = 2; name_is_taken(tree, name); i++)
@@ -161,7 +149,7 @@ choose_name(Oid relation, const char *column, const fence *f)
 const fence *
 fence_named(Oid schema, Oid relation, const char *name)
 {
-	foreach_ptr (fence, f, fences_of(schema, relation, NULL))
+	foreach_ptr (fence, f, fences_of(schema, relation))
 		if (strcmp(f->name, name) == 0)
 			return f;
 	return NULL;
@@ -171,24 +159,27 @@ const fence *
 fence_add(Oid schema, Oid relation, const char *column, const fence *f)
 {
 	const char *name = f->name != NULL ? f->name : choose_name(relation, column, f);
+	const char *function = f->is_fixed ? "ue_fence" : "ue_passes_fence";
+	ue_key_text key = ue_key_to_text(&f->key);
+	const char *constants =
+		f->is_fixed
+			? psprintf(", '%s'::pg_catalog.text, '%u'::pg_catalog.int8, '%s'::pg_catalog.text",
+					   key.keyring, f->key.epoch, key.id)
+			: "";
 
-	/* A CHECK runs with the rights of whoever writes. */
-	extension_grant_execute(fence_function(schema));
+	fence_grant_execute(schema, f);
 	hold_schema_name(schema);
-	alter_table(
-		relation,
-		psprintf("ADD CONSTRAINT %s CHECK (%s(%s, %s::pg_catalog.text, '%lld'::pg_catalog.int8, "
-				 "%s::pg_catalog.text)) %s NOT VALID",
-				 quote_identifier(name), extension_name(schema, "ue_fence"),
-				 quote_identifier(column), quote_literal_cstr(f->keyring), (long long) f->epoch,
-				 quote_literal_cstr(f->key_id), f->inheritable ? "" : "NO INHERIT"));
+	alter_table(relation,
+				psprintf("ADD CONSTRAINT %s CHECK (%s(%s%s)) %s NOT VALID", quote_identifier(name),
+						 extension_name(schema, function), quote_identifier(column), constants,
+						 f->inheritable ? "" : "NO INHERIT"));
 
 	const fence *added = fence_named(schema, relation, name);
 
 	if (added == NULL)
 		ereport(
 			ERROR, errcode(ERRCODE_AMBIGUOUS_FUNCTION),
-			errmsg("another function named ue_fence hides the extension's own"),
+			errmsg("another function named %s hides the extension's own", function),
 			errhint(
 				"Drop it, and let no untrusted role create objects in the extension's schema."));
 	return added;
@@ -196,21 +187,29 @@ fence_add(Oid schema, Oid relation, const char *column, const fence *f)
 
 /* It may have been read before the table was locked. */
 static void
-alter_fence(Oid relation, const fence *f, const char *verb)
+alter_fence(Oid relation, const fence *f, const char *verb, const char *rest)
 {
 	if (get_relation_constraint_oid(relation, f->name, true) != f->constraint)
 		fail_for_change("a fence");
-	alter_table(relation, psprintf("%s CONSTRAINT %s", verb, quote_identifier(f->name)));
+	alter_table(relation, psprintf("%s CONSTRAINT %s%s", verb, quote_identifier(f->name), rest));
 }
 
 void
 fence_validate(Oid relation, const fence *f)
 {
-	alter_fence(relation, f, "VALIDATE");
+	alter_fence(relation, f, "VALIDATE", "");
+}
+
+void
+fence_rename(Oid relation, const fence *f, const char *name)
+{
+	if (name == NULL)
+		name = choose_name(relation, get_attname(relation, f->column, false), f);
+	alter_fence(relation, f, "RENAME", psprintf(" TO %s", quote_identifier(name)));
 }
 
 void
 fence_drop(Oid relation, const fence *f)
 {
-	alter_fence(relation, f, "DROP");
+	alter_fence(relation, f, "DROP", "");
 }

@@ -48,6 +48,22 @@ is_materialized(const fence_job *job, const encrypted_table *table)
 	return table->kind == RELKIND_MATVIEW || list_member_oid(job->aggregates, topmost);
 }
 
+/* Without the event trigger of version 1.1, an inherited one would make ATTACH PARTITION fail. */
+static bool
+can_pass_fence_on(const fence_job *job, Oid relation)
+{
+	return extension_is_updated(job->schema) && caller_owns_descendants(relation);
+}
+
+static bool
+can_take_fence(const fence_job *job, Oid relation)
+{
+	char kind = get_rel_relkind(relation);
+
+	return kind == RELKIND_PARTITIONED_TABLE ? can_pass_fence_on(job, relation)
+											 : kind == RELKIND_RELATION && caller_owns(relation);
+}
+
 void
 fence_job_find_tables(fence_job *job)
 {
@@ -58,10 +74,15 @@ fence_job_find_tables(fence_job *job)
 
 	list_sort(tables, compare_depths);
 	job->aggregates = timescale_aggregates(GetLatestSnapshot());
-	job->tables = NIL;
+	job->tables = job->unfenced = NIL;
 	foreach_ptr (const encrypted_table, table, tables)
-		if (!list_member_oid(chunks, table->oid) && !is_materialized(job, table))
-			job->tables = lappend_oid(job->tables, table->oid);
+	{
+		if (list_member_oid(chunks, table->oid) || is_materialized(job, table))
+			continue;
+		job->tables = lappend_oid(job->tables, table->oid);
+		if (can_take_fence(job, table->oid) && !is_fully_fenced(table, &job->wanted))
+			job->unfenced = lappend_oid(job->unfenced, table->oid);
+	}
 	MemoryContextSwitchTo(caller);
 }
 
@@ -76,7 +97,9 @@ try_on_table(table_work *w, Oid relation, work_function work, const char *failed
 		   GetCurrentTimestamp() < until)
 		pause_for(PAUSE_SECONDS);
 	if (error != NULL && error->sqlerrcode == ERRCODE_CHECK_VIOLATION)
-		failed = "got a value under an earlier or unpublished key meanwhile";
+		failed = w->job->wanted.is_fixed
+					 ? "got a value under an earlier or unpublished key meanwhile"
+					 : "holds a value under a retired key, of this or another keyring";
 	if (error != NULL)
 		add_problem(w->job, "Table %s %s: %s", relation_name(relation), failed,
 					error_is_transient(error) ? "another transaction keeps it locked."
@@ -95,72 +118,58 @@ lock_against_maintenance(Oid relation)
 	transaction_wait_briefly();
 }
 
+/* All but the fixed ones of other keyrings. */
 static List *
 own_fences(const fence_job *job, Oid relation)
 {
-	return fences_of(job->schema, relation, job->wanted.keyring);
+	List *fences = fences_of(job->schema, relation);
+	List *own = NIL;
+
+	foreach_ptr (fence, f, fences)
+		if (!f->is_fixed || ue_same_keyring(&f->key, &job->wanted.key))
+			own = lappend(own, f);
+	return own;
 }
 
 static bool
-has_wanted_fence(const fence_job *job, Oid relation, AttrNumber column, bool validated)
+has_wanted_fence(const fence_job *job, const List *fences, AttrNumber column)
 {
-	foreach_ptr (const fence, f, own_fences(job, relation))
-		if (f->column == column && f->epoch == job->wanted.epoch &&
-			strcmp(f->key_id, job->wanted.key_id) == 0 && (f->validated || !validated))
+	foreach_ptr (const fence, f, fences)
+		if (f->column == column && fences_are_alike(f, &job->wanted))
 			return true;
 	return false;
-}
-
-bool
-is_fully_fenced(const fence_job *job, const encrypted_table *table)
-{
-	for (int i = 0; i < list_length(table->columns); i++)
-		if (!has_wanted_fence(job, table->oid, column_at(table, i)->number, true))
-			return false;
-	return table->kind != RELKIND_FOREIGN_TABLE;
-}
-
-static void
-note_unvalidated(fence_job *job, Oid relation)
-{
-	List *fences = own_fences(job, relation);
-
-	MemoryContextSwitchTo(job->memory);
-	foreach_ptr (const fence, f, fences)
-		if (!f->validated)
-			job->added = lappend_oid(job->added, f->constraint);
 }
 
 static void
 add_to_table(void *argument)
 {
 	const table_work *w = argument;
-	char kind = get_rel_relkind(w->relation);
-	fence wanted = w->job->wanted;
+	fence_job *job = w->job;
+	fence wanted = job->wanted;
 
-	if ((kind != RELKIND_RELATION && kind != RELKIND_PARTITIONED_TABLE) ||
-		!caller_owns(w->relation))
+	if (!can_take_fence(job, w->relation))
 		return;
-	/* Without the event trigger of version 1.1, it would make ATTACH PARTITION fail. */
-	wanted.inheritable =
-		extension_is_updated(w->job->schema) && caller_owns_descendants(w->relation);
-	if (kind == RELKIND_PARTITIONED_TABLE && !wanted.inheritable)
-		return;
+	wanted.inheritable = can_pass_fence_on(job, w->relation);
 	lock_against_maintenance(w->relation);
 
 	const encrypted_table *table =
-		lock_encrypted_table(w->job->schema, w->relation, ShareUpdateExclusiveLock);
+		lock_encrypted_table(job->schema, w->relation, ShareUpdateExclusiveLock);
+	List *fences = own_fences(job, w->relation);
 
 	for (int i = 0; table != NULL && i < list_length(table->columns); i++)
-		if (!has_wanted_fence(w->job, w->relation, column_at(table, i)->number, false))
-			(void) fence_add(w->job->schema, w->relation, column_at(table, i)->name, &wanted);
-	note_unvalidated(w->job, w->relation);
+		if (!has_wanted_fence(job, fences, column_at(table, i)->number))
+			(void) fence_add(job->schema, w->relation, column_at(table, i)->name, &wanted);
+	fences = own_fences(job, w->relation);
+	MemoryContextSwitchTo(job->memory);
+	foreach_ptr (const fence, f, fences)
+		if (!f->validated)
+			job->added = lappend_oid(job->added, f->constraint);
 }
 
 void
 add_fences(fence_job *job)
 {
-	foreach_oid (relation, job->tables)
+	foreach_oid (relation, job->unfenced)
 		try_on_table(&(table_work){job}, relation, add_to_table, "could not be fenced");
 }
 
@@ -183,26 +192,53 @@ validate_table(void *argument)
 void
 validate_fences(fence_job *job)
 {
-	for (int i = list_length(job->tables) - 1; i >= 0 && job->problems == NIL; i--)
-		try_on_table(&(table_work){job}, list_nth_oid(job->tables, i), validate_table,
+	for (int i = list_length(job->unfenced) - 1; i >= 0 && job->problems == NIL; i--)
+		try_on_table(&(table_work){job}, list_nth_oid(job->unfenced, i), validate_table,
 					 "could not be checked");
+}
+
+/* The wanted fence takes the place of an earlier fixed one, and a parent's that of a child's own.
+ */
+static bool
+is_superseded(const fence_job *job, const List *fences, const fence *f)
+{
+	foreach_ptr (const fence, other, fences)
+		if (other->column == f->column && other->validated &&
+			fences_are_alike(other, &job->wanted) &&
+			(fences_are_alike(f, other) ? other->inherited : f->key.epoch <= job->wanted.key.epoch))
+			return true;
+	return false;
+}
+
+/* A lasting fence serves all keyrings, so one that is not validated may be another job's. */
+static bool
+is_unproved(const fence_job *job, const fence *f)
+{
+	bool is_added = list_member_oid(job->added, f->constraint);
+
+	return f->is_fixed ? is_added || !f->validated : is_added && !f->validated;
+}
+
+static bool
+is_chosen(const table_work *w, const List *fences, const fence *f)
+{
+	if (w->which == FIXED_FENCES)
+		return f->is_fixed;
+	return (w->which == SUPERSEDED_FENCES ? is_superseded(w->job, fences, f)
+										  : is_unproved(w->job, f)) &&
+		   (f->inheritable ? caller_owns_descendants(w->relation) : caller_owns(w->relation));
 }
 
 static void
 drop_from_table(void *argument)
 {
 	const table_work *w = argument;
+	List *fences = own_fences(w->job, w->relation);
 
-	foreach_ptr (const fence, f, own_fences(w->job, w->relation))
+	foreach_ptr (const fence, f, fences)
 	{
-		bool may_drop =
-			f->inheritable ? caller_owns_descendants(w->relation) : caller_owns(w->relation);
-		bool is_chosen = w->which == SUPERSEDED_FENCES
-							 ? f->epoch < w->job->wanted.epoch
-							 : !f->validated || list_member_oid(w->job->added, f->constraint);
-
 		/* An inherited one goes with its parent's. */
-		if (f->inherited || (w->which != ALL_FENCES && (!may_drop || !is_chosen)))
+		if (f->inherited || !is_chosen(w, fences, f))
 			continue;
 		lock_against_maintenance(w->relation);
 		fence_drop(w->relation, f);

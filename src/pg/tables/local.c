@@ -22,11 +22,13 @@ count_value(const stored_value *value, void *argument)
 	check(ue_inspect(&header, UE_KIND_CIPHERTEXT, value->head));
 
 	ue_result refusal = token != NULL ? ue_update_needed(&needed, token, value->head) : UE_OK;
+	bool is_envelope = header.mode == UE_MODE_ENVELOPE;
 
 	tally_add(t, &(key_count){
 					 value->column, header.key, .n_values = 1, .n_spent = refusal == UE_ERR_BUDGET,
-					 .n_tags_refused = refusal == UE_ERR_TAG, .updates_left = header.updates_left,
-					 .first_block = has_place ? block : 0,
+					 .n_tags_refused = refusal == UE_ERR_TAG, .n_envelopes = is_envelope,
+					 .n_rotated_envelopes = is_envelope && ue_is_rotated(&header),
+					 .updates_left = header.updates_left, .first_block = has_place ? block : 0,
 					 .end_block = has_place ? block + 1 : MaxBlockNumber});
 }
 

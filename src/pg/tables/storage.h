@@ -6,6 +6,7 @@
 #define UEPG_STORAGE_H
 
 #include "base/errors.h"
+#include "base/subxact.h"
 
 #include "storage/itemptr.h"
 #include "utils/relcache.h"
@@ -71,6 +72,14 @@ typedef struct cluster_operations
 	/* A sentence for each place that may have ciphertexts, and that no table leads to. */
 	List *(*leftovers)(Oid schema);
 	void (*share_key_at_commit)(Oid schema, const char *name);
+	/* Sets the oldest key on each node, and waits for its writers.  That stays only if the proof,
+	 * which runs next, throws nothing. */
+	void (*retire)(Oid schema, const ue_key_name *key, work_function proof, void *argument);
+	/* Whether that has been done on each node.  True where there is none. */
+	bool (*has_retired)(Oid schema, const ue_key_name *key);
+	void (*unretire)(Oid schema, const ue_key_name *of_keyring);
+	/* For a node whose own ue_oldest_keys is empty: what list_oldest_keys() should have given. */
+	List *(*oldest_keys_for_new_node)(Oid schema);
 } cluster_operations;
 
 extern const storage *local_storage;

@@ -1,0 +1,45 @@
+/* --backup.  Until it has succeeded the new key is staged, so that no writer uses that key either.
+ */
+#include "io/filter.h"
+#include "rotation.h"
+
+/* The backup itself has the mark too, and may be used beside an archive or on its own. */
+void
+require_pending_backup(const rotation *r)
+{
+	bool is_published = false;
+
+	for (size_t i = 0; i < r->n_databases; i++)
+		is_published = is_published || has_published_target(r, i);
+	if (!has_option(r->given, OPT_BACKUP) && !is_published && keyfile_is_file(&r->file) &&
+		keyfile_awaits_backup(&r->file, r->target_key))
+		die("epoch %u of %s still awaits its backup, so nothing was published\n"
+			"hint: give --backup COMMAND again; if you have made the backup by hand, give "
+			"--backup true",
+			target_epoch(r), r->file.name);
+}
+
+/* The command is not repeated: it may spell out a password. */
+void
+back_up_target(const rotation *r)
+{
+	if (!has_option(r->given, OPT_BACKUP))
+		return;
+
+	const char *failure = run_command(r->given->value[OPT_BACKUP]);
+
+	if (failure != NULL)
+		die("the backup command %s, so this run has published and rotated nothing\n"
+			"hint: keep %s, mend the backup, and run this again",
+			failure, r->file.name);
+	if (keyfile_is_file(&r->file))
+	{
+		keyfile after = keyfile_load(r->given);
+
+		if (keyfile_find(&after, r->target.id) == NULL)
+			die("%s no longer has epoch %u, so this run has published and rotated nothing\n"
+				"hint: the backup command must copy the key file, and leave it as it is",
+				r->file.name, target_epoch(r));
+	}
+	note("Backed up %s.", r->file.name);
+}

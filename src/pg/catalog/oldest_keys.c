@@ -1,0 +1,108 @@
+#include "oldest_keys.h"
+
+#include "access/htup_details.h"
+#include "miscadmin.h"
+#include "storage/sinval.h"
+#include "utils/rel.h"
+
+#include "base/catalog_scan.h"
+#include "base/execute.h"
+#include "base/extension.h"
+
+oldest_key *
+read_oldest_key(HeapTuple row, Relation table)
+{
+	oldest_key *found = palloc(sizeof *found);
+	Datum values[Natts_ue_oldest_keys];
+	bool nulls[Natts_ue_oldest_keys];
+
+	if (RelationGetDescr(table)->natts != Natts_ue_oldest_keys)
+		elog(ERROR, "the columns of ue_oldest_keys have been altered");
+	heap_deform_tuple(row, RelationGetDescr(table), values, nulls);
+	if (memchr(nulls, true, sizeof nulls) != NULL ||
+		!key_from_columns(&found->key, TextDatumGetCString(values[Anum_ue_oldest_keys_keyring - 1]),
+						  DatumGetInt64(values[Anum_ue_oldest_keys_epoch - 1]),
+						  TextDatumGetCString(values[Anum_ue_oldest_keys_key_id - 1])))
+		ereport(ERROR, errcode(ERRCODE_INVALID_PARAMETER_VALUE),
+				errmsg("a row of ue_oldest_keys does not name a key"));
+	found->is_proved = DatumGetBool(values[Anum_ue_oldest_keys_is_proved - 1]);
+	return found;
+}
+
+static int
+compare_keyrings(const void *key, const void *cell)
+{
+	const oldest_key *other = lfirst((const ListCell *) cell);
+
+	return memcmp(((const ue_key_name *) key)->keyring, other->key.keyring, UE_KEYRING_BYTES);
+}
+
+static int
+compare_keys(const ListCell *a, const ListCell *b)
+{
+	const ue_key_name *left = &((const oldest_key *) lfirst(a))->key;
+	const ue_key_name *right = &((const oldest_key *) lfirst(b))->key;
+	int order = compare_keyrings(left, b);
+
+	return order != 0 ? order : (left->epoch < right->epoch) - (left->epoch > right->epoch);
+}
+
+List *
+list_oldest_keys(Oid schema, Snapshot snapshot)
+{
+	if (!extension_keeps_records(schema))
+		return NIL;
+	snapshot = IsMVCCSnapshot(snapshot) ? RegisterSnapshot(snapshot) : snapshot;
+
+	catalog_scan scan = catalog_scan_all(extension_relation(schema, "ue_oldest_keys"), snapshot);
+	List *rows = NIL;
+	List *latest = NIL;
+
+	while (catalog_scan_next(&scan) != NULL)
+		rows = lappend(rows, read_oldest_key(scan.row, scan.catalog));
+	if (IsMVCCSnapshot(snapshot))
+		UnregisterSnapshot(snapshot);
+	list_sort(rows, compare_keys);
+	foreach_ptr (oldest_key, row, rows)
+		if (latest == NIL || compare_keyrings(&row->key, list_last_cell(latest)) != 0)
+			latest = lappend(latest, row);
+	return latest;
+}
+
+const oldest_key *
+find_oldest_key(const List *keys, const ue_key_name *of_keyring)
+{
+	const ListCell *found = keys == NIL ? NULL
+										: bsearch(of_keyring, keys->elements, list_length(keys),
+												  sizeof(ListCell), compare_keyrings);
+
+	return found != NULL ? lfirst(found) : NULL;
+}
+
+void
+remove_oldest_key(Oid schema, const ue_key_name *of_keyring)
+{
+	Oid table = extension_relation(schema, "ue_oldest_keys");
+
+	execute_on_catalog(
+		table, (sql_query){psprintf("DELETE FROM %s WHERE keyring = $1", relation_name(table)),
+						   {TEXT_PARAMETER(ue_key_to_text(of_keyring).keyring)}});
+}
+
+/* A dirty snapshot shows the deleted row as well, until the transaction commits. */
+void
+set_oldest_key(Oid schema, const ue_key_name *key)
+{
+	Oid table = extension_relation(schema, "ue_oldest_keys");
+	ue_key_text printed = ue_key_to_text(key);
+
+	remove_oldest_key(schema, key);
+	execute_on_catalog(
+		table,
+		(sql_query){psprintf("INSERT INTO %s VALUES ($1, $2, $3, true)", relation_name(table)),
+					{TEXT_PARAMETER(printed.keyring), INT8_PARAMETER(key->epoch),
+					 TEXT_PARAMETER(printed.id)}});
+	/* CacheInvalidateRelcache() would hold the message back until the commit. */
+	SendSharedInvalidMessages(
+		&(SharedInvalidationMessage){.rc = {SHAREDINVALRELCACHE_ID, MyDatabaseId, table}}, 1);
+}

@@ -1,0 +1,95 @@
+/*
+ * A run of the ue command is many calls in several connections, so it says when it begins and
+ * ends.  The server takes no count and no success on its word.
+ */
+#include "rotate_event.h"
+
+#include "access/xact.h"
+#include "miscadmin.h"
+
+#include "base/extension.h"
+#include "catalog/owners.h"
+#include "tables/count.h"
+
+int64
+begin_rotation(Oid schema, const ue_key_name *old_key, const ue_key_name *key)
+{
+	bool may_rotate = keyring_is_among(key, owned_keyrings(schema));
+
+	foreach_ptr (const encrypted_table, table,
+				 may_rotate ? NIL : list_encrypted_tables(schema, ALL_TABLES, GetLatestSnapshot()))
+		may_rotate = may_rotate || caller_owns(table->oid);
+	return may_rotate ? event_begin(schema, "rotate", old_key, key) : NO_EVENT;
+}
+
+PG_FUNCTION_INFO_V1(uepg_begin_rotation);
+
+Datum
+uepg_begin_rotation(PG_FUNCTION_ARGS)
+{
+	Oid schema = extension_schema(fcinfo);
+	int64 epoch = PG_GETARG_INT64(1);
+	const published_key *target =
+		find_key(schema, Anum_ue_keys_name, text_to_cstring(PG_GETARG_TEXT_PP(0)), epoch,
+				 GetLatestSnapshot());
+
+	PreventCommandIfReadOnly("ue_begin_rotation()");
+	if (target == NULL || target->epoch != epoch)
+		ereport(ERROR, errcode(ERRCODE_UNDEFINED_OBJECT),
+				errmsg("no key of this epoch is published under this name"), errhidesecrets());
+
+	ue_key_name key = datum_info(target->public_key, UE_KIND_PUBLIC_KEY).key;
+
+	PG_RETURN_INT64(begin_rotation(schema, NULL, &key));
+}
+
+/* The key of the caller's unfinished rotation, and what the caller's sweeps have rotated since. */
+static int64
+read_rotation(ue_key_name *key, Oid schema, int64 event)
+{
+	Oid events = extension_relation(schema, "ue_events");
+	Oid calls = extension_relation(schema, "ue_rotations");
+	const char *sql = psprintf(
+		"SELECT keyring, epoch::text, key_id, (SELECT coalesce(sum(c.rotated), 0)::text FROM %s c "
+		"    WHERE (c.key_id, c.role) = (e.key_id, e.role) AND c.started_at >= e.started_at) "
+		"FROM %s e WHERE id = $1 AND action = 'rotate' AND role::text = $2 "
+		"    AND finished_at IS NULL AND restored_by IS NULL",
+		relation_name(calls), relation_name(events));
+	List *rows = execute_for_texts(
+		GetUserId(),
+		(sql_query){sql,
+					{INT8_PARAMETER(event), TEXT_PARAMETER(GetUserNameFromId(GetUserId(), false))},
+					GetLatestSnapshot(),
+					.means = {{events, calls}}});
+	char **row = rows != NIL ? linitial(rows) : NULL;
+
+	if (row == NULL || !key_from_columns(key, row[0], strtoi64(row[1], NULL, 10), row[2]))
+		ereport(ERROR, errcode(ERRCODE_UNDEFINED_OBJECT),
+				errmsg("this role has no such unfinished rotation"));
+	return strtoi64(row[3], NULL, 10);
+}
+
+PG_FUNCTION_INFO_V1(uepg_end_rotation);
+
+Datum
+uepg_end_rotation(PG_FUNCTION_ARGS)
+{
+	Oid schema = extension_schema(fcinfo);
+	int64 event = PG_GETARG_INT64(0);
+	ue_key_name key;
+
+	PreventCommandIfReadOnly("ue_end_rotation()");
+	/* An old snapshot would count the past. */
+	if (IsolationUsesXactSnapshot())
+		ereport(ERROR, errcode(ERRCODE_INVALID_TRANSACTION_STATE),
+				errmsg("ue_end_rotation() needs READ COMMITTED"));
+
+	int64 rotated = read_rotation(&key, schema, event);
+	event_counts counts = count_for_history(
+		count_values(&(count_request){schema, all_tables_but_argument(fcinfo, 2)}), &key);
+	bool is_done = PG_GETARG_BOOL(1) && counts.remaining == 0;
+
+	counts.rotated = rotated;
+	event_end(schema, event, is_done ? "done" : "incomplete", counts);
+	PG_RETURN_BOOL(is_done);
+}
