@@ -58,6 +58,15 @@ def test_a_key_file_opens_as_people_save_it(keys, tmp_path, encoding):
     assert ue.Keyring.load(tmp_path / "k").keys == keys.keys
 
 
+def test_the_writers_key_passes_over_a_staged_key(keys):
+    old, new = keys.keys
+    staged = ue.Keyring(f"# staged: {new.id}\n{keys.secret_text()}")
+    assert (keys.writer_key().key, staged.writer_key().key) == (new, old)
+    assert staged.writer_key(new).key == staged.public_key().key == staged.token().key == new
+    with pytest.raises(ue.ArgumentError, match="only staged keys"):
+        ue.Keyring(f"# staged: {old.id}\n# staged: {new.id}\n{keys.secret_text()}").writer_key()
+
+
 def test_threads_share_a_keyring(keys):
     key = ue.Keyring(keys.secret_text()).public_key()
     gc.collect()

@@ -137,5 +137,4 @@ class KeyFile:
             if prefix in content and b"UE-SECRET-KEY:" not in content:
                 return Held((_public_key_in(content).key,), None, version=version, kind=kind)
         keyring = Keyring(content)
-        staged = [key for key in keyring.keys if f"# staged: {key.id}".encode() in content]
-        return Held(keyring.keys, keyring, frozenset(staged), version)
+        return Held(keyring.keys, keyring, keyring._staged(), version)

@@ -60,13 +60,14 @@ def _load() -> ctypes.CDLL:
         library = ctypes.CDLL(os.environ.get("UE_LIBRARY", "libue.so.1"))
     except OSError as error:
         raise ImportError(f"{error}: install libue, or give its path in UE_LIBRARY") from None
-    if not hasattr(library, "ue_tags"):
-        raise ImportError("libue is older than this package: install libue 1.1 or later")
+    if not hasattr(library, "ue_keyset_for_writing"):
+        raise ImportError("libue is older than this package: install libue 1.2 or later")
     for text in library.ue_error_message, library.ue_version, library.ue_suite_name:
         text.restype = c_char_p
     library.ue_keyset_count.restype = c_size_t
     library.ue_keyset_at.restype = c_void_p
     library.ue_secret_key_name.restype = POINTER(Name)
+    library.ue_secret_key_is_staged.restype = ctypes.c_bool
     library.ue_secret_key_bytes.restype = Buffer
     return library
 
@@ -107,15 +108,11 @@ def suite_number(name: str | None, authenticate: bool = False) -> c_int:
     number = c_int(0)
     if name is not None:
         check(lib.ue_suite_by_name(byref(number), name.encode()))
-    if authenticate and not hasattr(lib, "ue_writer_key"):
-        raise errors.VersionError("authenticated keys need libue 1.2 or later")
     return c_int(number.value | AUTHENTICATED) if authenticate else number
 
 
 def strength(suite: str) -> int:
-    """0 with libue 1.1, which does not say."""
-    estimate = getattr(lib, "ue_suite_strength", None)
-    return 0 if estimate is None else int(estimate(suite_number(suite)))
+    return int(lib.ue_suite_strength(suite_number(suite)))
 
 
 class Handle:

@@ -5,7 +5,7 @@ import ctypes
 import logging
 import os
 from ctypes import byref, c_size_t, c_void_p
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from . import _native as native
 from ._native import lib
@@ -86,13 +86,16 @@ class Keyring:
         return key_name(lib.ue_secret_key_name(self._secret(None)).contents)
 
     def public_key(self, key: KeyName | None = None) -> PublicKey:
-        """The newest by default.  It takes milliseconds, so keep it."""
+        """The newest by default, even if it is staged.  It takes milliseconds, so keep it."""
         return PublicKey(native.produce(lib.ue_pubkey, self._secret(key)))
 
     def writer_key(self, key: KeyName | None = None) -> PublicKey:
-        """What encrypts under the key: a secret if that is authenticated, or its public key."""
-        make = getattr(lib, "ue_writer_key", lib.ue_pubkey)  # libue 1.1 has no other keys.
-        return PublicKey(native.produce(make, self._secret(key)))
+        """What encrypts under the key, by default the newest that is not staged.
+
+        It is a secret if that key is authenticated, and otherwise the public key.
+        """
+        secret = self._secret(key, lib.ue_keyset_for_writing)
+        return PublicKey(native.produce(lib.ue_writer_key, secret))
 
     def token(self, old_key: KeyName | None = None) -> Token:
         """A compact token to the newest key, by default from the one before it."""
@@ -141,10 +144,14 @@ class Keyring:
         forms = map(lib.ue_secret_key_bytes, self._secrets.values())
         return b"".join(ctypes.string_at(form.data, form.size) for form in forms)
 
-    def _secret(self, key: KeyName | None) -> c_void_p:
+    def _staged(self) -> frozenset[KeyName]:
+        return frozenset(key for key, secret in self._secrets.items()
+                         if lib.ue_secret_key_is_staged(secret))
+
+    def _secret(self, key: KeyName | None, default: Any = lib.ue_keyset_newest) -> c_void_p:
         if key is None:
             newest = c_void_p()
-            native.check(lib.ue_keyset_newest(byref(newest), self._set))
+            native.check(default(byref(newest), self._set))
             return newest
         if key not in self._secrets:
             raise ArgumentError("the keyring has no such key")

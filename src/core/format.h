@@ -134,6 +134,7 @@ struct ue_secret_key
 	const uint8_t *seed;
 	chain chain;
 	ue_bytes binary;
+	bool is_staged;
 };
 
 #define PADDING_UNIT ((size_t) 16)

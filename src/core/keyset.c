@@ -150,27 +150,38 @@ ue_keyset_find(const ue_keyset *keys, const ue_key_name *name)
 	return ue_keyset_at(keys, keyset_index(keys, name));
 }
 
-/* The key at index, the last of its epoch, unless the one before it is of that epoch too. */
-static ue_result
-only_key_of_epoch(const ue_secret_key **key, const ue_keyset *keys, size_t index)
+static int
+compare_ids(const void *a, const void *b)
 {
-	const ue_key_name *name = &keys->keys[index].name;
-	const ue_key_name *before = index > 0 ? &keys->keys[index - 1].name : NULL;
+	return memcmp(a, b, sizeof(key_id_text));
+}
 
-	if (before != NULL && ue_same_keyring(before, name) && before->epoch == name->epoch)
+void
+keyset_stage(ue_keyset *keys, key_id_text *ids, size_t count)
+{
+	qsort(ids, count, sizeof *ids, compare_ids);
+	for (ue_secret_key *key = keys->keys; key < keys->keys + keys->count; key++)
+		key->is_staged =
+			bsearch(ue_key_to_text(&key->name).id, ids, count, sizeof *ids, compare_ids) != NULL;
+}
+
+/* The last of its epoch, unless the one before it, which may be NULL, is of that epoch too. */
+static ue_result
+only_key_of_epoch(const ue_secret_key **key, const ue_secret_key *before, const ue_secret_key *last)
+{
+	if (before != NULL && ue_same_keyring(&before->name, &last->name) &&
+		before->name.epoch == last->name.epoch)
 		return FAIL(UE_ERR_ARGUMENT,
 					"there are two keys of epoch %u, %s and %s: give only the one that is meant",
-					name->epoch, ue_key_to_text(before).id, ue_key_to_text(name).id);
-	*key = &keys->keys[index];
+					last->name.epoch, ue_key_to_text(&before->name).id,
+					ue_key_to_text(&last->name).id);
+	*key = last;
 	return UE_OK;
 }
 
-ue_result
-keyset_check_one_keyring(const ue_keyset *keys)
+static ue_result
+check_same_keyring(const ue_key_name *first, const ue_key_name *last)
 {
-	const ue_key_name *first = &keys->keys[0].name;
-	const ue_key_name *last = &keys->keys[keys->count - 1].name;
-
 	if (!ue_same_keyring(first, last))
 		return FAIL(UE_ERR_ARGUMENT,
 					"no key is the newest, since there are keys of keyring %s and of keyring %s: "
@@ -179,29 +190,65 @@ keyset_check_one_keyring(const ue_keyset *keys)
 	return UE_OK;
 }
 
-/* Two copies of a key file can give this, if only one of them turned the MAC on. */
-static ue_result
-check_mac_is_kept(const ue_keyset *keys)
+ue_result
+keyset_check_one_keyring(const ue_keyset *keys)
 {
-	const ue_key_name *last = &keys->keys[keys->count - 1].name;
+	return check_same_keyring(&keys->keys[0].name, &keys->keys[keys->count - 1].name);
+}
 
-	for (const ue_secret_key *key = keys->keys; key->name.epoch < last->epoch; key++)
-		if (ue_authenticates(key->name.suite) && !ue_authenticates(last->suite))
+/*
+ * Two copies of a key file can give this, if only one of them turned the MAC on.  A staged key
+ * counts, since it may be the one that did.
+ */
+static ue_result
+check_mac_is_kept(const ue_keyset *keys, const ue_secret_key *last)
+{
+	for (const ue_secret_key *key = keys->keys; key < last; key++)
+		if (ue_authenticates(key->name.suite) && !ue_authenticates(last->name.suite) &&
+			ue_same_keyring(&key->name, &last->name) && key->name.epoch < last->name.epoch)
 			return FAIL(
 				UE_ERR_ARGUMENT,
 				"epoch %u is not authenticated, though epoch %u is: run \"ue rotate NAME\", "
 				"which adds an authenticated key",
-				last->epoch, key->name.epoch);
+				last->name.epoch, key->name.epoch);
 	return UE_OK;
+}
+
+static ue_result
+newest_key(const ue_secret_key **key, const ue_keyset *keys, bool may_be_staged)
+{
+	const ue_secret_key *first = NULL;
+	const ue_secret_key *before = NULL;
+	const ue_secret_key *last = NULL;
+
+	*key = NULL;
+	for (size_t i = 0; i < keys->count; i++)
+	{
+		if (keys->keys[i].is_staged && !may_be_staged)
+			continue;
+		before = last;
+		last = &keys->keys[i];
+		first = first != NULL ? first : last;
+	}
+	if (last == NULL)
+		return FAIL(UE_ERR_ARGUMENT,
+					"there are only staged keys, which no writer may use yet: copy the key file "
+					"again after \"ue rotate\" or \"ue publish\" has run");
+	TRY(check_same_keyring(&first->name, &last->name));
+	TRY(check_mac_is_kept(keys, last));
+	return only_key_of_epoch(key, before, last);
+}
+
+ue_result
+ue_keyset_for_writing(const ue_secret_key **key, const ue_keyset *keys)
+{
+	return newest_key(key, keys, false);
 }
 
 ue_result
 ue_keyset_newest(const ue_secret_key **key, const ue_keyset *keys)
 {
-	*key = NULL;
-	TRY(keyset_check_one_keyring(keys));
-	TRY(check_mac_is_kept(keys));
-	return only_key_of_epoch(key, keys, keys->count - 1);
+	return newest_key(key, keys, true);
 }
 
 ue_result
@@ -216,7 +263,7 @@ ue_keyset_source(const ue_secret_key **key, const ue_keyset *keys, const ue_key_
 			continue;
 		oldest = &keys->keys[i].name;
 		if (oldest->epoch < target->epoch)
-			return only_key_of_epoch(key, keys, i);
+			return only_key_of_epoch(key, i > 0 ? &keys->keys[i - 1] : NULL, &keys->keys[i]);
 	}
 	return oldest != NULL ? check_token_direction(UE_TOKEN_PUBLIC, oldest, target)
 						  : ue_keyset_newest(key, keys);
@@ -226,6 +273,12 @@ const ue_key_name *
 ue_secret_key_name(const ue_secret_key *key)
 {
 	return &key->name;
+}
+
+bool
+ue_secret_key_is_staged(const ue_secret_key *key)
+{
+	return key->is_staged;
 }
 
 ue_bytes

@@ -27,7 +27,10 @@ secret_key_read(ue_secret_key *key, ue_bytes binary)
 	TRY(read_header(&l, UE_KIND_SECRET_KEY, binary));
 	binary.size = min_size(binary.size, l.info.size);
 	TRY(read_whole(&l, UE_KIND_SECRET_KEY, binary));
-	*key = (ue_secret_key){l.info.key, stored->seed, {stored->links, l.chain_length}, binary};
+	*key = (ue_secret_key){.name = l.info.key,
+						   .seed = stored->seed,
+						   .chain = {stored->links, l.chain_length},
+						   .binary = binary};
 	CLASSIFY(key->seed, SEED_BYTES);
 	CLASSIFY(key->chain.links, key->chain.length * LINK_BYTES);
 

@@ -1,5 +1,6 @@
 /* The text forms: a prefix that names the kind, then the binary form in base64. */
 #include "base64.h"
+#include "keyset.h"
 #include "secret_key.h"
 
 /* Every key has this much, which tells its size. */
@@ -299,6 +300,55 @@ ue_to_text(ue_buffer *text, ue_bytes object)
 	return buffer_keep_if_ok(text, write_text(text, object));
 }
 
+/* Goes past the next "#".  No digit is one, so this tells nothing about a key. */
+static bool
+find_comment(cursor *text)
+{
+	BEGIN_PUBLIC_VERDICT();
+
+	const uint8_t *found = memchr(text->at, '#', text->left);
+
+	END_PUBLIC_VERDICT();
+	DECLASSIFY(&found, sizeof found);
+	if (found != NULL)
+		advance(text, (size_t) (found + 1 - text->at));
+	return found != NULL;
+}
+
+/* Returns how many there are, which is all that it does without ids. */
+static size_t
+read_staging_marks(key_id_text *ids, cursor text)
+{
+	size_t count = 0;
+
+	while (find_comment(&text))
+	{
+		if (!take(&text, " staged: ") || text.left < sizeof *ids)
+			continue;
+		if (ids != NULL)
+			memcpy(&ids[count], text.at, sizeof *ids);
+		count++;
+	}
+	return count;
+}
+
+static ue_result
+stage_marked_keys(ue_keyset *keys, cursor text)
+{
+	size_t count = read_staging_marks(NULL, text);
+
+	if (count == 0)
+		return UE_OK;
+
+	key_id_text *ids = allocate(count * sizeof *ids);
+
+	if (ids == NULL)
+		return OUT_OF_MEMORY();
+	keyset_stage(keys, ids, read_staging_marks(ids, text));
+	release(ids);
+	return UE_OK;
+}
+
 ue_result
 ue_keyset_parse(ue_keyset **keys, ue_bytes text)
 {
@@ -310,5 +360,12 @@ ue_keyset_parse(ue_keyset **keys, ue_bytes text)
 	ue_result result = ue_keyset_load(keys, ue_view(binary));
 
 	ue_buffer_free(&binary);
+	if (result == UE_OK)
+		result = stage_marked_keys(*keys, (cursor){text.data, text.size, 1});
+	if (result != UE_OK)
+	{
+		ue_keyset_free(*keys);
+		*keys = NULL;
+	}
 	return result;
 }

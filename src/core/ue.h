@@ -246,7 +246,7 @@ UE_CHECKED ue_result ue_keygen(ue_buffer *key, ue_suite suite);
 /* It has current's chain, if any.  For a key file, ue_keyset_next_key() chooses better. */
 UE_CHECKED ue_result ue_next_key(ue_buffer *key, const ue_secret_key *current, ue_suite suite);
 
-/* From binary forms, one after another, or from the text of a key file. */
+/* From binary forms, one after another, or from a key file's text.  Only the text stages keys. */
 UE_CHECKED ue_result ue_keyset_load(ue_keyset **keys, ue_bytes binary);
 UE_CHECKED ue_result ue_keyset_parse(ue_keyset **keys, ue_bytes text);
 UE_API void ue_keyset_free(ue_keyset *keys);
@@ -255,13 +255,20 @@ UE_API void ue_keyset_free(ue_keyset *keys);
 UE_API size_t ue_keyset_count(const ue_keyset *keys);
 UE_API const ue_secret_key *ue_keyset_at(const ue_keyset *keys, size_t index);
 UE_API const ue_secret_key *ue_keyset_find(const ue_keyset *keys, const ue_key_name *name);
-/* Fails for several keyrings, two keys of the newest epoch, or one that has lost the MAC. */
+/*
+ * The key to encrypt under: the newest that is not staged.  Fails if there is none, and for several
+ * keyrings, two keys of that epoch, or one that has lost the MAC.
+ */
+UE_CHECKED ue_result ue_keyset_for_writing(const ue_secret_key **key, const ue_keyset *keys);
+/* The same, even if it is staged: for a token, or to publish. */
 UE_CHECKED ue_result ue_keyset_newest(const ue_secret_key **key, const ue_keyset *keys);
 /* Where a token to target starts: the newest key, or in target's keyring the newest older. */
 UE_CHECKED ue_result ue_keyset_source(const ue_secret_key **key, const ue_keyset *keys,
 									  const ue_key_name *target);
 
 UE_API const ue_key_name *ue_secret_key_name(const ue_secret_key *key);
+/* Whether its key file marks it as being for readers only, since some may still lack it. */
+UE_API bool ue_secret_key_is_staged(const ue_secret_key *key);
 /* The key's binary form, valid as long as the key. */
 UE_API ue_bytes ue_secret_key_bytes(const ue_secret_key *key);
 

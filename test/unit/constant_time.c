@@ -42,11 +42,17 @@ static ue_keyset *
 keys_through_text(ue_buffer first, ue_buffer second)
 {
 	uint8_t both[400];
+	char file[800];
+	ue_buffer lines;
 	ue_keyset *keys;
 
 	memcpy(mempcpy(both, first.data, first.size), second.data, second.size);
-	expect(ue_keyset_load(&keys, ue_view(through_text((ue_bytes){both, first.size + second.size}))),
-		   UE_OK);
+	expect(ue_to_text(&lines, (ue_bytes){both, first.size + second.size}), UE_OK);
+
+	char *end = stpcpy(mempcpy(file, lines.data, lines.size),
+					   "\n# staged: 0123456789abcdef0123456789abcdef\n");
+
+	expect(ue_keyset_parse(&keys, (ue_bytes){file, (size_t) (end - file)}), UE_OK);
 	return keys;
 }
 

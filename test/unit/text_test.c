@@ -128,6 +128,95 @@ a_set_is_ordered_and_refuses_to_guess(void **state)
 	}
 }
 
+/* Takes the set over.  Its key for writing must be that party's, or else fail with the phrase. */
+static void
+assert_writes_under(ue_keyset *keys, const party *expected, const char *phrase)
+{
+	const ue_secret_key *key;
+
+	assert_result(ue_keyset_for_writing(&key, keys), expected != NULL ? UE_OK : UE_ERR_ARGUMENT);
+	if (expected != NULL)
+		assert_ptr_equal(key, ue_keyset_find(keys, ue_secret_key_name(expected->secret)));
+	else
+	{
+		assert_null(key);
+		assert_says(phrase);
+	}
+	ue_keyset_free(keys);
+}
+
+static void
+writers_pass_over_staged_keys(void **state)
+{
+	enum
+	{
+		OLD,
+		NEW,
+		TWIN,
+		WITH_MAC,
+		LATER,
+		FOREIGN,
+		COUNT
+	};
+
+	party p[COUNT];
+	ue_buffer lines[COUNT];
+	const uint8_t *line[COUNT];
+	char mark[COUNT][64];
+	const ue_secret_key *key;
+	ue_keyset *keys;
+
+	p[OLD] = party_new(NULL, UE_SUITE_128_MODULE);
+	p[NEW] = party_new(&p[OLD], UE_SUITE_DEFAULT);
+	p[TWIN] = party_new(&p[OLD], UE_SUITE_DEFAULT);
+	p[WITH_MAC] = party_new(&p[OLD], UE_SUITE_AUTHENTICATED);
+	p[LATER] = party_new(&p[NEW], UE_SUITE_DEFAULT);
+	p[FOREIGN] = party_new(NULL, UE_SUITE_128_MODULE | UE_SUITE_AUTHENTICATED);
+	for (size_t i = 0; i < COUNT; i++)
+	{
+		lines[i] = line_of(&p[i]);
+		line[i] = lines[i].data;
+		(void) snprintf(mark[i], sizeof mark[i], "# staged: %s",
+						ue_key_to_text(ue_secret_key_name(p[i].secret)).id);
+	}
+
+	assert_ok(parse(&keys, "%s\n%s\n%s\n", line[OLD], mark[NEW], line[NEW]));
+	assert_ok(ue_keyset_newest(&key, keys));
+	assert_int_equal(ue_secret_key_name(key)->epoch, 1);
+	assert_true(ue_secret_key_is_staged(key));
+	assert_false(ue_secret_key_is_staged(ue_keyset_at(keys, 0)));
+	assert_writes_under(keys, &p[OLD], NULL);
+
+	/* A mark counts wherever it stands, and for every copy of its key. */
+	assert_ok(parse(&keys, "%s\r\n%s #%s by Ada\r\n%s\n%s\n%s", line[NEW], line[NEW], mark[NEW],
+					line[LATER], line[OLD], mark[LATER]));
+	assert_writes_under(keys, &p[OLD], NULL);
+	/* One that is cut off, or another key's, does not. */
+	assert_ok(parse(&keys, "%s\n%s\n%s\n%.41s", mark[LATER], line[OLD], line[NEW], mark[NEW]));
+	assert_writes_under(keys, &p[NEW], NULL);
+	assert_ok(parse(&keys, "%s\n%s\n%s", line[NEW], line[LATER], mark[NEW]));
+	assert_writes_under(keys, &p[LATER], NULL);
+	assert_ok(parse(&keys, "%s\n%s", mark[NEW], line[NEW]));
+	assert_writes_under(keys, NULL, "only staged keys");
+
+	for (size_t other = TWIN; other <= FOREIGN; other++)
+	{
+		assert_ok(parse(&keys, "%s\n%s\n%s", line[NEW], line[other], mark[other]));
+		assert_writes_under(keys, &p[NEW], NULL);
+	}
+	assert_ok(parse(&keys, "%s\n%s\n%s\n%s", line[NEW], line[TWIN], line[LATER], mark[LATER]));
+	assert_writes_under(keys, NULL, "two keys of epoch 1");
+	assert_ok(parse(&keys, "%s\n%s", line[NEW], line[FOREIGN]));
+	assert_writes_under(keys, NULL, "one keyring's keys");
+	assert_ok(parse(&keys, "%s\n%s\n%s", line[WITH_MAC], line[LATER], mark[WITH_MAC]));
+	assert_writes_under(keys, NULL, "epoch 2 is not authenticated");
+	for (size_t i = 0; i < COUNT; i++)
+	{
+		ue_buffer_free(&lines[i]);
+		party_free(&p[i]);
+	}
+}
+
 int
 main(void)
 {
@@ -135,6 +224,7 @@ main(void)
 		SEEDED(every_kind_round_trips_and_is_named_when_misplaced),
 		SEEDED(every_mistyped_character_of_a_key_is_caught_on_its_line),
 		SEEDED(a_set_is_ordered_and_refuses_to_guess),
+		SEEDED(writers_pass_over_staged_keys),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);

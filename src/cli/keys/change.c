@@ -208,7 +208,8 @@ is_staged_up_to(const keyfile *file, size_t index, const ue_key_name *published)
 {
 	const ue_key_name *key = key_name_at(file->keys, index);
 
-	return file->staged != NULL && file->staged[index] && ue_same_keyring(key, published) &&
+	return ue_secret_key_is_staged(ue_keyset_at(file->keys, index)) &&
+		   ue_same_keyring(key, published) &&
 		   (key->epoch < published->epoch || ue_same_key(key, published));
 }
 

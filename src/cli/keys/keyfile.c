@@ -67,15 +67,18 @@ backup_marks_in(ue_bytes content)
 bool
 is_staged_in(ue_bytes content, const ue_secret_key *key)
 {
-	const char *mark = staging_mark(key);
+	static ue_bytes last;
+	static keyfile parsed = {.name = "the input"};
 
-	return memmem(content.data, content.size, mark, strlen(mark)) != NULL;
+	if (content.data != last.data || content.size != last.size)
+		keyfile_parse(&parsed, content);
+	last = content;
+	return keyfile_is_staged(&parsed, key);
 }
 
 void
 keyfile_parse(keyfile *file, ue_bytes content)
 {
-	static const char any_mark[] = "# staged: ";
 	handles *parsed = handles_new();
 
 	if (content.size > strlen(WRITER_KEY_PREFIX) &&
@@ -86,12 +89,6 @@ keyfile_parse(keyfile *file, ue_bytes content)
 	check(ue_keyset_parse(&parsed->keys, content), file->name);
 	file->keys = parsed->keys;
 	file->backup_marks = backup_marks_in(content);
-	file->staged = NULL;
-	if (memmem(content.data, content.size, any_mark, strlen(any_mark)) == NULL)
-		return;
-	file->staged = memory_new(ue_keyset_count(file->keys) * sizeof *file->staged);
-	for (size_t i = 0; i < ue_keyset_count(file->keys); i++)
-		file->staged[i] = is_staged_in(content, ue_keyset_at(file->keys, i));
 }
 
 text
@@ -207,10 +204,9 @@ keyfile_keyrings(const keyfile *file)
 bool
 keyfile_is_staged(const keyfile *file, const ue_secret_key *key)
 {
-	for (size_t i = 0; file->staged != NULL && i < ue_keyset_count(file->keys); i++)
-		if (ue_keyset_at(file->keys, i) == key)
-			return file->staged[i];
-	return false;
+	const ue_secret_key *ours = ue_keyset_find(file->keys, ue_secret_key_name(key));
+
+	return ours != NULL && ue_secret_key_is_staged(ours);
 }
 
 bool
@@ -232,33 +228,10 @@ keyfile_find(const keyfile *file, const char *key_id)
 const ue_secret_key *
 keyfile_for_writing(const keyfile *file)
 {
-	keyfile unstaged = *file;
-	handles *kept = handles_new();
-	text binary = {0};
-	const ue_key_name *newest = NULL;
+	const ue_secret_key *key;
 
-	if (file->staged == NULL)
-		return keyfile_newest(file);
-	/* An earlier staged key stays in, since it may be the one that turned the MAC on. */
-	for (size_t i = ue_keyset_count(file->keys); i-- > 0;)
-	{
-		const ue_key_name *name = key_name_at(file->keys, i);
-		ue_bytes key = ue_secret_key_bytes(ue_keyset_at(file->keys, i));
-
-		if (!file->staged[i] && newest == NULL)
-			newest = name;
-		if (!file->staged[i] ||
-			(newest != NULL && ue_same_keyring(name, newest) && name->epoch < newest->epoch))
-			text_append(&binary, key.data, key.size);
-	}
-	if (binary.size == 0)
-		die("%s has only staged keys, which no writer may use yet\n"
-			"hint: copy the key file again after \"ue rotate\" or \"ue publish\" has run",
-			file->name);
-	check(ue_keyset_load(&kept->keys, text_bytes(binary)), file->name);
-	text_free(&binary);
-	unstaged.keys = kept->keys;
-	return keyfile_newest(&unstaged);
+	check(ue_keyset_for_writing(&key, file->keys), file->name);
+	return key;
 }
 
 handles *

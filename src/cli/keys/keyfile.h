@@ -12,7 +12,6 @@ typedef struct keyfile
 	bool is_wrapped;
 	bool is_several_files;
 	const ue_keyset *keys;
-	bool *staged; /* for each key; NULL if none is */
 	text backup_marks;
 } keyfile;
 
@@ -52,6 +51,7 @@ keyring_list keyfile_keyrings(const keyfile *file);
 const char *staging_mark(const ue_secret_key *key);
 /* A comment of its own, so that earlier releases read and remove the staging mark as ever. */
 const char *backup_mark(const ue_secret_key *key);
+/* It parses the content once for all of its keys, so the content must not change. */
 bool is_staged_in(ue_bytes content, const ue_secret_key *key);
 
 /* Each gives the binary form, in the buffer. */
