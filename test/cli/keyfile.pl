@@ -110,6 +110,32 @@ SKIP:
 	like($mounted->{err}, qr/mounted on its own.*mount its folder/s, 'a file that is mounted alone');
 }
 
+my $node = new_node('main');
+for my $ending ("\n", "\r\n")
+{
+	my $name = 'marks' . length $ending;
+	ue_ok("$_ -k $name") for 'keygen --search', ('next --new-tags') x 4;
+	my @lines = slurp_file($name) =~ /^(UE-\S+)/mg;
+	my @ids = ue_ok("inspect $name") =~ /key (\w{32})/g;
+	my @marks = map { "# staged: $_\n# awaits its backup: $_\n" } @ids;
+	my $file = sub { join('', @_) =~ s/\n/$ending/gr };
+	write_file($name, $file->("# ours\n$lines[0] # first\n$marks[1]$lines[1]\n$lines[2]\n# staged: $ids[2] by Ada\n$marks[1]"));
+	ue_ok("publish $name -k $name");
+	is(slurp_file($name), $file->("# ours\n$lines[0] # first\n$lines[1]\n$lines[2]\n# by Ada\n"), "publishing removes every mark, and keeps the user's words");
+
+	write_file($name, $file->("$lines[3]\n"));
+	ue_ok("publish $name -k $name");
+	write_file($name, $file->("# ours\n$lines[2]\n$marks[1]$lines[1]\n$lines[3]\n# was $lines[0]\n$lines[0]\n# like ",
+		substr($lines[2], 0, 70), "\n$marks[4]$lines[4]\n$lines[1]"));
+	write_file("$name.old", $file->("$lines[0]\n"));
+	ue_ok("retire $name -k $name --archive $name.old");
+	ok(slurp_file($name) eq $file->("# ours\n$lines[3]\n# was \n# like \n$marks[4]$lines[4]\n"), 'archiving removes every copy of an old key, with its marks, and no more');
+	ok(slurp_file("$name.old") eq $file->(map { "$_\n" } @lines[ 0 .. 2 ]), 'and the archive has each once, with its own line endings');
+
+	write_file($name, "$marks[4]$lines[4]\n");
+	ue_fails("encrypt -k $name", 'x', qr/only staged keys.*copy the key file again/s, 'staged keys alone encrypt nothing');
+}
+
 local $ENV{UE_KEY} = $both;
 is(ue_ok('decrypt', $value), 'kept', 'keys from UE_KEY');
 ue_fails('next', '', qr/cannot change/, 'which cannot get an epoch');

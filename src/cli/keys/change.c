@@ -1,3 +1,4 @@
+#include <stdlib.h>
 #include <string.h>
 
 #include "change.h"
@@ -46,24 +47,25 @@ refuse_dash(const char *path, const char *option)
 		die_of_usage("%s needs a file's name: ue writes no secret key to standard output", option);
 }
 
-static const ue_buffer *
+static handles *
 line_of(ue_bytes key)
 {
 	handles *line = handles_new();
 
 	check(ue_to_text(&line->buffer, key), NULL);
-	return &line->buffer;
+	return line;
 }
 
 /* The user's comments and line endings stay as they are. */
 static void
 append_line(text *content, const char *line)
 {
-	const char *ending =
-		content->size > 0 && memchr(content->data, '\r', content->size) != NULL ? "\r\n" : "\n";
-
 	if (content->size == 0)
 		text_append_string(content, heading);
+
+	const char *last = memrchr(content->data, '\n', content->size);
+	const char *ending = last != NULL && last > content->data && last[-1] == '\r' ? "\r\n" : "\n";
+
 	if (content->data[content->size - 1] != '\n')
 		text_append_string(content, ending);
 	text_append_string(content, line);
@@ -73,7 +75,10 @@ append_line(text *content, const char *line)
 static void
 append_key(text *content, ue_bytes key)
 {
-	append_line(content, (const char *) line_of(key)->data);
+	handles *line = line_of(key);
+
+	append_line(content, (const char *) line->buffer.data);
+	memory_free(line);
 }
 
 /* What gets written is first read back as every later command will read it. */
@@ -175,32 +180,104 @@ keyfile_add_epoch(keyfile *file, new_epoch wanted)
 	return chain_before;
 }
 
-/* With its line's ending, if it is a line of its own. */
-static void
-remove_part(text *content, size_t at, size_t size)
+/* A mark or a key's line.  It is found by its public start, so that no comparison reads a seed. */
+typedef struct part
 {
-	size_t end = at + size;
+	const char *start;
+	size_t size;
+} part;
 
-	if (at == 0 || content->data[at - 1] == '\n')
-		end += strspn(content->data + end, "\r\n");
-	memmove(content->data + at, content->data + end, content->size - end + 1);
-	content->size -= end - at;
+typedef struct part_list
+{
+	part *at;
+	size_t count;
+} part_list;
+
+static void
+add_marks(part_list *parts, const ue_secret_key *key)
+{
+	const char *staging = staging_mark(key);
+	const char *backup = backup_mark(key);
+
+	*ARRAY_ADD(parts->at, parts->count) = (part){staging, strlen(staging)};
+	*ARRAY_ADD(parts->at, parts->count) = (part){backup, strlen(backup)};
 }
 
 static void
-remove_mark(text *content, const char *mark)
+add_key_line(part_list *parts, const ue_secret_key *key)
 {
-	const char *found;
+	handles *line = line_of(ue_secret_key_bytes(key));
 
-	while ((found = strstr(content->data, mark)) != NULL)
-		remove_part(content, (size_t) (found - content->data), strlen(mark));
+	*ARRAY_ADD(parts->at, parts->count) =
+		(part){format_text("%.*s", (int) PUBLIC_CHARACTERS, (const char *) line->buffer.data),
+			   line->buffer.size};
+	memory_free(line);
 }
 
-static void
-remove_marks(text *content, const ue_secret_key *key)
+static int
+compare_text_with_part(const void *at, const void *listed)
 {
-	remove_mark(content, staging_mark(key));
-	remove_mark(content, backup_mark(key));
+	const char *start = ((const part *) listed)->start;
+
+	return strncmp(at, start, strlen(start));
+}
+
+static int
+compare_parts(const void *a, const void *b)
+{
+	return compare_text_with_part(((const part *) a)->start, b);
+}
+
+/* 0 if none starts here.  No digit is "#", "-" or a blank, so these tests tell nothing of a key. */
+static size_t
+size_of_part_at(const char *at, const char *end, part_list sorted)
+{
+	const size_t dash = strlen("UE");
+	bool may_start = *at == '#' || ((size_t) (end - at) > dash && at[dash] == '-');
+	const part *found =
+		may_start ? bsearch(at, sorted.at, sorted.count, sizeof(part), compare_text_with_part)
+				  : NULL;
+
+	if (found == NULL)
+		return 0;
+
+	size_t size = strlen(found->start);
+
+	/* A comment may quote only the start of a key. */
+	while (size < found->size && (unsigned char) at[size] > ' ')
+		size++;
+	return size;
+}
+
+/* Each goes with its line's ending, if it is a line of its own. */
+static void
+remove_parts(text *content, part_list parts)
+{
+	const char *end = content->data + content->size;
+	char *kept = content->data;
+
+	if (parts.count == 0)
+		return;
+	qsort(parts.at, parts.count, sizeof(part), compare_parts);
+	for (const char *at = content->data; at < end;)
+	{
+		size_t size = size_of_part_at(at, end, parts);
+		bool is_mark = *at == '#';
+
+		if (size == 0)
+		{
+			*kept++ = *at++;
+			continue;
+		}
+		at += size;
+		/* What the user wrote after a mark must stay a comment. */
+		if (is_mark && strchr("\r\n", at[strspn(at, " \t")]) == NULL)
+			*kept++ = '#';
+		else if (kept == content->data || kept[-1] == '\n')
+			at += strspn(at, "\r\n");
+	}
+	*kept = 0;
+	content->size = (size_t) (kept - content->data);
 }
 
 static bool
@@ -240,33 +317,17 @@ keyfile_unstage(const keyfile *loaded, const ue_key_name *published)
 
 	locked_path *target = path_lock(file.path);
 	text content = keyfile_read(&file);
+	part_list marks = {0};
 
 	for (size_t i = 0; i < ue_keyset_count(file.keys); i++)
 		if (is_staged_up_to(&file, i, published))
-			remove_marks(&content, ue_keyset_at(file.keys, i));
+			add_marks(&marks, ue_keyset_at(file.keys, i));
+	remove_parts(&content, marks);
 	save(&file, target, &content, ue_keyset_count(file.keys));
 	memory_free(target);
 	note("Writers may now use epoch %u. If a writer has a copy of %s, copy the file to that "
 		 "writer again.",
 		 published->epoch, file.name);
-}
-
-/* It is found by its public start, so that no comparison reads a seed. */
-static void
-remove_key(text *content, const ue_secret_key *key)
-{
-	const ue_buffer *line = line_of(ue_secret_key_bytes(key));
-
-	remove_marks(content, key);
-	for (size_t at = 0; at + line->size <= content->size;)
-	{
-		if (strncmp(content->data + at, SECRET_KEY_PREFIX, strlen(SECRET_KEY_PREFIX)) != 0)
-			at++;
-		else if (memcmp(content->data + at, line->data, PUBLIC_CHARACTERS) != 0)
-			at += PUBLIC_CHARACTERS;
-		else
-			remove_part(content, at, line->size);
-	}
 }
 
 static bool
@@ -336,6 +397,7 @@ size_t
 keyfile_archive(keyfile *file, const ue_key_name *current, const char *archive)
 {
 	const ue_keyset *archived = file->keys;
+	part_list retired = {0};
 	size_t moved = 0;
 
 	/* A kill between the two writes leaves the keys in both files. */
@@ -350,10 +412,12 @@ keyfile_archive(keyfile *file, const ue_key_name *current, const char *archive)
 
 		if (is_retired(key, current) && ue_keyset_find(file->keys, ue_secret_key_name(key)) != NULL)
 		{
-			remove_key(&content, key);
+			add_marks(&retired, key);
+			add_key_line(&retired, key);
 			moved++;
 		}
 	}
+	remove_parts(&content, retired);
 	if (moved > 0)
 		save(file, target, &content, ue_keyset_count(file->keys) - moved);
 	memory_free(target);
