@@ -35,10 +35,11 @@ my %refused = (
 	'no command' => [ [], qr/encrypted with age.*UE_UNWRAP/s ],
 	'no wrapping' => [ [ '--unwrap', $age{UE_UNWRAP} ], qr/never written clear/ ],
 	'no unwrapping' => [ [ '--wrap', $age{UE_WRAP} ], qr/never written clear/ ],
-	'the wrong identity' => [ [ '--wrap', $age{UE_WRAP}, '--unwrap', 'age -d -i other' ], qr/could not unwrap k.*status 1/ ],
+	'the wrong identity' => [ [ '--wrap', $age{UE_WRAP}, '--unwrap', 'age -d -i other' ], qr/could not unwrap k.*status 1(?!.*limit)/s ],
 	map { $_->[0] => [ [ '--unwrap', $age{UE_UNWRAP}, '--wrap', $_->[1] ], $_->[2] ] } (
 		[ 'wrapping for another', 'age -e -i other', qr/could not unwrap k, which is unchanged/ ],
 		[ 'wrapping that fails late', "$age{UE_WRAP}; false # S3cret", qr/\A(?!.*S3cret).*status 1/s ],
+		[ 'wrapping with a limit', 'false', qr/hint: .* given \d{3} bytes, and a key management service may have a limit/ ],
 		[ 'wrapping that hides nothing', 'cat', qr/left the keys readable/ ],
 		[ 'wrapping that drops a line', "head -n -1 | $age{UE_WRAP}", qr/gave something else/ ],
 		[ 'wrapping that ignores its input', 'cat k', qr/gave something else/ ],

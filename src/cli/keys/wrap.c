@@ -64,7 +64,7 @@ are_equal(ue_bytes a, ue_bytes b)
 
 /* The command is not repeated: it may spell out a password. */
 static text
-run(const char *filter, ue_bytes input, const char *action, const char *name)
+run(const char *filter, ue_bytes input, const char *action, const char *name, const char *more_hint)
 {
 	text output;
 	const char *failure = run_filter(&output, filter, input, UE_MAX_KEYSET_TEXT_BYTES);
@@ -72,8 +72,8 @@ run(const char *filter, ue_bytes input, const char *action, const char *name)
 	if (failure != NULL)
 		die("could not %s %s, which is unchanged: the command %s\n"
 			"hint: check the command, and any file that it names; it must read standard input "
-			"and write standard output",
-			action, name, failure);
+			"and write standard output%s",
+			action, name, failure, more_hint);
 	return output;
 }
 
@@ -84,7 +84,7 @@ unwrapped(ue_bytes content, key_filters filters, const char *name)
 	{
 		text_free(&last.clear);
 		text_free(&last.wrapped);
-		last.clear = run(filters.unwrap, content, "unwrap", name);
+		last.clear = run(filters.unwrap, content, "unwrap", name, "");
 		last.wrapped = copy_of(content);
 		narrow_utf16(&last.clear);
 	}
@@ -116,7 +116,12 @@ unwrap_if_wrapped(text *content, key_filters filters, const char *name)
 void
 wrap(text *content, key_filters filters, const char *name)
 {
-	text wrapped = run(filters.wrap, text_bytes(*content), "wrap", name);
+	const char *size_hint =
+		format_text("\nhint: it was given %zu bytes, and a key management service may have a "
+					"limit, such as 4096; if so, wrap with age, and have the service protect only "
+					"age's identity",
+					content->size);
+	text wrapped = run(filters.wrap, text_bytes(*content), "wrap", name, size_hint);
 
 	if (holds_text_form(text_bytes(wrapped)))
 		die("could not wrap %s, which is unchanged: the command left the keys readable", name);
