@@ -44,6 +44,16 @@ ok(index($tags, facts($value)->{tag}) > 0, "among them the value's");
 is(ue_ok('decrypt -k pii.key --context 7', $value), 'Ada@Example.com', 'which keeps its case');
 like(ue_ok('inspect', $value), qr/label +users.email:casefold\n +tag +ue-tag:/, 'inspect shows label and tag');
 like(ue("$_ -k pii.key --search a", "x\n")->{err}, qr/ends in a line break/, "$_ warns of echo") for qw(tag encrypt);
+for my $command ('tag -k pii.key --search a', 'encrypt -k pii.key --search a:casefold')
+{
+	like(ue($command, $_)->{err}, qr/\A(?!.*Ada).*warning: the input starts or ends with a space/s, "$command warns of a blank")
+	  for 'Ada ', ' Ada', "Ada\t", "Ada\r", "Ada\xC2\xA0", "\xEF\xBB\xBFAda";
+	ue_is_calm($command, 'but not within the value, or of none', $_) for 'Ada L', 'voilà', '';
+}
+ue_is_calm('encrypt -k pii.key', 'nor without a tag', 'Ada ');
+my $blanks = ue('encrypt -k pii.key --csv a,b,c --search a=a --search b=b:casefold', qq{a,b,c,d\nAda L,"",Ada ,Ada \nAda ,Ada,,\nAda ,"\xC2\xA0Ada",,\n});
+is(join('|', $blanks->{status}, $blanks->{err} =~ /warning: (.*?): the value starts or ends with a space/g, $blanks->{err} =~ /Ada/g),
+	'0|line 3, column "a"|line 4, column "b"', 'each searched column of a CSV file gets that warning once');
 
 ue_ok('token -k pii.key --from 0 -o token');
 my $steps = substr decode_base64(slurp_file('token') =~ s/.*://r), -32_000, 64;

@@ -50,7 +50,7 @@ encrypt_whole_input(cipher *c, ue_bytes context, const char *label)
 	if (is_ciphertext_already(text_bytes(value)))
 		warn_user("the input is a ciphertext already, and is encrypted a second time");
 	if (label != NULL)
-		warn_of_final_line_break(text_bytes(value));
+		warn_of_blanks_in_term(text_bytes(value));
 	check(encrypt_value(&line, text_bytes(value), context, label, c), NULL);
 	output_bytes(line);
 	output_string("\n");

@@ -1,6 +1,7 @@
 #include <unistd.h>
 
 #include "commands.h"
+#include "csv/doubts.h"
 #include "io/input.h"
 #include "io/output.h"
 #include "keys/tagging.h"
@@ -20,7 +21,7 @@ run(const options *given)
 		note("Type the term, and end it with Ctrl-D twice.");
 	if (!read_at_most(&term, STDIN_FILENO, "standard input", UE_MAX_ENVELOPE_BYTES))
 		die("the term is over the limit of %zu bytes", UE_MAX_ENVELOPE_BYTES);
-	warn_of_final_line_break(text_bytes(term));
+	warn_of_blanks_in_term(text_bytes(term));
 	check(
 		ue_tags(&tags->buffer, file.keys, string_bytes(given->value[OPT_LABEL]), text_bytes(term)),
 		NULL);

@@ -56,6 +56,44 @@ starts_with(ue_bytes value, const char *prefix)
 	return memcmp(value.data, prefix, strlen(prefix)) == 0;
 }
 
+/* With the no-break, ideographic and zero-width spaces, and the byte order mark. */
+static const char *const blanks[] = {" ",           "\t",           "\r",           "\n",
+									 "\xC2\xA0",    "\xE2\x80\xAF", "\xE3\x80\x80", "\xE2\x80\x8B",
+									 "\xEF\xBB\xBF"};
+
+/* Of the blank that the bytes start with, or end with; 0 if there is none. */
+static size_t
+size_of_blank(const char *bytes, size_t size, bool at_end)
+{
+	for (size_t i = 0; i < sizeof blanks / sizeof blanks[0]; i++)
+	{
+		size_t length = strlen(blanks[i]);
+
+		if (length <= size &&
+			memcmp(at_end ? bytes + size - length : bytes, blanks[i], length) == 0)
+			return length;
+	}
+	return 0;
+}
+
+bool
+has_blanks_around(ue_bytes value)
+{
+	return size_of_blank(value.data, value.size, false) > 0 ||
+		   size_of_blank(value.data, value.size, true) > 0;
+}
+
+void
+warn_of_blanks_in_term(ue_bytes term)
+{
+	if (term.size > 0 && ((const char *) term.data)[term.size - 1] == '\n')
+		warn_user("the input ends in a line break, and the line break changes the tag\n"
+				  "hint: if the line break is not part of the value, use printf %%s in place of "
+				  "echo");
+	else if (has_blanks_around(term))
+		warn_user("the input " BLANK_CHANGES_TAG);
+}
+
 bool
 is_ciphertext_already(ue_bytes value)
 {

@@ -17,7 +17,8 @@ typedef struct job
 	csv_header header;
 	csv_writer writer;
 	record_parser *row;
-	size_t line; /* where the row starts */
+	size_t line;            /* where the row starts */
+	bool *warned_of_blanks; /* for each column */
 	bool warned_of_context;
 	bool warned_of_empty_row;
 	bool warned_of_marker;
@@ -82,6 +83,11 @@ transformed(job *j, size_t column, ue_bytes cell)
 		die("%s: the value is a ciphertext already\nhint: leave that column out of --csv, or "
 			"decrypt it first",
 			place(j, column));
+	if (j->header.labels[column] != NULL && !j->warned_of_blanks[column] && has_blanks_around(cell))
+	{
+		warn_user("%s: the value " BLANK_CHANGES_TAG, place(j, column));
+		j->warned_of_blanks[column] = true;
+	}
 
 	ue_result result = j->transform->apply(&value, cell, context_of_row(j),
 										   j->header.labels[column], j->transform->argument);
@@ -230,6 +236,7 @@ csv_transform(const options *given, const cell_transform *transform, int input)
 						.may_add_quotes = transform->encrypts}};
 	bool continues = false;
 
+	j.warned_of_blanks = memory_new(j.header.width * sizeof(bool));
 	j.row = record_parser_new(j.header.delimiter, false);
 	for (size_t i = 0; i < j.header.width; i++)
 		csv_write_cell(&j.writer, j.header.names[i][0] != 0

@@ -96,15 +96,6 @@ explain_chain(const ue_secret_key *added, size_t chain_before, bool step_was_ask
 		 "joins cannot match an old tag with a new one.");
 }
 
-void
-warn_of_final_line_break(ue_bytes term)
-{
-	if (term.size > 0 && ((const char *) term.data)[term.size - 1] == '\n')
-		warn_user("the input ends in a line break, and the line break changes the tag\n"
-				  "hint: if the line break is not part of the value, use printf %%s in place of "
-				  "echo");
-}
-
 ue_result
 encrypt_with_label(ue_buffer *ciphertext, ue_encryptor *encryptor, const ue_keyset *keys,
 				   const char *label, ue_bytes value, ue_bytes context, ue_mode mode)

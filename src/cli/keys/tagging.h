@@ -17,8 +17,6 @@ void require_searchable(const keyfile *file, const ue_secret_key *key);
 void require_tags_to_change(const keyfile *file);
 /* What a new key's chain means for the user, given the longest that the file had before. */
 void explain_chain(const ue_secret_key *added, size_t chain_before, bool step_was_asked_for);
-/* echo adds one, and then the tag is another than the user means. */
-void warn_of_final_line_break(ue_bytes term);
 
 /* Whether it ends in :casefold.  It may be NULL. */
 bool label_folds(const char *label);
