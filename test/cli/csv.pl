@@ -59,7 +59,11 @@ my %refused = (
 	'a cell too many' => [ "id,ssn,notes\n1,x,y,z\n", qr/line 2 has 4 cells/ ],
 	'data in a nameless column' => [ "id,ssn,notes,\n1,x,y,z\n", qr/line 2 has 4 cells, and the header names 3/ ],
 	'a zero byte' => [ "id,ssn,notes\n1,x,y\0\n", qr/line 2 has a zero byte/ ],
-	'a stray quote' => [ qq{id,ssn,notes\n1,x,5" nail\n}, qr/line 2 has a quote/ ],
+	'a stray quote' => [ qq{id,ssn,notes\n1,x,"5" nail"\n}, qr/line 2 has a quote in the middle of a quoted cell.*double/s ],
+	'a space after a quoted cell' => [ qq{id,ssn,notes\n1,"x" ,y\n}, qr/line 2 has a quote.*not even a space/s ],
+	'a space before a quoted cell' => [ qq{id,ssn,notes\n1, "Main St, Springfield"\n}, qr/\A(?!.*Main).*line 2 has a space before.*remove the space/s ],
+	'other blanks there' => [ qq{id;ssn;notes\n1;\t\xC2\xA0"Main St; Springfield"\n}, qr/line 2 has a space before/ ],
+	'a space before a quoted first cell' => [ qq{id,ssn,notes\n "1,2",x\n}, qr/line 2 has a space before/ ],
 	'a file cut off in a cell' => [ qq{id,ssn,notes\n1,x,"cut\n}, qr/line 2 never ends/ ],
 	'a cell over the limit' => [ "id,ssn,notes\n1,x," . 'y' x (2**20 + 1), qr/line 2, column "notes".*limit/ ],);
 ue_fails("$encrypt --ragged", @{ $refused{$_} }, $_) for sort keys %refused;
@@ -85,6 +89,23 @@ like(ue('encrypt -p p --csv a --encoding windows-1252', "a\nJosé\n")->{err}, qr
 like(ue('encrypt -p p --csv a', "a,b\n$_,1\n")->{err}, qr/line 2, column "a": an unquoted.*--null/s, "as does $_") for '\N', 'NULL';
 is(round_trip('a', qq{a,b\n\\N,\n"\\N",\\N\n}, '--null', '\N'), qq{a,b\n,""\n\\N,\n}, '--null works as for COPY');
 is(round_trip('a', qq{a\tb\n5'11"\t"x\t""y"""\n}), qq{a,b\n"5'11""","x\t""y"""\n}, 'with tabs, a quote within a cell is text');
+is(round_trip('a', qq{a\tb\n "x"\t1\n}), qq{a,b\n" ""x""",1\n}, 'even after a space');
+ue_fails($encrypt, qq{id,ssn,notes\n1,x,at "Main St, Springfield"\n}, qr/line 2 has 4 cells/, 'a quote within a cell protects no delimiter');
+
+my $node = new_node('main');
+my @heights = ('5ft 11"', 'a "b" c', 'a""b', '="007"', 'x\"');
+$node->safe_psql('postgres', 'CREATE TABLE heights (id serial, a text, b text)');
+for my $delimiter (',', ';')
+{
+	my $input = join '', "a${delimiter}b\n", (map { "$_$delimiter$_\n" } @heights), qq{"1,\n ""2"""${delimiter}3"};
+	my $output = ue_ok('encrypt -p p --csv a', $input);
+	my $copied = sub {
+		return capture([ qw(psql -XAtq -c), 'TRUNCATE heights', '-c', '\copy heights (a, b) FROM pstdin CSV HEADER',
+			'-c', "SELECT $_[1] FROM heights ORDER BY id" ], $_[0])->{out};
+	};
+	is($copied->($output, 'b'), join('', map { "$_\n" } @heights, '3"'), "with \"$delimiter\", COPY reads a quote within a plain cell as it was written");
+	is($copied->(ue_ok('decrypt -k k --csv a', $output), 'a'), join('', map { "$_\n" } @heights, qq{1,\n "2"}), 'and within a decrypted one');
+}
 is(round_trip('"name, full",b,"""q"""@1', qq{"name, full",b,"""q"""\n1,2,3\n}), qq{"name, full",b,"""q"""\n1,2,3\n}, 'names with commas and quotes');
 like(ue_ok([ qw(encrypt -p p --csv), '"name, full"' ], qq{"name, full"\nAda\n}), qr/^ue-ciphertext/m, 'are encrypted');
 ue_fails($encrypt, capture(['gzip'], $clean)->{out}, qr/is a gzip file/, 'a compressed file');

@@ -83,6 +83,17 @@ has_blanks_around(ue_bytes value)
 		   size_of_blank(value.data, value.size, true) > 0;
 }
 
+bool
+has_blanks_before_quote(ue_bytes cell)
+{
+	const char *bytes = cell.data;
+	size_t at = 0;
+
+	for (size_t blank; (blank = size_of_blank(bytes + at, cell.size - at, false)) > 0;)
+		at += blank;
+	return at > 0 && at < cell.size && bytes[at] == '"';
+}
+
 void
 warn_of_blanks_in_term(ue_bytes term)
 {

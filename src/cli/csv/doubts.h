@@ -14,6 +14,8 @@ const char *context_may_change(ue_bytes context);
 bool has_blanks_around(ue_bytes value);
 /* For a value or a term that is all of the input. */
 void warn_of_blanks_in_term(ue_bytes term);
+/* Then the quote may be text, or may open a cell that holds the delimiter. */
+bool has_blanks_before_quote(ue_bytes cell);
 /* As text, or as the text of a bytea. */
 bool is_ciphertext_already(ue_bytes value);
 

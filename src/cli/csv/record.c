@@ -1,6 +1,7 @@
 #include <csv.h>
 #include <string.h>
 
+#include "doubts.h"
 #include "io/lines.h"
 #include "record.h"
 
@@ -78,6 +79,13 @@ end_record(int ending, void *argument)
 	((record_parser *) argument)->state = RECORD_COMPLETE;
 }
 
+static bool
+refuse(record_parser *parser, record_state why)
+{
+	parser->state = why;
+	return false;
+}
+
 /* It goes from delimiter to delimiter, since libcsv does not tell whether a cell was quoted. */
 static bool
 parse(record_parser *parser, ue_bytes bytes)
@@ -92,12 +100,16 @@ parse(record_parser *parser, ue_bytes bytes)
 
 		if (parser->cell_bytes == 0)
 			parser->cell_is_quoted = *at == '"';
+
+		bool is_bare = !parser->lenient && !parser->cell_is_quoted;
+
+		if (is_bare && delimiter != '\t' && has_blanks_before_quote((ue_bytes){at, size}))
+			return refuse(parser, RECORD_BLANK_BEFORE_QUOTE);
 		/* No line holds a zero byte. */
-		csv_set_quote(&parser->csv,
-					  delimiter == '\t' && !parser->lenient && !parser->cell_is_quoted ? 0 : '"');
+		csv_set_quote(&parser->csv, is_bare ? 0 : '"');
 		parser->cell_bytes += size;
 		if (csv_parse(&parser->csv, at, size, end_cell, end_record, parser) != size)
-			return false;
+			return refuse(parser, RECORD_MALFORMED);
 		at += size;
 	}
 	return true;
@@ -123,7 +135,7 @@ record_feed(record_parser *parser, ue_bytes line)
 	bool has_ending = bytes[line.size - 1] == '\r' || bytes[line.size - 1] == '\n';
 
 	if (!parse(parser, line) || (!has_ending && !parse(parser, (ue_bytes){"\n", 1})))
-		return parser->state = RECORD_MALFORMED;
+		return parser->state;
 	return parser->width > MAX_CELLS ? (parser->state = RECORD_TOO_LARGE) : parser->state;
 }
 

@@ -14,14 +14,15 @@ typedef enum record_state
 	RECORD_NONE, /* the line was blank */
 	RECORD_OPEN, /* a quoted cell goes on in the next line */
 	RECORD_COMPLETE,
-	RECORD_MALFORMED,
+	RECORD_MALFORMED, /* a quoted cell goes on after a lone quote */
+	RECORD_BLANK_BEFORE_QUOTE,
 	RECORD_TOO_LARGE
 } record_state;
 
 /*
- * A lenient parser trims cells and takes stray quotes: good for a header, never for data.  With
- * tabs, any parser takes a quote for text unless the cell starts with one, since most writers of
- * such files quote nothing.
+ * A lenient parser trims cells and takes stray quotes: good for a header, never for data.  Any
+ * parser takes a quote for text unless the cell starts with one.  With tabs that holds even after
+ * blanks, since most writers of such files quote nothing.
  */
 record_parser *record_parser_new(char delimiter, bool lenient);
 void record_parser_free(record_parser *parser);

@@ -199,8 +199,13 @@ take_line(job *j, ue_bytes line, size_t number, bool continues)
 	record_state state = record_feed(j->row, line);
 
 	if (state == RECORD_MALFORMED)
-		die("line %zu has a quote in the middle of a cell\nhint: put the cell in quotes and double "
-			"those within it, or name the right --delimiter",
+		die("line %zu has a quote in the middle of a quoted cell\n"
+			"hint: double each quote within the cell, and put nothing after its closing quote, "
+			"not even a space; or name the right --delimiter",
+			number);
+	if (state == RECORD_BLANK_BEFORE_QUOTE)
+		die("line %zu has a space before a cell's opening quote\n"
+			"hint: remove the space, or move it inside the quotes if it is part of the value",
 			number);
 	if (state == RECORD_TOO_LARGE)
 		die("the row that starts on line %zu is over the limit of %d cells or %zu bytes", j->line,
