@@ -70,6 +70,7 @@ ue_fails("$encrypt --ragged", @{ $refused{$_} }, $_) for sort keys %refused;
 ue_fails($decrypt, $sealed =~ s/^1,/9,/mr, qr/line 2, column "ssn": wrong context/, 'a value moved to another row');
 ue_fails('decrypt -k k --csv a', "a\n" . ue_ok('encrypt -p p', "\xFF"), qr/not text/, 'a value that is not text');
 like(ue($encrypt, "id, ssn, notes\n1, x, y\n")->{err}, qr/line 2 has spaces/, 'spaces after the delimiters');
+is(join(' ', ue($encrypt, "id,ssn,notes\n1,,\n2, x, y\n3, x, y\n")->{err} =~ /line (\d) has spaces/g), '3', 'once, in whichever row they first come');
 is(ue_ok('encrypt -p p --csv a', "a,b\n,\n"), "a,b\n,\n", 'without a context column, a row of NULLs stays');
 like(ue($encrypt, "id,ssn,notes\n007,x,y\n")->{err}, qr/leading zero/, 'a context that a number column would change');
 

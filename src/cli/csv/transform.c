@@ -22,7 +22,7 @@ typedef struct job
 	bool warned_of_context;
 	bool warned_of_empty_row;
 	bool warned_of_marker;
-	bool past_first_row;
+	bool warned_of_spaces;
 } job;
 
 static bool
@@ -136,14 +136,15 @@ is_blank_row(job *j)
 }
 
 static void
-warn_of_spaced_cells(const job *j)
+warn_of_spaced_cells(job *j)
 {
 	size_t spaced = 0;
 
 	for (size_t i = 1; i < j->header.width; i++)
 		spaced +=
 			record_cell(j->row, i).size > 0 && *(const char *) record_cell(j->row, i).data == ' ';
-	if (j->transform->encrypts && 2 * spaced >= j->header.width)
+	j->warned_of_spaces = 2 * spaced >= j->header.width;
+	if (j->warned_of_spaces)
 		warn_user("line %zu has spaces after its delimiters, and those become part of the values",
 				  j->line);
 }
@@ -169,9 +170,8 @@ put_row(job *j)
 {
 	if (is_blank_row(j))
 		return;
-	if (!j->past_first_row)
+	if (j->transform->encrypts && !j->warned_of_spaces)
 		warn_of_spaced_cells(j);
-	j->past_first_row = true;
 	for (size_t i = 0; i < j->header.width; i++)
 	{
 		ue_bytes cell = cell_at(j, i);
