@@ -30,11 +30,11 @@ string(const char *text)
 static bool
 encrypt_note(ue_buffer *ciphertext, const ue_keyset *keys, const char *id, const char *body)
 {
-	const ue_secret_key *newest;
+	const ue_secret_key *secret;
 	ue_buffer binary = {0};
 	ue_public_key *key = NULL;
 	ue_encryptor *encryptor = NULL;
-	bool done = ok(ue_keyset_newest(&newest, keys)) && ok(ue_writer_key(&binary, newest)) &&
+	bool done = ok(ue_keyset_for_writing(&secret, keys)) && ok(ue_writer_key(&binary, secret)) &&
 				ok(ue_public_key_load(&key, ue_view(binary))) &&
 				ok(ue_encryptor_new(&encryptor, key)) &&
 				ok(ue_encrypt(ciphertext, encryptor, string(body), string(id), UE_MODE_FULL));

@@ -14,17 +14,17 @@ show_key(const char *role, const ue_key_name *key, const char *more)
 }
 
 static void
-show_secret_keys(ue_bytes object, ue_bytes form)
+show_secret_keys(ue_bytes form)
 {
 	handles *loaded = handles_new();
 
-	check(ue_keyset_load(&loaded->keys, object), NULL);
+	check(ue_keyset_parse(&loaded->keys, form), NULL);
 	for (size_t i = 0; i < ue_keyset_count(loaded->keys); i++)
 	{
 		const ue_secret_key *key = ue_keyset_at(loaded->keys, i);
 		int64_t links = (int64_t) ue_chain_length(key);
 
-		show_key(is_staged_in(form, key) ? "holds staged" : "holds", ue_secret_key_name(key),
+		show_key(ue_secret_key_is_staged(key) ? "holds staged" : "holds", ue_secret_key_name(key),
 				 links > 0
 					 ? format_text(", searchable, tags changed %s", counted(links - 1, "time"))
 					 : "");
@@ -52,7 +52,7 @@ show_facts(ue_bytes object, ue_bytes form)
 	check(ue_inspect(&info, UE_KIND_ANY, object), NULL);
 	report("%s, format %u, %zu bytes\n", ue_kind_name(info.kind), info.version, object.size);
 	if (info.kind == UE_KIND_SECRET_KEY)
-		show_secret_keys(object, form);
+		show_secret_keys(form);
 	else if (info.kind == UE_KIND_PUBLIC_KEY || info.kind == UE_KIND_WRITER_KEY)
 		show_key("is", &info.key, "");
 	else if (info.kind == UE_KIND_TOKEN)

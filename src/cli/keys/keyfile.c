@@ -64,18 +64,6 @@ backup_marks_in(ue_bytes content)
 	return marks;
 }
 
-bool
-is_staged_in(ue_bytes content, const ue_secret_key *key)
-{
-	static ue_bytes last;
-	static keyfile parsed = {.name = "the input"};
-
-	if (content.data != last.data || content.size != last.size)
-		keyfile_parse(&parsed, content);
-	last = content;
-	return keyfile_is_staged(&parsed, key);
-}
-
 void
 keyfile_parse(keyfile *file, ue_bytes content)
 {

@@ -51,8 +51,6 @@ keyring_list keyfile_keyrings(const keyfile *file);
 const char *staging_mark(const ue_secret_key *key);
 /* A comment of its own, so that earlier releases read and remove the staging mark as ever. */
 const char *backup_mark(const ue_secret_key *key);
-/* It parses the content once for all of its keys, so the content must not change. */
-bool is_staged_in(ue_bytes content, const ue_secret_key *key);
 
 /* Each gives the binary form, in the buffer. */
 handles *public_key_of(const ue_secret_key *key);
