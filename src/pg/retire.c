@@ -180,6 +180,15 @@ wait_and_count(void *argument)
 }
 
 static void
+set_key_and_count(void *argument)
+{
+	retirement *r = argument;
+
+	set_oldest_key(r->job.schema, r->key);
+	wait_and_count(r);
+}
+
+static void
 conclude(void *argument)
 {
 	retirement *r = argument;
@@ -189,10 +198,7 @@ conclude(void *argument)
 	if (r->fences_prove)
 		wait_and_count(r);
 	else
-	{
-		set_oldest_key(r->job.schema, r->key);
-		cluster->retire(r->job.schema, r->key, wait_and_count, r);
-	}
+		cluster->retire(r->job.schema, r->key, set_key_and_count, r);
 	event_end(r->job.schema, r->event, "done", r->found);
 }
 

@@ -140,19 +140,19 @@ is(sql('SELECT bool_and(fenced) FROM ue_status()'), 't', 'as the status says');
 # A worker's own transaction stands for one that the coordinator has prepared there.
 my $late = sql('SELECT c FROM people WHERE id = 1');
 ue_ok('rotate pii -k pii.key');
-my ($port, $shard) = split /\|/, sql(q{SELECT nodeport, 'people_' || shardid FROM pg_dist_shard_placement WHERE shardid = get_shard_id_for_distribution_column('people', 0)});
+my ($port, $home_shard) = split /\|/, sql(q{SELECT nodeport, 'people_' || shardid FROM pg_dist_shard_placement WHERE shardid = get_shard_id_for_distribution_column('people', 0)});
 my ($home) = grep { $_->port == $port } $coordinator, @workers;
 my $write_late = "INSERT INTO people VALUES (0, '$late')";
 for my $ending (qw(COMMIT KILL))
 {
-	$home->safe_psql('postgres', "BEGIN; @{[ $write_late =~ s/people/$shard/r ]}; PREPARE TRANSACTION 'slow'", extra_params => [ '-U', $owner ]);
+	$home->safe_psql('postgres', "BEGIN; @{[ $write_late =~ s/people/$home_shard/r ]}; PREPARE TRANSACTION 'slow'", extra_params => [ '-U', $owner ]);
 	my $retiring = start([qw(ue retire pii -k pii.key)]);
 	wait_for($home, 'count(*) > 0 FROM pg_locks WHERE NOT granted');
 	like(failure("UPDATE people SET c = '$late'"), qr/ue_fence/, 'the shards refuse the old key while a retirement waits');
 	$retiring->{harness}->signal('KILL') if $ending eq 'KILL';
 	wait_for($home, 'count(*) = 0 FROM pg_locks WHERE NOT granted') if $ending eq 'KILL';
 	$home->safe_psql('postgres', "COMMIT PREPARED 'slow'", extra_params => [ '-U', $owner ]);
-	isnt(finish($retiring)->{status}, 0, "$ending: a prepared transaction on a shard keeps it from succeeding");
+	like(finish($retiring)->{status} . $retiring->{err}, $ending eq 'KILL' ? qr/\A137/ : qr/\A1.*holds 1 value/s, "$ending: a prepared transaction on a shard keeps it from succeeding");
 	wait_for($_, q{count(*) = 0 FROM pg_locks WHERE relation = 'ue_oldest_keys'::regclass}) for $coordinator, @workers;
 	is(failure("BEGIN; UPDATE people SET c = '$late'; ROLLBACK; DELETE FROM people WHERE id = 0"), '', 'and then every shard takes the old key again');
 }

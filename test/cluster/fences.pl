@@ -69,8 +69,8 @@ like(finish($job)->{status} . $job->{err}, qr/\A1.*public.part holds 1 value/s, 
 is($other->("UPDATE parts SET id = 2; $stale; DELETE FROM parts"), '', 'after the failure, the old key is allowed again');
 
 $writer->("BEGIN; $stale; PREPARE TRANSACTION 'slow'");
-$node->restart;
 $_->() for $writer, $other;
+$node->restart;
 ($writer, $other) = map { session($node->connstr('postgres')) } 1, 2;
 $job = retirement_in_waiting();
 $job->{harness}->pump until $job->{err} =~ /waiting for.*\n/;

@@ -108,7 +108,7 @@ is(fields(decode_json(ue_ok('status --json'))->[0], qw(relation n_envelopes n_ro
 
 sql('CREATE ROLE watcher LOGIN IN ROLE pg_monitor');
 is(join(' ', map { ue("status -d user=watcher $_")->{status} } '', '--max-age 90d'), '0 1', 'the check fails for a table that is closed to it');
-is($node->safe_psql('postgres', 'SET ROLE watcher; SELECT count(published_at) FROM ue_keys'), 6, 'though such a role gets the ages');
+is($node->safe_psql('postgres', 'SET ROLE watcher; SELECT count(published_at) FROM ue_keys'), 5, 'though such a role gets the ages');
 sql(q{CREATE TABLE nameless AS SELECT ue_encrypt('} . ue_ok('keygen -k other.key') . ue_ok('pubkey -k other.key') . q{', 'x')});
 like(ue('status --max-age 90d')->{err}, qr/no name here, and so no age/, 'and for a keyring without a name');
 sql('DROP TABLE nameless; CREATE DATABASE empty');

@@ -34,7 +34,7 @@ about_key(const char *sql, const ue_key_name *key)
 		.reads_catalogs = true};
 }
 
-/* Once a worker has any row, it asks the coordinator for none.  So it gets the other keyrings'. */
+/* Once a worker has any row, it asks the coordinator for none.  So it first gets all of them. */
 static remote_statement
 catching_up(Oid schema)
 {
