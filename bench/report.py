@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+import fences
 from chart import bar_chart
 from orm import WORKS
 from statements import SHAPES
@@ -133,6 +134,13 @@ def macs(r: Results) -> str:
         *([label, f"{r[f'plain {size}']:,.0f}", f"{r[f'mac {size}']:,.0f}",
            f"**{r[f'mac {size}'] - r[f'plain {size}']:,.0f}**"]
           for label, size in (("bytes of a value", "bytes"), ("bytes on disk", "disk")))])
+
+
+def fence_costs(r: Results) -> str:
+    return table(["a row", *(head for suite in fences.SUITES for head in (f"`{suite}`", "more"))], [
+        [label, *(cell for suite in fences.SUITES for cell in (
+            duration(r[f"unfenced {suite} {label}"]), f"**{r[f'fence {suite} {label}'] - 1:.1%}**"))]
+        for label in fences.WRITES])
 
 
 def shapes(r: Results) -> str:
@@ -289,7 +297,7 @@ def write(r: Results, versions: str, docs: Path) -> str:
     parts = {part.__name__: part(r)
              for part in (headline, bounds, shapes, keyrings, others, paper, paper_ratios, kernels,
                           by_kernel, shards, growth, migration, table_size, lookups, tagging, orm,
-                          sizes, families, module_bounds, in_the_row, macs)}
+                          sizes, families, module_bounds, in_the_row, macs, fence_costs)}
     parts["machine"] = machine(versions)
     bars = [("CALL ue_rotate", r["ue rotate"], True), ("UPDATE … ue_update", r["ue update"], True),
             ("a 3 KB bytea, no cryptography", r["bytea update"], False),

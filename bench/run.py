@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import median
 
+import fences
 import library
 import migration
 import modules
@@ -148,6 +149,21 @@ def authentication(db: Server, scale: Scale, samples: Samples) -> None:
         samples[f"mac ratio {work}"] = [with_mac / without for with_mac, without in pairs]
 
 
+def fenced_writes(db: Server, scale: Scale, samples: Samples) -> None:
+    """As for authentication, the two tables take turns, in many rounds."""
+    rows = scale.rows // 4
+    fences.retire_keyrings(db, scale.module_keyrings)
+    for suite in fences.SUITES:
+        fences.prepare(db, suite, rows)
+        for turn in range(10 * scale.rounds):
+            order = ("open", "fenced") if turn % 2 == 0 else ("fenced", "open")
+            seconds = {table: fences.write(db, table, rows) for table in order}
+            for label, without in seconds["open"].items():
+                samples[f"unfenced {suite} {label}"].append(without)
+                samples[f"fence {suite} {label}"].append(seconds["fenced"][label] / without)
+    fences.clean_up(db)
+
+
 def other_statements(db: Server, scale: Scale, samples: Samples) -> None:
     statements.prepare(db, scale.rows)
     for _ in range(scale.rounds):
@@ -263,13 +279,14 @@ def in_the_library(db: Server, scale: Scale, samples: Samples) -> None:
 DOCS = Path("docs/internals")
 PARTS = [against_pgcrypto, by_kernel, families, authentication, other_statements, many_keyrings,
          jobs, databases, growth, live_column, table_size, tags, through_the_orm, sizes,
-         in_the_library]
+         fenced_writes, in_the_library]
 # The parts that can run by themselves, with the tables that each fills.
 ALONE = {"growth": [report.growth], "live_column": [report.migration], "sizes": [report.sizes],
          "tags": [report.lookups, report.tagging], "through_the_orm": [report.orm],
          "databases": [report.shards], "by_kernel": [report.by_kernel],
          "table_size": [report.table_size], "many_keyrings": [report.keyrings],
          "other_statements": [report.shapes], "authentication": [report.macs],
+         "fenced_writes": [report.fence_costs],
          "families": [report.families, report.module_bounds, report.in_the_row]}
 
 

@@ -68,14 +68,21 @@ like($page->output_of(q{psql -Atc 'SELECT name FROM people' | tee value | ue dec
 	qr/\AAdaciphertext.*authenticated.*\n600\n\z/s, "the value has a MAC, the reader has no warning, and the writer's key is private");
 
 $page = guide('rotating');
+my $nightly = $page->follow_until('--if-older-than')->{script};
+$page->follow->output_of(q{psql -c "UPDATE ue_keys SET published_at = published_at - interval '93 days'"});
+is($page->shell('ue status --max-age 92d')->{status} . $page->output_of("$nightly cmp <(grep -v ^# pii.key) <(grep -v ^# ~/vault/pii.key)"),
+	'1', 'once the check fails, the job rotates in silence, and the vault has the new key');
+is($page->shell('ue status --max-age 92d')->{status} . opened_by($page, '~/vault/pii.key'), "0$ada", 'and the check passes again');
+
+$page = guide('several-machines');
 my $written_epoch = 'printf x | ue encrypt -k pii.key | ue inspect';
 $page->follow_until('--resume');
 $page->output_of('cp -p pii.key reader.key');
-like($page->output_of($written_epoch), qr/epoch 2\)/, 'no writer uses the staged key');
-$page->follow_until('ue token');
+like($page->output_of($written_epoch), qr/epoch 1\)/, 'no writer uses the staged key');
+$page->follow;
 is(opened_by($page, 'reader.key'), $ada, "a reader's copy opens what the rotation wrote");
-like($page->output_of($written_epoch), qr/epoch 3\)/, 'and writers have moved on');
-is(tokens_left($page->follow), '', 'no token is left behind');
+like($page->output_of($written_epoch), qr/epoch 2\)/, 'and writers have moved on');
+is(tokens_left(guide('own-update')->follow), '', 'no token is left behind');
 
 $page = guide('suites')->follow;
 is($page->output_of('psql -Atc "SELECT ue_suite(ssn) FROM people"') . opened_by($page, 'pii.key'), "ue128-module\n$ada", 'the value has changed its family');

@@ -1,0 +1,72 @@
+"""What a fence costs a write, when many keyrings have been retired."""
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+
+import psycopg
+
+from server import Server
+
+# For each: the statement, and whether it is a transaction for each row.
+WRITES = {
+    "one-row `INSERT`": ("\\set id :id + 1\nINSERT INTO {t} SELECT * FROM source WHERE id = :id", True),
+    "one-row `UPDATE` of another column": ("\\set id :id + 1\nUPDATE {t} SET n = 1 WHERE id = :id", True),
+    "bulk `INSERT`": ("TRUNCATE {t}; INSERT INTO {t} TABLE source", False),
+    "bulk `UPDATE` of another column": ("UPDATE {t} SET n = 2", False),
+}
+SUITES = ["ue128-module", "ue128-aes"]
+
+
+def retire_keyrings(db: Server, count: int) -> None:
+    db.sql("DROP TABLE IF EXISTS t, source; CREATE TABLE retired AS SELECT i, ue_keygen('ue128-module')"
+           f" AS old FROM generate_series(1, {count}) i; ALTER TABLE retired ADD new ue_public_key;"
+           "UPDATE retired SET new = ue_pubkey(ue_next_key(old));"
+           "SELECT ue_publish('tenant ' || i, new) FROM retired")
+    for tenant in range(1, count + 1):
+        db.sql(f"CALL ue_retire('tenant {tenant}')")
+
+
+def prepare(db: Server, suite: str, rows: int) -> None:
+    """The rows take turns among the keyrings.  In a standard suite, they have one more keyring."""
+    db.use(suite)
+    key = "new" if suite == "ue128-module" else "ue_current_key('bench')"
+    db.sql(f"""
+        DROP TABLE IF EXISTS source, fenced, open;
+        CREATE TABLE source AS SELECT id, 0 AS n, c FROM (
+            SELECT id, ue_encrypt({key}, 'x') AS c FROM generate_series(1, {rows}) id
+            JOIN retired ON i = 1 + mod(id, (SELECT count(*) FROM retired)) ORDER BY i) s ORDER BY id;
+        ALTER TABLE source ADD PRIMARY KEY (id); ANALYZE source;
+        CREATE TABLE fenced (LIKE source INCLUDING ALL)""")
+    db.sql("CALL ue_retire('tenant 1')")
+    db.sql("CREATE TABLE open (LIKE source INCLUDING INDEXES)")
+    stale = "SELECT 0, 0, ue_encrypt(ue_pubkey(old), 'x') FROM retired WHERE i = 1"
+    db.sql(f"INSERT INTO open {stale}")
+    try:
+        db.sql(f"INSERT INTO fenced {stale}")
+    except psycopg.errors.CheckViolation:
+        return
+    raise RuntimeError("the fence let a retired key pass")
+
+
+def write(db: Server, table: str, rows: int) -> dict[str, float]:
+    """Seconds a row, for each of WRITES."""
+    def in_bulk(statement: str, rows: int) -> float:
+        started = time.perf_counter()
+        db.sql(statement)
+        return (time.perf_counter() - started) / rows
+
+    db.sql(f"TRUNCATE {table}; SET synchronous_commit = off")
+    seconds = {}
+    for label, (statement, is_single) in WRITES.items():
+        measure: Callable[[str, int], float] = db.pgbench if is_single else in_bulk
+        seconds[label] = measure(statement.format(t=table), rows)
+    if db.value(f"SELECT count(*) FROM {table} WHERE n = 2") != rows:
+        raise RuntimeError("a row is missing")
+    return seconds
+
+
+def clean_up(db: Server) -> None:
+    db.sql("DROP TABLE source, fenced, open, retired; RESET synchronous_commit;"
+           "DELETE FROM ue_keys WHERE name <> 'bench'; TRUNCATE ue_oldest_keys")
+    db.use("ue128-aes")
