@@ -332,9 +332,8 @@ run_or_record_failure(void (*work)(retirement *), retirement *r)
 		ErrorData *error = CopyErrorData();
 
 		FlushErrorState();
+		drop_or_warn(r, UNPROVED_FENCES);
 		(void) transaction_try(record_failure, r);
-		if (work == prove)
-			drop_or_warn(r, UNPROVED_FENCES);
 		ReThrowError(error);
 	}
 	PG_END_TRY();

@@ -70,7 +70,7 @@ my $job = ue('rotate pii -k pii.key');
 is($job->{status} . $owner->("${under}0"), '12,3,4,5,6,7', 'a rotation leaves just those rows behind');
 is(scalar(() = $job->{err} =~ /(?:could not rotate row|could not encrypt ctid) \(\d+,\d+\)[^\n]*\n?[^\n]*not authentic/g), 6, 'and names each once') or diag($job->{err});
 like(ue('retire pii -k pii.key')->{err}, qr/people/, 'they block retiring');
-is(scalar(() = ue('verify -k pii.key')->{out} =~ /ctid.*not authentic/g), 6, 'ue verify lists them');
+like(ue('verify -k pii.key')->{out}, qr/\A(?:.*ctid.*not authentic.*\n){5}.*column c: not authentic: 6 values/, 'ue verify lists and counts them');
 my $flip = 'UPDATE people SET c = ' . flipped(900) . ' WHERE id = 9';
 $intruder->($flip);
 my $unchanged = $owner->('SELECT md5(string_agg(c::text, NULL ORDER BY id)) FROM people WHERE id IN (2, 3, 4, 5, 6, 7, 9)');
@@ -127,7 +127,7 @@ $intruder->(<<"END");
 	CREATE TRIGGER swap BEFORE UPDATE ON people FOR EACH ROW WHEN (OLD.id = 9) EXECUTE FUNCTION swap()
 END
 ue_ok('rotate pii -k pii.key');
-like(ue('verify -k pii.key')->{out}, qr/\A[^\n]*not authentic[^\n]*\n\z/, 'what a trigger writes during a rotation gets no MAC');
+like(ue('verify -k pii.key')->{out}, qr/\A[^\n]*not authentic[^\n]*\n.*: 1 value\n\z/, 'what a trigger writes during a rotation gets no MAC');
 $owner->("DROP FUNCTION swap CASCADE; $flip");
 ue_is_calm('rotate pii -k pii.key --suite ue192-module --new-tags', 'the MAC goes along to another suite');
 ue_ok('rotate pii -k pii.key --suite ue256-aes');

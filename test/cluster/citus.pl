@@ -138,30 +138,29 @@ like(failure("INSERT INTO $_ VALUES (99, '$stale')"), qr/ue_fence/, "and $_") fo
 is(sql('SELECT bool_and(fenced) FROM ue_status()'), 't', 'as the status says');
 
 # A worker's own transaction stands for one that the coordinator has prepared there.
-my $late = sql('SELECT c FROM people WHERE id = 1');
-ue_ok('rotate pii -k pii.key');
+sql(q{CALL ue_unretire('pii')});
 my ($port, $home_shard) = split /\|/, sql(q{SELECT nodeport, 'people_' || shardid FROM pg_dist_shard_placement WHERE shardid = get_shard_id_for_distribution_column('people', 0)});
 my ($home) = grep { $_->port == $port } $coordinator, @workers;
-my $write_late = "INSERT INTO people VALUES (0, '$late')";
+my $write_late = "INSERT INTO people VALUES (0, '$stale')";
 for my $ending (qw(COMMIT KILL))
 {
 	$home->safe_psql('postgres', "BEGIN; @{[ $write_late =~ s/people/$home_shard/r ]}; PREPARE TRANSACTION 'slow'", extra_params => [ '-U', $owner ]);
 	my $retiring = start([qw(ue retire pii -k pii.key)]);
 	wait_for($home, 'count(*) > 0 FROM pg_locks WHERE NOT granted');
-	like(failure("UPDATE people SET c = '$late'"), qr/ue_fence/, 'the shards refuse the old key while a retirement waits');
+	like(failure("UPDATE people SET c = '$stale'"), qr/ue_fence/, 'the shards refuse the old key while a retirement waits');
 	$retiring->{harness}->signal('KILL') if $ending eq 'KILL';
 	wait_for($home, 'count(*) = 0 FROM pg_locks WHERE NOT granted') if $ending eq 'KILL';
 	$home->safe_psql('postgres', "COMMIT PREPARED 'slow'", extra_params => [ '-U', $owner ]);
 	like(finish($retiring)->{status} . $retiring->{err}, $ending eq 'KILL' ? qr/\A137/ : qr/\A1.*holds 1 value/s, "$ending: a prepared transaction on a shard keeps it from succeeding");
 	wait_for($_, q{count(*) = 0 FROM pg_locks WHERE relation = 'ue_oldest_keys'::regclass}) for $coordinator, @workers;
-	is(failure("BEGIN; UPDATE people SET c = '$late'; ROLLBACK; DELETE FROM people WHERE id = 0"), '', 'and then every shard takes the old key again');
+	is(failure("BEGIN; UPDATE people SET c = '$stale'; ROLLBACK; DELETE FROM people WHERE id = 0"), '', 'and then every shard takes the old key again');
 }
 my $reading = session($coordinator->connstr('postgres'));
 $reading->('BEGIN; SELECT count(*) FROM people');
 ue_is_calm('retire pii -k pii.key', 'a reader of the shards does not hold it up');
 $reading->();
 $_->safe_psql('postgres', 'TRUNCATE ue_oldest_keys', extra_params => [ '-U', $owner ]) for @workers;
-is(scalar(grep { failure("UPDATE people SET c = '$late' WHERE id = $_") =~ /ue_fence/ } 1 .. 12), 12, 'a worker that is new to the cluster asks the coordinator');
+is(scalar(grep { failure("UPDATE people SET c = '$stale' WHERE id = $_") =~ /ue_fence/ } 1 .. 12), 12, 'a worker that is new to the cluster asks the coordinator');
 ue_ok('retire pii -k pii.key');
 is($workers[0]->safe_psql('postgres', 'SELECT count(*) FROM ue_oldest_keys WHERE is_proved'), 1, 'until the next retirement has told it');
 

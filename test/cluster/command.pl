@@ -83,7 +83,7 @@ is("$verified->{status} $verified->{out}$verified->{err}", "0 Checked 1202 value
 
 as('alice', 'UPDATE people SET c = spent(flip(c::bytea, 3401)::ue_ciphertext) WHERE id IN (7, 8)');
 $verified = ue('verify -k pii.key');
-like("$verified->{status} $verified->{out}", qr/\A1 (?:.*ctid .*damaged.*\n){2}\z/, 'verify lists damaged rows');
+like("$verified->{status} $verified->{out}", qr/\A1 (?:.*ctid .*damaged.*\n){2}.*: damaged: 2 values\n\z/, 'verify lists damaged rows');
 my $stopped = ue($rotate);
 is($stopped->{status} . (() = $stopped->{err} =~ /stopped encrypting anew/g), '11', 'encrypting anew stops at the first failure');
 insert_under('pii.key', $_) for 7, 8;
@@ -97,7 +97,7 @@ as($admin, 'ALTER ROLE alice SET log_statement = "all"');
 my $terminal = capture([ 'script', '-qec', "ue $rotate --max-rate 500", '/dev/null' ])->{out};
 like($terminal, qr/log may record the token/, 'it warns when it cannot keep the token out of the log');
 like($terminal, qr/\[[#.]+\] \d+ of 1202 values, \d+\/s, [\d:]+ left/, 'a terminal gets a progress bar');
-like(ue("$rotate --new -d user=$admin")->{err}, qr/After a leak.*envelopes.*ue reencrypt/s, '--new tells what a rotation does not renew');
+like(ue("$rotate --new -d user=$admin")->{err}, qr/public.people has 500 envelopes.*after a leak.*ue reencrypt/s, '--new tells what a rotation does not renew');
 all_intact($node, 1200, 'every value is intact');
 
 done_testing();

@@ -111,7 +111,7 @@ my $job = ue('verify -k pii.key');
 ok($job->{status} == 0 && $job->{out} =~ /odd1, column c, ctid \(0,1\): its tag is unchecked/, 'a character that is too new is unchecked');
 sql('UPDATE odd SET c = ' . $under_tag_of_7->('a guess') . "; INSERT INTO odd VALUES ('@{[ ue_ok('encrypt -k pii.key --search other', 'x') ]}', 2)");
 $job = ue('verify -k pii.key');
-ok($job->{status} == 1 && $job->{out} =~ /odd1.*tag is wrong\n.*public.odd, column c: its values are mixed/, 'a wrong tag and a mixed column are reported');
+ok($job->{status} == 1 && $job->{out} =~ /odd1.*tag is wrong\n.*wrong tag: 1 value\n.*public.odd, column c: its values are mixed/, 'a wrong tag and a mixed column are reported');
 ue_ok([ qw(reencrypt pii -k pii.key --table odd --column c --search), $label ]);
 all_found('and mended');
 ue_ok('keygen -k tenant.key --search');
