@@ -175,7 +175,8 @@ put_status(FunctionCallInfo fcinfo, count_request request)
 	foreach_ptr (const table_count, count, counts)
 	{
 		/* Of a shard, the warning tells the coordinator whether to try again. */
-		if (count->unknown != NULL && (!is_survey || list_member_oid(cluster->shards_here(), count->table->oid)))
+		if (count->unknown != NULL &&
+			(!is_survey || list_member_oid(cluster->shards_here(), count->table->oid)))
 			explain_unknown(count, !is_survey && request.share.parts > 0);
 		put_table((status){output, count, .all_fences = all_fences, .oldest_keys = oldest_keys});
 	}

@@ -83,6 +83,11 @@ void back_up_target(const rotation *r);
 void begin_in_history(rotation *r, size_t database_index);
 bool end_in_history(const rotation *r, size_t database_index, bool seems_done);
 
+/* report.c.  The first returns whether the rotation is done.  The others are for --json. */
+bool summarize(const rotation *r);
+void set_summary(const rotation *r);
+void set_summary_target(const rotation *r, const char *action);
+
 /* new_suite.c.  The first dies if the database could not go to the suite. */
 void check_new_suite(const rotation *r, size_t database_index, ue_suite suite);
 void warn_of_pending_suite(const rotation *r, ue_suite suite);
