@@ -8,10 +8,11 @@ import psycopg
 
 from server import Server
 
+NEXT_ROW = "\\set id :id + 1\n"
 # For each: the statement, and whether it is a transaction for each row.
 WRITES = {
-    "one-row `INSERT`": ("\\set id :id + 1\nINSERT INTO {t} SELECT * FROM source WHERE id = :id", True),
-    "one-row `UPDATE` of another column": ("\\set id :id + 1\nUPDATE {t} SET n = 1 WHERE id = :id", True),
+    "one-row `INSERT`": (NEXT_ROW + "INSERT INTO {t} SELECT * FROM source WHERE id = :id", True),
+    "one-row `UPDATE` of another column": (NEXT_ROW + "UPDATE {t} SET n = 1 WHERE id = :id", True),
     "bulk `INSERT`": ("TRUNCATE {t}; INSERT INTO {t} TABLE source", False),
     "bulk `UPDATE` of another column": ("UPDATE {t} SET n = 2", False),
 }
@@ -19,8 +20,9 @@ SUITES = ["ue128-module", "ue128-aes"]
 
 
 def retire_keyrings(db: Server, count: int) -> None:
-    db.sql("DROP TABLE IF EXISTS t, source; CREATE TABLE retired AS SELECT i, ue_keygen('ue128-module')"
-           f" AS old FROM generate_series(1, {count}) i; ALTER TABLE retired ADD new ue_public_key;"
+    db.sql("DROP TABLE IF EXISTS t, source;"
+           "CREATE TABLE retired AS SELECT i, ue_keygen('ue128-module') AS old"
+           f" FROM generate_series(1, {count}) i; ALTER TABLE retired ADD new ue_public_key;"
            "UPDATE retired SET new = ue_pubkey(ue_next_key(old));"
            "SELECT ue_publish('tenant ' || i, new) FROM retired")
     for tenant in range(1, count + 1):
@@ -35,7 +37,8 @@ def prepare(db: Server, suite: str, rows: int) -> None:
         DROP TABLE IF EXISTS source, fenced, open;
         CREATE TABLE source AS SELECT id, 0 AS n, c FROM (
             SELECT id, ue_encrypt({key}, 'x') AS c FROM generate_series(1, {rows}) id
-            JOIN retired ON i = 1 + mod(id, (SELECT count(*) FROM retired)) ORDER BY i) s ORDER BY id;
+            JOIN retired ON i = 1 + mod(id, (SELECT count(*) FROM retired)) ORDER BY i
+        ) s ORDER BY id;
         ALTER TABLE source ADD PRIMARY KEY (id); ANALYZE source;
         CREATE TABLE fenced (LIKE source INCLUDING ALL)""")
     db.sql("CALL ue_retire('tenant 1')")

@@ -137,9 +137,11 @@ def macs(r: Results) -> str:
 
 
 def fence_costs(r: Results) -> str:
+    def cells(name: str) -> list[str]:
+        return [duration(r[f"unfenced {name}"]), f"**{r[f'fence {name}'] - 1:.1%}**"]
+
     return table(["a row", *(head for suite in fences.SUITES for head in (f"`{suite}`", "more"))], [
-        [label, *(cell for suite in fences.SUITES for cell in (
-            duration(r[f"unfenced {suite} {label}"]), f"**{r[f'fence {suite} {label}'] - 1:.1%}**"))]
+        [label, *(cell for suite in fences.SUITES for cell in cells(f"{suite} {label}"))]
         for label in fences.WRITES])
 
 

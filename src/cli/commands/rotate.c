@@ -176,9 +176,9 @@ run(const options *given)
 
 	if (r.is_idle)
 	{
-		note(
-			"No rotation is due: epoch %u of \"%s\" is %s old, and no value is under an earlier key.",
-			target_epoch(&r), r.name, duration_phrase(oldest_age(&r)));
+		note("No rotation is due: epoch %u of \"%s\" is %s old, and no value is under "
+			 "an earlier key.",
+			 target_epoch(&r), r.name, duration_phrase(oldest_age(&r)));
 		set_summary_target(&r, "none");
 		set_summary(&r);
 		return EXIT_SUCCESS;

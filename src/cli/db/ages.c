@@ -8,15 +8,15 @@ static const rows *
 read_retirements(database *db)
 {
 	return database_read(
-		db,
-		COMMAND(format_text(
-			"SELECT keyring, max(epoch) FROM (SELECT m[2] COLLATE \"C\", m[1]::int8 FROM pg_constraint, "
-			"    regexp_match(conname, '^ue_fence_.*_needs_epoch_([0-9]{1,10})_of_([0-9a-f]{16})') m "
-			"    WHERE convalidated AND m IS NOT NULL %s) r (keyring, epoch) GROUP BY keyring",
-			db->minor_version < 2
-				? ""
-				: format_text("UNION ALL SELECT keyring, epoch FROM %s.ue_oldest_keys",
-							  db->schema))));
+		db, COMMAND(format_text(
+				"SELECT keyring, max(epoch) FROM (SELECT m[2] COLLATE \"C\", m[1]::int8 "
+				"    FROM pg_constraint, regexp_match(conname, "
+				"        '^ue_fence_.*_needs_epoch_([0-9]{1,10})_of_([0-9a-f]{16})') m "
+				"    WHERE convalidated AND m IS NOT NULL %s) r (keyring, epoch) GROUP BY keyring",
+				db->minor_version < 2
+					? ""
+					: format_text("UNION ALL SELECT keyring, epoch FROM %s.ue_oldest_keys",
+								  db->schema))));
 }
 
 int64_t

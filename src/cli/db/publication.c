@@ -4,8 +4,10 @@
 #include "old_sql.h"
 #include "publication.h"
 
+/* A row may have come with a time of '-infinity', which cannot be subtracted. */
 #define AGE                                                                                        \
-	"greatest(0, floor(extract(epoch FROM clock_timestamp() - greatest(published_at, 'epoch'))))::int8"
+	"greatest(0, floor(extract(epoch FROM clock_timestamp() - "                                    \
+	"greatest(published_at, 'epoch'))))::int8"
 
 static publication
 publication_in(const rows *r, int i)
