@@ -22,8 +22,9 @@ SUITES = ["ue128-module", "ue128-aes"]
 def retire_keyrings(db: Server, count: int) -> None:
     db.sql("DROP TABLE IF EXISTS t, source;"
            "CREATE TABLE retired AS SELECT i, ue_keygen('ue128-module') AS old"
-           f" FROM generate_series(1, {count}) i; ALTER TABLE retired ADD new ue_public_key;"
-           "UPDATE retired SET new = ue_pubkey(ue_next_key(old));"
+           f" FROM generate_series(1, {count}) i;"
+           "ALTER TABLE retired ADD next ue_secret_key, ADD new ue_public_key;"
+           "UPDATE retired SET next = ue_next_key(old); UPDATE retired SET new = ue_pubkey(next);"
            "SELECT ue_publish('tenant ' || i, new) FROM retired")
     for tenant in range(1, count + 1):
         db.sql(f"CALL ue_retire('tenant {tenant}')")

@@ -120,7 +120,7 @@ $job = ue('verify -k old.key');
 is($job->{status} . ($job->{out} =~ tr/\n//), '112', 'verify lists five rows and a count for each column');
 like($job->{out}, qr/public.people, column c: missing key: 200 values/, 'with the cause');
 $result = json_of('verify -k old.key');
-is(join(' ', fields($result, qw(checked failed complete)), map { fields($_, qw(relation cause n_values)), scalar @{ $_->{rows} } } @{ $result->{failures} }),
+is(join(' ', fields($result, qw(checked failed complete)), map { fields($_, qw(relation cause n_values)) . q{ } . @{ $_->{rows} } } @{ $result->{failures} }),
 	'205 205 1 public.notes missing_key 5 5 public.people missing_key 200 200', 'and its JSON has the other rows');
 
 ue_fails([ @rotate, '--if-older-than', $_ ], '', qr/needs a whole number/, "the age '$_' is refused", 2) for '', qw(90 d -1d 1.5d 3m 9999999999d);
