@@ -137,12 +137,11 @@ def macs(r: Results) -> str:
 
 
 def fence_costs(r: Results) -> str:
-    def cells(name: str) -> list[str]:
-        return [duration(r[f"unfenced {name}"]), f"**{r[f'fence {name}'] - 1:.1%}**"]
-
-    return table(["a row", *(head for suite in fences.SUITES for head in (f"`{suite}`", "more"))], [
-        [label, *(cell for suite in fences.SUITES for cell in cells(f"{suite} {label}"))]
-        for label in fences.WRITES])
+    return table(["a row", "suite", "no constraint", "`CHECK (n >= 0)`", "a fence"], [
+        [label, f"`{suite}`", duration(r[f"open {suite} {label}"]),
+         f"{r[f'checked {suite} {label}'] - 1:+.1%}",
+         f"**{r[f'fenced {suite} {label}'] - 1:+.1%}**"]
+        for label in fences.WRITES for suite in fences.SUITES])
 
 
 def shapes(r: Results) -> str:

@@ -150,17 +150,18 @@ def authentication(db: Server, scale: Scale, samples: Samples) -> None:
 
 
 def fenced_writes(db: Server, scale: Scale, samples: Samples) -> None:
-    """As for authentication, the two tables take turns, in many rounds."""
+    """As for authentication, the tables take turns, in many rounds."""
     rows = scale.rows // 4
     fences.retire_keyrings(db, scale.module_keyrings)
     for suite in fences.SUITES:
         fences.prepare(db, suite, rows)
-        for turn in range(10 * scale.rounds):
-            order = ("open", "fenced") if turn % 2 == 0 else ("fenced", "open")
+        for turn in range(6 * scale.rounds):
+            order = fences.TABLES[turn % 3:] + fences.TABLES[:turn % 3]
             seconds = {table: fences.write(db, table, rows) for table in order}
             for label, without in seconds["open"].items():
-                samples[f"unfenced {suite} {label}"].append(without)
-                samples[f"fence {suite} {label}"].append(seconds["fenced"][label] / without)
+                samples[f"open {suite} {label}"].append(without)
+                for table in "checked", "fenced":
+                    samples[f"{table} {suite} {label}"].append(seconds[table][label] / without)
     fences.clean_up(db)
 
 

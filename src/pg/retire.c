@@ -69,7 +69,7 @@ prove(retirement *r)
 	transaction_run(begin_retiring, r);
 	drop_fences(&r->job, UNPROVED_FENCES);
 	fail_on_problems(r);
-	/* While a proof runs, the rows that it will fail on cannot be updated.  So look first. */
+	/* While a proof runs, a writer that still needs the old key fails.  So look first. */
 	transaction_run(look_for_old_values, r);
 	add_fences(&r->job);
 	fail_on_problems(r);

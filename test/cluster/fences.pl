@@ -92,6 +92,10 @@ $other->("BEGIN; $stale");
 $writer->('BEGIN; UPDATE people SET id = id WHERE id = 1');
 $job = retirement_in_waiting();
 $other->('COMMIT');
+is($other->('UPDATE parts SET id = 3'), '', 'a row that has an old value can be updated meanwhile');
+like($other->("BEGIN; $_; ROLLBACK"), qr/ue_fence/, "but not by $_")
+  for 'UPDATE parts SET c = c', 'WITH u AS (UPDATE parts SET id = 4 RETURNING *) INSERT INTO people TABLE u',
+  'CREATE TRIGGER t BEFORE UPDATE ON parts FOR ROW EXECUTE FUNCTION suppress_redundant_updates_trigger(); UPDATE parts SET id = 4';
 system_or_bail(qw(pg_dump -Fc -f during.dump));
 system_or_bail(qw(pg_dump --inserts -f during.sql));
 sql('DELETE FROM parts');

@@ -67,11 +67,13 @@
 #endif
 
 #if PG_VERSION_NUM >= 180000
+#define CHECK_STATES(table) ((table)->ri_CheckConstraintExprs)
 #define EXECUTE_ONCE
 #define EXECUTE_ONCE_PARAMETER
 #define EXECUTE_ONCE_ARGUMENT
 #define COPY_TOAST_SNAPSHOT(snapshot) (*(snapshot) = *get_toast_snapshot())
 #else
+#define CHECK_STATES(table) ((table)->ri_ConstraintExprs)
 #define EXECUTE_ONCE , true
 #define EXECUTE_ONCE_PARAMETER , bool execute_once
 #define EXECUTE_ONCE_ARGUMENT , execute_once

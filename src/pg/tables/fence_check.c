@@ -4,6 +4,9 @@
  * A backend keeps a copy of ue_oldest_keys until that table is invalidated.  Locking a table takes
  * in the invalidations, so a writer either sees a new retirement, or had its lock before and is
  * waited for.  A rollback or a lifting sends none, so the copy alone never refuses a value.
+ *
+ * A value that an UPDATE leaves alone passes unread, which spares a fetch from TOAST.  Any count
+ * finds that value in one version of the row or the other.
  */
 #include "fence.h"
 
@@ -11,6 +14,7 @@
 #include "utils/memutils.h"
 
 #include "base/extension.h"
+#include "kept_value.h"
 
 static struct
 {
@@ -95,7 +99,7 @@ PG_FUNCTION_INFO_V1(uepg_passes_fence);
 Datum
 uepg_passes_fence(PG_FUNCTION_ARGS)
 {
-	if (copy.is_valid && passes(fcinfo, copy.ciphertext_type, NULL))
+	if (value_is_kept(fcinfo) || (copy.is_valid && passes(fcinfo, copy.ciphertext_type, NULL)))
 		PG_RETURN_BOOL(true);
 	renew_copy(extension_schema(fcinfo));
 	PG_RETURN_BOOL(passes(fcinfo, copy.ciphertext_type, NULL));
