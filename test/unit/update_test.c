@@ -55,6 +55,7 @@ a_batch_of_every_length_keeps_its_order(void **state)
 	{
 		assert_opens_to_sample(&epochs[1], updated[i], i, STRING("c"));
 		assert_int_equal(memcmp(updated[i].data, old[i].data, old[i].size) == 0, i % 7 == 0);
+		assert_int_equal(ue_is_rotated((ue_info[]){info_of(updated[i])}), i % 7 != 0);
 		ue_buffer_free(&old[i]);
 		ue_buffer_free(&updated[i]);
 	}
