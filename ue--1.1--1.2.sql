@@ -155,8 +155,8 @@ ORDER BY started_at OFFSET 0;
 
 CREATE FUNCTION ue_begin_rotation(name text, epoch bigint) RETURNS bigint
 	AS 'MODULE_PATHNAME', 'uepg_begin_rotation' LANGUAGE c VOLATILE STRICT;
-CREATE FUNCTION ue_end_rotation(event bigint, seems_done boolean, foreign_tables regclass[]) RETURNS boolean
-	AS 'MODULE_PATHNAME', 'uepg_end_rotation' LANGUAGE c VOLATILE STRICT;
+CREATE FUNCTION ue_end_rotation(event bigint, seems_done boolean, rotated bigint, foreign_tables regclass[])
+	RETURNS boolean AS 'MODULE_PATHNAME', 'uepg_end_rotation' LANGUAGE c VOLATILE STRICT;
 
 -- Both tables are guarded as ue_keys is.  The grants to insert are for a restore.
 
@@ -178,7 +178,7 @@ GRANT INSERT (keyring, epoch, key_id, is_proved) ON ue_oldest_keys TO PUBLIC;
 GRANT INSERT (id, restored_by, started_at, finished_at, action, role, login, name, keyring, old_epoch, old_key_id,
 	epoch, key_id, rotated, n_values, remaining, outcome) ON ue_events TO PUBLIC;
 GRANT EXECUTE ON FUNCTION
-	ue_passes_fence(anyelement), ue_begin_rotation(text, bigint), ue_end_rotation(bigint, boolean, regclass[])
+	ue_passes_fence(anyelement), ue_begin_rotation(text, bigint), ue_end_rotation(bigint, boolean, bigint, regclass[])
 TO PUBLIC;
 
 -- Before PostgreSQL 17, pg_upgrade leaves ue_tag[] out of the extension, and postgres_fdw then ships

@@ -33,11 +33,13 @@ CALL ue_unretire('pii');
 INSERT INTO ue_keys SELECT 'pii', d ->> 'keyring', 2, d ->> 'key_id', d ->> 'suite', current_user, '2001-01-01', k
 FROM ue_pubkey(:'k2') k, ue_describe(k) d;
 -- The command's word does not make a rotation done.
-SELECT ue_end_rotation(ue_begin_rotation('pii', 2), true, '{}');
+SELECT ue_end_rotation(ue_begin_rotation('pii', 2), true, 99, '{}');
 SELECT ue_begin_rotation('pii', 2) AS open \gset
 SELECT failure($$SELECT ue_begin_rotation('pii', 3)$$);
+-- Only the run that began a rotation can end it.
+SELECT failure($$SELECT ue_end_rotation(id, true, 0, '{}') FROM ue_events WHERE finished_at IS NULL$$);
 SET ROLE regress_ue_bob;
-SELECT ue_begin_rotation('pii', 2), failure(format($$SELECT ue_end_rotation(%s, true, '{}')$$, :open));
+SELECT ue_begin_rotation('pii', 2), failure(format($$SELECT ue_end_rotation(%s, true, 0, '{}')$$, :open));
 TABLE report;
 
 -- No grant opens the history or the retirements.
@@ -45,6 +47,7 @@ RESET ROLE;
 CALL ue_rotate(:'t12');
 CALL ue_retire('pii');
 CREATE TABLE before AS TABLE ue_history;
+SELECT ue_begin_rotation('pii', 1);
 GRANT ALL ON ue_history, ue_events, ue_oldest_keys TO regress_ue_alice, regress_ue_bob;
 CREATE FUNCTION spy() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NULL; END';
 CREATE TABLE attempts (statement) AS VALUES

@@ -19,28 +19,22 @@
 #include "catalog/oldest_keys.h"
 #include "catalog/owners.h"
 
-/* It is decided once for each statement.  The keys of a dump may have arrived before its events. */
-static bool
-caller_is_restoring(FunctionCallInfo fcinfo, Oid schema, Relation table)
+/*
+ * It is decided once for each statement.  The keys of a dump may have arrived before its events.
+ * It is an error, since pg_restore would not show a warning.
+ */
+static void
+require_restore(FunctionCallInfo fcinfo, Oid schema, Relation table)
 {
-	static const bool yes = true, no = false;
-
-	if (fcinfo->flinfo->fn_extra != NULL)
-		return fcinfo->flinfo->fn_extra == &yes;
-
-	bool has_history =
+	if (fcinfo->flinfo->fn_extra == NULL &&
 		has_event(schema, "outcome <> 'inserted' AND restored_by::text IS DISTINCT FROM $1",
-				  TEXT_PARAMETER(GetUserNameFromId(GetUserId(), false)));
-
-	if (has_history)
-		ereport(WARNING, errcode(ERRCODE_INSUFFICIENT_PRIVILEGE),
-				errmsg("no row was added to %s", RelationGetRelationName(table)),
+				  TEXT_PARAMETER(GetUserNameFromId(GetUserId(), false))))
+		ereport(ERROR, errcode(ERRCODE_INSUFFICIENT_PRIVILEGE),
+				errmsg("permission denied for table %s", RelationGetRelationName(table)),
 				errdetail("The table is kept by extension ue, and this database has a history of "
 						  "its own."),
-				errhint("To keep the history and the retirements of a dump, restore it into an "
-						"empty database, or as a superuser."));
-	fcinfo->flinfo->fn_extra = (void *) (has_history ? &no : &yes);
-	return !has_history;
+				errhint("Restore a dump before you publish any key, or as a superuser."));
+	fcinfo->flinfo->fn_extra = fcinfo->flinfo;
 }
 
 static HeapTuple
@@ -112,7 +106,8 @@ uepg_guard_record(PG_FUNCTION_ARGS)
 		ereport(ERROR, errcode(ERRCODE_INSUFFICIENT_PRIVILEGE),
 				errmsg("permission denied for table %s", RelationGetRelationName(table)),
 				errhint("No GRANT opens this table. It is kept by extension ue."));
-	if (!caller_owns(relation) && !caller_is_restoring(fcinfo, schema, table))
-		return PointerGetDatum(NULL);
-	return PointerGetDatum((is_events ? admit_event : admit_oldest_key)(schema, row, table));
+	row = (is_events ? admit_event : admit_oldest_key)(schema, row, table);
+	if (row != NULL && !caller_owns(relation))
+		require_restore(fcinfo, schema, table);
+	return PointerGetDatum(row);
 }

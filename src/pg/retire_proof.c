@@ -110,6 +110,8 @@ look_for_old_values(void *argument)
 		&(count_request){r->job.schema, r->counted, .skips = needs_no_count, .argument = r});
 
 	r->found = count_for_history(counts, r->key);
+	if (r->fences_prove)
+		r->found.n_values = UNKNOWN_COUNT;
 	foreach_ptr (const table_count, count, counts)
 		check_table(r, count);
 	foreach_ptr (const char, leftover, cluster->leftovers(r->job.schema))

@@ -1,6 +1,6 @@
 /*
  * A run of the ue command is many calls in several connections, so it says when it begins and
- * ends.  The server takes no count and no success on its word.
+ * ends.  Its word can lower what the server has counted, but never raise it.
  */
 #include "rotate_event.h"
 
@@ -8,6 +8,7 @@
 #include "miscadmin.h"
 
 #include "base/extension.h"
+#include "catalog/oldest_keys.h"
 #include "catalog/owners.h"
 #include "tables/count.h"
 
@@ -39,7 +40,10 @@ uepg_begin_rotation(PG_FUNCTION_ARGS)
 				errmsg("no key of this epoch is published under this name"), errhidesecrets());
 
 	ue_key_name key = datum_info(target->public_key, UE_KIND_PUBLIC_KEY).key;
+	const oldest_key *oldest = find_oldest_key(list_oldest_keys(schema, GetLatestSnapshot()), &key);
 
+	if (oldest != NULL && key_is_retired_by(&key, &oldest->key))
+		PG_RETURN_INT64(NO_EVENT);
 	PG_RETURN_INT64(begin_rotation(schema, NULL, &key));
 }
 
@@ -58,7 +62,7 @@ read_rotation(ue_key_name *key, Oid schema, int64 event)
 	List *rows = execute_for_texts(
 		GetUserId(),
 		(sql_query){sql,
-					{INT8_PARAMETER(event), TEXT_PARAMETER(GetUserNameFromId(GetUserId(), false))},
+					{event_id(event), TEXT_PARAMETER(GetUserNameFromId(GetUserId(), false))},
 					GetLatestSnapshot(),
 					.means = {{events, calls}}});
 	char **row = rows != NIL ? linitial(rows) : NULL;
@@ -86,10 +90,11 @@ uepg_end_rotation(PG_FUNCTION_ARGS)
 
 	int64 rotated = read_rotation(&key, schema, event);
 	event_counts counts = count_for_history(
-		count_values(&(count_request){schema, all_tables_but_argument(fcinfo, 2)}), &key);
+		count_values(&(count_request){schema, all_tables_but_argument(fcinfo, 3)}), &key);
 	bool is_done = PG_GETARG_BOOL(1) && counts.remaining == 0;
 
-	counts.rotated = rotated;
+	/* The sweeps may include those of another run by the same role. */
+	counts.rotated = Max(0, Min(rotated, PG_GETARG_INT64(2)));
 	event_end(schema, event, is_done ? "done" : "incomplete", counts);
 	PG_RETURN_BOOL(is_done);
 }

@@ -83,11 +83,12 @@ put_row(const status *s, const key_count *found, bool is_known)
 	key_count count = found != NULL ? *found : (key_count){0};
 	ue_key_text printed = ue_key_to_text(&count.key);
 	bool is_closed = !is_known && s->count->unknown == NULL;
-	const char *why_not_counted = is_known ? NULL
-								  : is_closed
-									  ? "This role may not read all of it, and sees only its own "
-										"keyrings there: ask as a role that may."
-									  : why_count_is_unknown(s->count);
+	const char *why_not_counted =
+		is_known    ? NULL
+		: is_closed ? "This role may not read every row of the column. Ask as the table's "
+					  "owner, or as a role that may read it, such as a member "
+					  "of pg_read_all_data."
+					: why_count_is_unknown(s->count);
 	bool nulls[N_OUT] = {[OUT_KEYRING] = found == NULL,      [OUT_EPOCH] = found == NULL,
 						 [OUT_KEY_ID] = found == NULL,       [OUT_N_VALUES] = !is_known,
 						 [OUT_UPDATES_LEFT] = found == NULL, [OUT_COUNTED_KEYRINGS] = !is_closed,

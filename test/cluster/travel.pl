@@ -39,6 +39,8 @@ all_intact($node, 10, 'every value is intact', 'owned');
 new_database('published');
 ue_ok([ qw(publish pii -k pii.key -d), 'dbname=published user=bob' ]);
 $node->safe_psql('published', 'CREATE TABLE people (id int, c ue_ciphertext)');
+like(capture([qw(pg_restore -a -t ue_events -U bob -d published dump)])->{err}, qr/ERROR: .*has a history of its own/s,
+	'once a key is published, such a role is told that it cannot restore a history');
 $job = capture([qw(pg_restore -1 --data-only -d published dump)]);
 is("$job->{status}$job->{err}", '0', 'data is restored where the key is published already');
 is($node->safe_psql('published', $keys), '0:bob 1:bob', 'which keeps its owner');

@@ -64,12 +64,20 @@ is(state_after($job), '1 2 0 0', 'a failed backup leaves the new key unpublished
 like($job->{err}, qr/Rotating to.*no space.*backup command failed with status 1/s, 'and then --quiet shows all');
 is(sql("SELECT ue_epoch('@{[ ue_ok('encrypt -k pii.key', 'x') =~ s/\n//r ]}')"), 0, 'no writer uses that key');
 is(state_after(nightly('kill -9 $$')), '1 2 0 0', 'a rerun adds no key, and waits for the backup too');
-ue_fails("@rotate", '', qr/still awaits its backup/, 'as does one without --backup');
+ue_fails($_, '', qr/still awaits its backup/, "so does ue $_") for "@rotate", "@rotate -k pii.key --resume", 'publish pii -k pii.key';
+$job = start([ 'ue', @rotate, qw(--quiet --backup), 'echo hanging >&2; kill $PPID' ]);
+like(finish($job)->{status} . $job->{err}, qr/\A143Rotating.*hanging/s, 'a quiet job that is terminated shows what it held back');
 age_to('1 day');
 is(state_after(nightly(q{cp pii.key saved.key; cat pii.key; echo noise >&2; psql -XAtc 'SELECT max(epoch) FROM ue_keys' >seen})),
 	'0 2 1 1', 'the job finishes that rotation, due or not');
 is(key_count('saved.key') . slurp_file('seen'), "20\n", 'the backup had the key before it was published');
 unlike(slurp_file('pii.key'), qr/staged|awaits/, 'and the key file has lost its marks');
+rename 'saved.key', 'pii.key';
+is(state_after(nightly('true')) . slurp_file('pii.key') =~ /staged/, '0 2 1 1', 'the job removes them from a restored copy too');
+{
+	local $ENV{UE_UNWRAP} = 'cat';
+	like(nightly('true')->{err}, qr/cannot rotate on a schedule/, 'a job that could not change its key file fails before it is due');
+}
 my $history = sql('TABLE ue_history');
 is(state_after(nightly('false')) . sql('TABLE ue_history'), "0 2 1 1$history", 'the next night does nothing');
 like(ue_ok('status'), qr/The keys before epoch 1 are retired/, 'the status shows the retirement');
@@ -92,14 +100,15 @@ like(ue('status --max-age 90d')->{err}, qr/column c of public.people has 1 value
 is(fields(json_of('retire pii -k pii.key'), qw(epoch fenced)), '3 null', 'the JSON of a failed retirement');
 ue_ok('next -k pii.key --staged');
 is(state_after(nightly('true')), '0 5 3 3', 'the job finishes the rotation, and starts none to the staged key');
-is(fields(json_of("@rotate --if-older-than 1h"), qw(name action epoch rotated remaining)), 'pii none 3 0 0', 'the JSON of a quiet night');
+is(fields(json_of("@rotate --if-older-than 1h"), qw(name action epoch rotated remaining old_envelopes)), 'pii none 3 0 0 null', 'the JSON of a quiet night');
 is(fields(json_of('retire pii -k pii.key --archive old.key'), qw(epoch fenced archived)), '3 1 3', 'of a retirement');
 is(join(' ', sort keys %{ json_of('rotate pii -k absent.key') }), join(' ', sort keys %{$result}), 'and an early failure has the same fields');
 
 sql(q{CREATE TABLE notes AS SELECT ue_encrypt(ue_current_key('pii'), 'x', envelope => i <= 3) AS body FROM generate_series(1, 5) i});
 like(ue_ok('status'), qr/Column body of public.notes holds 3 envelopes, 0 with an old data key/, 'the status shows envelopes');
 my $named = qr/column body of public.notes has 3 envelopes with an old data key.*ue reencrypt/s;
-$job = ue("@rotate --new -j 2");
+$job = ue("@rotate --new -j 2 --json");
+is(fields(decode_json($job->{out})->{old_envelopes}[0], qw(relation attribute n_values)), 'public.notes body 3', 'and so does the JSON');
 ok($job->{err} =~ $named && $job->{err} !~ /people/, 'after a leak, the rotation names their column alone');
 like(ue('retire pii -k pii.key')->{err}, $named, 'as does the retirement');
 ue_ok('reencrypt pii -k pii.key --table notes --column body');
@@ -122,6 +131,11 @@ like($job->{out}, qr/public.people, column c: missing key: 200 values/, 'with th
 $result = json_of('verify -k old.key');
 is(join(' ', fields($result, qw(checked failed complete)), map { fields($_, qw(relation cause n_values)) . q{ } . @{ $_->{rows} } } @{ $result->{failures} }),
 	'205 205 1 public.notes missing_key 5 5 public.people missing_key 200 200', 'and its JSON has the other rows');
+
+my $slow = start([ 'ue', @rotate, qw(--max-rate 100 --batch-size 10) ]);
+wait_for($node, "count(*) = 1 FROM ue_progress WHERE state = 'running' AND rotated > 0");
+is(nightly('true')->{status} . finish($slow)->{status} . sql(q{SELECT count(*), sum(rotated) FROM ue_history WHERE action = 'rotate' AND epoch = 6}),
+	'002|205', 'two runs at once have a row each, and share the values');
 
 ue_fails([ @rotate, '--if-older-than', $_ ], '', qr/needs a whole number/, "the age '$_' is refused", 2) for '', qw(90 d -1d 1.5d 3m 9999999999d);
 ue_fails([ @rotate, '--backup', q{ } ], '', qr/needs a command/, 'as is an empty backup', 2);

@@ -37,13 +37,19 @@ run(const options *given)
 
 	database_list all = databases_connect(given);
 	bool is_first_mac = false;
+	bool is_published = false;
 
 	for (size_t i = 0; i < all.count; i++)
 	{
+		publication current = publication_of_name(all.at[i], given->operand);
+
+		is_published |= current.name != NULL && current.epoch >= info.key.epoch;
 		require_right_to_publish(all.at[i]);
 		is_first_mac |=
 			ue_authenticates(info.key.suite) && has_key_without_mac(all.at[i], given->operand);
 	}
+	if (has_file && !is_published)
+		refuse_key_without_backup(&file, keyfile_newest(&file));
 	if (is_first_mac)
 		warn_of_first_mac();
 	for (size_t i = 0; i < all.count; i++)

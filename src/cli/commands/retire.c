@@ -156,7 +156,8 @@ warn_of_later_key(const options *given, const keyfile *file, const ue_key_name *
 				  current->epoch, last, file->name, rotation_to_finish(given));
 }
 
-static void
+/* Returns its counts, which leave no table out. */
+static const value_counts *
 archive(const options *given, keyfile *file, database_list all, const publication *published)
 {
 	verdict found = verify_databases(all, file);
@@ -174,6 +175,7 @@ archive(const options *given, keyfile *file, database_list all, const publicatio
 	summary_set("archived", json_number((int64_t) moved));
 	note("Moved %s to %s. Keep that file as long as any backup from before the rotation.",
 		 counted((int64_t) moved, "old key"), given->value[OPT_ARCHIVE]);
+	return found.counts;
 }
 
 /* A key set is in the order of its epochs. */
@@ -188,6 +190,8 @@ has_old_key(const keyfile *file, const ue_key_name *current)
 static int
 run(const options *given)
 {
+	summary_set("name", json_string(given->operand));
+
 	keyfile file = keyfile_load(given);
 	keyfile archived = has_option(given, OPT_ARCHIVE)
 						   ? keyfile_check_archive(&file, given->value[OPT_ARCHIVE])
@@ -196,7 +200,6 @@ run(const options *given)
 	bool *has_foreign = memory_new(all.count * sizeof(bool));
 	publication published = require_one_publication(all, given, &file);
 
-	summary_set("name", json_string(published.name));
 	summary_set("epoch", json_number(published.epoch));
 	summary_set("key_id", json_string(published.key_id));
 	refuse_live_key_file(&archived, all, published.keyring);
@@ -227,20 +230,19 @@ run(const options *given)
 	bool is_fenced = true;
 
 	for (size_t i = 0; i < all.count; i++)
-	{
 		is_fenced = is_fenced && all.at[i]->warnings == 0;
-		name_old_envelopes(given, &counts[i], published.keyring, published.epoch);
-	}
 	summary_set("fenced", json_flag(is_fenced));
 	summary_set("archived", "0");
 	if (!has_old_key(&file, current))
 		note("%s has no old key%s.", file.name, has_option(given, OPT_ARCHIVE) ? " to move" : "");
 	else if (has_option(given, OPT_ARCHIVE))
-		archive(given, &file, all, &published);
+		counts = archive(given, &file, all, &published);
 	else if (keyfile_is_file(&file))
 		note("Backups still need the old keys. To move those keys out of %s, run this again with "
 			 "--archive FILE.",
 			 file.name);
+	for (size_t i = 0; i < all.count; i++)
+		name_old_envelopes(given, &counts[i], published.keyring, published.epoch);
 	keyfile_unstage(&file, current);
 	warn_of_later_key(given, &file, current);
 	warn_of_keys_without_mac(&file);
@@ -260,6 +262,5 @@ const command retire_command = {
 			   "retired already, the command reads no fenced table.\n"
 			   "The command never destroys a key, since your backups still need the old keys.",
 	.example = "ue retire pii -k pii.key -d app --archive pii-old.key",
-	.summary_fields = (const char *const[]){"name", "epoch", "key_id", "fenced", "archived",
-											"old_envelopes[]", NULL},
+	.summary_fields = (const char *const[]){"name", "epoch", "key_id", "fenced", "archived", NULL},
 };

@@ -55,7 +55,9 @@ name_old_envelopes(const options *given, const value_counts *s, const char *keyr
 	if (any)
 		note("hint: after a leak, retire the old keys, and then run for each such column: %s "
 			 "--table TABLE --column COLUMN",
-			 command_line(given, "reencrypt", TAKES_KEY));
+			 command_line(given, "reencrypt",
+						  TAKES_KEY |
+							  (given->every[OPT_DATABASE].count == 1 ? TAKES(OPT_DATABASE) : 0)));
 	else if (s->db->minor_version < 2 && has_option(given, OPT_NEW))
 		note("%s: after a leak, each column of envelopes needs \"ue reencrypt\" too. To have them "
 			 "named here, run ALTER EXTENSION ue UPDATE.",

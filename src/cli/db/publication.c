@@ -72,6 +72,16 @@ require_right_to_publish(database *db)
 }
 
 void
+refuse_key_without_backup(const keyfile *file, const ue_secret_key *key)
+{
+	if (keyfile_awaits_backup(file, key))
+		die("epoch %u of %s still awaits its backup, so nothing was published\n"
+			"hint: run \"ue rotate\" with --backup COMMAND; if the key has a backup by now, give "
+			"--backup true, or delete the line \"# awaits its backup\" from the file",
+			ue_secret_key_name(key)->epoch, file->name);
+}
+
+void
 publish(database *db, const char *name, ue_bytes public_key)
 {
 	db->has_missed_a_node = false;

@@ -22,6 +22,7 @@ publication publication_of_keyring(database *db, const char *keyring);
 /* Those of all names, without their owners. */
 publication *all_publications(database *db, size_t *count);
 void require_right_to_publish(database *db);
+void refuse_key_without_backup(const keyfile *file, const ue_secret_key *key);
 void publish(database *db, const char *name, ue_bytes public_key);
 
 /* Whether no key of the file has both the id and the epoch of these values. */

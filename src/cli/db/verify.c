@@ -294,6 +294,7 @@ verify_databases(database_list all, const keyfile *file)
 	}
 	run_errands(errands, all.count, NULL, NULL);
 	meter_end(&v.progress);
+	summary_set("failures", "");
 	report_findings(&v.findings);
 	summary_set("checked", json_number(v.checked));
 	summary_set("failed", json_number(v.failed));

@@ -10,6 +10,7 @@ typedef struct field
 {
 	const char *name;
 	bool is_list;
+	bool is_set;
 	text value;
 } field;
 
@@ -75,6 +76,8 @@ summary_begin(const char *const *names)
 		declare(*names++);
 	declare("warnings[]");
 	declare("errors[]");
+	summary_set("warnings", "");
+	summary_set("errors", "");
 	on_message = keep_message;
 }
 
@@ -84,21 +87,34 @@ summary_is_wanted(void)
 	return n_fields > 0;
 }
 
-void
-summary_add(const char *name, const char *element)
+static field *
+field_named(const char *name)
 {
 	for (field *f = fields; f < fields + n_fields; f++)
 		if (strcmp(f->name, name) == 0)
-			text_append_format(&f->value, "%s%s", f->value.size > 0 ? ", " : "", element);
+			return f;
+	return NULL;
+}
+
+void
+summary_add(const char *name, const char *element)
+{
+	field *f = field_named(name);
+
+	if (f != NULL && f->is_set)
+		text_append_format(&f->value, "%s%s", f->value.size > 0 ? ", " : "", element);
 }
 
 void
 summary_set(const char *name, const char *value)
 {
-	for (field *f = fields; f < fields + n_fields; f++)
-		if (strcmp(f->name, name) == 0)
-			text_free(&f->value);
-	summary_add(name, value);
+	field *f = field_named(name);
+
+	if (f == NULL)
+		return;
+	f->is_set = true;
+	text_free(&f->value);
+	text_append_string(&f->value, value);
 }
 
 bool
@@ -112,12 +128,15 @@ summary_end(bool succeeded)
 	n_fields = 0;
 	on_message = NULL;
 	for (const field *f = fields; f < fields + count; f++)
-		text_append_format(&object, "%s\"%s\": %s%s%s%s", f == fields ? "{" : ", ", f->name,
-						   f->is_list ? "[" : "",
-						   f->value.size > 0 ? f->value.data
-						   : f->is_list      ? ""
-											 : "null",
-						   f->is_list ? "]" : "", f + 1 == fields + count ? "}\n" : "");
+	{
+		const char *value = f->value.size > 0 ? f->value.data : "";
+
+		text_append_format(&object, "%s\"%s\": %s%s", f == fields ? "{" : ", ", f->name,
+						   !f->is_set   ? "null"
+						   : f->is_list ? format_text("[%s]", value)
+										: value,
+						   f + 1 == fields + count ? "}\n" : "");
+	}
 	if (count == 0 || write_all(STDOUT_FILENO, text_bytes(object)))
 		return true;
 	complain("could not write the JSON to standard output");

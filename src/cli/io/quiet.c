@@ -1,5 +1,6 @@
 #include <errno.h>
 #include <fcntl.h>
+#include <signal.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <unistd.h>
@@ -9,6 +10,22 @@
 #include "quiet.h"
 
 static int real_stderr = -1;
+
+/* As when timeout(1) ends a job that hangs.  The signal is pending until this returns. */
+static void
+show_and_die(int signal_number)
+{
+	quiet_end(false);
+	(void) signal(signal_number, SIG_DFL);
+	(void) raise(signal_number);
+}
+
+static void
+show_on(int signal_number)
+{
+	if (signal(signal_number, show_and_die) == SIG_IGN)
+		(void) signal(signal_number, SIG_IGN);
+}
 
 /* In memory, since a full disk is among the failures to tell of. */
 void
@@ -22,6 +39,9 @@ quiet_begin(void)
 		die("could not hold the messages back for --quiet: %s", strerror(errno));
 	close(held);
 	real_stderr = real;
+	show_on(SIGHUP);
+	show_on(SIGINT);
+	show_on(SIGTERM);
 }
 
 void

@@ -5,7 +5,7 @@
 #include <stdbool.h>
 
 void quiet_begin(void);
-/* After a failure it shows all that was held back. */
+/* After a failure it shows all that was held back.  It is safe in a signal handler. */
 void quiet_end(bool succeeded);
 
 #endif

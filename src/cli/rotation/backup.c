@@ -3,7 +3,7 @@
 #include "io/filter.h"
 #include "rotation.h"
 
-/* The backup itself has the mark too, and may be used beside an archive or on its own. */
+/* The backup itself has the mark too, so the mark means nothing once the key is published. */
 void
 require_pending_backup(const rotation *r)
 {
@@ -11,12 +11,8 @@ require_pending_backup(const rotation *r)
 
 	for (size_t i = 0; i < r->n_databases; i++)
 		is_published = is_published || has_published_target(r, i);
-	if (!has_option(r->given, OPT_BACKUP) && !is_published && keyfile_is_file(&r->file) &&
-		keyfile_awaits_backup(&r->file, r->target_key))
-		die("epoch %u of %s still awaits its backup, so nothing was published\n"
-			"hint: give --backup COMMAND again; if you have made the backup by hand, give "
-			"--backup true",
-			target_epoch(r), r->file.name);
+	if (!has_option(r->given, OPT_BACKUP) && !is_published)
+		refuse_key_without_backup(&r->file, r->target_key);
 }
 
 /* The command is not repeated: it may spell out a password. */

@@ -18,7 +18,7 @@ begin_in_history(rotation *r, size_t database_index)
 			  TEXT(r->name), TEXT(format_text("%u", target_epoch(r)))));
 
 	s->failed = s->failed || begun == NULL;
-	r->events[database_index] = begun != NULL ? row_number(begun, 0, 0) : 0;
+	r->events[database_index].id = begun != NULL ? row_number(begun, 0, 0) : 0;
 }
 
 bool
@@ -26,17 +26,18 @@ end_in_history(const rotation *r, size_t database_index, bool seems_done)
 {
 	database *db = r->found[database_index].db;
 
-	if (r->events[database_index] == 0 || PQstatus(db->connection) != CONNECTION_OK ||
+	if (r->events[database_index].id == 0 || PQstatus(db->connection) != CONNECTION_OK ||
 		PQtransactionStatus(db->connection) != PQTRANS_IDLE)
-		return seems_done && r->events[database_index] == 0;
+		return seems_done && r->events[database_index].id == 0;
 
 	query steps[] = {
 		COMMAND("BEGIN ISOLATION LEVEL READ COMMITTED"),
 		QUERY(format_text("SELECT %s.ue_end_rotation($1::pg_catalog.int8, $2::pg_catalog.bool, "
-						  "$3::pg_catalog.regclass[])",
+						  "$3::pg_catalog.int8, $4::pg_catalog.regclass[])",
 						  db->schema),
-			  TEXT(format_text("%" PRId64, r->events[database_index])),
+			  TEXT(format_text("%" PRId64, r->events[database_index].id)),
 			  TEXT(seems_done ? "t" : "f"),
+			  TEXT(format_text("%" PRId64, r->events[database_index].rotated)),
 			  TEXT(db->stored_elsewhere != NULL ? db->stored_elsewhere : "{}")),
 		COMMAND("COMMIT")};
 

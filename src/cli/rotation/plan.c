@@ -285,7 +285,8 @@ is_idle(rotation *r)
 	count_and_aim(r);
 	for (value_counts *s = r->found; s < r->found + r->n_databases; s++)
 		s->unless_retired = NULL;
-	return is_finished(r);
+	/* Writers that share the file pass a staged key over, even one that is published. */
+	return is_finished(r) && !keyfile_is_staged(&r->file, r->target_key);
 }
 
 bool
@@ -293,6 +294,9 @@ plan_rotation(rotation *r)
 {
 	/* A mistyped suite fails before anything is counted. */
 	(void) option_suite(r->given);
+	/* On the first night, and not only when a key is due. */
+	if (r->max_age >= 0)
+		keyfile_require_changeable(&r->file, "rotate on a schedule");
 
 	database_list all = databases_connect(r->given);
 

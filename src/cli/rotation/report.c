@@ -81,6 +81,15 @@ values_remaining(const rotation *r)
 	return all_are_counted(r->found, r->n_databases) ? count : -1;
 }
 
+static bool
+knows_envelopes(const rotation *r)
+{
+	for (size_t i = 0; i < r->n_databases; i++)
+		if (r->found[i].db->minor_version < 2)
+			return false;
+	return values_remaining(r) >= 0;
+}
+
 void
 set_summary(const rotation *r)
 {
@@ -106,6 +115,8 @@ summarize(const rotation *r)
 	double seconds = seconds_now() - r->progress.started;
 	bool done = true;
 
+	if (summary_is_wanted() && knows_envelopes(r))
+		summary_set("old_envelopes", "");
 	for (size_t i = 0; i < r->n_databases; i++)
 	{
 		done = end_in_history(r, i, report_database(r, &r->found[i])) && done;

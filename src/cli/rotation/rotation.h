@@ -5,6 +5,13 @@
 #include "io/meter.h"
 #include "db/publication.h"
 
+/* The run's row in one database's history. */
+typedef struct history_event
+{
+	int64_t id; /* 0 if there is none */
+	int64_t rotated;
+} history_event;
+
 typedef struct rotation
 {
 	const options *given;
@@ -23,7 +30,7 @@ typedef struct rotation
 	/* The current key is younger than that, so no epoch is added.  And nothing is unfinished. */
 	bool is_early;
 	bool is_idle;
-	int64_t *events; /* each database's row of the history, or 0 */
+	history_event *events; /* for each database */
 	/* The first is shared among the jobs.  Later ones wait for rows, and explain what is left. */
 	int pass;
 	/* No epoch was added, only since a table could not be counted. */

@@ -119,8 +119,12 @@ sweep_databases(rotation *r, const char *source_id, ue_bytes token)
 	run_errands(errands, count, show_progress, r);
 	for (const errand *e = errands; e < errands + count; e++)
 	{
-		((value_counts *) e->argument)->failed |= e->failed;
-		r->rotated += e->failed ? e->db->rotated : row_number(e->result, 0, 0);
+		value_counts *s = e->argument;
+		int64_t rotated = e->failed ? e->db->rotated : row_number(e->result, 0, 0);
+
+		s->failed |= e->failed;
+		r->events[s - r->found].rotated += rotated;
+		r->rotated += rotated;
 		e->db->rotated = 0;
 	}
 }

@@ -16,6 +16,17 @@ has_event(Oid schema, const char *condition, sql_parameter parameter)
 			   (sql_query){sql, {parameter}, GetLatestSnapshot(), .means = {{events}}}) != NIL;
 }
 
+sql_parameter
+event_id(int64 event)
+{
+	Datum hash =
+		DirectFunctionCall1(sha256_bytea, datum_from_bytes((ue_bytes){&event, sizeof event}));
+	int64 id;
+
+	memcpy(&id, datum_bytes(hash).data, sizeof id);
+	return INT8_PARAMETER(id);
+}
+
 static const published_key *
 key_up_to(Oid schema, const ue_key_name *of_keyring, int64 epoch)
 {
@@ -46,7 +57,7 @@ add_event(Oid schema, const char *action, const char *name, const ue_key_name *o
 					 "old_key_id, epoch, key_id) VALUES ($1, $2, $3, $4, nullif($5, ''), $6, "
 					 "nullif($7, -1), nullif($8, ''), $9, $10)",
 					 relation_name(events)),
-			{INT8_PARAMETER(event), TEXT_PARAMETER(action),
+			{event_id(event), TEXT_PARAMETER(action),
 			 TEXT_PARAMETER(GetUserNameFromId(GetUserId(), false)),
 			 TEXT_PARAMETER(GetUserNameFromId(GetSessionUserId(), false)), TEXT_PARAMETER(name),
 			 TEXT_PARAMETER(printed.keyring), INT8_PARAMETER(before != NULL ? before->epoch : -1),
@@ -80,7 +91,7 @@ event_end(Oid schema, int64 event, const char *outcome, event_counts counts)
 							 "rotated = nullif($3, -1), n_values = nullif($4, -1), "
 							 "remaining = nullif($5, -1) WHERE id = $1 AND finished_at IS NULL",
 							 relation_name(events)),
-					{INT8_PARAMETER(event), TEXT_PARAMETER(outcome), INT8_PARAMETER(counts.rotated),
+					{event_id(event), TEXT_PARAMETER(outcome), INT8_PARAMETER(counts.rotated),
 					 INT8_PARAMETER(counts.n_values), INT8_PARAMETER(counts.remaining)}});
 }
 

@@ -25,9 +25,13 @@ typedef struct event_counts
 
 #define NO_COUNTS ((event_counts){UNKNOWN_COUNT, UNKNOWN_COUNT, UNKNOWN_COUNT})
 
-/* Adds the caller's event as unfinished.  Without an old key, that is the one published before. */
+/*
+ * Adds the caller's event as unfinished.  Without an old key, that is the one published before.
+ * The row's id is only a hash of the result, so nobody who merely reads the row can end the event.
+ */
 int64 event_begin(Oid schema, const char *action, const ue_key_name *old_key,
 				  const ue_key_name *key);
+sql_parameter event_id(int64 event);
 /* An event ends only once, and NO_EVENT not at all. */
 void event_end(Oid schema, int64 event, const char *outcome, event_counts counts);
 /* For a key that reaches ue_keys without ue_publish.  A restore may have brought its event. */
