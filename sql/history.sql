@@ -39,7 +39,15 @@ SELECT failure($$SELECT ue_begin_rotation('pii', 3)$$);
 -- Only the run that began a rotation can end it.
 SELECT failure($$SELECT ue_end_rotation(id, true, 0, '{}') FROM ue_events WHERE finished_at IS NULL$$);
 SET ROLE regress_ue_bob;
+CREATE TEMPORARY TABLE fleeting (c ue_ciphertext);
 SELECT ue_begin_rotation('pii', 2), failure(format($$SELECT ue_end_rotation(%s, true, 0, '{}')$$, :open));
+DROP TABLE fleeting;
+-- Only the name's owner makes a rotation done.
+CREATE TABLE theirs AS SELECT ue_encrypt(p1, 'x') AS c FROM tokens;
+RESET ROLE;
+GRANT SELECT ON t, u TO regress_ue_bob;
+SET ROLE regress_ue_bob;
+CALL ue_rotate(:'t01');
 TABLE report;
 
 -- No grant opens the history or the retirements.
@@ -76,6 +84,6 @@ SELECT epoch, is_proved FROM ue_oldest_keys;
 
 SET client_min_messages = warning;
 DROP SCHEMA s CASCADE;
-TRUNCATE ue_keys, ue_key_owners, ue_oldest_keys, ue_events;
+TRUNCATE ue_keys, ue_key_owners, ue_oldest_keys, ue_events, ue_rotations;
 DROP OWNED BY regress_ue_alice, regress_ue_bob;
 DROP ROLE regress_ue_alice, regress_ue_bob;

@@ -76,6 +76,7 @@ SELECT count(*) FROM fences;
 ALTER TABLE t ALTER c TYPE bytea USING c::bytea, ALTER a TYPE ue_ciphertext[] USING a[1:1];
 ALTER TABLE alone ALTER c TYPE ue_ciphertext[] USING ARRAY[c];
 SELECT * FROM fences WHERE conrelid IN ('t'::regclass, 'alone');
+ALTER TABLE alone DROP CONSTRAINT ue_fence_c_refuses_retired_keys, ALTER c TYPE text;
 
 -- A name that has been taken back to a retired key cannot be retired to that key.
 DELETE FROM ue_keys WHERE epoch = 2;

@@ -142,8 +142,7 @@ let_old_keys_pass(void *argument)
 	transaction_wait_at_most(RETIRE_LOCK_SECONDS * 1000);
 	remove_oldest_key(r->job.schema, r->key);
 	cluster->unretire(r->job.schema, r->key);
-	if (r->job.problems == NIL)
-		event_end(r->job.schema, r->event, "done", NO_COUNTS);
+	event_end(r->job.schema, r->event, "done", NO_COUNTS);
 }
 
 static void
@@ -151,11 +150,11 @@ lift(retirement *r)
 {
 	transaction_run(begin_event, r);
 	drop_fences(&r->job, FIXED_FENCES);
-	transaction_run(let_old_keys_pass, r);
 	if (r->job.problems != NIL)
 		ereport(ERROR, errcode(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE),
 				errmsg("could not lift every fence of \"%s\"", r->name),
 				errdetail("%s", as_lines(r->job.problems)));
+	transaction_run(let_old_keys_pass, r);
 }
 
 static void

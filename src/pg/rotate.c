@@ -172,11 +172,10 @@ finish(void *argument)
 
 	event_counts totals = count_for_history(r->counts, &r->expanded->info.key);
 
-	event_end(r->sweeper.schema, r->event,
-			  r->remaining != 0 ? "incomplete"
-			  : r->chosen.all   ? "done"
-								: "partial",
-			  (event_counts){r->sweeper.progress.rotated, totals.n_values, r->remaining});
+	end_rotation(r->sweeper.schema, r->event, &r->expanded->info.old_key,
+				 (rotation_result){r->remaining == 0,
+								   r->chosen.all,
+								   {r->sweeper.progress.rotated, totals.n_values, r->remaining}});
 }
 
 static void

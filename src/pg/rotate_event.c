@@ -6,6 +6,7 @@
 
 #include "access/xact.h"
 #include "miscadmin.h"
+#include "utils/lsyscache.h"
 
 #include "base/extension.h"
 #include "catalog/oldest_keys.h"
@@ -19,8 +20,29 @@ begin_rotation(Oid schema, const ue_key_name *old_key, const ue_key_name *key)
 
 	foreach_ptr (const encrypted_table, table,
 				 may_rotate ? NIL : list_encrypted_tables(schema, ALL_TABLES, GetLatestSnapshot()))
-		may_rotate = may_rotate || caller_owns(table->oid);
+		may_rotate = may_rotate || (caller_owns(table->oid) &&
+									get_rel_persistence(table->oid) != RELPERSISTENCE_TEMP);
 	return may_rotate ? event_begin(schema, "rotate", old_key, key) : NO_EVENT;
+}
+
+static bool
+belongs_to_another(Oid schema, const ue_key_name *key)
+{
+	return !keyring_is_among(key, owned_keyrings(schema)) &&
+		   find_key(schema, Anum_ue_keys_keyring, ue_key_to_text(key).keyring, LATEST_EPOCH,
+					GetLatestSnapshot()) != NULL;
+}
+
+/* Any role can begin a rotation of its own tables, and must not seem to have done the name's. */
+void
+end_rotation(Oid schema, int64 event, const ue_key_name *key, rotation_result result)
+{
+	if (event != NO_EVENT)
+		event_end(schema, event,
+				  !result.is_done                                               ? "incomplete"
+				  : result.is_of_all_tables && !belongs_to_another(schema, key) ? "done"
+																				: "partial",
+				  result.counts);
 }
 
 PG_FUNCTION_INFO_V1(uepg_begin_rotation);
@@ -95,6 +117,6 @@ uepg_end_rotation(PG_FUNCTION_ARGS)
 
 	/* The sweeps may include those of another run by the same role. */
 	counts.rotated = Max(0, Min(rotated, PG_GETARG_INT64(2)));
-	event_end(schema, event, is_done ? "done" : "incomplete", counts);
+	end_rotation(schema, event, &key, (rotation_result){is_done, true, counts});
 	PG_RETURN_BOOL(is_done);
 }

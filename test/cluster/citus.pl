@@ -156,6 +156,13 @@ for my $ending (qw(COMMIT KILL))
 	is(failure("BEGIN; UPDATE people SET c = '$stale'; ROLLBACK; DELETE FROM people WHERE id = 0"), '', 'and then every shard takes the old key again');
 }
 my $reading = session($coordinator->connstr('postgres'));
+$reading->('BEGIN; DELETE FROM local WHERE false');
+my $cut_off = start([qw(ue retire pii -k pii.key)]);
+wait_for($coordinator, 'count(*) > 0 FROM pg_locks WHERE NOT granted');
+$workers[1]->safe_psql('postgres', q{SELECT pg_terminate_backend(pid, 10000) FROM pg_stat_activity
+	WHERE state = 'idle in transaction' AND application_name = 'ue'}, extra_params => [ '-U', $owner ]);
+$reading->('COMMIT');
+is(finish($cut_off)->{status} . $workers[0]->safe_psql('postgres', 'SELECT count(*) FROM ue_oldest_keys'), '10', 'if a worker is lost during the proof, no other commits');
 $reading->('BEGIN; SELECT count(*) FROM people');
 ue_is_calm('retire pii -k pii.key', 'a reader of the shards does not hold it up');
 $reading->();
@@ -163,6 +170,12 @@ $_->safe_psql('postgres', 'TRUNCATE ue_oldest_keys', extra_params => [ '-U', $ow
 is(scalar(grep { failure("UPDATE people SET c = '$stale' WHERE id = $_") =~ /ue_fence/ } 1 .. 12), 12, 'a worker that is new to the cluster asks the coordinator');
 ue_ok('retire pii -k pii.key');
 is($workers[0]->safe_psql('postgres', 'SELECT count(*) FROM ue_oldest_keys WHERE is_proved'), 1, 'until the next retirement has told it');
+$workers[0]->safe_psql('postgres', 'GRANT ALL ON ue_oldest_keys TO app', extra_params => [ '-U', $owner ]);
+$workers[0]->safe_psql('postgres', q{CREATE TABLE clinging AS SELECT keyring, epoch FROM ue_oldest_keys;
+	ALTER TABLE clinging ADD FOREIGN KEY (keyring, epoch) REFERENCES ue_oldest_keys ON DELETE CASCADE});
+sql(q{CALL ue_unretire('pii')});
+is($workers[0]->safe_psql('postgres', 'SELECT count(*) FROM clinging; DROP TABLE clinging'), 1, "lifting fires no role's trigger on a worker");
+ue_ok('retire pii -k pii.key');
 
 my @as_owner = (extra_params => [ '-U', $owner ]);
 $coordinator->safe_psql('postgres', 'CREATE EXTENSION IF NOT EXISTS citus_columnar', @as_owner);

@@ -40,6 +40,14 @@ ue_ok($retire);
 my $constraints = q{SELECT string_agg(oid::text, ' ' ORDER BY oid) FROM pg_constraint WHERE conname LIKE 'ue_fence%'};
 my $fences = sql($constraints);
 
+$node->backup('base');
+my $standby = PostgreSQL::Test::Cluster->new('standby');
+$standby->init_from_backup($node, 'base', has_streaming => 1);
+$standby->start;
+my $follower = session($standby->connstr('postgres'));
+my $asking = "SELECT ue_passes_fence('@{[ sql('SELECT c FROM people LIMIT 1') ]}'::ue_ciphertext)";
+my $passed = $follower->($asking);
+
 my $stale = rotate();
 $other->('BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT count(*) FROM people, parts; LOCK people IN SHARE UPDATE EXCLUSIVE MODE');
 $writer->("PREPARE stale AS $stale");
@@ -51,6 +59,10 @@ my $after = sql('SELECT pg_switch_wal()');
 my $wal = capture([ 'pg_waldump', '-p', $node->data_dir . '/pg_wal', '-s', $before, '-e', $after ])->{out};
 ok($wal =~ /COMMIT/ && $wal !~ /Standby .* desc: LOCK/, 'and a standby has no lock to replay');
 is(sql($constraints), $fences, 'the fences are the same, for both keyrings');
+$node->wait_for_catchup($standby);
+is($passed . $follower->($asking), 'tf', 'a session on a standby, which may be promoted, learns of the retirement');
+$follower->();
+$standby->stop;
 like($writer->('EXECUTE stale'), qr/ue_fence/, 'a cached plan is refused');
 like($other->($stale), qr/ue_fence/, 'and so is a transaction with an older snapshot');
 ue_ok("$retire --archive old.key");
@@ -134,6 +146,10 @@ $other->('BEGIN; LOCK ONLY parts IN SHARE MODE');
 $job = start([ qw(psql -Xc), 'ALTER TABLE parts ATTACH PARTITION joining FOR VALUES IN (7)' ]);
 wait_for($node, $waiting);
 is($other->('LOCK joining NOWAIT; COMMIT') . finish($job)->{status}, '0', 'ATTACH PARTITION locks the parent before the child');
+
+sql(q{SELECT format('CREATE TABLE fixed (c ue_ciphertext CHECK (ue_fence(c, %L, %L::int8, %L)))', keyring, epoch, key_id) FROM ue_keys WHERE epoch = 1 \gexec});
+sql('CREATE ROLE keeper; UPDATE ue_keys SET owner = $$keeper$$');
+like($other->(q{SET ROLE keeper; CALL ue_unretire('pii');} . "RESET ROLE; $stale"), qr/could not lift.*ue_fence/s, 'a lifting that fails leaves the retirement');
 $_->() for $writer, $other;
 all_intact($node, 50, 'every value is intact');
 

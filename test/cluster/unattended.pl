@@ -54,6 +54,8 @@ sub fields
 ue_ok('keygen -k pii.key --suite ue128-module');
 load_people($node, 200);
 age_to('89 days 23 hours');
+sql(q{SELECT format('CREATE TABLE boast (i int CONSTRAINT ue_fence_i_needs_epoch_9_of_%s CHECK (true))', keyring) FROM ue_keys \gexec});
+like(ue_ok('status'), qr/No key is retired/, "the status takes no constraint's name for a retirement");
 is(state_after(nightly('touch called')) . (-e 'called' // ''), '0 1 0 0', 'a young key is left alone, in silence');
 like(ue_ok('status --max-age 90d'), qr/"pii" is at epoch 0, which is 89 days old. No key is retired/, 'and passes the check');
 age_to('90 days');
@@ -136,6 +138,11 @@ my $slow = start([ 'ue', @rotate, qw(--max-rate 100 --batch-size 10) ]);
 wait_for($node, "count(*) = 1 FROM ue_progress WHERE state = 'running' AND rotated > 0");
 is(nightly('true')->{status} . finish($slow)->{status} . sql(q{SELECT count(*), sum(rotated) FROM ue_history WHERE action = 'rotate' AND epoch = 6}),
 	'002|205', 'two runs at once have a row each, and share the values');
+
+# A dry run ends with the plan's last query.  A real one goes on to add its key.
+my $planned = stopped_at(scalar(() = with_faults('FAULT_TRACE=1', "@rotate --dry-run")->{err} =~ /^event: /mg), "@rotate");
+is(ue([ @rotate, qw(--backup false) ])->{status} . resume($planned)->{status}, '11', "a run does not take over another's key whose backup failed");
+ue_ok([ @rotate, qw(--backup true) ]);
 
 ue_fails([ @rotate, '--if-older-than', $_ ], '', qr/needs a whole number/, "the age '$_' is refused", 2) for '', qw(90 d -1d 1.5d 3m 9999999999d);
 ue_fails([ @rotate, '--backup', q{ } ], '', qr/needs a command/, 'as is an empty backup', 2);

@@ -131,14 +131,16 @@ static void
 add_epoch(rotation *r)
 {
 	bool new_tags = has_option(r->given, OPT_NEW_TAGS);
+	/* Otherwise a key that another run has added meanwhile will do. */
+	bool needs_own_key = has_option(r->given, OPT_NEW) ||
+						 (r->max_age < 0 && (new_tags || why_chain_is_unfit(r) != NULL));
 	ue_suite planned = keyfile_next_suite(&r->file, option_suite(r->given));
-	size_t chain_before = keyfile_add_epoch(
-		&r->file, (new_epoch){.suite = option_suite(r->given),
-							  .new_tags = new_tags,
-							  .awaits_backup = has_option(r->given, OPT_BACKUP),
-							  .after = ue_secret_key_name(r->target_key),
-							  .always = has_option(r->given, OPT_NEW) || new_tags ||
-										why_chain_is_unfit(r) != NULL});
+	size_t chain_before =
+		keyfile_add_epoch(&r->file, (new_epoch){.suite = option_suite(r->given),
+												.new_tags = new_tags,
+												.awaits_backup = has_option(r->given, OPT_BACKUP),
+												.after = ue_secret_key_name(r->target_key),
+												.always = needs_own_key});
 
 	aim_at(r, keyfile_last(&r->file));
 	if (key_authenticates(r->target_key) && !ue_authenticates(planned))
@@ -146,6 +148,7 @@ add_epoch(rotation *r)
 			"was published\n"
 			"hint: run this again",
 			r->file.name);
+	require_pending_backup(r);
 	note("Rotating to %s, now added to %s.", r->target.phrase, r->file.name);
 	explain_chain(r->target_key, chain_before, new_tags);
 }

@@ -153,6 +153,9 @@ run(const options *given)
 	/* A list that lacks a database would read as whole. */
 	if (as_json && !complete)
 		return EXIT_INCOMPLETE;
+	for (size_t i = 0; i < all.count; i++)
+		if (!all_counts[i].failed)
+			add_retirements(&names[i], &all_counts[i]);
 	report("%s", as_json ? "[" : "");
 	for (const value_counts *s = all_counts; s < all_counts + all.count; s++)
 	{

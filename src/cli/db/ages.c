@@ -3,20 +3,45 @@
 #include "ages.h"
 #include "io/meter.h"
 
-/* A fence of 1.0 or 1.1 has the keyring and the epoch in its name. */
+enum
+{
+	RETIRED_KEYRING,
+	RETIRED_EPOCH,
+	RETIRED_BY_FIXED_FENCES
+};
+
+/* A fence of 1.0 or 1.1 has the keyring and the epoch in its name, as anyone's constraint may. */
 static const rows *
 read_retirements(database *db)
 {
+	const char *recorded =
+		db->minor_version < 2
+			? ""
+			: format_text("UNION ALL SELECT keyring, max(epoch), false FROM %s.ue_oldest_keys "
+						  "GROUP BY keyring",
+						  db->schema);
+
 	return database_read(
-		db, COMMAND(format_text(
-				"SELECT keyring, max(epoch) FROM (SELECT m[2] COLLATE \"C\", m[1]::int8 "
-				"    FROM pg_constraint, regexp_match(conname, "
-				"        '^ue_fence_.*_needs_epoch_([0-9]{1,10})_of_([0-9a-f]{16})') m "
-				"    WHERE convalidated AND m IS NOT NULL %s) r (keyring, epoch) GROUP BY keyring",
-				db->minor_version < 2
-					? ""
-					: format_text("UNION ALL SELECT keyring, epoch FROM %s.ue_oldest_keys",
-								  db->schema))));
+		db,
+		COMMAND(format_text("SELECT m[2] COLLATE \"C\", min(m[1]::int8), true "
+							"FROM pg_constraint, regexp_match(conname, "
+							"    '^ue_fence_.*_needs_epoch_([0-9]{1,10})_of_([0-9a-f]{16})') m "
+							"WHERE convalidated AND m IS NOT NULL GROUP BY 1 %s ORDER BY 3 DESC",
+							recorded)));
+}
+
+static bool
+has_fences_of(const value_counts *s, const char *keyring)
+{
+	bool any = false;
+
+	for (const key_count *t = s->at; t < s->at + s->count; t++)
+	{
+		if (count_is_unknown(t, keyring) || (count_is_of(t, keyring) && !t->fenced))
+			return false;
+		any = any || count_is_of(t, keyring);
+	}
+	return any;
 }
 
 int64_t
@@ -32,20 +57,28 @@ name_list
 read_names(database *db)
 {
 	name_list names = {0};
-	const rows *retired = read_retirements(db);
 
 	names.at = all_publications(db, &names.count);
-	names.retired_below = memory_new((names.count + 1) * sizeof *names.retired_below);
-	for (size_t i = 0; i < names.count; i++)
-		names.retired_below[i] = -1;
+	return names;
+}
+
+void
+add_retirements(name_list *names, const value_counts *s)
+{
+	const rows *retired = read_retirements(s->db);
+
+	names->retired_below = memory_new((names->count + 1) * sizeof *names->retired_below);
+	for (size_t i = 0; i < names->count; i++)
+		names->retired_below[i] = -1;
 	for (int row = 0; row < retired->count; row++)
 	{
-		int64_t i = name_of_keyring(&names, row_text(retired, row, 0));
+		const char *keyring = row_text(retired, row, RETIRED_KEYRING);
+		int64_t i = name_of_keyring(names, keyring);
 
-		if (i >= 0)
-			names.retired_below[i] = row_number(retired, row, 1);
+		if (i >= 0 &&
+			(!row_flag(retired, row, RETIRED_BY_FIXED_FENCES) || has_fences_of(s, keyring)))
+			names->retired_below[i] = row_number(retired, row, RETIRED_EPOCH);
 	}
-	return names;
 }
 
 /* A column that is closed to this role still shows the keyrings of the role's own names. */

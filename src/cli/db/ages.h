@@ -13,6 +13,8 @@ typedef struct name_list
 
 /* Call it before counting, or values would look behind a key that was published after the count. */
 name_list read_names(database *db);
+/* After counting, since the fences of 1.0 and 1.1 count only if each value is behind one. */
+void add_retirements(name_list *names, const value_counts *s);
 /* An index, or -1. */
 int64_t name_of_keyring(const name_list *names, const char *keyring);
 /* Says what is wrong.  Returns whether no key is older, and no value can be under an earlier key.

@@ -3,6 +3,7 @@
 #include "access/htup_details.h"
 #include "miscadmin.h"
 #include "storage/sinval.h"
+#include "utils/inval.h"
 #include "utils/rel.h"
 
 #include "base/catalog_scan.h"
@@ -102,7 +103,8 @@ set_oldest_key(Oid schema, const ue_key_name *key)
 		(sql_query){psprintf("INSERT INTO %s VALUES ($1, $2, $3, true)", relation_name(table)),
 					{TEXT_PARAMETER(printed.keyring), INT8_PARAMETER(key->epoch),
 					 TEXT_PARAMETER(printed.id)}});
-	/* CacheInvalidateRelcache() would hold the message back until the commit. */
+	/* The first message goes out at the commit, and reaches standbys.  Writers need one now. */
+	CacheInvalidateRelcacheByRelid(table);
 	SendSharedInvalidMessages(
 		&(SharedInvalidationMessage){.rc = {SHAREDINVALRELCACHE_ID, MyDatabaseId, table}}, 1);
 }

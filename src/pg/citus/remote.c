@@ -14,6 +14,7 @@ static const char session_options[] =
 	"-c client_min_messages=notice -c default_transaction_isolation=read\\ committed "
 	"-c citus.enable_manual_changes_to_shards=on" AUTO_EXPLAIN_HIDES_PARAMETERS;
 static const char catalog_options[] =
+	" -c session_replication_role=replica"
 	" -c search_path=pg_catalog,pg_temp -c citus.show_shards_for_app_name_prefixes=*";
 
 static void
@@ -80,7 +81,7 @@ remote *
 remote_start(const node_address *node, remote_statement statement)
 {
 	const char *options =
-		psprintf("%s%s", session_options, statement.reads_catalogs ? catalog_options : "");
+		psprintf("%s%s", session_options, statement.uses_catalogs ? catalog_options : "");
 	/* Only the first dbname is read as a connection string. */
 	const char *keywords[] = {"dbname",  node->host_keyword, "port", "user", "dbname",
 							  "options", "client_encoding",  NULL};

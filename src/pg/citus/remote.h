@@ -25,7 +25,8 @@ typedef struct remote_statement
 	ue_bytes parameters[MAX_REMOTE_PARAMETERS];
 	int n_parameters;
 	bool binary_rows;
-	bool reads_catalogs; /* then only they are on the search path, and hide no shard */
+	/* Then only pg_catalog is on the search path, hides no shard, and no role's trigger fires. */
+	bool uses_catalogs;
 	/* Gets each row as a result of its own; may be NULL. */
 	void (*receive)(const PGresult *row, void *argument);
 	void *argument;

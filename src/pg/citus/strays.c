@@ -77,7 +77,7 @@ describe_strays(Oid schema)
 												 {AS_TEXT(extension_name(schema, "ue_ciphertext")),
 												  AS_TEXT(citus_shard_ids_on(node))},
 												 2,
-												 .reads_catalogs = true,
+												 .uses_catalogs = true,
 												 .receive = receive_name,
 												 .argument = &names});
 

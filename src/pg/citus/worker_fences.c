@@ -31,10 +31,13 @@ about_key(const char *sql, const ue_key_name *key)
 		sql,
 		{AS_TEXT(pstrdup(printed.keyring)), AS_NUMBER(key->epoch), AS_TEXT(pstrdup(printed.id))},
 		3,
-		.reads_catalogs = true};
+		.uses_catalogs = true};
 }
 
-/* Once a worker has any row, it asks the coordinator for none.  So it first gets all of them. */
+/*
+ * Once a worker has any row, it asks the coordinator for none.  So it first gets all of them.  The
+ * table's guard marks them as not proved there.
+ */
 static remote_statement
 catching_up(Oid schema)
 {
@@ -52,7 +55,7 @@ catching_up(Oid schema)
 				 relation_name(table)),
 		{AS_TEXT(row[0])},
 		1,
-		.reads_catalogs = true};
+		.uses_catalogs = true};
 }
 
 void
@@ -69,6 +72,8 @@ retire_on_workers(Oid schema, const ue_key_name *key, work_function proof, void 
 	proof(argument);
 	if (list_difference_int(citus_workers(true), nodes) != NIL)
 		fail_for_change("the list of Citus's workers");
+	/* So that none commits if another was lost during the proof. */
+	continue_on(workers, (remote_statement){"SELECT"});
 	continue_on(workers, (remote_statement){"COMMIT"});
 	remotes_finish(workers);
 }
@@ -104,7 +109,7 @@ unretire_on_workers(Oid schema, const ue_key_name *of_keyring)
 													 extension_name(schema, "ue_oldest_keys")),
 											{AS_TEXT(pstrdup(ue_key_to_text(of_keyring).keyring))},
 											1,
-											.reads_catalogs = true}));
+											.uses_catalogs = true}));
 }
 
 static void
@@ -135,7 +140,7 @@ ask_coordinator_for_oldest_keys(Oid schema)
 							  psprintf("SELECT DISTINCT ON (keyring) keyring, epoch, key_id "
 									   "FROM %s ORDER BY keyring, epoch DESC",
 									   extension_name(schema, "ue_oldest_keys")),
-							  .reads_catalogs = true, .receive = receive_key, .argument = &keys});
+							  .uses_catalogs = true, .receive = receive_key, .argument = &keys});
 
 	if (coordinator != NULL)
 		remotes_wait(list_make1(coordinator));

@@ -119,10 +119,19 @@ copy_fences(Oid schema, const RangeVar *parent_name, const RangeVar *child_name)
 	}
 }
 
-static void
-drop_needless_fences(Oid schema, const RangeVar *table_name, const AlterTableCmd *retyping)
+static bool
+drops_constraint(const AlterTableStmt *statement, const char *name)
 {
-	Oid table = RangeVarGetRelid(table_name, NoLock, true);
+	foreach_ptr (const AlterTableCmd, command, statement->cmds)
+		if (command->subtype == AT_DropConstraint && strcmp(command->name, name) == 0)
+			return true;
+	return false;
+}
+
+static void
+drop_needless_fences(Oid schema, const AlterTableStmt *statement, const AlterTableCmd *retyping)
+{
+	Oid table = RangeVarGetRelid(statement->relation, NoLock, true);
 	Oid type = LookupTypeNameOid(NULL, castNode(ColumnDef, retyping->def)->typeName, true);
 	shape_search search = {extension_type(schema, "ue_ciphertext")};
 
@@ -136,7 +145,8 @@ drop_needless_fences(Oid schema, const RangeVar *table_name, const AlterTableCmd
 
 	foreach_oid (member, tree)
 		foreach_ptr (const fence, f, fences_of(schema, member))
-			if (!f->inherited && f->column == get_attnum(member, retyping->name))
+			if (!f->inherited && f->column == get_attnum(member, retyping->name) &&
+				!drops_constraint(statement, f->name))
 				fence_drop(member, f);
 }
 
@@ -161,7 +171,7 @@ uepg_pass_fences_on(PG_FUNCTION_ARGS)
 		else if (command->subtype == AT_AddInherit)
 			copy_fences(extension_schema(fcinfo), (RangeVar *) command->def, statement->relation);
 		else if (command->subtype == AT_AlterColumnType)
-			drop_needless_fences(extension_schema(fcinfo), statement->relation, command);
+			drop_needless_fences(extension_schema(fcinfo), statement, command);
 	}
 	PG_RETURN_VOID();
 }
