@@ -37,7 +37,7 @@ sub files_with
 {
 	my ($pattern, @folders) = @_;
 	$node->safe_psql('postgres', 'CHECKPOINT');
-	return capture([ qw(env LC_ALL=C grep -rlP), $pattern, $node->logfile, map { $node->data_dir . "/$_" } @folders ])->{out};
+	return capture([ qw(env LC_ALL=C grep -arlP), $pattern, $node->logfile, map { $node->data_dir . "/$_" } @folders ])->{out};
 }
 
 # Its files, and the tables that hold one.
