@@ -11,20 +11,27 @@
 
 static int real_stderr = -1;
 
-/* As when timeout(1) ends a job that hangs.  The signal is pending until this returns. */
+/*
+ * As when timeout(1) ends a job that hangs.  It makes only system calls: pread(), write() and
+ * poll().  The signal is pending until this returns, and then takes its default action.
+ */
 static void
 show_and_die(int signal_number)
 {
 	quiet_end(false);
-	(void) signal(signal_number, SIG_DFL);
 	(void) raise(signal_number);
 }
 
 static void
 show_on(int signal_number)
 {
-	if (signal(signal_number, show_and_die) == SIG_IGN)
-		(void) signal(signal_number, SIG_IGN);
+	struct sigaction action;
+
+	if (sigaction(signal_number, NULL, &action) != 0 || action.sa_handler == SIG_IGN)
+		return;
+	action.sa_handler = show_and_die;
+	action.sa_flags = (int) SA_RESETHAND;
+	(void) sigaction(signal_number, &action, NULL);
 }
 
 /* In memory, since a full disk is among the failures to tell of. */
