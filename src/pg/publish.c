@@ -52,12 +52,6 @@ refuse(const char *name, const char *detail, const char *hint)
 			errhint("%s", hint), errhidesecrets());
 }
 
-static ue_key_name
-key_of(const published_key *row)
-{
-	return datum_info(row->public_key, UE_KIND_PUBLIC_KEY).key;
-}
-
 static void
 refuse_beside(const published_key *other, const char *which, const ue_key_name *key,
 			  const char *hint)
@@ -104,8 +98,7 @@ check_fit(Oid schema, const char *name, const published_key *current, const ue_k
 					  "A name keeps its keyring. Use that keyring's key file, or another name.");
 
 	const published_key *near =
-		find_key(schema, Anum_ue_keys_keyring, printed.keyring,
-				 current != NULL ? key->epoch : LATEST_EPOCH, GetLatestSnapshot());
+		find_key_of_keyring(schema, key, current != NULL ? key->epoch : LATEST_EPOCH);
 
 	if (current == NULL && near != NULL)
 		refuse(name, psprintf("Its keyring is published as \"%s\".", near->name),
@@ -269,12 +262,8 @@ static HeapTuple
 admit_tie(Oid schema, HeapTuple tuple, Relation owners)
 {
 	Datum values[Natts_ue_key_owners];
-	bool nulls[Natts_ue_key_owners];
 
-	if (RelationGetDescr(owners)->natts != Natts_ue_key_owners)
-		elog(ERROR, "the columns of ue_key_owners have been altered");
-	heap_deform_tuple(tuple, RelationGetDescr(owners), values, nulls);
-	if (memchr(nulls, true, sizeof nulls) != NULL)
+	if (!extension_read_row(values, Natts_ue_key_owners, tuple, owners))
 		return tuple;
 
 	const char *name = TextDatumGetCString(values[Anum_ue_key_owners_name - 1]);

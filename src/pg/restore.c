@@ -64,9 +64,7 @@ admit_oldest_key(Oid schema, HeapTuple row, Relation table)
 {
 	const ue_key_name *key = &read_oldest_key(row, table)->key;
 	const oldest_key *present = find_oldest_key(list_oldest_keys(schema, SnapshotSelf), key);
-	const published_key *current =
-		find_key(schema, Anum_ue_keys_keyring, ue_key_to_text(key).keyring, LATEST_EPOCH,
-				 GetLatestSnapshot());
+	const published_key *current = find_key_of_keyring(schema, key, LATEST_EPOCH);
 
 	if (present != NULL && present->key.epoch >= key->epoch)
 		return NULL;

@@ -50,8 +50,7 @@ static void
 begin_retiring(void *argument)
 {
 	retirement *r = argument;
-	const oldest_key *oldest =
-		find_oldest_key(list_oldest_keys(r->job.schema, GetLatestSnapshot()), r->key);
+	const oldest_key *oldest = oldest_key_of(r->job.schema, r->key);
 
 	if (oldest != NULL && key_is_retired_by(r->key, &oldest->key))
 		ereport(
@@ -165,15 +164,21 @@ unretire(retirement *r)
 }
 
 static void
-read_key_and_tables(void *argument)
+read_key(void *argument)
 {
 	retirement *r = argument;
 	const published_key *current = require_current_key(r->job.schema, r->name, GetLatestSnapshot());
 
 	require_name_owner(r->job.schema, current);
-	r->job.wanted = (fence){.is_fixed = !extension_keeps_records(r->job.schema),
-							.key = datum_info(current->public_key, UE_KIND_PUBLIC_KEY).key};
-	fence_job_find_tables(&r->job);
+	r->job.wanted =
+		(fence){.is_fixed = !extension_keeps_records(r->job.schema), .key = key_of(current)};
+}
+
+static void
+read_key_and_tables(void *argument)
+{
+	read_key(argument);
+	fence_job_find_tables(&((retirement *) argument)->job);
 }
 
 /* The calls for one keyring take turns, so what one finds retired stays so until it ends. */
@@ -193,7 +198,7 @@ run_alone(FunctionCallInfo fcinfo, const char *procedure, void (*work)(retiremen
 	r->found = NO_COUNTS;
 	procedure_begin(fcinfo, procedure);
 	r->job.memory = CurrentMemoryContext;
-	transaction_run(read_key_and_tables, r);
+	transaction_run(read_key, r);
 	memcpy(&lock, r->key->keyring, sizeof lock);
 	while (!advisory_try_lock(lock))
 		pause_for(PAUSE_SECONDS);

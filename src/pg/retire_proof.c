@@ -124,6 +124,20 @@ look_for_old_values(void *argument)
 	fail_on_problems(r);
 }
 
+static List *
+relations_to_wait_for(const retirement *r)
+{
+	List *unfenced = NIL;
+
+	if (!r->fences_prove)
+		return relations_with_ciphertext(r->job.schema, GetLatestSnapshot());
+	foreach_ptr (const encrypted_table, table,
+				 list_encrypted_tables(r->job.schema, ALL_TABLES, GetLatestSnapshot()))
+		if (!is_fully_fenced(table, &r->job.wanted) && table->kind != RELKIND_PARTITIONED_TABLE)
+			unfenced = lappend_oid(unfenced, table->oid);
+	return unfenced;
+}
+
 /* In this order, a table that is committed in between is seen by the count that follows. */
 static void
 wait_and_count(void *argument)
@@ -136,15 +150,7 @@ wait_and_count(void *argument)
 			"An open transaction is creating or altering a table that may hold ciphertexts.");
 	fail_on_problems(r);
 
-	List *relations =
-		r->fences_prove ? NIL : relations_with_ciphertext(r->job.schema, GetLatestSnapshot());
-
-	foreach_ptr (const encrypted_table, table,
-				 list_encrypted_tables(r->job.schema, ALL_TABLES, GetLatestSnapshot()))
-		if (!is_fully_fenced(table, &r->job.wanted) && table->kind != RELKIND_PARTITIONED_TABLE)
-			relations = lappend_oid(relations, table->oid);
-
-	const char *writer = wait_for_writers(relations);
+	const char *writer = wait_for_writers(relations_to_wait_for(r));
 
 	if (writer != NULL)
 		fence_job_add_problem(&r->job, writer);

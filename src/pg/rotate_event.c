@@ -29,8 +29,7 @@ static bool
 belongs_to_another(Oid schema, const ue_key_name *key)
 {
 	return !keyring_is_among(key, owned_keyrings(schema)) &&
-		   find_key(schema, Anum_ue_keys_keyring, ue_key_to_text(key).keyring, LATEST_EPOCH,
-					GetLatestSnapshot()) != NULL;
+		   find_key_of_keyring(schema, key, LATEST_EPOCH) != NULL;
 }
 
 /* Any role can begin a rotation of its own tables, and must not seem to have done the name's. */
@@ -61,8 +60,8 @@ uepg_begin_rotation(PG_FUNCTION_ARGS)
 		ereport(ERROR, errcode(ERRCODE_UNDEFINED_OBJECT),
 				errmsg("no key of this epoch is published under this name"), errhidesecrets());
 
-	ue_key_name key = datum_info(target->public_key, UE_KIND_PUBLIC_KEY).key;
-	const oldest_key *oldest = find_oldest_key(list_oldest_keys(schema, GetLatestSnapshot()), &key);
+	ue_key_name key = key_of(target);
+	const oldest_key *oldest = oldest_key_of(schema, &key);
 
 	if (oldest != NULL && key_is_retired_by(&key, &oldest->key))
 		PG_RETURN_INT64(NO_EVENT);

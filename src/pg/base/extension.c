@@ -1,5 +1,6 @@
 #include "extension.h"
 
+#include "access/htup_details.h"
 #include "catalog/dependency.h"
 #include "catalog/pg_authid.h"
 #include "commands/extension.h"
@@ -7,6 +8,7 @@
 #include "utils/builtins.h"
 #include "utils/lsyscache.h"
 #include "utils/regproc.h"
+#include "utils/rel.h"
 #include "utils/syscache.h"
 
 #include "execute.h"
@@ -54,6 +56,18 @@ const char *
 extension_name(Oid schema, const char *name)
 {
 	return quote_qualified_identifier(get_namespace_name(schema), name);
+}
+
+bool
+extension_read_row(Datum *values, int n_columns, HeapTuple row, Relation table)
+{
+	bool nulls[MaxHeapAttributeNumber];
+
+	if (RelationGetDescr(table)->natts != n_columns)
+		ereport(ERROR, errcode(ERRCODE_DATATYPE_MISMATCH),
+				errmsg("the columns of %s have been altered", RelationGetRelationName(table)));
+	heap_deform_tuple(row, RelationGetDescr(table), values, nulls);
+	return memchr(nulls, true, n_columns) == NULL;
 }
 
 bool

@@ -4,6 +4,9 @@
 
 #include "compat.h"
 
+#include "access/htup.h"
+#include "utils/relcache.h"
+
 Oid extension_schema(FunctionCallInfo fcinfo);
 Oid extension_type(Oid schema, const char *name);
 Oid extension_relation(Oid schema, const char *name);
@@ -11,6 +14,8 @@ Oid extension_relation(Oid schema, const char *name);
 Oid extension_function(Oid schema, const char *name, const Oid *argument_types, int n_arguments);
 /* Quoted and qualified, for SQL. */
 const char *extension_name(Oid schema, const char *name);
+/* Of one of its tables.  Returns false if a column is NULL, as a BEFORE trigger may find it. */
+bool extension_read_row(Datum *values, int n_columns, HeapTuple row, Relation table);
 /* Whether the object is one of its members. */
 bool extension_has(Oid catalog, Oid object);
 /* Whether the SQL is at version 1.1 or later. */

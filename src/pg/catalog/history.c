@@ -27,13 +27,6 @@ event_id(int64 event)
 	return INT8_PARAMETER(id);
 }
 
-static const published_key *
-key_up_to(Oid schema, const ue_key_name *of_keyring, int64 epoch)
-{
-	return find_key(schema, Anum_ue_keys_keyring, ue_key_to_text(of_keyring).keyring, epoch,
-					GetLatestSnapshot());
-}
-
 static int64
 add_event(Oid schema, const char *action, const char *name, const ue_key_name *old_key,
 		  const ue_key_name *key)
@@ -43,7 +36,7 @@ add_event(Oid schema, const char *action, const char *name, const ue_key_name *o
 	ue_key_text old = ue_key_to_text(old_key != NULL ? old_key : key);
 	const published_key *before = old_key != NULL
 									  ? &(published_key){.epoch = old_key->epoch, .key_id = old.id}
-									  : key_up_to(schema, key, (int64) key->epoch - 1);
+									  : find_key_of_keyring(schema, key, (int64) key->epoch - 1);
 	uint64 random;
 
 	fill_with_random(&random, sizeof random);
@@ -72,7 +65,8 @@ event_begin(Oid schema, const char *action, const ue_key_name *old_key, const ue
 	if (!extension_keeps_records(schema))
 		return NO_EVENT;
 
-	const published_key *named = key_up_to(schema, old_key != NULL ? old_key : key, LATEST_EPOCH);
+	const published_key *named =
+		find_key_of_keyring(schema, old_key != NULL ? old_key : key, LATEST_EPOCH);
 
 	return add_event(schema, action, named != NULL ? named->name : "", old_key, key);
 }

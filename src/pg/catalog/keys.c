@@ -1,7 +1,6 @@
 #include "keys.h"
 
 #include "access/genam.h"
-#include "access/htup_details.h"
 #include "access/table.h"
 #include "access/xact.h"
 #include "utils/datum.h"
@@ -18,14 +17,8 @@ read_published_key(HeapTuple row, Relation keys)
 {
 	published_key *key = palloc(sizeof *key);
 	Datum values[Natts_ue_keys];
-	bool nulls[Natts_ue_keys];
 
-	if (RelationGetDescr(keys)->natts != Natts_ue_keys)
-		ereport(ERROR, errcode(ERRCODE_DATATYPE_MISMATCH),
-				errmsg("the columns of ue_keys have been altered"));
-	heap_deform_tuple(row, RelationGetDescr(keys), values, nulls);
-	/* A BEFORE trigger gets the row ahead of its NOT NULL constraints. */
-	if (memchr(nulls, true, sizeof nulls) != NULL)
+	if (!extension_read_row(values, Natts_ue_keys, row, keys))
 		ereport(ERROR, errcode(ERRCODE_NOT_NULL_VIOLATION),
 				errmsg("no column of ue_keys may be null"), errhidesecrets());
 	*key = (published_key){TextDatumGetCString(values[Anum_ue_keys_name - 1]),
@@ -37,6 +30,12 @@ read_published_key(HeapTuple row, Relation keys)
 						   DatumGetTimestampTz(values[Anum_ue_keys_published_at - 1]),
 						   datumCopy(values[Anum_ue_keys_public_key - 1], false, -1)};
 	return key;
+}
+
+ue_key_name
+key_of(const published_key *row)
+{
+	return datum_info(row->public_key, UE_KIND_PUBLIC_KEY).key;
 }
 
 published_key *
@@ -65,6 +64,13 @@ find_key(Oid schema, AttrNumber column, const char *value, int64 epoch, Snapshot
 	table_close(keys, NoLock);
 	UnregisterSnapshot(snapshot);
 	return found;
+}
+
+published_key *
+find_key_of_keyring(Oid schema, const ue_key_name *of_keyring, int64 epoch)
+{
+	return find_key(schema, Anum_ue_keys_keyring, ue_key_to_text(of_keyring).keyring, epoch,
+					GetLatestSnapshot());
 }
 
 published_key *

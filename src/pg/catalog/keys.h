@@ -40,9 +40,12 @@ typedef struct published_key
 #define LATEST_EPOCH PG_INT64_MAX
 
 published_key *read_published_key(HeapTuple row, Relation keys);
+ue_key_name key_of(const published_key *row);
 /* The row of the latest epoch up to the given one, by name or by keyring; or NULL. */
 published_key *find_key(Oid schema, AttrNumber column, const char *value, int64 epoch,
 						Snapshot snapshot);
+/* The same by a key's keyring, as of now. */
+published_key *find_key_of_keyring(Oid schema, const ue_key_name *of_keyring, int64 epoch);
 published_key *require_current_key(Oid schema, const char *name, Snapshot snapshot);
 
 /* From the columns that name a key, which lack its suite.  Returns false if they name none. */

@@ -1,10 +1,8 @@
 #include "oldest_keys.h"
 
-#include "access/htup_details.h"
 #include "miscadmin.h"
 #include "storage/sinval.h"
 #include "utils/inval.h"
-#include "utils/rel.h"
 
 #include "base/catalog_scan.h"
 #include "base/execute.h"
@@ -15,12 +13,8 @@ read_oldest_key(HeapTuple row, Relation table)
 {
 	oldest_key *found = palloc(sizeof *found);
 	Datum values[Natts_ue_oldest_keys];
-	bool nulls[Natts_ue_oldest_keys];
 
-	if (RelationGetDescr(table)->natts != Natts_ue_oldest_keys)
-		elog(ERROR, "the columns of ue_oldest_keys have been altered");
-	heap_deform_tuple(row, RelationGetDescr(table), values, nulls);
-	if (memchr(nulls, true, sizeof nulls) != NULL ||
+	if (!extension_read_row(values, Natts_ue_oldest_keys, row, table) ||
 		!key_from_columns(&found->key, TextDatumGetCString(values[Anum_ue_oldest_keys_keyring - 1]),
 						  DatumGetInt64(values[Anum_ue_oldest_keys_epoch - 1]),
 						  TextDatumGetCString(values[Anum_ue_oldest_keys_key_id - 1])))
@@ -78,6 +72,12 @@ find_oldest_key(const List *keys, const ue_key_name *of_keyring)
 												  sizeof(ListCell), compare_keyrings);
 
 	return found != NULL ? lfirst(found) : NULL;
+}
+
+const oldest_key *
+oldest_key_of(Oid schema, const ue_key_name *of_keyring)
+{
+	return find_oldest_key(list_oldest_keys(schema, GetLatestSnapshot()), of_keyring);
 }
 
 void

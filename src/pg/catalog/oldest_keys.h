@@ -49,6 +49,8 @@ oldest_key *read_oldest_key(HeapTuple row, Relation table);
 List *list_oldest_keys(Oid schema, Snapshot snapshot);
 /* In such a list, or NULL. */
 const oldest_key *find_oldest_key(const List *keys, const ue_key_name *of_keyring);
+/* As of now, or NULL. */
+const oldest_key *oldest_key_of(Oid schema, const ue_key_name *of_keyring);
 
 /* Whoever locks a table for writing after this returns will find the key. */
 void set_oldest_key(Oid schema, const ue_key_name *key);

@@ -81,9 +81,7 @@ deliver(const List *inserts, const List *workers)
 List *
 copy_key_to_workers(Oid schema, const ue_key_name *of_keyring)
 {
-	const published_key *key =
-		find_key(schema, Anum_ue_keys_keyring, ue_key_to_text(of_keyring).keyring, LATEST_EPOCH,
-				 GetLatestSnapshot());
+	const published_key *key = find_key_of_keyring(schema, of_keyring, LATEST_EPOCH);
 
 	return key != NULL ? deliver(list_make1(inserting(schema, key)), connect_to_workers()) : NIL;
 }

@@ -16,10 +16,16 @@ fences_are_alike(const fence *a, const fence *b)
 	return a->is_fixed == b->is_fixed && (!a->is_fixed || key_is_exactly(&a->key, &b->key));
 }
 
+static const char *
+function_name(bool is_fixed)
+{
+	return is_fixed ? "ue_fence" : "ue_passes_fence";
+}
+
 static Oid
 fence_function(Oid schema, bool is_fixed)
 {
-	return extension_function(schema, is_fixed ? "ue_fence" : "ue_passes_fence",
+	return extension_function(schema, function_name(is_fixed),
 							  (Oid[]){ANYELEMENTOID, TEXTOID, INT8OID, TEXTOID},
 							  is_fixed ? N_FENCE_ARGS : 1);
 }
@@ -102,7 +108,7 @@ is_fully_fenced(const encrypted_table *table, const fence *like)
 bool
 retirement_is_proved(Oid schema, const ue_key_name *key)
 {
-	const oldest_key *oldest = find_oldest_key(list_oldest_keys(schema, GetLatestSnapshot()), key);
+	const oldest_key *oldest = oldest_key_of(schema, key);
 
 	return oldest != NULL && oldest->is_proved && key_is_exactly(&oldest->key, key) &&
 		   cluster->has_retired(schema, key);
@@ -159,7 +165,7 @@ const fence *
 fence_add(Oid schema, Oid relation, const char *column, const fence *f)
 {
 	const char *name = f->name != NULL ? f->name : choose_name(relation, column, f);
-	const char *function = f->is_fixed ? "ue_fence" : "ue_passes_fence";
+	const char *function = function_name(f->is_fixed);
 	ue_key_text key = ue_key_to_text(&f->key);
 	const char *constants =
 		f->is_fixed
