@@ -42,6 +42,11 @@ CALL ue_retire('pii');
 CALL ue_retire('pii');
 TABLE fences;
 
+-- A fence of ue 1.1 for an earlier retirement does not count as one.
+SELECT format('CREATE TABLE fixed%s (c ue_ciphertext CHECK (ue_fence(c, %2$L, %1$L::int8, %3$L)))', epoch, keyring, key_id) FROM ue_keys ORDER BY epoch \gexec
+SELECT relation, fenced FROM ue_status('{fixed1, fixed2}');
+DROP TABLE fixed1, fixed2;
+
 CALL ue_unretire('pii');
 SELECT bool_or(fenced) FROM ue_status();
 INSERT INTO t (id, c) SELECT 2, ue_encrypt(p0, 'restored') FROM tokens;
