@@ -1,5 +1,4 @@
-/* --backup.  Until it has succeeded the new key is staged, so that no writer uses that key either.
- */
+/* --backup.  The new key is staged until the backup is made, so that no writer uses that key. */
 #include "io/filter.h"
 #include "rotation.h"
 

@@ -1,5 +1,4 @@
-/* Writing ue_events, which the view ue_history shows.  Before version 1.2 of the SQL, nothing is.
- */
+/* Writing ue_events, which the view ue_history shows.  Older SQL has no such table. */
 #ifndef UEPG_HISTORY_H
 #define UEPG_HISTORY_H
 

@@ -3,7 +3,7 @@
  *
  * A retirement inserts its row first, and commits it only with the proof.  The fences read the
  * table with a dirty snapshot, so the row holds from the moment it is inserted.  If the retirement
- * fails or is killed, the row is rolled back.  No dump or standby ever sees such a row.
+ * fails or is killed, the row is rolled back.  No dump ever has such a row.
  */
 #ifndef UEPG_OLDEST_KEYS_H
 #define UEPG_OLDEST_KEYS_H
@@ -28,7 +28,7 @@ typedef struct oldest_key
 	bool is_proved;
 } oldest_key;
 
-/* Later epochs are not, so that the next rotation passes the fences. */
+/* Later epochs are not retired, so that the next rotation passes the fences. */
 static inline bool
 key_is_retired_by(const ue_key_name *key, const ue_key_name *oldest)
 {

@@ -34,8 +34,7 @@ List *group_placements(const List *placements, bool by_kind);
 const char *names_of_placements(const List *placements);
 /* The ids of the other nodes, if this is a coordinator. */
 List *citus_workers(bool with_disabled);
-/* On a worker, the id of the coordinator, or 0 if Citus has not been told of that.  Otherwise -1.
- */
+/* On a worker, the coordinator's id, or 0 if Citus does not know it.  Elsewhere -1. */
 int citus_coordinator(void);
 /* As an array literal. */
 const char *citus_shard_ids_on(int node);

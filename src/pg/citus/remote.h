@@ -25,7 +25,7 @@ typedef struct remote_statement
 	ue_bytes parameters[MAX_REMOTE_PARAMETERS];
 	int n_parameters;
 	bool binary_rows;
-	/* Then only pg_catalog is on the search path, hides no shard, and no role's trigger fires. */
+	/* Then the search path is pg_catalog, no shard is hidden, and no role's trigger fires. */
 	bool uses_catalogs;
 	/* Gets each row as a result of its own; may be NULL. */
 	void (*receive)(const PGresult *row, void *argument);

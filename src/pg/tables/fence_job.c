@@ -197,8 +197,7 @@ validate_fences(fence_job *job)
 					 "could not be checked");
 }
 
-/* The wanted fence takes the place of an earlier fixed one, and a parent's that of a child's own.
- */
+/* The wanted fence replaces an earlier fixed one, and a parent's fence replaces a child's own. */
 static bool
 is_superseded(const fence_job *job, const List *fences, const fence *f)
 {
