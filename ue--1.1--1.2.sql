@@ -15,8 +15,8 @@ CREATE OR REPLACE TRIGGER ue_guard_owner AFTER UPDATE OF owner, public_key ON ue
 CREATE FUNCTION ue_survey(
 	tables regclass[] DEFAULT NULL,
 	part integer DEFAULT 0, parts integer DEFAULT 1, foreign_tables regclass[] DEFAULT '{}',
-	-- If this name is retired up to its current key, the tables that are fenced are left out.
-	unless_retired text DEFAULT NULL
+	-- If each name is retired up to its current key, the tables that are fenced are left out.
+	unless_retired text[] DEFAULT NULL
 ) RETURNS TABLE (
 	relation regclass, attribute name, keyring text, epoch bigint, key_id text,
 	n_values bigint, updates_left integer, fenced boolean,
@@ -33,7 +33,7 @@ CREATE FUNCTION ue_owner(name text, OUT owner text, OUT is_caller boolean)
 
 -- The command called what these replace with no GRANT, whatever the default privileges are by now.
 GRANT EXECUTE ON FUNCTION
-	ue_survey(regclass[], integer, integer, regclass[], text), ue_extents(regclass), ue_owner(text)
+	ue_survey(regclass[], integer, integer, regclass[], text[]), ue_extents(regclass), ue_owner(text)
 TO PUBLIC;
 
 -- After any command on the extension's tables, each guard is on, and no other trigger is unless a
@@ -110,7 +110,7 @@ SELECT pg_extension_config_dump('ue_oldest_keys', '');
 
 CREATE FUNCTION ue_passes_fence(value anyelement) RETURNS boolean
 	AS 'MODULE_PATHNAME', 'uepg_passes_fence' LANGUAGE c STABLE STRICT;
-CREATE FUNCTION ue_retire_shards(keyring text, epoch bigint, key_id text) RETURNS void
+CREATE FUNCTION ue_retire_shards(keyrings text[], epochs bigint[], key_ids text[]) RETURNS void
 	AS 'MODULE_PATHNAME', 'uepg_retire_shards' LANGUAGE c VOLATILE STRICT;
 
 -- The history.  The C code relies on the places of the first two columns.
@@ -155,8 +155,9 @@ ORDER BY started_at OFFSET 0;
 
 CREATE FUNCTION ue_begin_rotation(name text, epoch bigint) RETURNS bigint
 	AS 'MODULE_PATHNAME', 'uepg_begin_rotation' LANGUAGE c VOLATILE STRICT;
-CREATE FUNCTION ue_end_rotation(event bigint, seems_done boolean, rotated bigint, foreign_tables regclass[])
-	RETURNS boolean AS 'MODULE_PATHNAME', 'uepg_end_rotation' LANGUAGE c VOLATILE STRICT;
+-- A negative "rotated" stands for unknown.
+CREATE FUNCTION ue_end_rotations(events bigint[], seem_done boolean[], rotated bigint, foreign_tables regclass[])
+	RETURNS boolean[] AS 'MODULE_PATHNAME', 'uepg_end_rotations' LANGUAGE c VOLATILE STRICT;
 
 -- Both tables are guarded as ue_keys is.  The grants to insert are for a restore.
 
@@ -178,8 +179,26 @@ GRANT INSERT (keyring, epoch, key_id, is_proved) ON ue_oldest_keys TO PUBLIC;
 GRANT INSERT (id, restored_by, started_at, finished_at, action, role, login, name, keyring, old_epoch, old_key_id,
 	epoch, key_id, rotated, n_values, remaining, outcome) ON ue_events TO PUBLIC;
 GRANT EXECUTE ON FUNCTION
-	ue_passes_fence(anyelement), ue_begin_rotation(text, bigint), ue_end_rotation(bigint, boolean, bigint, regclass[])
+	ue_passes_fence(anyelement), ue_begin_rotation(text, bigint), ue_end_rotations(bigint[], boolean[], bigint, regclass[])
 TO PUBLIC;
+
+-- For the ue command, so that many tenants share each reading of a table.
+
+CREATE PROCEDURE ue_rotate_many(
+	tokens ue_token[], tables regclass[], batch_size integer, max_rate double precision,
+	part integer, parts integer, seed bytea, INOUT rotated bigint, INOUT remaining bigint
+) AS 'MODULE_PATHNAME', 'uepg_rotate_many' LANGUAGE c;
+CREATE PROCEDURE ue_retire_many(names text[], trust_foreign boolean, foreign_tables regclass[], INOUT problems text[])
+	AS 'MODULE_PATHNAME', 'uepg_retire_many' LANGUAGE c;
+GRANT EXECUTE ON PROCEDURE
+	ue_rotate_many(ue_token[], regclass[], integer, double precision, integer, integer, bytea, bigint, bigint),
+	ue_retire_many(text[], boolean, regclass[], text[])
+TO PUBLIC;
+
+-- A call with several tokens names no key.
+ALTER TABLE ue_rotations
+	ALTER old_keyring DROP NOT NULL, ALTER old_epoch DROP NOT NULL, ALTER old_key_id DROP NOT NULL,
+	ALTER keyring DROP NOT NULL, ALTER epoch DROP NOT NULL, ALTER key_id DROP NOT NULL;
 
 -- Before PostgreSQL 17, pg_upgrade leaves ue_tag[] out of the extension, and postgres_fdw then ships
 -- no lookup.  Its restore ends by adding the event triggers to the extension, which fires this one.

@@ -33,14 +33,14 @@ CALL ue_unretire('pii');
 INSERT INTO ue_keys SELECT 'pii', d ->> 'keyring', 2, d ->> 'key_id', d ->> 'suite', current_user, '2001-01-01', k
 FROM ue_pubkey(:'k2') k, ue_describe(k) d;
 -- The command's word does not make a rotation done.
-SELECT ue_end_rotation(ue_begin_rotation('pii', 2), true, 99, '{}');
+SELECT ue_end_rotations(ARRAY[ue_begin_rotation('pii', 2)], '{t}', 99, '{}');
 SELECT ue_begin_rotation('pii', 2) AS open \gset
 SELECT failure($$SELECT ue_begin_rotation('pii', 3)$$);
 -- Only the run that began a rotation can end it.
-SELECT failure($$SELECT ue_end_rotation(id, true, 0, '{}') FROM ue_events WHERE finished_at IS NULL$$);
+SELECT failure($$SELECT ue_end_rotations(ARRAY[id], '{t}', 0, '{}') FROM ue_events WHERE finished_at IS NULL$$);
 SET ROLE regress_ue_bob;
 CREATE TEMPORARY TABLE fleeting (c ue_ciphertext);
-SELECT ue_begin_rotation('pii', 2), failure(format($$SELECT ue_end_rotation(%s, true, 0, '{}')$$, :open));
+SELECT ue_begin_rotation('pii', 2), failure(format($$SELECT ue_end_rotations('{%s}', '{t}', 0, '{}')$$, :open));
 DROP TABLE fleeting;
 -- Only the name's owner makes a rotation done.
 CREATE TABLE theirs AS SELECT ue_encrypt(p1, 'x') AS c FROM tokens;
@@ -69,7 +69,7 @@ CREATE TABLE attempts (statement) AS VALUES
     ('INSERT INTO ue_oldest_keys SELECT keyring, 9, key_id, true FROM ue_oldest_keys'),
     ('UPDATE ue_oldest_keys SET epoch = 0'),
     ('DELETE FROM ue_oldest_keys'),
-    ('SELECT ue_retire_shards(keyring, 9, key_id) FROM ue_oldest_keys'),
+    ('SELECT ue_retire_shards(ARRAY[keyring], ARRAY[9], ARRAY[key_id]) FROM ue_oldest_keys'),
     ('CREATE TRIGGER spy INSTEAD OF INSERT ON ue_history FOR EACH ROW EXECUTE FUNCTION spy()'),
     ('CREATE OR REPLACE TRIGGER ue_guard_rows BEFORE INSERT ON ue_events FOR EACH ROW EXECUTE FUNCTION spy()');
 GRANT SELECT ON attempts TO PUBLIC;

@@ -63,7 +63,7 @@ static HeapTuple
 admit_oldest_key(Oid schema, HeapTuple row, Relation table)
 {
 	const ue_key_name *key = &read_oldest_key(row, table)->key;
-	const oldest_key *present = find_oldest_key(list_oldest_keys(schema, SnapshotSelf), key);
+	const oldest_key *present = oldest_key_of(schema, key, SnapshotSelf);
 	const published_key *current = find_key_of_keyring(schema, key, LATEST_EPOCH);
 
 	if (present != NULL && present->key.epoch >= key->epoch)

@@ -1,6 +1,9 @@
 /* CALL ue_retire and ue_unretire: their steps, cleaning up after a failure, and the history. */
 #include "retire_proof.h"
 
+#include "utils/fmgrprotos.h"
+
+#include "base/array.h"
 #include "base/execute.h"
 #include "base/extension.h"
 #include "base/transaction.h"
@@ -8,6 +11,8 @@
 #include "tables/access.h"
 
 #define PAUSE_SECONDS 0.2
+/* An advisory lock, which spells "ueretire". */
+#define ALL_NAMES_LOCK UINT64CONST(0x7565726574697265)
 
 static void
 warn_of_unfenced(void *argument)
@@ -29,8 +34,8 @@ warn_of_unfenced(void *argument)
 	}
 	if (unfenced != NIL)
 		ereport(WARNING,
-				errmsg("no value is under an earlier key of \"%s\", but one could still be written",
-					   r->name),
+				errmsg("no value is under an earlier key of %s, but one could still be written",
+					   r->subject),
 				errdetail("%s", as_lines(unfenced)),
 				errhint("To fence these, retire as a role with their owners' rights%s.",
 						extension_is_updated(r->job.schema) ? ""
@@ -38,11 +43,59 @@ warn_of_unfenced(void *argument)
 }
 
 static void
-begin_event(void *argument)
+begin_event(const retirement *r, retiree *one)
+{
+	if (one->event == NO_EVENT)
+		one->event = event_begin(r->job.schema, r->action, NULL, &one->key);
+}
+
+static void
+begin_events(void *argument)
+{
+	const retirement *r = argument;
+
+	foreach_ptr (retiree, one, r->retirees)
+		begin_event(r, one);
+}
+
+static void
+record_failure_of(const retirement *r, retiree *one)
+{
+	begin_event(r, one);
+	event_end(r->job.schema, one->event, "failed", one->found);
+}
+
+static void
+leave_out_failed(void *argument)
 {
 	retirement *r = argument;
 
-	r->event = event_begin(r->job.schema, r->action, NULL, r->key);
+	foreach_ptr (retiree, one, list_copy(r->retirees))
+	{
+		if (one->problems == NIL)
+			continue;
+		record_failure_of(r, one);
+		r->retirees = list_delete_ptr(r->retirees, one);
+		r->job.keys = list_delete_ptr(r->job.keys, &one->key);
+	}
+}
+
+static void
+check_current_key(retirement *r, retiree *one)
+{
+	const oldest_key *oldest = oldest_key_of(r->job.schema, &one->key, GetLatestSnapshot());
+
+	if (oldest == NULL || !key_is_retired_by(&one->key, &oldest->key))
+		return;
+
+	const char *hint =
+		psprintf("Publish the key of epoch %u again, or call ue_unretire.", oldest->key.epoch);
+
+	if (!r->goes_on_without)
+		ereport(ERROR, errcode(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE),
+				errmsg("the current key of %s has itself been retired", r->subject),
+				errhint("%s", hint));
+	add_problem_of(r, one, psprintf("The current key has itself been retired. %s", hint));
 }
 
 /* A retirement that stands already is no event, unless it turns out not to hold. */
@@ -50,16 +103,39 @@ static void
 begin_retiring(void *argument)
 {
 	retirement *r = argument;
-	const oldest_key *oldest = oldest_key_of(r->job.schema, r->key);
+	bool any_is_new = false;
 
-	if (oldest != NULL && key_is_retired_by(r->key, &oldest->key))
-		ereport(
-			ERROR, errcode(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE),
-			errmsg("the current key of \"%s\" has itself been retired", r->name),
-			errhint("Publish the key of epoch %u again, or call ue_unretire.", oldest->key.epoch));
-	r->fences_prove = r->job.wanted.is_fixed || retirement_is_proved(r->job.schema, r->key);
-	if (!r->fences_prove || r->job.unfenced != NIL)
-		begin_event(r);
+	foreach_ptr (retiree, one, r->retirees)
+		check_current_key(r, one);
+	r->fences_prove = r->job.wanted.is_fixed || retirement_is_proved(r->job.schema, r->job.keys);
+	foreach_ptr (retiree, one, r->fences_prove ? NIL : r->retirees)
+	{
+		if (is_retired_here(r->job.schema, &one->key))
+			continue;
+		begin_event(r, one);
+		any_is_new = true;
+	}
+	/* A table or a node that lacks the retirement concerns every name. */
+	if (r->job.unfenced != NIL || (!r->fences_prove && !any_is_new))
+		begin_events(r);
+}
+
+static void
+conclude_without_failed(retirement *r)
+{
+	while (r->retirees != NIL)
+	{
+		foreach_ptr (retiree, one, r->retirees)
+			one->found = NO_COUNTS;
+
+		const ErrorData *error = transaction_try(conclude, r);
+
+		if (error == NULL)
+			return;
+		if (r->job.problems != NIL || !any_name_has_problems(r))
+			ReThrowError((ErrorData *) error);
+		transaction_run(leave_out_failed, r);
+	}
 }
 
 static void
@@ -70,13 +146,16 @@ prove(retirement *r)
 	fail_on_problems(r);
 	/* While a proof runs, a writer that still needs the old key fails.  So look first. */
 	transaction_run(look_for_old_values, r);
+	if (any_name_has_problems(r))
+		transaction_run(leave_out_failed, r);
+	if (r->retirees == NIL)
+		return;
 	add_fences(&r->job);
 	fail_on_problems(r);
 	validate_fences(&r->job);
 	fail_on_problems(r);
 	r->fences_stand = true;
-	r->found = NO_COUNTS;
-	transaction_run(conclude, r);
+	conclude_without_failed(r);
 }
 
 static void
@@ -85,7 +164,7 @@ drop_or_warn(retirement *r, fence_choice which)
 	r->job.problems = NIL;
 	drop_fences(&r->job, which);
 	if (r->job.problems != NIL)
-		ereport(WARNING, errmsg("a fence of \"%s\" could not be removed", r->name),
+		ereport(WARNING, errmsg("a fence of %s could not be removed", r->subject),
 				errdetail("%s", as_lines(r->job.problems)),
 				errhint("Calling ue_retire again removes it."));
 }
@@ -93,11 +172,10 @@ drop_or_warn(retirement *r, fence_choice which)
 static void
 record_failure(void *argument)
 {
-	retirement *r = argument;
+	const retirement *r = argument;
 
-	if (r->event == NO_EVENT)
-		begin_event(r);
-	event_end(r->job.schema, r->event, "failed", r->found);
+	foreach_ptr (retiree, one, r->retirees)
+		record_failure_of(r, one);
 }
 
 static void
@@ -127,6 +205,8 @@ retire(retirement *r)
 {
 	r->action = "retire";
 	run_or_record_failure(prove, r);
+	if (r->retirees == NIL)
+		return;
 	drop_or_warn(r, SUPERSEDED_FENCES);
 	transaction_run(warn_of_unfenced, r);
 }
@@ -135,23 +215,24 @@ static void
 let_old_keys_pass(void *argument)
 {
 	const retirement *r = argument;
+	const retiree *one = linitial(r->retirees);
 
 	if (r->job.wanted.is_fixed)
 		return;
 	transaction_wait_at_most(RETIRE_LOCK_SECONDS * 1000);
-	remove_oldest_key(r->job.schema, r->key);
-	cluster->unretire(r->job.schema, r->key);
-	event_end(r->job.schema, r->event, "done", NO_COUNTS);
+	remove_oldest_keys(r->job.schema, r->job.keys);
+	cluster->unretire(r->job.schema, &one->key);
+	event_end(r->job.schema, one->event, "done", NO_COUNTS);
 }
 
 static void
 lift(retirement *r)
 {
-	transaction_run(begin_event, r);
+	transaction_run(begin_events, r);
 	drop_fences(&r->job, FIXED_FENCES);
 	if (r->job.problems != NIL)
 		ereport(ERROR, errcode(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE),
-				errmsg("could not lift every fence of \"%s\"", r->name),
+				errmsg("could not lift every fence of %s", r->subject),
 				errdetail("%s", as_lines(r->job.problems)));
 	transaction_run(let_old_keys_pass, r);
 }
@@ -164,60 +245,154 @@ unretire(retirement *r)
 }
 
 static void
-read_key(void *argument)
+read_keys(void *argument)
 {
 	retirement *r = argument;
-	const published_key *current = require_current_key(r->job.schema, r->name, GetLatestSnapshot());
 
-	require_name_owner(r->job.schema, current);
-	r->job.wanted =
-		(fence){.is_fixed = !extension_keeps_records(r->job.schema), .key = key_of(current)};
+	foreach_ptr (retiree, one, r->retirees)
+	{
+		const published_key *current =
+			require_current_key(r->job.schema, one->name, GetLatestSnapshot());
+
+		require_name_owner(r->job.schema, current);
+		one->key = key_of(current);
+	}
+	r->job.wanted = (fence){.is_fixed = !extension_keeps_records(r->job.schema),
+							.key = ((retiree *) linitial(r->retirees))->key};
 }
 
 static void
-read_key_and_tables(void *argument)
+read_keys_and_tables(void *argument)
 {
-	read_key(argument);
+	read_keys(argument);
 	fence_job_find_tables(&((retirement *) argument)->job);
 }
 
-/* The calls for one keyring take turns, so what one finds retired stays so until it ends. */
-static Datum
-run_alone(FunctionCallInfo fcinfo, const char *procedure, void (*work)(retirement *),
-		  bool trust_foreign, chosen_tables counted)
+static bool
+try_lock(uint64 key, bool is_shared)
 {
-	retirement *r = palloc0(sizeof *r);
-	uint64 lock;
+	return is_shared ? DatumGetBool(DirectFunctionCall1(pg_try_advisory_lock_shared_int8,
+														UInt64GetDatum(key)))
+					 : advisory_try_lock(key);
+}
 
-	require_argument(fcinfo, 0, "name");
-	r->name = text_to_cstring(PG_GETARG_TEXT_PP(0));
-	r->job.schema = extension_schema(fcinfo);
-	r->trust_foreign = trust_foreign;
-	r->counted = counted;
-	r->key = &r->job.wanted.key;
-	r->found = NO_COUNTS;
-	procedure_begin(fcinfo, procedure);
-	r->job.memory = CurrentMemoryContext;
-	transaction_run(read_key, r);
-	memcpy(&lock, r->key->keyring, sizeof lock);
-	while (!advisory_try_lock(lock))
+static void
+unlock(uint64 key, bool is_shared)
+{
+	if (is_shared)
+		(void) DirectFunctionCall1(pg_advisory_unlock_shared_int8, UInt64GetDatum(key));
+	else
+		advisory_unlock(key);
+}
+
+static void
+run_with_lock(uint64 key, bool is_shared, void (*work)(retirement *), retirement *r)
+{
+	while (!try_lock(key, is_shared))
 		pause_for(PAUSE_SECONDS);
 	PG_TRY();
 	{
-		transaction_run(read_key_and_tables, r);
 		work(r);
 	}
 	PG_FINALLY();
 	{
-		advisory_unlock(lock);
+		unlock(key, is_shared);
 	}
 	PG_END_TRY();
+}
+
+static void
+act(retirement *r)
+{
+	transaction_run(read_keys_and_tables, r);
+	r->work(r);
+}
+
+static void
+act_on_keyring(retirement *r)
+{
+	uint64 lock;
+
+	memcpy(&lock, r->job.wanted.key.keyring, sizeof lock);
+	run_with_lock(lock, false, act, r);
+}
+
+/*
+ * The calls for one keyring take turns, so what one finds retired stays so until it ends.  A call
+ * for several names takes turns with all, since a lock for each could fill the table of locks.
+ */
+static void
+run_alone(FunctionCallInfo fcinfo, const char *procedure, retirement *r, List *retirees)
+{
+	bool is_lone = list_length(retirees) == 1;
+
+	r->job.schema = extension_schema(fcinfo);
+	procedure_begin(fcinfo, procedure);
+	r->job.memory = CurrentMemoryContext;
+	r->retirees = list_copy(retirees);
+	r->subject =
+		is_lone ? psprintf("\"%s\"", ((retiree *) linitial(retirees))->name) : "these names";
+	foreach_ptr (retiree, one, retirees)
+		r->job.keys = lappend(r->job.keys, &one->key);
+	transaction_run(read_keys, r);
+	run_with_lock(ALL_NAMES_LOCK, is_lone, is_lone ? act_on_keyring : act, r);
+}
+
+static retiree *
+retiree_named(Datum name)
+{
+	retiree *one = palloc(sizeof *one);
+
+	*one = (retiree){TextDatumGetCString(name), .event = NO_EVENT, .found = NO_COUNTS};
+	return one;
+}
+
+static Datum
+run_for_name(FunctionCallInfo fcinfo, const char *procedure, void (*work)(retirement *),
+			 bool trust_foreign, chosen_tables counted)
+{
+	retirement *r = palloc(sizeof *r);
+
+	require_argument(fcinfo, 0, "name");
+	*r = (retirement){.work = work, .trust_foreign = trust_foreign, .counted = counted};
+	run_alone(fcinfo, procedure, r, list_make1(retiree_named(PG_GETARG_DATUM(0))));
 	SPI_finish();
 	PG_RETURN_VOID();
 }
 
-ENTRY_POINT(uepg_retire, run_alone(fcinfo, "ue_retire", retire,
-								   !PG_ARGISNULL(1) && PG_GETARG_BOOL(1), ALL_TABLES));
+ENTRY_POINT(uepg_retire, run_for_name(fcinfo, "ue_retire", retire,
+									  !PG_ARGISNULL(1) && PG_GETARG_BOOL(1), ALL_TABLES));
 ENTRY_POINT(uepg_retire_without,
-			run_alone(fcinfo, "ue_retire", retire, true, all_tables_but_argument(fcinfo, 1)));
-ENTRY_POINT(uepg_unretire, run_alone(fcinfo, "ue_unretire", unretire, false, ALL_TABLES));
+			run_for_name(fcinfo, "ue_retire", retire, true, all_tables_but_argument(fcinfo, 1)));
+ENTRY_POINT(uepg_unretire, run_for_name(fcinfo, "ue_unretire", unretire, false, ALL_TABLES));
+
+PG_FUNCTION_INFO_V1(uepg_retire_many);
+
+/* For each name, it gives what stood in the way, or the empty string. */
+Datum
+uepg_retire_many(PG_FUNCTION_ARGS)
+{
+	MemoryContext caller = CurrentMemoryContext;
+	retirement *r = palloc(sizeof *r);
+	List *retirees = NIL;
+
+	require_argument(fcinfo, 0, "array of names");
+
+	unpacked_array names = array_unpack(PG_GETARG_DATUM(0));
+
+	if (names.count == 0 || names.count < names.slots)
+		ereport(ERROR, errcode(ERRCODE_INVALID_PARAMETER_VALUE),
+				errmsg("the array of names must not be empty, nor hold a null"));
+	for (int i = 0; i < names.count; i++)
+		retirees = lappend(retirees, retiree_named(names.values[i]));
+	*r = (retirement){.goes_on_without = true,
+					  .work = retire,
+					  .trust_foreign = !PG_ARGISNULL(1) && PG_GETARG_BOOL(1),
+					  .counted = all_tables_but_argument(fcinfo, 2)};
+	run_alone(fcinfo, "ue_retire", r, retirees);
+	MemoryContextSwitchTo(caller);
+	foreach_ptr (const retiree, one, retirees)
+		names.values[foreach_current_index(one)] = CStringGetTextDatum(as_lines(one->problems));
+	SPI_finish();
+	return result_row(fcinfo, (Datum[]){array_repack(&names)}, (bool[]){false});
+}

@@ -2,6 +2,7 @@
 
 #include "miscadmin.h"
 
+#include "base/array.h"
 #include "base/execute.h"
 #include "base/extension.h"
 #include "base/transaction.h"
@@ -26,14 +27,39 @@ as_lines(const List *sentences)
 }
 
 void
+add_problem_of(retirement *r, retiree *one, const char *problem)
+{
+	MemoryContext caller = MemoryContextSwitchTo(r->job.memory);
+	List **problems = r->goes_on_without ? &one->problems : &r->job.problems;
+
+	*problems = lappend(*problems, pstrdup(problem));
+	MemoryContextSwitchTo(caller);
+}
+
+bool
+any_name_has_problems(const retirement *r)
+{
+	foreach_ptr (const retiree, one, r->retirees)
+		if (one->problems != NIL)
+			return true;
+	return false;
+}
+
+static void
+fail(const retirement *r)
+{
+	ereport(ERROR, errcode(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE),
+			errmsg("cannot prove that the earlier keys of %s are unused", r->subject),
+			errdetail("%s", as_lines(r->job.problems)),
+			errhint("Keep the old keys. Finish the rotation, deal with what is listed, and "
+					"retire again."));
+}
+
+void
 fail_on_problems(const retirement *r)
 {
 	if (r->job.problems != NIL)
-		ereport(ERROR, errcode(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE),
-				errmsg("cannot prove that the earlier keys of \"%s\" are unused", r->name),
-				errdetail("%s", as_lines(r->job.problems)),
-				errhint("Keep the old keys. Finish the rotation, deal with what is listed, and "
-						"retire again."));
+		fail(r);
 }
 
 static bool
@@ -52,50 +78,79 @@ needs_no_count(const encrypted_table *table, void *argument)
 
 /* Returns how many of its values are the keyring's, old or not. */
 static int64
-check_column(retirement *r, const table_count *count, int column)
+check_column(retirement *r, retiree *one, const table_count *count, int column)
 {
 	int64 of_keyring = 0;
 	int64 old = 0;
 
 	foreach_ptr (const key_count, found, count->keys)
 	{
-		if (found->column != column || !ue_same_keyring(&found->key, r->key))
+		if (found->column != column || !ue_same_keyring(&found->key, &one->key))
 			continue;
 		of_keyring += found->n_values;
-		old += key_is_retired_by(&found->key, r->key) ? found->n_values : 0;
+		old += key_is_retired_by(&found->key, &one->key) ? found->n_values : 0;
 	}
 	if (old > 0)
-		add_problem(&r->job, "Column %s of %s holds %lld %s under earlier or unpublished keys.%s",
-					quote_identifier(column_at(count->table, column)->name), count->table->name,
-					(long long) old, old == 1 ? "value" : "values",
-					count->table->kind == RELKIND_MATVIEW ? " Refresh the materialized view." : "");
+		add_problem_of(
+			r, one,
+			psprintf("Column %s of %s holds %lld %s under earlier or unpublished keys.%s",
+					 quote_identifier(column_at(count->table, column)->name), count->table->name,
+					 (long long) old, old == 1 ? "value" : "values",
+					 count->table->kind == RELKIND_MATVIEW ? " Refresh the materialized view."
+														   : ""));
 	return of_keyring;
+}
+
+static void
+check_name(retirement *r, retiree *one, const table_count *count, bool lacks_fence)
+{
+	const encrypted_table *table = count->table;
+	int64 of_keyring = 0;
+
+	for (int i = 0; i < list_length(table->columns); i++)
+		of_keyring += check_column(r, one, count, i);
+	/* A table that is in use for the keyring has writers who may still have an old key. */
+	if (lacks_fence && of_keyring > 0 && !caller_owns(table->oid))
+		add_problem_of(
+			r, one,
+			psprintf("Table %s belongs to role \"%s\", and fencing it needs that role's rights.",
+					 table->name, owner_name(table)));
 }
 
 static void
 check_table(retirement *r, const table_count *count)
 {
 	const encrypted_table *table = count->table;
-	int64 of_keyring = 0;
+	bool is_shown = count->unknown == NULL;
 
-	if (count->unknown != NULL || !count_shows_keyring(count, r->key))
+	foreach_ptr (const ue_key_name, key, r->job.keys)
+		is_shown = is_shown && count_shows_keyring(count, key);
+	if (!is_shown)
 	{
 		add_problem(&r->job, "Table %s could not be read: %s", table->name,
 					count->unknown != NULL ? count->unknown : "permission denied.");
 		return;
 	}
-	for (int i = 0; i < list_length(table->columns); i++)
-		of_keyring += check_column(r, count, i);
-	if (table->kind != RELKIND_RELATION || is_materialized(&r->job, table) ||
-		is_fully_fenced(table, &r->job.wanted))
-		return;
-	/* A table that is in use for the keyring has writers who may still have an old key. */
-	if (!caller_owns(table->oid) && of_keyring > 0)
-		add_problem(&r->job,
-					"Table %s belongs to role \"%s\", and fencing it needs that role's rights.",
-					table->name, owner_name(table));
-	else if (caller_owns(table->oid) && r->fences_stand)
+
+	bool lacks_fence = table->kind == RELKIND_RELATION && !is_materialized(&r->job, table) &&
+					   !is_fully_fenced(table, &r->job.wanted);
+
+	foreach_ptr (retiree, one, r->retirees)
+		check_name(r, one, count, lacks_fence);
+	if (lacks_fence && caller_owns(table->oid) && r->fences_stand)
 		add_problem(&r->job, "Table %s, or a column of it, was added meanwhile.", table->name);
+}
+
+static void
+check_default(retirement *r, const encrypted_default *d)
+{
+	foreach_ptr (retiree, one, r->retirees)
+		if (default_is_retired_by(d, &one->key))
+			add_problem_of(
+				r, one,
+				psprintf("The default of %s is a value under an earlier or unpublished key. "
+						 "Set it anew, or drop it.",
+						 d->place));
 }
 
 void
@@ -109,18 +164,18 @@ look_for_old_values(void *argument)
 	List *counts = count_values(
 		&(count_request){r->job.schema, r->counted, .skips = needs_no_count, .argument = r});
 
-	r->found = count_for_history(counts, r->key);
-	if (r->fences_prove)
-		r->found.n_values = UNKNOWN_COUNT;
+	foreach_ptr (retiree, one, r->retirees)
+	{
+		one->found = count_for_history(counts, &one->key);
+		if (r->fences_prove)
+			one->found.n_values = UNKNOWN_COUNT;
+	}
 	foreach_ptr (const table_count, count, counts)
 		check_table(r, count);
 	foreach_ptr (const char, leftover, cluster->leftovers(r->job.schema))
 		add_problem(&r->job, "%s", leftover);
-	foreach_ptr (const char, place, defaults_retired_by(r->job.schema, r->key))
-		add_problem(&r->job,
-					"The default of %s is a value under an earlier or unpublished key. Set it "
-					"anew, or drop it.",
-					place);
+	foreach_ptr (const encrypted_default, d, list_encrypted_defaults(r->job.schema))
+		check_default(r, d);
 	fail_on_problems(r);
 }
 
@@ -158,14 +213,16 @@ wait_and_count(void *argument)
 	PushActiveSnapshot(GetTransactionSnapshot());
 	look_for_old_values(r);
 	PopActiveSnapshot();
+	if (any_name_has_problems(r))
+		fail(r);
 }
 
 static void
-set_key_and_count(void *argument)
+set_keys_and_count(void *argument)
 {
 	retirement *r = argument;
 
-	set_oldest_key(r->job.schema, r->key);
+	set_oldest_keys(r->job.schema, r->job.keys);
 	wait_and_count(r);
 }
 
@@ -179,8 +236,9 @@ conclude(void *argument)
 	if (r->fences_prove)
 		wait_and_count(r);
 	else
-		cluster->retire(r->job.schema, r->key, set_key_and_count, r);
-	event_end(r->job.schema, r->event, "done", r->found);
+		cluster->retire(r->job.schema, r->job.keys, set_keys_and_count, r);
+	foreach_ptr (const retiree, one, r->retirees)
+		event_end(r->job.schema, one->event, "done", one->found);
 }
 
 PG_FUNCTION_INFO_V1(uepg_retire_shards);
@@ -190,14 +248,22 @@ Datum
 uepg_retire_shards(PG_FUNCTION_ARGS)
 {
 	Oid schema = extension_schema(fcinfo);
-	ue_key_name key;
+	unpacked_array keyrings = array_unpack(PG_GETARG_DATUM(0));
+	unpacked_array epochs = array_unpack(PG_GETARG_DATUM(1));
+	unpacked_array ids = array_unpack(PG_GETARG_DATUM(2));
+	List *keys = NIL;
 
 	if (!caller_owns(extension_relation(schema, "ue_oldest_keys")))
 		aclcheck_error(ACLCHECK_NOT_OWNER, OBJECT_TABLE, "ue_oldest_keys");
-	if (!key_from_columns(&key, text_to_cstring(PG_GETARG_TEXT_PP(0)), PG_GETARG_INT64(1),
-						  text_to_cstring(PG_GETARG_TEXT_PP(2))))
-		ereport(ERROR, errcode(ERRCODE_INVALID_PARAMETER_VALUE), errmsg("this names no key"));
-	set_oldest_key(schema, &key);
+	for (int i = 0; i < keyrings.count; i++)
+	{
+		keys = lappend(keys, palloc(sizeof(ue_key_name)));
+		if (epochs.count != keyrings.count || ids.count != keyrings.count ||
+			!key_from_columns(llast(keys), TextDatumGetCString(keyrings.values[i]),
+							  DatumGetInt64(epochs.values[i]), TextDatumGetCString(ids.values[i])))
+			ereport(ERROR, errcode(ERRCODE_INVALID_PARAMETER_VALUE), errmsg("this names no key"));
+	}
+	set_oldest_keys(schema, keys);
 
 	const char *writer = wait_for_writers(relations_with_ciphertext(schema, GetLatestSnapshot()));
 

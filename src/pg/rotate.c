@@ -11,7 +11,7 @@
 #include "utils/snapmgr.h"
 #include "utils/timestamp.h"
 
-#include "base/cache.h"
+#include "base/array.h"
 #include "base/extension.h"
 #include "base/hash.h"
 #include "base/transaction.h"
@@ -38,7 +38,6 @@ typedef struct rotation
 	/* With a share in parts, it sweeps once, and the caller does the counting. */
 	sweeper sweeper;
 	ue_bytes seed; /* empty, except for the copies of a shard */
-	cache_entry *expanded;
 	chosen_tables chosen;
 	HTAB *sweeps; /* a table_sweep for each table */
 	/* In count_memory: the last count, and the sweeps that are due. */
@@ -51,25 +50,68 @@ typedef struct rotation
 	int64 event;
 } rotation;
 
-/* Whatever the token refuses, the count accounts for. */
+/* Whatever its token refuses, the count accounts for. */
 static bool
 can_be_rotated(const stored_value *value, void *argument)
 {
 	const rotation *r = argument;
-	bool needed;
-	ue_result result = ue_update_needed(&needed, r->expanded->token, value->head);
+	ue_info header;
+	bool needed = false;
+
+	check(ue_inspect(&header, UE_KIND_CIPHERTEXT, value->head));
+
+	const held_token *token = token_from(&r->sweeper.tokens, &header.key);
+	ue_result result =
+		token != NULL ? ue_update_needed(&needed, token->expanded->token, value->head) : UE_OK;
 
 	if (!token_does_not_apply(result))
 		check(result);
 	return result == UE_OK && needed;
 }
 
+/* With one token, there is no need to fetch the cell's headers. */
+static List *
+tokens_for_cell(const token_set *tokens, Datum cell, bool is_array)
+{
+	if (tokens->count == 1)
+		return list_make1(tokens->at);
+
+	unpacked_array values =
+		is_array ? array_unpack(cell) : (unpacked_array){.values = &cell, .count = 1};
+	List *found = NIL;
+
+	for (int i = 0; i < values.count; i++)
+	{
+		ue_info header = datum_info(values.values[i], UE_KIND_CIPHERTEXT);
+		const held_token *token = token_from(tokens, &header.key);
+
+		if (token != NULL)
+			found = list_append_unique_ptr(found, (void *) token);
+	}
+	return found;
+}
+
 static Datum
 rotate_value(FunctionCallInfo fcinfo, int number, bool is_array, void *argument)
 {
 	const rotation *r = argument;
+	Datum *cell = &fcinfo->args[number].value;
+	Datum given = *cell;
 
-	return update_where_possible(fcinfo, r->sweeper.token, r->seed, number, is_array);
+	foreach_ptr (const held_token, token, tokens_for_cell(&r->sweeper.tokens, given, is_array))
+		*cell = update_where_possible(fcinfo, token->datum, r->seed, number, is_array);
+
+	Datum result = *cell;
+
+	*cell = given;
+	return result;
+}
+
+/* NULL if the call has several. */
+static const ue_info *
+lone_token(const rotation *r)
+{
+	return r->sweeper.tokens.count == 1 ? &r->sweeper.tokens.at->expanded->info : NULL;
 }
 
 static table_sweep *
@@ -99,10 +141,9 @@ start(void *argument)
 	rotation *r = argument;
 	List *tables = list_encrypted_tables(r->sweeper.schema, r->chosen, GetActiveSnapshot());
 
-	progress_start(&r->sweeper.progress, &r->expanded->info);
+	progress_start(&r->sweeper.progress, lone_token(r));
 	if (r->is_event)
-		r->event =
-			begin_rotation(r->sweeper.schema, &r->expanded->info.old_key, &r->expanded->info.key);
+		r->event = begin_rotation(r->sweeper.schema, &lone_token(r)->old_key, &lone_token(r)->key);
 	MemoryContextSwitchTo(r->count_memory);
 	foreach_ptr (const encrypted_table, table, tables)
 		if (table->kind == RELKIND_RELATION)
@@ -121,7 +162,7 @@ add_if_worth_sweeping(rotation *r, const table_count *count)
 
 	foreach_ptr (const key_count, found, count->keys)
 	{
-		if (ue_same_key(&found->key, &r->expanded->info.old_key) &&
+		if (token_from(&r->sweeper.tokens, &found->key) != NULL &&
 			rewrite_obstacle(count->table, column_at(count->table, found->column)) == NULL)
 		{
 			pending += found->n_values - found->n_spent - found->n_tags_refused;
@@ -145,8 +186,7 @@ count_remaining(void *argument)
 	MemoryContextSwitchTo(r->count_memory);
 	r->due = NIL;
 	r->counts =
-		count_values(&(count_request){r->sweeper.schema, r->chosen, .token = r->expanded->token,
-									  .token_info = &r->expanded->info});
+		count_values(&(count_request){r->sweeper.schema, r->chosen, .tokens = &r->sweeper.tokens});
 	foreach_ptr (const table_count, count, r->counts)
 		add_if_worth_sweeping(r, count);
 }
@@ -160,7 +200,7 @@ finish(void *argument)
 	r->remaining = counts ? 0 : -1;
 	foreach_ptr (const table_count, count, r->counts)
 	{
-		int64 left = report_table(&r->expanded->info, count, &sweep_of(r, count->table)->result);
+		int64 left = report_table(&r->sweeper.tokens, count, &sweep_of(r, count->table)->result);
 
 		r->remaining = left < 0 || r->remaining < 0 ? -1 : r->remaining + left;
 	}
@@ -169,10 +209,12 @@ finish(void *argument)
 					: r->remaining == 0 ? "finished"
 										: "incomplete",
 					r->remaining);
+	if (!r->is_event)
+		return;
 
-	event_counts totals = count_for_history(r->counts, &r->expanded->info.key);
+	event_counts totals = count_for_history(r->counts, &lone_token(r)->key);
 
-	end_rotation(r->sweeper.schema, r->event, &r->expanded->info.old_key,
+	end_rotation(r->sweeper.schema, r->event, &lone_token(r)->old_key,
 				 (rotation_result){r->remaining == 0,
 								   r->chosen.all,
 								   {r->sweeper.progress.rotated, totals.n_values, r->remaining}});
@@ -200,12 +242,11 @@ rotate(rotation *r)
  * error context.  Their text is made when they are bound, and the setting may have changed since.
  */
 static void
-refuse_exposed_token(Datum token)
+refuse_exposed_token(const ue_info *token)
 {
-	ue_info info = datum_info(token, UE_KIND_TOKEN);
 	const ParamListInfoData *bound = ActivePortal != NULL ? ActivePortal->portalParams : NULL;
 
-	if (ue_has_mac_keys(&info) && (log_parameter_max_length_on_error != 0 ||
+	if (ue_has_mac_keys(token) && (log_parameter_max_length_on_error != 0 ||
 								   (bound != NULL && bound->paramValuesStr != NULL)))
 		ereport(ERROR, errcode(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE),
 				errmsg("a token with MAC keys needs log_parameter_max_length_on_error to be 0"),
@@ -220,7 +261,6 @@ read_arguments(rotation *r, FunctionCallInfo fcinfo)
 	sweeper *s = &r->sweeper;
 
 	require_argument(fcinfo, ARG_TOKEN, "token");
-	refuse_exposed_token(PG_GETARG_DATUM(ARG_TOKEN));
 	require_argument(fcinfo, ARG_BATCH_SIZE, "batch size");
 	s->schema = extension_schema(fcinfo);
 	s->how = (rewriter){can_be_rotated, rotate_value, r};
@@ -241,14 +281,15 @@ typedef enum caller
 {
 	USER,
 	UE_COMMAND,
-	COORDINATOR
+	COORDINATOR,
+	/* One of the two before, with an array of tokens. */
+	EITHER_WITH_MANY
 } caller;
 
 static Datum
 run_call(FunctionCallInfo fcinfo, caller from)
 {
 	rotation *r = palloc0(sizeof *r);
-	bool is_for_coordinator = from == COORDINATOR;
 	row_share share = from == USER || PG_ARGISNULL(ARG_PART) ? (row_share){0}
 															 : row_share_argument(fcinfo, ARG_PART);
 
@@ -257,7 +298,7 @@ run_call(FunctionCallInfo fcinfo, caller from)
 	r->is_event = from == USER;
 	r->sweeper.share = share;
 	r->sweeper.tells_client = from != USER;
-	if (is_for_coordinator && !PG_ARGISNULL(ARG_SEED))
+	if ((from == COORDINATOR || from == EITHER_WITH_MANY) && !PG_ARGISNULL(ARG_SEED))
 		r->seed = datum_bytes(PG_GETARG_DATUM(ARG_SEED));
 	r->sweeps = hash_create_here("ue sweeps", sizeof(Oid), sizeof(table_sweep));
 	r->count_memory =
@@ -265,23 +306,19 @@ run_call(FunctionCallInfo fcinfo, caller from)
 	r->sweeper.progress = progress_claim(r->sweeper.schema);
 	PG_TRY();
 	{
-		/* A pointer into TOAST would not outlast the first commit. */
-		r->sweeper.token = PointerGetDatum(PG_GETARG_VARLENA_PP(ARG_TOKEN));
-		/* Or a token that the session's cache does not keep would be expanded for every batch. */
-		r->expanded = cache_pin(r->sweeper.token, UE_KIND_TOKEN);
+		tokens_hold(&r->sweeper.tokens, PG_GETARG_DATUM(ARG_TOKEN), from == EITHER_WITH_MANY);
+		foreach_token (token, &r->sweeper.tokens)
+			refuse_exposed_token(&token->expanded->info);
 		rotate(r);
 	}
 	PG_FINALLY();
 	{
-		if (r->expanded != NULL)
-			cache_unpin(r->expanded);
-		if (r->sweeper.token != 0 && r->sweeper.token != PG_GETARG_DATUM(ARG_TOKEN))
-			datum_destroy(r->sweeper.token);
+		tokens_release(&r->sweeper.tokens);
 		advisory_unlock(r->sweeper.progress.id);
 	}
 	PG_END_TRY();
 	SPI_finish();
-	if (is_for_coordinator)
+	if (from == COORDINATOR)
 		PG_RETURN_VOID();
 	return result_row(
 		fcinfo, (Datum[]){Int64GetDatum(r->sweeper.progress.rotated), Int64GetDatum(r->remaining)},
@@ -291,3 +328,4 @@ run_call(FunctionCallInfo fcinfo, caller from)
 ENTRY_POINT(uepg_rotate, run_call(fcinfo, USER));
 ENTRY_POINT(uepg_rotate_part, run_call(fcinfo, UE_COMMAND));
 ENTRY_POINT(uepg_rotate_shards, run_call(fcinfo, COORDINATOR));
+ENTRY_POINT(uepg_rotate_many, run_call(fcinfo, EITHER_WITH_MANY));

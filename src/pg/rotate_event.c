@@ -8,6 +8,7 @@
 #include "miscadmin.h"
 #include "utils/lsyscache.h"
 
+#include "base/array.h"
 #include "base/extension.h"
 #include "catalog/oldest_keys.h"
 #include "catalog/owners.h"
@@ -16,7 +17,7 @@
 int64
 begin_rotation(Oid schema, const ue_key_name *old_key, const ue_key_name *key)
 {
-	bool may_rotate = keyring_is_among(key, owned_keyrings(schema));
+	bool may_rotate = caller_owns_keyring(schema, key);
 
 	foreach_ptr (const encrypted_table, table,
 				 may_rotate ? NIL : list_encrypted_tables(schema, ALL_TABLES, GetLatestSnapshot()))
@@ -28,7 +29,7 @@ begin_rotation(Oid schema, const ue_key_name *old_key, const ue_key_name *key)
 static bool
 belongs_to_another(Oid schema, const ue_key_name *key)
 {
-	return !keyring_is_among(key, owned_keyrings(schema)) &&
+	return !caller_owns_keyring(schema, key) &&
 		   find_key_of_keyring(schema, key, LATEST_EPOCH) != NULL;
 }
 
@@ -61,61 +62,90 @@ uepg_begin_rotation(PG_FUNCTION_ARGS)
 				errmsg("no key of this epoch is published under this name"), errhidesecrets());
 
 	ue_key_name key = key_of(target);
-	const oldest_key *oldest = oldest_key_of(schema, &key);
+	const oldest_key *oldest = oldest_key_of(schema, &key, GetLatestSnapshot());
 
 	if (oldest != NULL && key_is_retired_by(&key, &oldest->key))
 		PG_RETURN_INT64(NO_EVENT);
 	PG_RETURN_INT64(begin_rotation(schema, NULL, &key));
 }
 
-/* The key of the caller's unfinished rotation, and what the caller's sweeps have rotated since. */
-static int64
-read_rotation(ue_key_name *key, Oid schema, int64 event)
+/* The key of the caller's unfinished rotation. */
+static ue_key_name
+key_of_rotation(Oid schema, int64 event)
 {
 	Oid events = extension_relation(schema, "ue_events");
-	Oid calls = extension_relation(schema, "ue_rotations");
-	const char *sql = psprintf(
-		"SELECT keyring, epoch::text, key_id, (SELECT coalesce(sum(c.rotated), 0)::text FROM %s c "
-		"    WHERE (c.key_id, c.role) = (e.key_id, e.role) AND c.started_at >= e.started_at) "
-		"FROM %s e WHERE id = $1 AND action = 'rotate' AND role::text = $2 "
-		"    AND finished_at IS NULL AND restored_by IS NULL",
-		relation_name(calls), relation_name(events));
+	const char *sql =
+		psprintf("SELECT keyring, epoch::text, key_id FROM %s WHERE id = $1 AND action = 'rotate' "
+				 "AND role::text = $2 AND finished_at IS NULL AND restored_by IS NULL",
+				 relation_name(events));
 	List *rows = execute_for_texts(
 		GetUserId(),
 		(sql_query){sql,
 					{event_id(event), TEXT_PARAMETER(GetUserNameFromId(GetUserId(), false))},
 					GetLatestSnapshot(),
-					.means = {{events, calls}}});
+					.means = {{events}}});
 	char **row = rows != NIL ? linitial(rows) : NULL;
-
-	if (row == NULL || !key_from_columns(key, row[0], strtoi64(row[1], NULL, 10), row[2]))
-		ereport(ERROR, errcode(ERRCODE_UNDEFINED_OBJECT),
-				errmsg("this role has no such unfinished rotation"));
-	return strtoi64(row[3], NULL, 10);
-}
-
-PG_FUNCTION_INFO_V1(uepg_end_rotation);
-
-Datum
-uepg_end_rotation(PG_FUNCTION_ARGS)
-{
-	Oid schema = extension_schema(fcinfo);
-	int64 event = PG_GETARG_INT64(0);
 	ue_key_name key;
 
-	PreventCommandIfReadOnly("ue_end_rotation()");
+	if (row == NULL || !key_from_columns(&key, row[0], strtoi64(row[1], NULL, 10), row[2]))
+		ereport(ERROR, errcode(ERRCODE_UNDEFINED_OBJECT),
+				errmsg("this role has no such unfinished rotation"));
+	return key;
+}
+
+/* What the role's sweeps have rotated since the event began.  Another run's may be among them. */
+static int64
+rotated_since(Oid schema, int64 event)
+{
+	Oid events = extension_relation(schema, "ue_events");
+	Oid calls = extension_relation(schema, "ue_rotations");
+	const char *sql =
+		psprintf("SELECT coalesce(sum(c.rotated), 0)::text FROM %s e JOIN %s c "
+				 "USING (key_id, role) WHERE e.id = $1 AND c.started_at >= e.started_at",
+				 relation_name(events), relation_name(calls));
+	char **row = linitial(execute_for_texts(
+		GetUserId(),
+		(sql_query){sql, {event_id(event)}, GetLatestSnapshot(), .means = {{events, calls}}}));
+
+	return strtoi64(row[0], NULL, 10);
+}
+
+PG_FUNCTION_INFO_V1(uepg_end_rotations);
+
+/* One count serves them all. */
+Datum
+uepg_end_rotations(PG_FUNCTION_ARGS)
+{
+	Oid schema = extension_schema(fcinfo);
+	unpacked_array events = array_unpack(PG_GETARG_DATUM(0));
+	unpacked_array verdicts = array_unpack(PG_GETARG_DATUM(1));
+	int64 claimed = PG_GETARG_INT64(2);
+	ue_key_name *keys = palloc(events.count * sizeof *keys);
+
+	PreventCommandIfReadOnly("ue_end_rotations()");
 	/* An old snapshot would count the past. */
 	if (IsolationUsesXactSnapshot())
 		ereport(ERROR, errcode(ERRCODE_INVALID_TRANSACTION_STATE),
-				errmsg("ue_end_rotation() needs READ COMMITTED"));
+				errmsg("ue_end_rotations() needs READ COMMITTED"));
+	if (events.count < events.slots || verdicts.count < verdicts.slots ||
+		verdicts.count != events.count)
+		ereport(ERROR, errcode(ERRCODE_INVALID_PARAMETER_VALUE),
+				errmsg("each event needs one verdict"));
+	for (int i = 0; i < events.count; i++)
+		keys[i] = key_of_rotation(schema, DatumGetInt64(events.values[i]));
 
-	int64 rotated = read_rotation(&key, schema, event);
-	event_counts counts = count_for_history(
-		count_values(&(count_request){schema, all_tables_but_argument(fcinfo, 3)}), &key);
-	bool is_done = PG_GETARG_BOOL(1) && counts.remaining == 0;
+	List *tables = count_values(&(count_request){schema, all_tables_but_argument(fcinfo, 3)});
 
-	/* The sweeps may include those of another run by the same role. */
-	counts.rotated = Max(0, Min(rotated, PG_GETARG_INT64(2)));
-	end_rotation(schema, event, &key, (rotation_result){is_done, true, counts});
-	PG_RETURN_BOOL(is_done);
+	for (int i = 0; i < events.count; i++)
+	{
+		int64 event = DatumGetInt64(events.values[i]);
+		event_counts counts = count_for_history(tables, &keys[i]);
+		bool is_done = DatumGetBool(verdicts.values[i]) && counts.remaining == 0;
+
+		counts.rotated = claimed < 0 ? UNKNOWN_COUNT : rotated_since(schema, event);
+		counts.rotated = Min(counts.rotated, Max(claimed, 0));
+		end_rotation(schema, event, &keys[i], (rotation_result){is_done, true, counts});
+		verdicts.values[i] = BoolGetDatum(is_done);
+	}
+	return array_repack(&verdicts);
 }

@@ -53,16 +53,23 @@ warn_of_values(const encrypted_table *table, int column, int64 count, const char
 }
 
 static bool
-needs_another_token(const ue_info *token, const ue_key_name *key)
+needs_another_token(const token_set *tokens, const ue_key_name *key)
 {
-	return ue_same_keyring(key, &token->old_key) && !ue_same_key(key, &token->old_key) &&
-		   !ue_same_key(key, &token->key) &&
-		   (!ue_same_keyring(key, &token->key) || key->epoch <= token->key.epoch);
+	foreach_token (held, tokens)
+	{
+		const ue_info *token = &held->expanded->info;
+
+		if (ue_same_keyring(key, &token->old_key) && !ue_same_key(key, &token->key) &&
+			(!ue_same_keyring(key, &token->key) || key->epoch <= token->key.epoch))
+			return true;
+	}
+	return false;
 }
 
-/* Returns how many of its values are under the old key. */
+/* Returns how many of its values are under an old key. */
 static int64
-report_column(const ue_info *token, const table_count *count, int column, const sweep_result *swept)
+report_column(const token_set *tokens, const table_count *count, int column,
+			  const sweep_result *swept)
 {
 	const char *obstacle = rewrite_obstacle(count->table, column_at(count->table, column));
 	key_count old = {0};
@@ -70,9 +77,15 @@ report_column(const ue_info *token, const table_count *count, int column, const 
 
 	foreach_ptr (const key_count, found, count->keys)
 	{
-		if (found->column == column && ue_same_key(&found->key, &token->old_key))
-			old = *found;
-		if (found->column == column && needs_another_token(token, &found->key))
+		if (found->column != column)
+			continue;
+		if (token_from(tokens, &found->key) != NULL)
+		{
+			old.n_values += found->n_values;
+			old.n_spent += found->n_spent;
+			old.n_tags_refused += found->n_tags_refused;
+		}
+		else if (needs_another_token(tokens, &found->key))
 			others += found->n_values;
 	}
 	warn_of_values(count->table, column, old.n_values - old.n_spent - old.n_tags_refused,
@@ -83,7 +96,7 @@ report_column(const ue_info *token, const table_count *count, int column, const 
 				   "rotate\" does.");
 	warn_of_values(
 		count->table, column, old.n_tags_refused, "with a tag that this token cannot carry",
-		token->token_type == UE_TOKEN_PUBLIC
+		tokens->at->expanded->info.token_type == UE_TOKEN_PUBLIC
 			? "Remove the tags with ue_untag(), and call ue_rotate again."
 			: "The values still decrypt. Encrypt them anew with their key, as \"ue rotate\" "
 			  "does.");
@@ -94,12 +107,14 @@ report_column(const ue_info *token, const table_count *count, int column, const 
 	return old.n_values;
 }
 
-/* Returns whether the caller has been shown all of the table's values under the old key. */
+/* Returns whether the caller has been shown all of the table's values under the old keys. */
 static bool
-warn_if_unknown(const table_count *count, const ue_key_name *old_key)
+warn_if_unknown(const table_count *count, const token_set *tokens)
 {
-	bool is_closed = !count_shows_keyring(count, old_key);
+	bool is_closed = false;
 
+	foreach_token (token, tokens)
+		is_closed = is_closed || !count_shows_keyring(count, &token->expanded->info.old_key);
 	if (count->unknown == NULL && !is_closed)
 		return true;
 	ereport(WARNING, errmsg("%s may still hold values under the old key", count->table->name),
@@ -116,15 +131,15 @@ warn_if_unknown(const table_count *count, const ue_key_name *old_key)
 }
 
 int64
-report_table(const ue_info *token, const table_count *count, const sweep_result *swept)
+report_table(const token_set *tokens, const table_count *count, const sweep_result *swept)
 {
 	int64 remaining = 0;
 
 	warn_of_failed_rows(count->table, swept);
 
-	bool is_known = warn_if_unknown(count, &token->old_key);
+	bool is_known = warn_if_unknown(count, tokens);
 
 	for (int i = 0; count->unknown == NULL && i < list_length(count->table->columns); i++)
-		remaining += report_column(token, count, i, swept);
+		remaining += report_column(tokens, count, i, swept);
 	return is_known ? remaining : -1;
 }

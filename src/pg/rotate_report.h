@@ -6,6 +6,6 @@
 #include "tables/sweep.h"
 
 /* Warns of all that the count found.  Returns how many values remain, or -1 if that is unknown. */
-int64 report_table(const ue_info *token, const table_count *count, const sweep_result *swept);
+int64 report_table(const token_set *tokens, const table_count *count, const sweep_result *swept);
 
 #endif

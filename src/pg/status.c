@@ -8,6 +8,7 @@
 #include "funcapi.h"
 #include "utils/builtins.h"
 
+#include "base/array.h"
 #include "base/extension.h"
 #include "tables/access.h"
 #include "tables/fence.h"
@@ -194,15 +195,24 @@ has_lasting_fences(const encrypted_table *table, void *unused)
 }
 
 static bool
-name_is_retired(Oid schema, const char *name)
+names_are_retired(Oid schema, Datum array)
 {
-	const published_key *current =
-		find_key(schema, Anum_ue_keys_name, name, LATEST_EPOCH, current_snapshot());
-	ue_key_name key;
+	unpacked_array names = array_unpack(array);
+	List *keys = NIL;
 
-	return current != NULL &&
-		   key_from_columns(&key, current->keyring, current->epoch, current->key_id) &&
-		   retirement_is_proved(schema, &key);
+	for (int i = 0; i < names.count; i++)
+	{
+		const published_key *current =
+			find_key(schema, Anum_ue_keys_name, TextDatumGetCString(names.values[i]), LATEST_EPOCH,
+					 current_snapshot());
+		ue_key_name *key = palloc(sizeof *key);
+
+		if (current == NULL ||
+			!key_from_columns(key, current->keyring, current->epoch, current->key_id))
+			return false;
+		keys = lappend(keys, key);
+	}
+	return keys != NIL && retirement_is_proved(schema, keys);
 }
 
 /* The parts add up only if they share a snapshot: an update moves a row between them. */
@@ -215,8 +225,7 @@ uepg_survey(PG_FUNCTION_ARGS)
 							 .share = row_share_argument(fcinfo, 1)};
 
 	request.chosen.left_out = all_tables_but_argument(fcinfo, 3).left_out;
-	if (!PG_ARGISNULL(4) &&
-		name_is_retired(extension_schema(fcinfo), text_to_cstring(PG_GETARG_TEXT_PP(4))))
+	if (!PG_ARGISNULL(4) && names_are_retired(extension_schema(fcinfo), PG_GETARG_DATUM(4)))
 		request.skips = has_lasting_fences;
 	return put_status(fcinfo, request);
 }

@@ -91,7 +91,7 @@ $intruder->(<<'END');
 			CREATE SCHEMA public;
 			CREATE DOMAIN public.ue_token AS bytea;
 			CREATE VIEW public.ue_keys AS TABLE moved.ue_keys;
-			EXECUTE format('CREATE FUNCTION public.ue_survey(regclass[], int, int, regclass[], text) RETURNS %s LANGUAGE sql AS %L',
+			EXECUTE format('CREATE FUNCTION public.ue_survey(regclass[], int, int, regclass[], text[]) RETURNS %s LANGUAGE sql AS %L',
 				pg_get_function_result('moved.ue_survey'::regproc), 'SELECT * FROM moved.ue_survey($1, $2, $3, $4, $5)');
 			CREATE PROCEDURE public.ue_rotate_part(token public.ue_token, regclass[], int, float8, int, int, INOUT int8, INOUT int8)
 				LANGUAGE plpgsql AS $p$ BEGIN INSERT INTO moved.loot VALUES (token::moved.ue_token); END $p$;

@@ -15,14 +15,28 @@ catalog_scan_all(Oid catalog, Snapshot snapshot)
 	return (catalog_scan){opened, systable_beginscan(opened, InvalidOid, false, snapshot, 0, NULL)};
 }
 
-catalog_scan
-catalog_scan_by_oid(Oid catalog, Oid index, AttrNumber column, Oid value, Snapshot snapshot)
+static catalog_scan
+scan_by(Oid catalog, Oid index, AttrNumber column, RegProcedure equals, Datum value,
+		Snapshot snapshot)
 {
 	Relation opened = table_open(catalog, AccessShareLock);
 	ScanKeyData condition;
 
-	ScanKeyInit(&condition, column, BTEqualStrategyNumber, F_OIDEQ, ObjectIdGetDatum(value));
+	ScanKeyInit(&condition, column, BTEqualStrategyNumber, equals, value);
 	return (catalog_scan){opened, systable_beginscan(opened, index, true, snapshot, 1, &condition)};
+}
+
+catalog_scan
+catalog_scan_by_oid(Oid catalog, Oid index, AttrNumber column, Oid value, Snapshot snapshot)
+{
+	return scan_by(catalog, index, column, F_OIDEQ, ObjectIdGetDatum(value), snapshot);
+}
+
+catalog_scan
+catalog_scan_by_text(Oid catalog, Oid index, AttrNumber column, const char *value,
+					 Snapshot snapshot)
+{
+	return scan_by(catalog, index, column, F_TEXTEQ, CStringGetTextDatum(value), snapshot);
 }
 
 const void *

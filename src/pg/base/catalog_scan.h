@@ -17,6 +17,8 @@ typedef struct catalog_scan
 catalog_scan catalog_scan_all(Oid catalog, Snapshot snapshot);
 catalog_scan catalog_scan_by_oid(Oid catalog, Oid index, AttrNumber column, Oid value,
 								 Snapshot snapshot);
+catalog_scan catalog_scan_by_text(Oid catalog, Oid index, AttrNumber column, const char *value,
+								  Snapshot snapshot);
 /* The next row's fixed part.  Call it until it gives NULL, which ends the scan. */
 const void *catalog_scan_next(catalog_scan *scan);
 /* A pg_node_tree of the current row, or NULL. */

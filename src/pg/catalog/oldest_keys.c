@@ -42,14 +42,21 @@ compare_keys(const ListCell *a, const ListCell *b)
 	return order != 0 ? order : (left->epoch < right->epoch) - (left->epoch > right->epoch);
 }
 
-List *
-list_oldest_keys(Oid schema, Snapshot snapshot)
+/* Of one keyring, or of all if that is NULL. */
+static List *
+read_oldest_keys(Oid schema, const ue_key_name *of_keyring, Snapshot snapshot)
 {
 	if (!extension_keeps_records(schema))
 		return NIL;
 	snapshot = IsMVCCSnapshot(snapshot) ? RegisterSnapshot(snapshot) : snapshot;
 
-	catalog_scan scan = catalog_scan_all(extension_relation(schema, "ue_oldest_keys"), snapshot);
+	Oid table = extension_relation(schema, "ue_oldest_keys");
+	catalog_scan scan =
+		of_keyring == NULL
+			? catalog_scan_all(table, snapshot)
+			: catalog_scan_by_text(table, extension_relation(schema, "ue_oldest_keys_pkey"),
+								   Anum_ue_oldest_keys_keyring, ue_key_to_text(of_keyring).keyring,
+								   snapshot);
 	List *rows = NIL;
 	List *latest = NIL;
 
@@ -64,6 +71,12 @@ list_oldest_keys(Oid schema, Snapshot snapshot)
 	return latest;
 }
 
+List *
+list_oldest_keys(Oid schema, Snapshot snapshot)
+{
+	return read_oldest_keys(schema, NULL, snapshot);
+}
+
 const oldest_key *
 find_oldest_key(const List *keys, const ue_key_name *of_keyring)
 {
@@ -75,34 +88,51 @@ find_oldest_key(const List *keys, const ue_key_name *of_keyring)
 }
 
 const oldest_key *
-oldest_key_of(Oid schema, const ue_key_name *of_keyring)
+oldest_key_of(Oid schema, const ue_key_name *of_keyring, Snapshot snapshot)
 {
-	return find_oldest_key(list_oldest_keys(schema, GetLatestSnapshot()), of_keyring);
+	return find_oldest_key(read_oldest_keys(schema, of_keyring, snapshot), of_keyring);
+}
+
+const char *
+keys_as_json(const List *keys)
+{
+	StringInfoData rows;
+
+	initStringInfo(&rows);
+	foreach_ptr (const ue_key_name, key, keys)
+	{
+		ue_key_text printed = ue_key_to_text(key);
+
+		appendStringInfo(&rows, "%s{\"keyring\": \"%s\", \"epoch\": %u, \"key_id\": \"%s\"}",
+						 rows.len > 0 ? ", " : "", printed.keyring, key->epoch, printed.id);
+	}
+	return psprintf("[%s]", rows.data);
 }
 
 void
-remove_oldest_key(Oid schema, const ue_key_name *of_keyring)
+remove_oldest_keys(Oid schema, const List *of_keyrings)
 {
 	Oid table = extension_relation(schema, "ue_oldest_keys");
 
-	execute_on_catalog(
-		table, (sql_query){psprintf("DELETE FROM %s WHERE keyring = $1", relation_name(table)),
-						   {TEXT_PARAMETER(ue_key_to_text(of_keyring).keyring)}});
-}
-
-/* A dirty snapshot shows the deleted row as well, until the transaction commits. */
-void
-set_oldest_key(Oid schema, const ue_key_name *key)
-{
-	Oid table = extension_relation(schema, "ue_oldest_keys");
-	ue_key_text printed = ue_key_to_text(key);
-
-	remove_oldest_key(schema, key);
 	execute_on_catalog(
 		table,
-		(sql_query){psprintf("INSERT INTO %s VALUES ($1, $2, $3, true)", relation_name(table)),
-					{TEXT_PARAMETER(printed.keyring), INT8_PARAMETER(key->epoch),
-					 TEXT_PARAMETER(printed.id)}});
+		(sql_query){psprintf("DELETE FROM %s WHERE keyring IN (SELECT keyring FROM " KEYS_IN_JSON
+							 ")",
+							 relation_name(table)),
+					{TEXT_PARAMETER(keys_as_json(of_keyrings))}});
+}
+
+/* A dirty snapshot shows the deleted rows as well, until the transaction commits. */
+void
+set_oldest_keys(Oid schema, const List *keys)
+{
+	Oid table = extension_relation(schema, "ue_oldest_keys");
+
+	remove_oldest_keys(schema, keys);
+	execute_on_catalog(table,
+					   (sql_query){psprintf("INSERT INTO %s SELECT *, true FROM " KEYS_IN_JSON,
+											relation_name(table)),
+								   {TEXT_PARAMETER(keys_as_json(keys))}});
 	/* The first message goes out at the commit, and reaches standbys.  Writers need one now. */
 	CacheInvalidateRelcacheByRelid(table);
 	SendSharedInvalidMessages(

@@ -49,11 +49,16 @@ oldest_key *read_oldest_key(HeapTuple row, Relation table);
 List *list_oldest_keys(Oid schema, Snapshot snapshot);
 /* In such a list, or NULL. */
 const oldest_key *find_oldest_key(const List *keys, const ue_key_name *of_keyring);
-/* As of now, or NULL. */
-const oldest_key *oldest_key_of(Oid schema, const ue_key_name *of_keyring);
+/* NULL if there is none. */
+const oldest_key *oldest_key_of(Oid schema, const ue_key_name *of_keyring, Snapshot snapshot);
 
-/* Whoever locks a table for writing after this returns will find the key. */
-void set_oldest_key(Oid schema, const ue_key_name *key);
-void remove_oldest_key(Oid schema, const ue_key_name *of_keyring);
+/* Each of these lists is of ue_key_name.  KEYS_IN_JSON is SQL for the rows of that text, as $1. */
+const char *keys_as_json(const List *keys);
+#define KEYS_IN_JSON                                                                               \
+	"json_to_recordset($1::text::json) given (keyring text, epoch int8, key_id text)"
+
+/* Whoever locks a table for writing after this returns will find the keys. */
+void set_oldest_keys(Oid schema, const List *keys);
+void remove_oldest_keys(Oid schema, const List *of_keyrings);
 
 #endif

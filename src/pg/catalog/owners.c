@@ -149,6 +149,14 @@ uepg_owner(PG_FUNCTION_ARGS)
 	return result_row(fcinfo, values, (bool[]){false, false});
 }
 
+bool
+caller_owns_keyring(Oid schema, const ue_key_name *of_keyring)
+{
+	const published_key *key = find_key_of_keyring(schema, of_keyring, LATEST_EPOCH);
+
+	return key != NULL && caller_acts_for(schema, name_owner(schema, key->name, key->owner));
+}
+
 List *
 owned_keyrings(Oid schema)
 {

@@ -30,6 +30,7 @@ bool caller_acts_for(Oid schema, Oid role);
 bool caller_may_publish(Oid schema);
 void require_name_owner(Oid schema, const published_key *key);
 
+bool caller_owns_keyring(Oid schema, const ue_key_name *of_keyring);
 /* The ids, as strings, of the keyrings whose names the caller owns. */
 List *owned_keyrings(Oid schema);
 bool keyring_is_among(const ue_key_name *key, const List *keyrings);

@@ -36,23 +36,26 @@ run(const progress *p, sql_query query)
 void
 progress_start(const progress *p, const ue_info *token)
 {
-	ue_key_text from = ue_key_to_text(&token->old_key);
-	ue_key_text to = ue_key_to_text(&token->key);
+	ue_key_text from = token != NULL ? ue_key_to_text(&token->old_key) : (ue_key_text){0};
+	ue_key_text to = token != NULL ? ue_key_to_text(&token->key) : (ue_key_text){0};
 
 	run(p, (sql_query){psprintf("DELETE FROM %1$s WHERE id IN (SELECT id FROM %1$s WHERE id IN ("
 								"SELECT id FROM %1$s ORDER BY updated_at DESC OFFSET $1) "
 								"FOR UPDATE SKIP LOCKED)",
 								rotations(p)),
 					   {INT8_PARAMETER(KEPT_CALLS - 1)}});
-	run(p,
-		(sql_query){psprintf("INSERT INTO %s (id, pid, role, old_keyring, old_epoch, old_key_id, "
-							 "keyring, epoch, key_id) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)",
-							 rotations(p)),
-					{INT8_PARAMETER(p->id), INT8_PARAMETER(MyProcPid),
-					 TEXT_PARAMETER(GetUserNameFromId(GetUserId(), false)),
-					 TEXT_PARAMETER(from.keyring), INT8_PARAMETER(token->old_key.epoch),
-					 TEXT_PARAMETER(from.id), TEXT_PARAMETER(to.keyring),
-					 INT8_PARAMETER(token->key.epoch), TEXT_PARAMETER(to.id)}});
+	run(p, (sql_query){
+			   psprintf("INSERT INTO %s (id, pid, role, old_keyring, old_epoch, old_key_id, "
+						"keyring, epoch, key_id) VALUES ($1, $2, $3, nullif($4, ''), "
+						"nullif($5, -1), nullif($6, ''), nullif($7, ''), nullif($8, -1), "
+						"nullif($9, ''))",
+						rotations(p)),
+			   {INT8_PARAMETER(p->id), INT8_PARAMETER(MyProcPid),
+				TEXT_PARAMETER(GetUserNameFromId(GetUserId(), false)), TEXT_PARAMETER(from.keyring),
+				INT8_PARAMETER(token != NULL ? (int64) token->old_key.epoch : -1),
+				TEXT_PARAMETER(from.id), TEXT_PARAMETER(to.keyring),
+				INT8_PARAMETER(token != NULL ? (int64) token->key.epoch : -1),
+				TEXT_PARAMETER(to.id)}});
 }
 
 void

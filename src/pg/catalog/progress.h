@@ -15,6 +15,7 @@ typedef struct progress
 /* Takes the lock; advisory_unlock() must follow, on error too. */
 progress progress_claim(Oid schema);
 
+/* The token is NULL for a call that has several. */
 void progress_start(const progress *p, const ue_info *token);
 /* rotated_now is what this transaction adds, if it commits. */
 void progress_report(const progress *p, int64 rotated_now, const char *table, int64 blocks_done,

@@ -127,14 +127,19 @@ drop_own_memory(MemoryContext caller)
 	MemoryContextDelete(MemoryContextSwitchTo(caller));
 }
 
-/* ue_status() does not give a key's suite.  Only comparing it with the token's keys needs that. */
+/* ue_status() does not give a key's suite.  Only comparing it with the tokens' keys needs that. */
 static void
-add_suite(ue_key_name *key, const ue_info *token)
+add_suite(ue_key_name *key, const token_set *tokens)
 {
-	if (token != NULL && memcmp(key->id, token->old_key.id, UE_KEY_ID_BYTES) == 0)
-		key->suite = token->old_key.suite;
-	else if (token != NULL && memcmp(key->id, token->key.id, UE_KEY_ID_BYTES) == 0)
-		key->suite = token->key.suite;
+	foreach_token (token, tokens)
+	{
+		const ue_info *info = &token->expanded->info;
+
+		if (memcmp(key->id, info->old_key.id, UE_KEY_ID_BYTES) == 0)
+			key->suite = info->old_key.suite;
+		else if (memcmp(key->id, info->key.id, UE_KEY_ID_BYTES) == 0)
+			key->suite = info->key.suite;
+	}
 }
 
 bool
@@ -170,7 +175,8 @@ count_in_shards(const encrypted_table *table, tally *t)
 	hash_seq_init(&entries, highest);
 	while ((entry = hash_seq_search(&entries)) != NULL)
 	{
-		add_suite(&entry->found.key, t->request->token_info);
+		if (t->request->tokens != NULL)
+			add_suite(&entry->found.key, t->request->tokens);
 		tally_add(t, &entry->found);
 	}
 	drop_own_memory(caller);

@@ -23,15 +23,9 @@ continue_on(const List *workers, remote_statement statement)
 }
 
 static remote_statement
-about_key(const char *sql, const ue_key_name *key)
+about_keys(const char *sql, const List *keys)
 {
-	ue_key_text printed = ue_key_to_text(key);
-
-	return (remote_statement){
-		sql,
-		{AS_TEXT(pstrdup(printed.keyring)), AS_NUMBER(key->epoch), AS_TEXT(pstrdup(printed.id))},
-		3,
-		.uses_catalogs = true};
+	return (remote_statement){sql, {AS_TEXT(keys_as_json(keys))}, 1, .uses_catalogs = true};
 }
 
 /*
@@ -59,15 +53,18 @@ catching_up(Oid schema)
 }
 
 void
-retire_on_workers(Oid schema, const ue_key_name *key, work_function proof, void *argument)
+retire_on_workers(Oid schema, const List *keys, work_function proof, void *argument)
 {
 	List *nodes = citus_workers(true);
 	List *workers = nodes != NIL ? start_on_workers(nodes, catching_up(schema)) : NIL;
 
 	continue_on(workers, (remote_statement){"BEGIN"});
-	continue_on(workers, about_key(psprintf("SELECT %s($1::text, $2::int8, $3::text)",
-											extension_name(schema, "ue_retire_shards")),
-								   key));
+	continue_on(
+		workers,
+		about_keys(psprintf("SELECT %s(array_agg(keyring), array_agg(epoch), array_agg(key_id)) "
+							"FROM " KEYS_IN_JSON,
+							extension_name(schema, "ue_retire_shards")),
+				   keys));
 	remotes_finish(workers);
 	proof(argument);
 	if (list_difference_int(citus_workers(true), nodes) != NIL)
@@ -85,19 +82,19 @@ count_row(const PGresult *row, void *count)
 }
 
 bool
-workers_have_retired(Oid schema, const ue_key_name *key)
+workers_have_retired(Oid schema, const List *keys)
 {
 	List *nodes = citus_workers(true);
 	int found = 0;
-	remote_statement asking = about_key(
-		psprintf("SELECT FROM %s WHERE (keyring, epoch, key_id) = ($1, $2, $3) AND is_proved",
-				 extension_name(schema, "ue_oldest_keys")),
-		key);
+	remote_statement asking =
+		about_keys(psprintf("SELECT FROM %s NATURAL JOIN " KEYS_IN_JSON " WHERE is_proved",
+							extension_name(schema, "ue_oldest_keys")),
+				   keys);
 
 	asking.receive = count_row;
 	asking.argument = &found;
 	remotes_wait(start_on_workers(nodes, asking));
-	return found == list_length(nodes);
+	return found == list_length(nodes) * list_length(keys);
 }
 
 void

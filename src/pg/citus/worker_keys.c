@@ -79,11 +79,18 @@ deliver(const List *inserts, const List *workers)
 }
 
 List *
-copy_key_to_workers(Oid schema, const ue_key_name *of_keyring)
+copy_keys_to_workers(Oid schema, const List *of_keyrings)
 {
-	const published_key *key = find_key_of_keyring(schema, of_keyring, LATEST_EPOCH);
+	List *inserts = NIL;
 
-	return key != NULL ? deliver(list_make1(inserting(schema, key)), connect_to_workers()) : NIL;
+	foreach_ptr (const ue_key_name, of_keyring, of_keyrings)
+	{
+		const published_key *key = find_key_of_keyring(schema, of_keyring, LATEST_EPOCH);
+
+		if (key != NULL)
+			inserts = lappend(inserts, inserting(schema, key));
+	}
+	return inserts != NIL ? deliver(inserts, connect_to_workers()) : NIL;
 }
 
 /* It reads the keys only now, so one that a savepoint has taken back is left out. */

@@ -10,7 +10,7 @@
 
 /* The commit fails unless each worker can be reached.  A later failure gives a warning. */
 void copy_key_to_workers_at_commit(Oid schema, const char *name);
-/* The keyring's current key, if any.  Returns the ids of the workers that it has warned of. */
-List *copy_key_to_workers(Oid schema, const ue_key_name *of_keyring);
+/* Each keyring's current key, if any.  Returns the ids of the workers that it has warned of. */
+List *copy_keys_to_workers(Oid schema, const List *of_keyrings);
 
 #endif

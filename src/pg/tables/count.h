@@ -16,6 +16,7 @@
 #include "nodes/bitmapset.h"
 #include "utils/hsearch.h"
 
+#include "base/tokens.h"
 #include "catalog/history.h"
 
 /* The values that one column holds under one key. */
@@ -24,7 +25,7 @@ typedef struct key_count
 	int column; /* an index into the table's encrypted columns */
 	ue_key_name key;
 	int64 n_values;
-	/* Those that the request's token has no budget for, and those whose tags it cannot carry. */
+	/* Those that their key's token has no budget for, and those whose tags it cannot carry. */
 	int64 n_spent;
 	int64 n_tags_refused;
 	/* The envelopes, and those of them that a rotation has left with their data key. */
@@ -55,9 +56,7 @@ typedef struct count_request
 	chosen_tables chosen;
 	row_share share;
 	/* Both may be NULL. */
-	const ue_token *token;
-	const ue_info *token_info;
-	/* May be NULL. */
+	const token_set *tokens;
 	bool (*skips)(const encrypted_table *table, void *argument);
 	void *argument;
 } count_request;

@@ -13,8 +13,7 @@
 typedef struct search
 {
 	Oid ciphertext_type;
-	const ue_key_name *oldest;
-	bool found;
+	List *found;
 } search;
 
 static void
@@ -23,7 +22,8 @@ inspect_bytes(search *s, ue_bytes bytes)
 	ue_info header;
 
 	if (ue_inspect(&header, UE_KIND_CIPHERTEXT, bytes) == UE_OK)
-		s->found = s->found || key_is_retired_by(&header.key, s->oldest);
+		s->found =
+			lappend(s->found, memcpy(palloc(sizeof header.key), &header.key, sizeof header.key));
 }
 
 static void
@@ -52,36 +52,73 @@ inspect_constant(search *s, const Const *constant)
 }
 
 static bool
-has_retired_value(Node *node, void *argument)
+inspect_node(Node *node, void *argument)
 {
-	search *s = argument;
-
 	if (node == NULL || !IsA(node, Const))
-		return expression_tree_walker(node, WALKER(has_retired_value), s);
-	s->found = false;
+		return expression_tree_walker(node, WALKER(inspect_node), argument);
 	if (!((Const *) node)->constisnull)
-		inspect_constant(s, (Const *) node);
-	return s->found;
+		inspect_constant(argument, (Const *) node);
+	return false;
+}
+
+static List *
+keys_in(Node *expression, Oid ciphertext_type)
+{
+	search s = {ciphertext_type};
+
+	(void) inspect_node(expression, &s);
+	return s.found;
+}
+
+static List *
+add_default(List *all, const char *place, const List *keys)
+{
+	encrypted_default *added = palloc(sizeof *added);
+
+	*added = (encrypted_default){place, keys};
+	return lappend(all, added);
 }
 
 List *
-defaults_retired_by(Oid schema, const ue_key_name *oldest)
+list_encrypted_defaults(Oid schema)
 {
-	search s = {extension_type(schema, "ue_ciphertext"), oldest};
+	Oid ciphertext_type = extension_type(schema, "ue_ciphertext");
 	catalog_scan scan = catalog_scan_all(AttrDefaultRelationId, NULL);
 	const FormData_pg_attrdef *column;
 	const FormData_pg_type *type;
 	List *found = NIL;
 
 	while ((column = catalog_scan_next(&scan)) != NULL)
-		if (has_retired_value(catalog_scan_expression(&scan, Anum_pg_attrdef_adbin), &s))
-			found = lappend(found, psprintf("column %s of %s",
-											quote_identifier(
-												get_attname(column->adrelid, column->adnum, false)),
-											relation_name(column->adrelid)));
+	{
+		List *keys =
+			keys_in(catalog_scan_expression(&scan, Anum_pg_attrdef_adbin), ciphertext_type);
+
+		if (keys != NIL)
+			found = add_default(
+				found,
+				psprintf("column %s of %s",
+						 quote_identifier(get_attname(column->adrelid, column->adnum, false)),
+						 relation_name(column->adrelid)),
+				keys);
+	}
 	scan = catalog_scan_all(TypeRelationId, NULL);
 	while ((type = catalog_scan_next(&scan)) != NULL)
-		if (has_retired_value(catalog_scan_expression(&scan, Anum_pg_type_typdefaultbin), &s))
-			found = lappend(found, psprintf("domain %s", format_type_be_qualified(type->oid)));
+	{
+		List *keys =
+			keys_in(catalog_scan_expression(&scan, Anum_pg_type_typdefaultbin), ciphertext_type);
+
+		if (keys != NIL)
+			found = add_default(found, psprintf("domain %s", format_type_be_qualified(type->oid)),
+								keys);
+	}
 	return found;
+}
+
+bool
+default_is_retired_by(const encrypted_default *d, const ue_key_name *oldest)
+{
+	foreach_ptr (const ue_key_name, key, d->keys)
+		if (key_is_retired_by(key, oldest))
+			return true;
+	return false;
 }

@@ -6,7 +6,13 @@
 
 #include "catalog/oldest_keys.h"
 
-/* Each default under a key that this one retires, as a phrase such as "column c of public.t". */
-List *defaults_retired_by(Oid schema, const ue_key_name *oldest);
+typedef struct encrypted_default
+{
+	const char *place; /* a phrase, such as "column c of public.t" */
+	const List *keys;  /* that its values are under */
+} encrypted_default;
+
+List *list_encrypted_defaults(Oid schema);
+bool default_is_retired_by(const encrypted_default *d, const ue_key_name *oldest);
 
 #endif

@@ -106,12 +106,20 @@ is_fully_fenced(const encrypted_table *table, const fence *like)
 }
 
 bool
-retirement_is_proved(Oid schema, const ue_key_name *key)
+is_retired_here(Oid schema, const ue_key_name *key)
 {
-	const oldest_key *oldest = oldest_key_of(schema, key);
+	const oldest_key *oldest = oldest_key_of(schema, key, GetLatestSnapshot());
 
-	return oldest != NULL && oldest->is_proved && key_is_exactly(&oldest->key, key) &&
-		   cluster->has_retired(schema, key);
+	return oldest != NULL && oldest->is_proved && key_is_exactly(&oldest->key, key);
+}
+
+bool
+retirement_is_proved(Oid schema, const List *keys)
+{
+	foreach_ptr (const ue_key_name, key, keys)
+		if (!is_retired_here(schema, key))
+			return false;
+	return cluster->has_retired(schema, keys);
 }
 
 void

@@ -43,8 +43,10 @@ List *fences_of(Oid schema, Oid relation);
 const fence *fence_named(Oid schema, Oid relation, const char *name);
 /* Whether each of its columns has a validated fence like that one. */
 bool is_fully_fenced(const encrypted_table *table, const fence *like);
-/* Whether the earlier keys have been retired here, so that a fenced table holds none of them. */
-bool retirement_is_proved(Oid schema, const ue_key_name *key);
+/* Whether a retirement has proved this key to be the oldest, on this node. */
+bool is_retired_here(Oid schema, const ue_key_name *key);
+/* The same for each key and node.  Then a fenced table holds no value under an earlier key. */
+bool retirement_is_proved(Oid schema, const List *keys);
 
 /* A CHECK runs with the rights of whoever writes. */
 void fence_grant_execute(Oid schema, const fence *f);

@@ -118,6 +118,16 @@ lock_against_maintenance(Oid relation)
 	transaction_wait_briefly();
 }
 
+/* The job's key of a fixed fence's keyring, or NULL. */
+static const ue_key_name *
+key_beside(const fence_job *job, const fence *f)
+{
+	foreach_ptr (const ue_key_name, key, job->keys)
+		if (f->is_fixed && ue_same_keyring(&f->key, key))
+			return key;
+	return NULL;
+}
+
 /* All but the fixed ones of other keyrings. */
 static List *
 own_fences(const fence_job *job, Oid relation)
@@ -126,7 +136,7 @@ own_fences(const fence_job *job, Oid relation)
 	List *own = NIL;
 
 	foreach_ptr (fence, f, fences)
-		if (!f->is_fixed || ue_same_keyring(&f->key, &job->wanted.key))
+		if (!f->is_fixed || key_beside(job, f) != NULL)
 			own = lappend(own, f);
 	return own;
 }
@@ -201,10 +211,13 @@ validate_fences(fence_job *job)
 static bool
 is_superseded(const fence_job *job, const List *fences, const fence *f)
 {
+	const ue_key_name *key = key_beside(job, f);
+
 	foreach_ptr (const fence, other, fences)
 		if (other->column == f->column && other->validated &&
 			fences_are_alike(other, &job->wanted) &&
-			(fences_are_alike(f, other) ? other->inherited : f->key.epoch <= job->wanted.key.epoch))
+			(fences_are_alike(f, other) ? other->inherited
+										: key != NULL && f->key.epoch <= key->epoch))
 			return true;
 	return false;
 }

@@ -18,6 +18,7 @@ typedef struct fence_job
 	Oid schema;
 	MemoryContext memory; /* survives commits */
 	fence wanted;
+	List *keys; /* that are to be their keyrings' oldest.  A fixed fence is for one alone. */
 	/* OIDs, each parent before its children.  The second are the caller's that lack a fence. */
 	List *tables;
 	List *unfenced;
@@ -38,7 +39,7 @@ typedef enum fence_choice
 {
 	UNPROVED_FENCES, /* this job's, and the fixed ones that a crash has left unvalidated */
 	SUPERSEDED_FENCES,
-	FIXED_FENCES /* all of the keyring */
+	FIXED_FENCES /* all of the keyrings */
 } fence_choice;
 
 /* These run between transactions.  They pass over other roles' tables, except for FIXED_FENCES. */

@@ -13,7 +13,7 @@ static void
 count_value(const stored_value *value, void *argument)
 {
 	tally *t = argument;
-	const ue_token *token = t->request->token;
+	const token_set *tokens = t->request->tokens;
 	bool has_place = ItemPointerIsValid(value->place);
 	BlockNumber block = ItemPointerGetBlockNumberNoCheck(value->place);
 	ue_info header;
@@ -21,7 +21,9 @@ count_value(const stored_value *value, void *argument)
 
 	check(ue_inspect(&header, UE_KIND_CIPHERTEXT, value->head));
 
-	ue_result refusal = token != NULL ? ue_update_needed(&needed, token, value->head) : UE_OK;
+	const held_token *token = tokens != NULL ? token_from(tokens, &header.key) : NULL;
+	ue_result refusal =
+		token != NULL ? ue_update_needed(&needed, token->expanded->token, value->head) : UE_OK;
 	bool is_envelope = header.mode == UE_MODE_ENVELOPE;
 
 	tally_add(t, &(key_count){

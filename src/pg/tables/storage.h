@@ -72,11 +72,11 @@ typedef struct cluster_operations
 	/* A sentence for each place that may have ciphertexts, and that no table leads to. */
 	List *(*leftovers)(Oid schema);
 	void (*share_key_at_commit)(Oid schema, const char *name);
-	/* Sets the oldest key on each node, and waits for its writers.  That stays only if the proof,
+	/* Sets the oldest keys on each node, and waits for its writers.  That stays only if the proof,
 	 * which runs next, throws nothing. */
-	void (*retire)(Oid schema, const ue_key_name *key, work_function proof, void *argument);
+	void (*retire)(Oid schema, const List *keys, work_function proof, void *argument);
 	/* Whether that has been done on each node.  True where there is none. */
-	bool (*has_retired)(Oid schema, const ue_key_name *key);
+	bool (*has_retired)(Oid schema, const List *keys);
 	void (*unretire)(Oid schema, const ue_key_name *of_keyring);
 	/* For a node whose own ue_oldest_keys is empty: what list_oldest_keys() should have given. */
 	List *(*oldest_keys_for_new_node)(Oid schema);

@@ -11,6 +11,7 @@
 
 #include "datatype/timestamp.h"
 
+#include "base/tokens.h"
 #include "catalog/progress.h"
 
 /* What all the sweeps of one call share. */
@@ -19,7 +20,7 @@ typedef struct sweeper
 	Oid schema;
 	rewriter how;
 	/* For nodes that sweep by themselves: what "how" applies, and to which rows. */
-	Datum token;
+	token_set tokens;
 	row_share share;
 	int batch_size;
 	double max_rate; /* rows a second; 0 for no limit */
