@@ -126,7 +126,8 @@ dispatch(int argc, char **argv)
 			if (has_option(&given, OPT_QUIET))
 				quiet_begin();
 			if (has_option(&given, OPT_JSON) && c->summary_fields != NULL)
-				summary_begin(c->summary_fields);
+				summary_begin(c->summary_fields,
+							  has_option(&given, OPT_TENANTS) ? "tenants[]" : NULL);
 			return c->run(&given);
 		}
 	}

@@ -4,6 +4,10 @@ const option_facts known_options[N_OPTIONS] = {
 	[OPT_KEY] = {"key", 'k', "FILE",
 				 "the key file; repeat -k to read an archive too (default: "
 				 "$UE_KEY_FILE, or the keys in $UE_KEY)"},
+	[OPT_TENANTS] = {"tenants", 0, "DIR",
+					 "a folder with a key file NAME.key for each tenant, in place of NAME and -k"},
+	[OPT_TENANT_COLUMN] = {"tenant-column", 0, "COLUMN",
+						   "with --tenants, the column that holds the name of each row's tenant"},
 	[OPT_WRAP] = {"wrap", 0, "COMMAND",
 				  "a shell command that encrypts key files (default: $UE_WRAP)"},
 	[OPT_UNWRAP] = {"unwrap", 0, "COMMAND",
@@ -97,7 +101,7 @@ const option_facts known_options[N_OPTIONS] = {
 	[OPT_DRY_RUN] = {"dry-run", 0, NULL, "show the plan, and change nothing"},
 	[OPT_ARCHIVE] = {"archive", 0, "FILE",
 					 "afterwards check that every value decrypts, and move the old keys "
-					 "to this file"},
+					 "to this file; with --tenants, to a file for each tenant in this folder"},
 	[OPT_MAX_AGE] = {"max-age", 0, "AGE",
 					 "fail if a current key is older than this, as in 90d, or if a value may be "
 					 "under an earlier key"},

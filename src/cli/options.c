@@ -92,7 +92,8 @@ static const struct
 {
 	const char *name;
 	option_id option;
-} abbreviations[] = {{"b", OPT_BATCH_SIZE}, {"ba", OPT_BATCH_SIZE}, {"j", OPT_JOBS}};
+} abbreviations[] = {
+	{"b", OPT_BATCH_SIZE}, {"ba", OPT_BATCH_SIZE}, {"j", OPT_JOBS}, {"t", OPT_TABLE}};
 
 #define N_ABBREVIATIONS (sizeof abbreviations / sizeof abbreviations[0])
 
@@ -141,8 +142,11 @@ options_parse(const command *c, int argc, char **argv)
 	for (int i = 0; i < N_OPTIONS; i++)
 		if (given.every[i].count > 1 && !may_repeat(&given, i))
 			refuse(c, format_text("--%s is given twice", known_options[i].name));
-	if (given.operand == NULL && c->operand == REQUIRED_NAME)
+	if (given.operand == NULL && c->operand == REQUIRED_NAME && !has_option(&given, OPT_TENANTS))
 		refuse(c, "the key's NAME is missing");
+	if (given.operand != NULL && has_option(&given, OPT_TENANTS))
+		refuse(c, "give NAME or --tenants, not both");
+	option_needs(&given, OPT_TENANT_COLUMN, OPT_TENANTS);
 	return given;
 }
 
@@ -289,8 +293,12 @@ command_line(const options *given, const char *command_name, uint64_t chosen)
 {
 	text line = {0};
 
-	text_append_format(&line, "ue %s %s", command_name,
-					   given->operand != NULL ? shell_word(given->operand) : "NAME");
+	text_append_format(&line, "ue %s", command_name);
+	if (has_option(given, OPT_TENANTS))
+		chosen |= TAKES(OPT_TENANTS);
+	else
+		text_append_format(&line, " %s",
+						   given->operand != NULL ? shell_word(given->operand) : "NAME");
 	for (int i = 0; i < N_OPTIONS; i++)
 		for (size_t n = 0; (chosen & TAKES(i)) != 0 && n < given->every[i].count; n++)
 			append_option(&line, i, given->every[i].at[n]);

@@ -7,6 +7,8 @@
 typedef enum option_id
 {
 	OPT_KEY,
+	OPT_TENANTS,
+	OPT_TENANT_COLUMN,
 	OPT_WRAP,
 	OPT_UNWRAP,
 	OPT_PUBLIC_KEY,
@@ -87,7 +89,7 @@ typedef struct command
 	{
 		NO_OPERAND,
 		OPTIONAL_FILE,
-		REQUIRED_NAME
+		REQUIRED_NAME /* unless --tenants is given */
 	} operand;
 
 	const char *synopsis;
@@ -131,7 +133,7 @@ void option_required(const options *given, option_id option);
 void option_needs(const options *given, option_id option, option_id needed);
 void option_excludes(const options *given, option_id option, option_id excluded);
 
-/* For hints: "ue COMMAND NAME", and those of the chosen options that were given, for a shell. */
+/* For hints: "ue COMMAND NAME", or with --tenants, and the chosen options that were given. */
 const char *command_line(const options *given, const char *command_name, uint64_t chosen);
 const char *shell_word(const char *word);
 

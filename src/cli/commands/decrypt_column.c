@@ -13,13 +13,18 @@ const command decrypt_column_command = {
 	.run = run,
 	.takes = TAKES_MIGRATION | TAKES(OPT_ENVELOPE) | TAKES(OPT_TYPE),
 	.operand = REQUIRED_NAME,
-	.synopsis = "NAME -k FILE --table TABLE --column COLUMN... [--finish | --abandon] [OPTION]...",
+	.synopsis = "(NAME -k FILE | --tenants DIR) --table TABLE --column COLUMN... "
+				"[--finish | --abandon] [OPTION]...",
 	.summary = "Turn encrypted columns into plain columns",
 	.details = "The command takes the steps of \"ue encrypt-column\" in the other direction. It "
 			   "sends every plaintext to the server.\n"
 			   "If \"ue encrypt-column\" encrypted a column, the command knows the context of "
 			   "that column. For any other column, give the context.",
 	.option_help[OPT_DATABASE] = ONE_DATABASE_HELP,
+	.option_help[OPT_TENANTS] =
+		"a folder with a key file NAME.key for each tenant, in place of NAME; -k then adds further keys",
+	.option_help[OPT_TENANT_COLUMN] =
+		"with --tenants, refuse a value that is not under a key of the tenant that this column names",
 	.option_help[OPT_ENVELOPE] = "has no effect, since each value says whether it is an envelope",
 	.example = "ue decrypt-column pii -k pii.key --table people --column ssn --finish",
 };

@@ -12,7 +12,8 @@ const command encrypt_column_command = {
 	.run = run,
 	.takes = TAKES_MIGRATION | TAKES(OPT_ENVELOPE) | TAKES(OPT_LABEL),
 	.operand = REQUIRED_NAME,
-	.synopsis = "NAME -k FILE --table TABLE --column COLUMN... [--finish | --abandon] [OPTION]...",
+	.synopsis = "(NAME -k FILE | --tenants DIR) --table TABLE --column COLUMN... "
+				"[--finish | --abandon] [OPTION]...",
 	.summary = "Encrypt plain columns while the application runs",
 	.details = "The command fills an encrypted copy of each column. With --finish, it then swaps "
 			   "the copies in, in one short transaction. It sends no plaintext to the server.\n"

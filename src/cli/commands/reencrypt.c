@@ -2,9 +2,8 @@
 #include <string.h>
 
 #include "commands.h"
+#include "db/current_keys.h"
 #include "db/obstacles.h"
-#include "db/publication.h"
-#include "db/rewrite.h"
 #include "db/tagged_column.h"
 #include "io/output.h"
 #include "keys/macs.h"
@@ -18,96 +17,162 @@
 
 typedef struct reencryption
 {
-	ue_key_name target;
+	current_keys keys;
 	const char *schema;
-	handles *keys;
 	text cell;
 	const char *label; /* NULL if each value keeps its own */
 	rewrite *sweep;
+	bool any_authenticates;
 	bool met_value_without_mac;
 } reencryption;
 
-static ue_result
-append_anew(reencryption *job, ue_bytes form)
+/* SQL, of ue_value and its ue_target. */
+#define TARGET(fact) "(ue_target ->> " TARGET_##fact ")"
+
+/* Each of these says nothing of the value, and so costs only its row. */
+static const char *
+why_it_cannot_move(const tenant *to, const ue_info *header, ue_bytes value)
 {
-	handles *old = handles_new();
+	if (ue_same_keyring(&header->key, ue_secret_key_name(to->current)))
+		return NULL;
+	if (ue_authenticates(header->key.suite) && !key_authenticates(to->current))
+		return "the value has a MAC, and its tenant's key is not authenticated";
+	if (ue_has_tag(value) && ue_chain_length(to->current) == 0)
+		return "the value has a tag, and its tenant's key is not searchable";
+	return NULL;
+}
+
+static const char *
+why_it_failed(reencryption *job, ue_result result, const tenant *to)
+{
+	/* A forged header names a wrong key.  So does the value of a tenant that has no file. */
+	job->sweep->refusal_is_harmless =
+		result == UE_ERR_NOT_AUTHENTIC || (result == UE_ERR_WRONG_KEY && to != NULL &&
+										   (key_authenticates(to->current) || !to->is_lone));
+	if (job->sweep->refusal_is_harmless)
+		return ue_error_message();
+	if (result == UE_ERR_ARGUMENT || result == UE_ERR_TOO_LARGE)
+		return format_text("%s\nhint: change that value, and go on with --resume; or give a "
+						   "label without :casefold",
+						   ue_error_message());
+	return failure_of(result);
+}
+
+/* Leaves the new value's text form in place of the old value. */
+static const char *
+encrypt_anew(reencryption *job, handles *value, const ue_info *header, tenant *to)
+{
+	ue_bytes old = ue_view(value->buffer);
+	const char *obstacle = why_it_cannot_move(to, header, old);
+
+	job->sweep->refusal_is_harmless = obstacle != NULL;
+	if (obstacle != NULL)
+		return obstacle;
+
+	ue_decryptor *decryptor = job->keys.reading->decryptor;
+	ue_encryptor *encryptor = encryptor_of(&job->keys, to);
 	handles *fresh = handles_new();
+	ue_result result = job->label != NULL
+						   ? ue_reencrypt_searchable(&fresh->buffer, decryptor, encryptor,
+													 string_bytes(job->label), old)
+						   : ue_reencrypt(&fresh->buffer, decryptor, encryptor, old);
+
+	ue_buffer_free(&value->buffer);
+	job->met_value_without_mac |=
+		result == UE_ERR_NOT_AUTHENTIC && !ue_authenticates(header->key.suite);
+	if (result == UE_OK)
+		result = ue_to_text(&value->buffer, ue_view(fresh->buffer));
+	memory_free(fresh);
+	return why_it_failed(job, result, to);
+}
+
+/* NULL if the value stays as it is. */
+static tenant *
+target_for(const reencryption *job, const fetched_row *row, const ue_key_name *key)
+{
+	tenant *t = job->keys.tenant_column.name != NULL ? tenant_of_row(&job->keys, row->tenant)
+													 : tenant_of_keyring(&job->keys, key);
+	const ue_key_name *current = t != NULL ? ue_secret_key_name(t->current) : NULL;
+
+	return current != NULL && (!ue_same_keyring(key, current) || key->epoch <= current->epoch)
+			   ? t
+			   : NULL;
+}
+
+static const char *
+append_anew(reencryption *job, const fetched_row *row, ue_bytes form)
+{
+	handles *value = handles_new();
 	ue_info header = {0};
-	ue_result result = ue_from_text(&old->buffer, UE_KIND_CIPHERTEXT, form);
+	ue_result result = ue_from_text(&value->buffer, UE_KIND_CIPHERTEXT, form);
 
 	if (result == UE_OK)
-		result = ue_inspect(&header, UE_KIND_CIPHERTEXT, ue_view(old->buffer));
-	if (result == UE_OK && ue_same_keyring(&header.key, &job->target) &&
-		header.key.epoch <= job->target.epoch)
-	{
-		result = job->label != NULL
-					 ? ue_reencrypt_searchable(&fresh->buffer, job->keys->decryptor,
-											   job->keys->encryptor, string_bytes(job->label),
-											   ue_view(old->buffer))
-					 : ue_reencrypt(&fresh->buffer, job->keys->decryptor, job->keys->encryptor,
-									ue_view(old->buffer));
-		ue_buffer_free(&old->buffer);
-		job->met_value_without_mac |=
-			result == UE_ERR_NOT_AUTHENTIC && !ue_authenticates(header.key.suite);
-		if (result == UE_OK)
-			result = ue_to_text(&old->buffer, ue_view(fresh->buffer));
-		form = ue_view(old->buffer);
-	}
+		result = ue_inspect(&header, UE_KIND_CIPHERTEXT, ue_view(value->buffer));
+
+	tenant *to = result == UE_OK ? target_for(job, row, &header.key) : NULL;
+	const char *problem =
+		to != NULL ? encrypt_anew(job, value, &header, to) : why_it_failed(job, result, NULL);
+
+	form = to != NULL ? ue_view(value->buffer) : form;
 	text_append(&job->cell, form.data, form.size);
-	memory_free(fresh);
-	memory_free(old);
-	return result;
+	memory_free(value);
+	return problem;
 }
 
 /* It works on the cell's text, so that an array keeps its shape. */
 static const char *
-convert_cell(ue_bytes *result, ue_bytes cell, ue_bytes context, void *argument)
+convert_cell(ue_bytes *result, const fetched_row *row, void *argument)
 {
 	reencryption *job = argument;
-	const char *rest = cell.data;
+	const char *rest = row->value.data;
 
-	(void) context;
 	text_clear(&job->cell);
 	for (const char *value; (value = strstr(rest, PREFIX)) != NULL;)
 	{
 		text_append(&job->cell, rest, (size_t) (value - rest));
 		rest = value + strcspn(value, ",}");
 
-		ue_result outcome = append_anew(job, (ue_bytes){value, (size_t) (rest - value)});
+		const char *problem = append_anew(job, row, (ue_bytes){value, (size_t) (rest - value)});
 
-		/* A forged header names a wrong key. */
-		job->sweep->refusal_is_harmless =
-			outcome == UE_ERR_NOT_AUTHENTIC ||
-			(outcome == UE_ERR_WRONG_KEY && ue_authenticates(job->target.suite));
-		if (job->sweep->refusal_is_harmless)
-			return ue_error_message();
-		if (outcome != UE_OK)
-			return outcome == UE_ERR_ARGUMENT || outcome == UE_ERR_TOO_LARGE
-					   ? format_text(
-							 "%s\nhint: change that value, and go on with --resume; or give a "
-							 "label without :casefold",
-							 ue_error_message())
-					   : failure_of(outcome);
+		if (problem != NULL)
+			return problem;
 	}
 	text_append_string(&job->cell, rest);
 	*result = text_bytes(job->cell);
 	return NULL;
 }
 
-/* SQL: ue_value is not as the target key encrypts.  Only the variance tells that for certain. */
 static const char *
-is_not_fresh(const reencryption *job)
+differs_from_new_value(reencryption *job, tenant *t)
 {
 	handles *probe = handles_new();
 	ue_info header;
 
-	check(ue_encrypt(&probe->buffer, job->keys->encryptor, (ue_bytes){0}, (ue_bytes){0},
+	check(ue_encrypt(&probe->buffer, encryptor_of(&job->keys, t), (ue_bytes){0}, (ue_bytes){0},
 					 UE_MODE_FULL),
 		  NULL);
 	check(ue_inspect(&header, UE_KIND_CIPHERTEXT, ue_view(probe->buffer)), NULL);
-	return format_text("(%1$s.ue_updates_left(ue_value) <> %2$u "
-					   "OR (%1$s.ue_describe(ue_value) ->> 'variance')::int8 <> %3$" PRIu64 ")",
+	return format_text("%1$s.ue_updates_left(ue_value) <> %2$u "
+					   "OR (%1$s.ue_describe(ue_value) ->> 'variance')::int8 <> %3$" PRIu64,
 					   job->schema, header.updates_left, header.variance);
+}
+
+/* SQL: ue_value is not as its target encrypts.  Only the variance tells that for certain. */
+static const char *
+is_not_fresh(reencryption *job)
+{
+	bool is_listed[UINT8_MAX + 1] = {0};
+	text cases = {0};
+
+	FOR_EACH_TENANT (t, job->keys.tenants)
+	{
+		uint8_t suite = (uint8_t) ue_secret_key_name(t->current)->suite;
+
+		if (!is_listed[suite])
+			text_append_format(&cases, "WHEN '%u' THEN %s ", suite, differs_from_new_value(job, t));
+		is_listed[suite] = true;
+	}
+	return format_text("CASE " TARGET(SUITE) " %sEND", cases.data);
 }
 
 /* SQL: the row has a value of which the condition holds. */
@@ -115,31 +180,41 @@ static const char *
 has_any_value(const reencryption *job, const column *c, const char *condition)
 {
 	return format_text(
-		c->is_ciphertext
-			? "EXISTS (SELECT FROM (SELECT %s::%s.ue_ciphertext) ue_element (ue_value) WHERE %s)"
-			: "EXISTS (SELECT FROM unnest(%s::%s.ue_ciphertext[]) ue_element (ue_value) WHERE %s)",
-		c->quoted, job->schema, condition);
+		"EXISTS (SELECT FROM (SELECT ue_value, %1$s FROM (SELECT %2$s(%3$s::%4$s.ue_ciphertext%5$s)) "
+		"ue_element (ue_value) WHERE ue_value IS NOT NULL OFFSET 0) ue_pair (ue_value, ue_target) WHERE %6$s)",
+		target_of(&job->keys, "ue_value"), c->is_ciphertext ? "" : "unnest", c->quoted, job->schema,
+		c->is_ciphertext ? "" : "[]", condition);
 }
 
-/* The same for a value of the keyring that is not under a later key. */
+static const char *
+is_of_target_keyring(const reencryption *job)
+{
+	return format_text("coalesce(%s.ue_keyring(ue_value) = " TARGET(KEYRING) ", false)",
+					   job->schema);
+}
+
+static const char *
+is_past_target(const reencryption *job)
+{
+	return format_text("(%s AND %s.ue_epoch(ue_value) > " TARGET(EPOCH) "::int8)",
+					   is_of_target_keyring(job), job->schema);
+}
+
+/* The same for a value that has a target, and is not under a later key of that keyring. */
 static const char *
 has_value(const reencryption *job, const column *c, const char *condition)
 {
 	return has_any_value(
 		job, c,
-		format_text(
-			"%1$s.ue_keyring(ue_value) = '%2$s' AND %1$s.ue_epoch(ue_value) <= %3$u AND (%4$s)",
-			job->schema, ue_key_to_text(&job->target).keyring, job->target.epoch, condition));
+		format_text("ue_target IS NOT NULL AND NOT %s AND (%s)", is_past_target(job), condition));
 }
 
 static const char *
 lacks_label(const reencryption *job, database *db)
 {
-	return job->label == NULL
-			   ? "false"
-			   : format_text(
-					 "ue_value IS NOT NULL AND %s.ue_tag_label(ue_value) IS DISTINCT FROM %s",
-					 job->schema, quoted_literal(db, job->label));
+	return job->label == NULL ? "false"
+							  : format_text("%s.ue_tag_label(ue_value) IS DISTINCT FROM %s",
+											job->schema, quoted_literal(db, job->label));
 }
 
 /*
@@ -149,12 +224,9 @@ lacks_label(const reencryption *job, database *db)
 static const char *
 has_overtaken_value(const reencryption *job, const column *c, const char *not_fresh)
 {
-	return has_any_value(
-		job, c,
-		format_text("%1$s.ue_keyring(ue_value) = '%2$s' AND %1$s.ue_epoch(ue_value) "
-					"> %3$u AND %4$s",
-					job->schema, ue_key_to_text(&job->target).keyring, job->target.epoch,
-					ue_authenticates(job->target.suite) ? "true" : not_fresh));
+	return has_any_value(job, c,
+						 format_text("%s AND (" TARGET(SUITE) "::int >= %d OR %s)",
+									 is_past_target(job), UE_SUITE_AUTHENTICATED, not_fresh));
 }
 
 static void
@@ -175,8 +247,7 @@ warn_of_relabelling(const reencryption *job, const premises *p, const column *c)
 static void
 report_unlabelled(const reencryption *job, const premises *p, const column *c)
 {
-	const char *is_ours = format_text("%s.ue_keyring(ue_value) = '%s'", job->schema,
-									  ue_key_to_text(&job->target).keyring);
+	const char *is_ours = is_of_target_keyring(job);
 	const char *lacking = lacks_label(job, p->table.db);
 	int64_t others =
 		count_rows(p, has_any_value(job, c, format_text("NOT %s AND %s", is_ours, lacking)));
@@ -214,6 +285,7 @@ rewrite_until_fresh(const reencryption *job, const char *is_due, const char *is_
 	const char *is_undone = format_text("%s OR %s", is_due, is_overtaken);
 	int64_t left = 1;
 	int64_t refused = 0;
+	bool is_lone = job->keys.tenants->folder == NULL;
 
 	for (int pass = 0; pass < MAX_PASSES && left > (pass > 1 ? sweep->refused : 0); pass++)
 	{
@@ -226,17 +298,18 @@ rewrite_until_fresh(const reencryption *job, const char *is_due, const char *is_
 	meter_end(&sweep->progress);
 	note("Encrypted %s of %s anew.", counted(sweep->written, "row"), sweep->premises->table.name);
 	if (refused > 0)
-		die("%s could not be shown to be authentic, and stayed as before\nhint: %s",
-			counted(refused, "row"),
-			job->met_value_without_mac
-				? WHY_VOUCH
+		die("%s could not be %s, and stayed as before\nhint: %s", counted(refused, "row"),
+			is_lone ? "shown to be authentic" : "encrypted anew",
+			job->met_value_without_mac ? WHY_VOUCH
+			: !is_lone
+				? "see the messages above; if a value's key is not in the folder, give its file with -k"
 				: "if a value's key is archived, give the archive as a second -k; otherwise find "
 				  "out who wrote the value, and then delete or restore it");
 	if (left > 0 && count_rows(sweep->premises, is_overtaken) > 0)
 		die("%s still to do: a rotation has taken values to a key that is not published\n"
 			"hint: finish the rotation with \"ue rotate --resume\", and run this again%s",
 			counted(left, "row"),
-			ue_authenticates(job->target.suite)
+			job->any_authenticates
 				? "; if none is under way, the values may be forged, and \"ue verify\" "
 				  "names their rows"
 				: "");
@@ -247,93 +320,140 @@ rewrite_until_fresh(const reencryption *job, const char *is_due, const char *is_
 			counted(left, "row"), has_option(given, OPT_LABEL) ? " or without the label" : "",
 			command_line(given, "reencrypt",
 						 TAKES_REWRITE | TAKES(OPT_LABEL) | TAKES(OPT_AUTHENTICATE)));
-	if (has_option(given, OPT_RESUME) && ue_authenticates(job->target.suite))
+	if (has_option(given, OPT_RESUME) && job->any_authenticates)
 		note("The MACs of skipped values were not checked. \"ue verify\" checks every value.");
 	note("The old values stay in dead rows until VACUUM FULL, and in WAL and backups.");
+}
+
+static void
+check_tenant(tenant *t, void *argument)
+{
+	reencryption *job = argument;
+
+	if (job->keys.vouches && !key_authenticates(t->current))
+		die("%s: the current key of \"%s\" is not authenticated\nhint: run: %s",
+			job->keys.premises->table.db->name, t->name,
+			command_line(&t->given, "rotate",
+						 TAKES_KEY | TAKES(OPT_DATABASE) | TAKES(OPT_AUTHENTICATE)));
+	if (job->label != NULL && !t->is_lone)
+		require_searchable(&t->file, t->current);
+	job->any_authenticates |= key_authenticates(t->current);
+}
+
+static void
+check_column(const reencryption *job, const options *given, const column *c)
+{
+	const table *t = &job->keys.premises->table;
+
+	if (!c->is_ciphertext && !c->is_ciphertext_array)
+		die("%s: column %s of %s holds neither ciphertexts nor arrays of ciphertexts\n"
+			"hint: \"ue encrypt-column\" encrypts a plain column",
+			t->db->name, c->quoted, t->name);
+	if (job->label != NULL)
+	{
+		check_lone_label(given);
+		check_tagging(t, c, job->label, &any_tenant(&job->keys)->file,
+					  any_tenant(&job->keys)->current);
+	}
+	refuse_obstacles_to_rewriting(t, c);
+}
+
+static void
+warn_of_unique_indexes(const reencryption *job, const column *c)
+{
+	const rows *indexes = indexes_across_tenants(&job->keys, c);
+
+	if (indexes->count == 0 ||
+		count_rows(job->keys.premises,
+				   has_value(job, c, format_text("NOT %s", is_of_target_keyring(job)))) == 0)
+		return;
+	for (int i = 0; i < indexes->count; i++)
+		warn_user("%s", row_text(indexes, i, 0));
+}
+
+static void
+reencrypt(reencryption *job, const options *given, const column *c)
+{
+	const premises *p = job->keys.premises;
+	const table *t = &p->table;
+	rewrite *sweep = job->sweep;
+	const char *not_fresh = is_not_fresh(job);
+	const char *is_ours = has_value(job, c, "true");
+	const char *is_due =
+		has_value(job, c,
+				  format_text("%s.ue_key_id(ue_value) <> " TARGET(KEY_ID) " OR %s OR %s",
+							  job->schema, not_fresh, lacks_label(job, t->db)));
+
+	sweep->pending = has_option(given, OPT_RESUME)
+						 ? is_due
+						 : format_text("CASE WHEN %s THEN %s ELSE %s END",
+									   written_before_now(t->db), is_ours, is_due);
+	sweep->column = c->quoted;
+	sweep->value = text_form_of(c->quoted);
+	sweep->context = "NULL::bytea";
+	sweep->assignments =
+		format_text("%s = pg_catalog.convert_from(v.value, 'UTF8')::%s.ue_ciphertext%s", c->quoted,
+					job->schema, c->is_ciphertext ? "" : "[]");
+	sweep->convert = convert_cell;
+	sweep->argument = job;
+	sweep->batch_bytes = BATCH_BYTES;
+	rewrite_by_tenant(sweep, &job->keys,
+					  c->is_ciphertext ? c->quoted
+									   : format_text("(%1$s)[array_lower(%1$s, 1)]", c->quoted));
+
+	int64_t pending = count_rows(p, sweep->pending);
+
+	if (pending == 0 && count_rows(p, is_ours) == 0 &&
+		count_rows(p, format_text("%s IS NOT NULL", c->quoted)) > 0)
+		die("%s: no value in column %s of %s is under %s\n"
+			"hint: \"ue status\" shows the keyrings in each column",
+			t->db->name, c->quoted, t->name, keyrings_phrase(&job->keys));
+	warn_of_triggers(t);
+	warn_of_unique_indexes(job, c);
+	if (job->label != NULL)
+		warn_of_relabelling(job, p, c);
+	if (has_option(given, OPT_DRY_RUN))
+	{
+		report("Would encrypt %s of %s anew, under %s.\nNothing was changed.\n",
+			   counted(pending, "row"), t->name,
+			   job->keys.tenants->folder != NULL
+				   ? "the tenants' current keys"
+				   : ue_key_to_text(ue_secret_key_name(any_tenant(&job->keys)->current)).phrase);
+		return;
+	}
+	sweep->progress = meter_start("rows", pending, METER_ALWAYS);
+	rewrite_until_fresh(job, is_due, has_overtaken_value(job, c, not_fresh), given);
+	if (job->label != NULL)
+		report_unlabelled(job, p, c);
 }
 
 static int
 run(const options *given)
 {
-	keyfile file = keyfile_load(given);
+	tenant_list *tenants = tenants_load(given);
 	premises *p = memory_new(sizeof *p);
 	rewrite sweep = rewrite_from(given, p);
-	const table *t = &p->table;
-	column c = require_column(t, given->value[OPT_COLUMN]);
+	column c = require_column(&p->table, given->value[OPT_COLUMN]);
+	reencryption job = {.keys = {.tenants = tenants,
+								 .premises = p,
+								 .check = check_tenant,
+								 .argument = &job,
+								 .vouches = has_option(given, OPT_AUTHENTICATE)},
+						.schema = p->table.db->schema,
+						.label = option_for_lone_column(given, OPT_LABEL),
+						.sweep = &sweep};
 
 	rely_on_column(p, &c);
-	p->key = require_publication(t->db, given, &file);
-
-	const ue_secret_key *key = keyfile_find(&file, p->key.key_id);
-	reencryption job = {*ue_secret_key_name(key),
-						t->db->schema,
-						keyfile_handles(&file, key),
-						{0},
-						option_for_lone_column(given, OPT_LABEL),
-						&sweep,
-						false};
-
-	if (has_option(given, OPT_AUTHENTICATE) && !key_authenticates(key))
-		die("%s: the current key of \"%s\" is not authenticated\nhint: run: %s", t->db->name,
-			given->operand,
-			command_line(given, "rotate",
-						 TAKES_KEY | TAKES(OPT_DATABASE) | TAKES(OPT_AUTHENTICATE)));
-	if (has_option(given, OPT_AUTHENTICATE))
-		ue_encryptor_vouch(job.keys->encryptor);
-	warn_of_keys_without_mac(&file);
-	if (!c.is_ciphertext && !c.is_ciphertext_array)
-		die("%s: column %s of %s holds neither ciphertexts nor arrays of ciphertexts\n"
-			"hint: \"ue encrypt-column\" encrypts a plain column",
-			t->db->name, c.quoted, t->name);
-	if (job.label != NULL)
-	{
-		check_lone_label(given);
-		check_tagging(t, &c, job.label, &file, key);
-	}
-	refuse_obstacles_to_rewriting(t, &c);
-
-	const char *not_fresh = is_not_fresh(&job);
-	const char *is_ours = has_value(&job, &c, "true");
-	const char *is_due =
-		has_value(&job, &c,
-				  format_text("%1$s.ue_key_id(ue_value) <> '%2$s' OR %3$s OR %4$s", job.schema,
-							  ue_key_to_text(&job.target).id, not_fresh, lacks_label(&job, t->db)));
-
-	sweep.pending = has_option(given, OPT_RESUME)
-						? is_due
-						: format_text("CASE WHEN %s THEN %s ELSE %s END", written_before_now(t->db),
-									  is_ours, is_due);
-	sweep.column = c.quoted;
-	sweep.value = text_form_of(c.quoted);
-	sweep.context = "NULL::bytea";
-	sweep.assignments =
-		format_text("%s = pg_catalog.convert_from(v.value, 'UTF8')::%s.ue_ciphertext%s", c.quoted,
-					job.schema, c.is_ciphertext ? "" : "[]");
-	sweep.convert = convert_cell;
-	sweep.argument = &job;
-	sweep.batch_bytes = BATCH_BYTES;
-
-	int64_t pending = count_rows(p, sweep.pending);
-
-	if (pending == 0 && count_rows(p, is_ours) == 0 &&
-		count_rows(p, format_text("%s IS NOT NULL", c.quoted)) > 0)
-		die("%s: no value in column %s of %s is under \"%s\"\n"
-			"hint: \"ue status\" shows the keyrings in each column",
-			t->db->name, c.quoted, t->name, given->operand);
-	warn_of_triggers(t);
-	if (job.label != NULL)
-		warn_of_relabelling(&job, p, &c);
-	if (has_option(given, OPT_DRY_RUN))
-	{
-		report("Would encrypt %s of %s anew, under %s.\nNothing was changed.\n",
-			   counted(pending, "row"), t->name, ue_key_to_text(&job.target).phrase);
-		return EXIT_SUCCESS;
-	}
-	sweep.progress = meter_start("rows", pending, METER_ALWAYS);
-	rewrite_until_fresh(&job, is_due, has_overtaken_value(&job, &c, not_fresh), given);
-	if (job.label != NULL)
-		report_unlabelled(&job, p, &c);
-	return EXIT_SUCCESS;
+	choose_tenant_column(&job.keys);
+	load_current_keys(&job.keys);
+	warn_of_tenants_without_mac(tenants);
+	check_column(&job, given, &c);
+	(void) look_for_missing_keys(&job.keys, &c, "true");
+	reencrypt(&job, given, &c);
+	if (!has_option(given, OPT_DRY_RUN) && look_for_missing_keys(&job.keys, &c, "true"))
+		die("tenants were added to %s meanwhile, and their values were left out\nhint: run this again, with --resume",
+			tenants->folder);
+	return tenants_conclude(tenants, true);
 }
 
 const command reencrypt_command = {
@@ -341,7 +461,7 @@ const command reencrypt_command = {
 	.run = run,
 	.takes = TAKES_REWRITE | TAKES(OPT_LABEL) | TAKES(OPT_RESUME) | TAKES(OPT_AUTHENTICATE),
 	.operand = REQUIRED_NAME,
-	.synopsis = "NAME -k FILE --table TABLE --column COLUMN [OPTION]...",
+	.synopsis = "(NAME -k FILE | --tenants DIR) --table TABLE --column COLUMN [OPTION]...",
 	.summary = "Decrypt a column's values here, and encrypt them again",
 	.details = "Each value gets the current key of NAME and a full budget of rotations. Each "
 			   "envelope gets a new data key. Contexts and labels stay as they are, and no "
@@ -349,6 +469,10 @@ const command reencrypt_command = {
 			   "The exit status is 0 only if every value of the keyring has the current key and "
 			   "a full budget at the end.",
 	.option_help[OPT_DATABASE] = ONE_DATABASE_HELP,
+	.option_help[OPT_TENANTS] =
+		"a folder with a key file NAME.key for each tenant, in place of NAME; -k then adds further keys for reading",
+	.option_help[OPT_TENANT_COLUMN] =
+		"with --tenants, move each value to the key of the tenant that this column names",
 	.option_help[OPT_COLUMN] = "the encrypted column",
 	.option_help[OPT_LABEL] =
 		"give every value a search tag with this label, in place of any other tag",

@@ -102,8 +102,9 @@ put_table(const value_counts *s)
 static void
 put_name(const value_counts *s, const publication *p, int64_t retired_below)
 {
-	envelope_columns found = find_envelopes(s, p->keyring, p->epoch);
+	envelope_columns found = {0};
 
+	add_envelopes(&found, s, p->keyring, p->epoch);
 	report("  \"%s\" is at epoch %" PRId64 ", which is %s old. %s\n", p->name, p->epoch,
 		   duration_phrase(p->age),
 		   retired_below > 0

@@ -78,12 +78,18 @@ require_column_number(const table *t, const char *number)
 }
 
 column
+find_column_as_given(const table *t, const char *name)
+{
+	return read_column(t,
+					   "attname IN ($2::text, lower($2::text)) OR '\"' || replace(attname, "
+					   "'\"', '\"\"') || '\"' = $2::text",
+					   name);
+}
+
+column
 require_column(const table *t, const char *name)
 {
-	column found = read_column(t,
-							   "attname IN ($2::text, lower($2::text)) OR '\"' || replace(attname, "
-							   "'\"', '\"\"') || '\"' = $2::text",
-							   name);
+	column found = find_column_as_given(t, name);
 
 	if (found.name == NULL)
 		die("%s: %s has no column %s", t->db->name, t->name, name);

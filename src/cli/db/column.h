@@ -53,6 +53,8 @@ typedef struct column
 /* Each takes a name as it is stored, or as SQL would write it, and dies if there is none. */
 table require_table(database *db, const char *name);
 column require_column(const table *t, const char *name);
+/* The same, but the column has no name if there is none. */
+column find_column_as_given(const table *t, const char *name);
 /* It dies if the column has been dropped. */
 column require_column_number(const table *t, const char *number);
 /* By its exact name. */

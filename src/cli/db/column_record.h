@@ -5,6 +5,8 @@
  *     ue_record_ssn  CHECK (true OR ROW(ssn [, id], facts) IS NULL)
  *     ue_model_ssn   the same as the second
  *
+ * With --tenant-column, the first also has that column and its witness, before the facts.
+ *
  * The first stands while the job runs, and the second from the swap on.  An ORM's migration leaves
  * the third on a plain column, to say which context and label the application will use.  The facts
  * are a jsonb literal.  So PostgreSQL keeps the columns by identity through a rename and a dump,
@@ -41,6 +43,8 @@ typedef struct column_record
 	column copy;
 	column witness;
 	column context_witness;
+	column tenant; /* has no name without --tenant-column */
+	column tenant_witness;
 	const char *command;
 	const char *keyring;
 } column_record;

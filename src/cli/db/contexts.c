@@ -87,13 +87,9 @@ has_values_of(const table *t, const keyfile *file, const value_counts *counts)
 	const rows *tree = database_read(t->db, QUERY(WITH_TREE "SELECT oid FROM tree", TEXT(t->oid)));
 
 	for (const key_count *k = counts->at; k < counts->at + counts->count; k++)
-	{
-		bool is_ours = k->key_id != NULL && keyfile_find(file, k->key_id) != NULL;
-
-		for (int i = 0; is_ours && i < tree->count; i++)
-			if (strcmp(k->oid, row_text(tree, i, 0)) == 0)
+		for (int i = 0; k->key_id != NULL && i < tree->count; i++)
+			if (strcmp(k->oid, row_text(tree, i, 0)) == 0 && keyfile_find(file, k->key_id) != NULL)
 				return true;
-	}
 	return false;
 }
 

@@ -10,11 +10,11 @@ survey(const value_counts *s)
 	const char *source =
 		db->minor_version < 2
 			? old_survey(db)
-			: format_text("%s.ue_survey(NULL::pg_catalog.regclass[], $1::pg_catalog.int4, "
-						  "$2::pg_catalog.int4, '%s'::pg_catalog.regclass[], %s::pg_catalog.text)",
-						  db->schema, db->stored_elsewhere != NULL ? db->stored_elsewhere : "{}",
-						  s->unless_retired != NULL ? quoted_literal(db, s->unless_retired)
-													: "NULL");
+			: format_text(
+				  "%s.ue_survey(NULL::pg_catalog.regclass[], $1::pg_catalog.int4, "
+				  "$2::pg_catalog.int4, '%s'::pg_catalog.regclass[], %s::pg_catalog.text[])",
+				  db->schema, db->stored_elsewhere != NULL ? db->stored_elsewhere : "{}",
+				  s->unless_retired != NULL ? quoted_literal(db, s->unless_retired) : "NULL");
 
 	return format_text(
 		"SELECT oid, COALESCE(identity, oid::pg_catalog.text) COLLATE pg_catalog.\"C\", "

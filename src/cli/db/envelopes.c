@@ -14,29 +14,25 @@ entry_for(envelope_columns *found, const key_count *t)
 	return added;
 }
 
-envelope_columns
-find_envelopes(const value_counts *s, const char *keyring, int64_t current_epoch)
+void
+add_envelopes(envelope_columns *found, const value_counts *s, const char *keyring,
+			  int64_t current_epoch)
 {
-	envelope_columns found = {0};
-
 	for (const key_count *t = s->at; t < s->at + s->count; t++)
 	{
 		if (!count_is_of(t, keyring) || t->n_envelopes <= 0)
 			continue;
 
-		envelope_column *c = entry_for(&found, t);
+		envelope_column *c = entry_for(found, t);
 
 		c->n_envelopes += t->n_envelopes;
 		c->n_old += t->epoch < current_epoch ? t->n_envelopes : t->n_rotated_envelopes;
 	}
-	return found;
 }
 
 void
-name_old_envelopes(const options *given, const value_counts *s, const char *keyring,
-				   int64_t current_epoch)
+name_old_envelopes(const options *given, const value_counts *s, envelope_columns found)
 {
-	envelope_columns found = find_envelopes(s, keyring, current_epoch);
 	bool any = false;
 
 	for (const envelope_column *c = found.at; c < found.at + found.count; c++)

@@ -17,9 +17,10 @@ typedef struct envelope_columns
 	size_t count;
 } envelope_columns;
 
-envelope_columns find_envelopes(const value_counts *s, const char *keyring, int64_t current_epoch);
+/* The columns start zeroed, and may gather several keyrings. */
+void add_envelopes(envelope_columns *found, const value_counts *s, const char *keyring,
+				   int64_t current_epoch);
 /* Names each column with old data keys, and says what to do after a leak. */
-void name_old_envelopes(const options *given, const value_counts *s, const char *keyring,
-						int64_t current_epoch);
+void name_old_envelopes(const options *given, const value_counts *s, envelope_columns found);
 
 #endif

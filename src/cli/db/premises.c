@@ -9,6 +9,13 @@ number_of(const column *c)
 }
 
 void
+rely_on_key(premises *p, const publication *current)
+{
+	array_append_text(&p->names, current->name);
+	array_append(&p->key_ids, current->key_id);
+}
+
+void
 rely_on_column(premises *p, const column *c)
 {
 	if (c->name == NULL)
@@ -45,8 +52,8 @@ static const char changes[] =
 	"UNION ALL SELECT format('a part of %s has been detached or dropped meanwhile', $2::text) "
 	"    WHERE $1::oid NOT IN (WITH RECURSIVE line (member) AS (SELECT $6::oid "
 	"    UNION SELECT inhparent FROM pg_inherits, line WHERE inhrelid = member) TABLE line) "
-	"UNION ALL SELECT format('a rotation has published another key as \"%s\" meanwhile', $7::text) "
-	"    WHERE $8::text IS DISTINCT FROM ";
+	"UNION ALL SELECT format('a rotation has published another key as \"%s\" meanwhile', known.name) "
+	"    FROM unnest($7::text[], $8::text[]) known (name, key_id) WHERE key_id IS DISTINCT FROM ";
 
 static query
 listing_changes(const premises *p, const char *written_oid, const char *result)
@@ -54,10 +61,11 @@ listing_changes(const premises *p, const char *written_oid, const char *result)
 	const table *t = &p->table;
 
 	return QUERY(format_text("SELECT %s FROM (%s (SELECT key_id FROM %s.ue_keys "
-							 "WHERE name = $7::text ORDER BY epoch DESC LIMIT 1)) c (change)",
+							 "WHERE name = known.name ORDER BY epoch DESC LIMIT 1)) c (change)",
 							 result, changes, t->db->schema),
 				 TEXT(t->oid), TEXT(t->name), TEXT(p->numbers.data), TEXT(p->versions.data),
-				 TEXT(p->added.data), TEXT(written_oid), TEXT(p->key.name), TEXT(p->key.key_id));
+				 TEXT(p->added.data), TEXT(written_oid), TEXT(p->names.data),
+				 TEXT(p->key_ids.data));
 }
 
 /* Plain SQL can raise an error only by accident, such as a sentence that is no number. */

@@ -1,6 +1,6 @@
 /*
  * What a job read at its start, and relies on: the table, some of its columns, and the published
- * key.  Its statements go by name, and any of these can change between two of them.  So each
+ * keys.  Its statements go by name, and any of these can change between two of them.  So each
  * transaction checks them after its work, while the locks of that work hold them still.
  */
 #ifndef UE_CLI_DB_PREMISES_H
@@ -12,13 +12,16 @@
 typedef struct premises
 {
 	table table;
-	publication key; /* has no name if no key matters */
 	/* Array literals: of the columns' numbers and versions, and of those that the job added. */
 	text numbers;
 	text versions;
 	text added;
+	/* And of the names whose current keys matter, and those keys. */
+	text names;
+	text key_ids;
 } premises;
 
+void rely_on_key(premises *p, const publication *current);
 void rely_on_column(premises *p, const column *c);
 /* Such a column is also the job's alone, in every child. */
 void rely_on_added_column(premises *p, const column *c);

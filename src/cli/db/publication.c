@@ -17,14 +17,22 @@ publication_in(const rows *r, int i)
 						 row_number(r, i, 6)};
 }
 
+/* The rows of ue_keys that the clauses choose. */
+static const char *
+selecting(const database *db, const char *distinct, const char *clauses)
+{
+	return format_text("SELECT name, keyring, key_id, epoch, o.owner, is_caller, " AGE " "
+					   "FROM (SELECT %s * FROM %s.ue_keys %s) k, %s o ORDER BY name",
+					   distinct, db->schema, clauses,
+					   db->minor_version < 2 ? old_owner(db)
+											 : format_text("%s.ue_owner(name)", db->schema));
+}
+
 publication *
 all_publications(database *db, size_t *count)
 {
 	const rows *r = database_read(
-		db, COMMAND(format_text(
-				"SELECT DISTINCT ON (name) name, keyring, key_id, epoch, NULL, false, " AGE
-				" FROM %s.ue_keys ORDER BY name, epoch DESC",
-				db->schema)));
+		db, COMMAND(selecting(db, "DISTINCT ON (name)", "ORDER BY name, epoch DESC")));
 	publication *all = NULL;
 
 	*count = 0;
@@ -36,11 +44,8 @@ all_publications(database *db, size_t *count)
 static publication
 find_publication(database *db, const char *column, const char *value)
 {
-	const char *sql = format_text(
-		"SELECT name, keyring, key_id, epoch, o.owner, is_caller, " AGE " "
-		"FROM (SELECT * FROM %s.ue_keys WHERE %s = $1::text ORDER BY epoch DESC LIMIT 1) k, %s o",
-		db->schema, column,
-		db->minor_version < 2 ? old_owner(db) : format_text("%s.ue_owner(name)", db->schema));
+	const char *sql =
+		selecting(db, "", format_text("WHERE %s = $1::text ORDER BY epoch DESC LIMIT 1", column));
 	const rows *r = database_read(db, QUERY(sql, TEXT(value)));
 
 	return r->count > 0 ? publication_in(r, 0) : (publication){0};
@@ -61,6 +66,9 @@ publication_of_keyring(database *db, const char *keyring)
 void
 require_right_to_publish(database *db)
 {
+	if (db->may_publish)
+		return;
+
 	const rows *may = database_read(
 		db, QUERY("SELECT has_function_privilege($1::text, 'EXECUTE'), quote_ident(current_user)",
 				  TEXT(format_text("%1$s.ue_publish(text, %1$s.ue_public_key)", db->schema))));
@@ -69,6 +77,7 @@ require_right_to_publish(database *db)
 		die("%s: role %s may not publish keys\n"
 			"hint: have a superuser run GRANT EXECUTE ON FUNCTION %s.ue_publish TO %s",
 			db->name, row_text(may, 0, 1), db->schema, row_text(may, 0, 1));
+	db->may_publish = true;
 }
 
 void
@@ -176,10 +185,8 @@ refuse_lost_mac(const database *db, const options *given, const keyfile *file,
 }
 
 publication
-require_publication(database *db, const options *given, const keyfile *file)
+require_publication(database *db, const options *given, const keyfile *file, publication published)
 {
-	publication published = publication_of_name(db, given->operand);
-
 	check_key_file(file, given->operand, &published, &(value_counts){.db = db});
 	if (published.name == NULL)
 		die("%s: no key is published as \"%s\"\n"

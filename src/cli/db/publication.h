@@ -19,7 +19,6 @@ typedef struct publication
 
 publication publication_of_name(database *db, const char *name);
 publication publication_of_keyring(database *db, const char *keyring);
-/* Those of all names, without their owners. */
 publication *all_publications(database *db, size_t *count);
 void require_right_to_publish(database *db);
 void refuse_key_without_backup(const keyfile *file, const ue_secret_key *key);
@@ -31,7 +30,8 @@ const char *advice_for_missing_key(const keyfile *file, int64_t epoch);
 /* Dies unless the file has the published key, and each key of its keyring that is in use. */
 void check_key_file(const keyfile *file, const char *name, const publication *published,
 					const value_counts *s);
-/* Dies unless the command's NAME is published, with a key of the file that has not lost the MAC. */
-publication require_publication(database *db, const options *given, const keyfile *file);
+/* Gives NAME's publication back if it exists, with a key of the file that has not lost the MAC. */
+publication require_publication(database *db, const options *given, const keyfile *file,
+								publication published);
 
 #endif

@@ -285,6 +285,22 @@ array_append(text *array, const char *element)
 	text_append_format(array, "%s%s}", is_first ? "{" : ",", element);
 }
 
+void
+array_append_text(text *array, const char *element)
+{
+	text quoted = {0};
+
+	if (element == NULL)
+		return;
+	text_append_string(&quoted, "\"");
+	for (; *element != 0; element++)
+		text_append_format(&quoted, "%s%c", *element == '"' || *element == '\\' ? "\\" : "",
+						   *element);
+	text_append_string(&quoted, "\"");
+	array_append(array, quoted.data);
+	text_free(&quoted);
+}
+
 const char *
 quoted_literal(database *db, const char *string)
 {

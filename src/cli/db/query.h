@@ -26,6 +26,9 @@ typedef struct database
 	const char *surveyed_keyrings; /* for old_sql.c */
 	/* Behind a pooler, a session's settings would reach other clients and miss us. */
 	bool pooled;
+	/* Once they are checked, so that each tenant need not ask. */
+	bool is_writable;
+	bool may_publish;
 	int warnings;
 	bool has_missed_a_node; /* as a warning has said */
 	int64_t rotated;        /* as the last notice of progress has it */
@@ -120,6 +123,8 @@ const char *quoted_literal(database *db, const char *string);
 
 /* Adds an element to the text of an array, which starts empty and is always whole. */
 void array_append(text *array, const char *element);
+/* The same for any text, which it quotes.  NULL adds nothing. */
+void array_append_text(text *array, const char *element);
 
 /* NULL for NULL. */
 const char *row_text(const rows *r, int row, int column);

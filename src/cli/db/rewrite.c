@@ -20,7 +20,8 @@ enum
 	FETCHED_CONTEXT,
 	FETCHED_FILE,
 	FETCHED_PLACE_AS_TEXT,
-	FETCHED_REFUSAL
+	FETCHED_REFUSAL,
+	FETCHED_TENANT
 };
 
 typedef struct leaf_scan
@@ -82,22 +83,23 @@ declaring_own_writes(const database *db, const char *oid)
 
 /* With an operator the planner reads just those blocks; with a function it can use an index. */
 static char *
-fetch_statement(const rewrite *job, const char *oid, const char *name)
+fetch_statement(const rewrite *job, const char *oid, const char *name, const char *pending)
 {
 	return format_text(
 		"SELECT place, version, value, context, "
-		"    pg_relation_filenode('%2$s'::oid)::text, place::text, refusal "
+		"    pg_relation_filenode('%2$s'::oid)::text, place::text, refusal, tenant "
 		"FROM (SELECT *, sum(octet_length(value)) "
 		"    OVER (ORDER BY place ROWS UNBOUNDED PRECEDING EXCLUDE CURRENT ROW) AS bytes_before "
 		"    FROM (SELECT ctid AS place, xmin AS version, %3$s AS value, %4$s AS context, "
-		"        %8$s AS refusal FROM ONLY %1$s "
+		"        %8$s AS refusal, %9$s AS tenant FROM ONLY %1$s "
 		"        WHERE tableoid = '%2$s'::oid AND ctid = ANY (ARRAY(SELECT ctid FROM ONLY %1$s "
 		"            WHERE %5$s AND (%6$s) ORDER BY 1 LIMIT $3::int8)) OFFSET 0) chosen) summed "
 		"WHERE coalesce(bytes_before, 0) < %7$zu ORDER BY 1",
 		name, oid, job->value, job->context,
 		job->is_sparse ? "bttidcmp(ctid, $1::tid) >= 0 AND bttidcmp(ctid, $2::tid) < 0"
 					   : "ctid >= $1::tid AND ctid < $2::tid",
-		job->pending, job->batch_bytes, job->refusal != NULL ? job->refusal : "NULL::text");
+		pending, job->batch_bytes, job->refusal != NULL ? job->refusal : "NULL::text",
+		job->tenant != NULL ? job->tenant : "NULL::bytea");
 }
 
 /* Should a trigger wait for a lock, it gives up well before anyone checks for a deadlock. */
@@ -235,12 +237,18 @@ convert(const leaf_scan *scan, batch *b)
 		ue_bytes value = cell_of(b->fetched, i, FETCHED_VALUE);
 		const char *problem = row_text(b->fetched, i, FETCHED_REFUSAL);
 
+		scan->job->refusal_is_harmless = false;
 		if (problem == NULL && value.data != NULL)
-			problem = scan->job->convert(&value, value, cell_of(b->fetched, i, FETCHED_CONTEXT),
-										 scan->job->argument);
+			problem =
+				scan->job->convert(&value,
+								   &(fetched_row){value, cell_of(b->fetched, i, FETCHED_CONTEXT),
+												  cell_of(b->fetched, i, FETCHED_TENANT)},
+								   scan->job->argument);
 		if (problem != NULL && !scan->job->refusal_is_harmless)
 			die_at_row(scan, b, i, problem);
-		if (problem != NULL && scan->job->refused++ < MAX_REFUSALS_NAMED && scan->job->passes == 1)
+		scan->job->refused += problem != NULL;
+		if (problem != NULL && problem[0] != 0 && scan->job->passes == 1 &&
+			scan->job->named++ < MAX_REFUSALS_NAMED)
 			complain_of_row(scan, b, i, problem);
 		if (problem != NULL)
 			continue;
@@ -369,15 +377,13 @@ rewrite_leaf(leaf_scan *scan, int64_t limit)
 	return found;
 }
 
-int64_t
-rewrite_pass(rewrite *job, int64_t limit)
+static int64_t
+rewrite_leaves(rewrite *job, const char *pending, int64_t limit)
 {
 	database *db = job->premises->table.db;
 	rows *leaves = list_leaves(&job->premises->table);
 	int64_t found = 0;
 
-	job->passes++;
-	job->refused = 0;
 	for (int i = 0; i < leaves->count && found <= limit && !has_failed_transaction(job); i++)
 	{
 		const char *oid = row_text(leaves, i, 0);
@@ -386,7 +392,7 @@ rewrite_pass(rewrite *job, int64_t limit)
 						  .db = db,
 						  .oid = oid,
 						  .name = name,
-						  .fetch = fetch_statement(job, oid, name),
+						  .fetch = fetch_statement(job, oid, name, pending),
 						  .walk = walk_blocks(0, row_number(leaves, i, 2),
 											  job->is_sparse ? ALL_BLOCKS : 1, ALL_BLOCKS),
 						  .max_rows = job->batch_size < FIRST_BATCH_ROWS ? job->batch_size
@@ -399,5 +405,25 @@ rewrite_pass(rewrite *job, int64_t limit)
 			memory_free((char *) scan.steps[step].sql);
 	}
 	memory_free(leaves);
+	return found;
+}
+
+int64_t
+rewrite_pass(rewrite *job, int64_t limit)
+{
+	int64_t found = 0;
+
+	job->passes++;
+	job->refused = 0;
+	if (job->n_groups <= 1 || job->is_sparse)
+		return rewrite_leaves(job, job->pending, limit);
+	for (int group = 0; group < job->n_groups && found <= limit; group++)
+	{
+		char *pending =
+			format_text("CASE WHEN %s = %d THEN %s END", job->group, group, job->pending);
+
+		found += rewrite_leaves(job, pending, limit - found);
+		memory_free(pending);
+	}
 	return found;
 }

@@ -13,9 +13,19 @@
 #include "options.h"
 #include "premises.h"
 
+/* Each but the value has no data if it is NULL.  A zero byte follows each. */
+typedef struct fetched_row
+{
+	ue_bytes value;
+	ue_bytes context;
+	ue_bytes tenant;
+} fetched_row;
+
 /* The result stays valid until the next call.  Returns NULL, or why the value is refused. */
-typedef const char *(*value_converter)(ue_bytes *result, ue_bytes value, ue_bytes context,
-									   void *argument);
+typedef const char *(*value_converter)(ue_bytes *result, const fetched_row *row, void *argument);
+
+/* A harmless refusal that is not shown, since its tenant is named instead. */
+#define LACKS_KEY ""
 
 typedef struct rewrite
 {
@@ -25,6 +35,10 @@ typedef struct rewrite
 	const char *pending;
 	const char *value;
 	const char *context;
+	const char *tenant; /* the same; may be NULL */
+	/* With more than one group, SQL for a reading: a row's.  A pass takes one group at a time. */
+	const char *group;
+	int n_groups;
 	/* If not NULL, SQL for a reading: why a row's value is refused, or NULL. */
 	const char *refusal;
 	/* SQL that sets the columns of "t", given "v.value", a bytea. */
@@ -47,11 +61,13 @@ typedef struct rewrite
 	int64_t written;
 	int passes;
 	int64_t refused; /* in the last pass.  The first pass names those rows. */
+	int64_t named;
 } rewrite;
 
 #define TAKES_REWRITE                                                                              \
-	(TAKES_KEY | TAKES(OPT_TABLE) | TAKES(OPT_COLUMN) | TAKES(OPT_DATABASE) |                      \
-	 TAKES(OPT_BATCH_SIZE) | TAKES(OPT_MAX_RATE) | TAKES(OPT_DRY_RUN))
+	(TAKES_KEY | TAKES(OPT_TENANTS) | TAKES(OPT_TENANT_COLUMN) | TAKES(OPT_TABLE) |                \
+	 TAKES(OPT_COLUMN) | TAKES(OPT_DATABASE) | TAKES(OPT_BATCH_SIZE) | TAKES(OPT_MAX_RATE) |       \
+	 TAKES(OPT_DRY_RUN))
 /* A rewrite takes only one -d. */
 #define ONE_DATABASE_HELP "a database's name or connection string (default: the PG* variables)"
 

@@ -1,5 +1,6 @@
 /* Each database sends its values a chunk at a time, and whichever has some ready is served. */
 #include <inttypes.h>
+#include <stdlib.h>
 
 #include "blocks.h"
 #include "errands.h"
@@ -16,6 +17,9 @@
 typedef struct verification
 {
 	ue_decryptor *decryptor;
+	keyring_list keyrings;
+	int64_t *failed_in; /* each keyring */
+	text wanted;        /* an array of their ids */
 	meter progress;
 	findings findings;
 	int64_t checked;
@@ -24,14 +28,12 @@ typedef struct verification
 	int64_t unchecked_tags;
 	int64_t mixed_columns;
 	bool complete;
-	bool is_published; /* in any of the databases */
 } verification;
 
-/* The values of one keyring in one table. */
+/* The values of the keyrings in one table. */
 typedef struct task
 {
 	const key_count *table;
-	const char *keyring;
 	int64_t expected;
 } task;
 
@@ -53,24 +55,49 @@ typedef struct reader
 	int64_t checked;
 } reader;
 
+static int
+compare_keyrings(const void *keyring, const void *listed)
+{
+	return strcmp(keyring, *(const char *const *) listed);
+}
+
+/* -1 if it is none of them, or NULL. */
+static ptrdiff_t
+index_of(const verification *v, const char *keyring)
+{
+	const char **found = keyring == NULL ? NULL
+										 : bsearch(keyring, v->keyrings.at, v->keyrings.count,
+												   sizeof(char *), compare_keyrings);
+
+	return found != NULL ? found - v->keyrings.at : -1;
+}
+
+static bool
+hides_any(const verification *v, const key_count *t)
+{
+	for (size_t i = 0; t->n_values < 0 && i < v->keyrings.count; i++)
+		if (count_is_unknown(t, v->keyrings.at[i]))
+			return true;
+	return false;
+}
+
 static void
-add_tasks(verification *v, reader *r, const char *keyring)
+add_tasks(verification *v, reader *r)
 {
 	const value_counts *s = r->counts;
 	int64_t in_table = 0;
 
-	v->is_published = v->is_published || publication_of_keyring(r->db, keyring).name != NULL;
 	for (const key_count *t = s->at; t < s->at + s->count; t++)
 	{
-		if (count_is_unknown(t, keyring))
+		if (hides_any(v, t))
 		{
 			complain_of_unknown(r->db, t);
 			v->complete = false;
 		}
-		in_table += count_is_of(t, keyring) ? t->n_values : 0;
+		in_table += index_of(v, t->keyring) >= 0 ? t->n_values : 0;
 		if (in_table > 0 && (t + 1 == s->at + s->count || strcmp(t->oid, t[1].oid) != 0))
 		{
-			*ARRAY_ADD(r->tasks, r->n_tasks) = (task){t, keyring, in_table};
+			*ARRAY_ADD(r->tasks, r->n_tasks) = (task){t, in_table};
 			in_table = 0;
 		}
 	}
@@ -118,6 +145,8 @@ check_value(errand *e, const rows *row)
 		add_finding(&v->findings,
 					(finding){r->db, r->topmost, row_text(row, 0, 1), cause_of(result, found)},
 					row_text(r->extents, r->extent, EXTENT_NAME), row_text(row, 0, 0), problem);
+	if (result != UE_OK && index_of(v, row_text(row, 0, 3)) >= 0)
+		v->failed_in[index_of(v, row_text(row, 0, 3))]++;
 	v->failed += result != UE_OK;
 	v->wrong_tags += found == UE_TAG_WRONG;
 	v->unchecked_tags += found == UE_TAG_UNCHECKED;
@@ -166,13 +195,13 @@ send_chunk(reader *r)
 	}
 
 	char *sql = format_text(
-		"SELECT row_ctid::pg_catalog.text, pg_catalog.quote_ident(attribute), value "
+		"SELECT row_ctid::pg_catalog.text, pg_catalog.quote_ident(attribute), value, %1$s.ue_keyring(value) "
 		"FROM %1$s.ue_values($1::pg_catalog.regclass, $2::pg_catalog.int8, $3::pg_catalog.int8) "
-		"WHERE %1$s.ue_keyring(value) OPERATOR(pg_catalog.=) $4::pg_catalog.text",
+		"WHERE %1$s.ue_keyring(value) OPERATOR(pg_catalog.=) ANY ($4::pg_catalog.text[])",
 		r->db->schema);
 
 	database_send(r->db, flagged(BINARY_RESULT, QUERY(sql, TEXT(t->table->oid), TEXT(r->walk.from),
-													  TEXT(r->walk.to), TEXT(t->keyring))));
+													  TEXT(r->walk.to), TEXT(r->of->wanted.data))));
 	(void) PQsetSingleRowMode(r->db->connection);
 	memory_free(sql);
 	return true;
@@ -186,13 +215,16 @@ note_other_keyrings(const reader *r, const task *done)
 	int64_t others = 0;
 
 	for (const key_count *t = s->at; t < s->at + s->count; t++)
-		if (t->keyring != NULL && !count_is_of(t, done->keyring) &&
+		if (t->keyring != NULL && index_of(r->of, t->keyring) < 0 &&
 			strcmp(t->oid, done->table->oid) == 0 && has_tags(&r->labels, r->topmost, t->column))
 			others += t->n_values;
 	if (others > 0)
-		note("%s: beside the tags of keyring %s, %s has %s of other keyrings. Lookups and "
+		note("%s: beside the tags of %s, %s has %s of other keyrings. Lookups and "
 			 "unique indexes never match tags across keyrings.",
-			 r->db->name, done->keyring, done->table->table, counted(others, "value"));
+			 r->db->name,
+			 r->of->keyrings.count == 1 ? format_text("keyring %s", r->of->keyrings.at[0])
+										: "these keyrings",
+			 done->table->table, counted(others, "value"));
 }
 
 /* Outside shards the count is from the same snapshot, so any difference is a value not checked. */
@@ -265,8 +297,36 @@ explain_missing_key(const keyfile *file, const char *keyring, const value_counts
 	return false;
 }
 
+typedef struct outcome
+{
+	const verification *of;
+	const value_counts *counts;
+	size_t n_databases;
+} outcome;
+
+static void
+fail_if_values_do(tenant *t, void *argument)
+{
+	const outcome *o = argument;
+	int64_t failed = o->of->failed_in[index_of(o->of, t->keyring)];
+
+	for (size_t i = 0; failed > 0 && i < o->n_databases; i++)
+		check_key_file(&t->file, t->name, &(publication){0}, &o->counts[i]);
+	if (failed > 0)
+		die("%s of keyring %s failed", counted(failed, "value"), t->keyring);
+}
+
+static bool
+any_is_published(keyring_list keyrings, database_list all)
+{
+	for (size_t i = 0; i < all.count * keyrings.count; i++)
+		if (publication_of_keyring(all.at[i % all.count], keyrings.at[i / all.count]).name != NULL)
+			return true;
+	return false;
+}
+
 verdict
-verify_databases(database_list all, const keyfile *file)
+verify_databases(database_list all, const tenant_list *tenants, const keyfile *file)
 {
 	handles *h = keyfile_handles(file, NULL);
 	keyring_list keyrings = keyfile_keyrings(file);
@@ -279,9 +339,13 @@ verify_databases(database_list all, const keyfile *file)
 
 	const value_counts *counts = count_values_in(all, NULL);
 	verification v = {.decryptor = h->decryptor,
+					  .keyrings = keyrings,
+					  .failed_in = memory_new(keyrings.count * sizeof(int64_t)),
 					  .progress = meter_start("values", 0, METER_TERMINAL_ONLY),
 					  .complete = all_are_counted(counts, all.count)};
 
+	for (size_t k = 0; k < keyrings.count; k++)
+		array_append(&v.wanted, keyrings.at[k]);
 	for (size_t i = 0; i < all.count; i++)
 	{
 		readers[i] = (reader){.of = &v, .counts = &counts[i], .db = all.at[i]};
@@ -289,8 +353,8 @@ verify_databases(database_list all, const keyfile *file)
 							  .send_next = send_next,
 							  .receive = check_value,
 							  .argument = &readers[i]};
-		for (size_t k = 0; !counts[i].failed && k < keyrings.count; k++)
-			add_tasks(&v, &readers[i], keyrings.at[k]);
+		if (!counts[i].failed)
+			add_tasks(&v, &readers[i]);
 	}
 	run_errands(errands, all.count, NULL, NULL);
 	meter_end(&v.progress);
@@ -307,10 +371,13 @@ verify_databases(database_list all, const keyfile *file)
 	summary_set("complete", json_flag(v.complete));
 	note("Checked %s: %" PRId64 " failed%s.", counted(v.checked, "value"), v.failed,
 		 v.complete ? "" : ", and others could not be checked");
-	for (size_t i = 0; v.failed > 0 && i < all.count * keyrings.count; i++)
+	if (tenants->folder != NULL)
+		tenants_try_each(tenants, fail_if_values_do, &(outcome){&v, counts, all.count});
+	for (size_t i = 0; tenants->folder == NULL && v.failed > 0 && i < all.count * keyrings.count;
+		 i++)
 		if (explain_missing_key(file, keyrings.at[i % keyrings.count], &counts[i / keyrings.count]))
 			break;
-	if (v.checked == 0 && v.complete && !v.is_published)
+	if (v.checked == 0 && v.complete && !any_is_published(keyrings, all))
 		die("the keyring in %s has neither a value nor a name here\nhint: check -d and the key "
 			"file",
 			file->name);
@@ -318,5 +385,6 @@ verify_databases(database_list all, const keyfile *file)
 		warn_user("no value belongs to the keyring in %s; is it the right file?", file->name);
 	summarize_tags(&v);
 	memory_free(h);
-	return (verdict){v.failed == 0 && v.complete, v.wrong_tags + v.mixed_columns == 0, counts};
+	return (verdict){(v.failed == 0 || tenants->folder != NULL) && v.complete,
+					 v.failed == 0 && v.wrong_tags + v.mixed_columns == 0, counts};
 }

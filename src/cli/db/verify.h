@@ -2,15 +2,17 @@
 #ifndef UE_CLI_DB_VERIFY_H
 #define UE_CLI_DB_VERIFY_H
 
-#include "publication.h"
+#include "tenancy.h"
 
 typedef struct verdict
 {
-	bool all_decrypt; /* every value of the file's keyrings was found, and does */
-	bool tags_are_sound;
+	/* Every value was found, and does.  In a folder, one that does not fails its tenant instead. */
+	bool all_decrypt;
+	bool are_sound;             /* no value or tag fails */
 	const value_counts *counts; /* for each database */
 } verdict;
 
-verdict verify_databases(database_list all, const keyfile *file);
+/* The file has the keys of all the tenants. */
+verdict verify_databases(database_list all, const tenant_list *tenants, const keyfile *file);
 
 #endif

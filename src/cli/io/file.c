@@ -11,10 +11,17 @@
 
 #include "descriptor.h"
 #include "file.h"
+#include "meter.h"
 
 #define MOUNTED_ALONE                                                                              \
 	"it is mounted on its own, so it cannot be replaced in one step\nhint: mount its folder "      \
 	"instead, or change the file where it is mounted from"
+
+#define LOCK_POLL_SECONDS 0.002
+
+double path_lock_patience;
+
+static locked_path *held;
 
 static const char *
 resolved(const char *path)
@@ -39,6 +46,44 @@ static void
 unlock(void *target)
 {
 	close(((locked_path *) target)->folder);
+	held = NULL;
+}
+
+void
+path_unlock(void)
+{
+	memory_free(held);
+}
+
+/* Once the patience is spent, the folder's other files are not waited for in their turn. */
+static bool
+lock_folder(int folder)
+{
+	static struct stat spent_on;
+	struct stat status;
+
+	if (path_lock_patience == 0)
+		return flock(folder, LOCK_EX) == 0;
+	if (fstat(folder, &status) != 0)
+		return false;
+
+	bool is_spent = status.st_dev == spent_on.st_dev && status.st_ino == spent_on.st_ino;
+	double until = seconds_now() + (is_spent ? 0 : path_lock_patience);
+
+	while (flock(folder, LOCK_EX | LOCK_NB) != 0)
+	{
+		if (errno != EWOULDBLOCK)
+			return false;
+		if (seconds_now() >= until)
+		{
+			spent_on = status;
+			return false;
+		}
+		pause_until(seconds_now() + LOCK_POLL_SECONDS);
+	}
+	if (is_spent)
+		spent_on = (struct stat){0};
+	return true;
 }
 
 locked_path *
@@ -46,14 +91,16 @@ path_lock(const char *path)
 {
 	locked_path *target = memory_with_release(sizeof *target, unlock);
 
+	held = target;
 	target->folder = -1;
 	target->given = path;
 	target->path = resolved(path);
 	target->name = basename(format_text("%s", target->path));
 	/* The file itself cannot carry the lock, since it gets replaced. */
 	target->folder = open_folder_of(target->path);
-	if (target->folder < 0 || flock(target->folder, LOCK_EX) != 0)
-		die("could not lock the folder of %s: %s", path, strerror(errno));
+	if (target->folder < 0 || !lock_folder(target->folder))
+		die("could not lock the folder of %s: %s", path,
+			errno == EWOULDBLOCK ? "another process keeps it locked" : strerror(errno));
 	target->exists = fstatat(target->folder, target->name, &target->status, 0) == 0;
 	if (!target->exists && errno != ENOENT)
 		die("could not examine %s: %s", path, strerror(errno));
@@ -119,12 +166,15 @@ path_write(const locked_path *target, ue_bytes content, mode_t new_mode)
 
 	int fd = openat(target->folder, temporary, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC,
 					target->exists ? 0600 : new_mode);
+	bool is_written = fd >= 0 && (!target->exists || copy_permissions(fd, target)) &&
+					  write_all(fd, content) && fsync(fd) == 0;
 
-	if (fd < 0 || (target->exists && !copy_permissions(fd, target)) || !write_all(fd, content) ||
-		fsync(fd) != 0 || close(fd) != 0 || !move_into_place(target, temporary))
+	if (!is_written || close(fd) != 0 || !move_into_place(target, temporary))
 	{
 		int cause = errno;
 
+		if (!is_written && fd >= 0)
+			close(fd);
 		(void) unlinkat(target->folder, temporary, 0);
 		if (cause == EBUSY)
 			die("could not write %s: %s", target->given, MOUNTED_ALONE);
@@ -158,4 +208,16 @@ path_sync(const char *path)
 		return;
 	sync_and_close(open(real, O_RDONLY | O_CLOEXEC), path);
 	sync_and_close(open_folder_of(real), path);
+}
+
+void
+path_make_folder(const char *path)
+{
+	struct stat status;
+
+	if (mkdir(path, 0700) != 0 && errno != EEXIST)
+		die("could not make the folder %s: %s", path, strerror(errno));
+	if (stat(path, &status) != 0 || !S_ISDIR(status.st_mode))
+		die("%s is not a folder", path);
+	sync_and_close(open_folder_of(resolved(path)), path);
 }

@@ -18,7 +18,15 @@ typedef struct locked_path
 	struct stat status;
 } locked_path;
 
+/* In seconds.  At first it is 0, for no limit. */
+extern double path_lock_patience;
+
+/* One at a time. */
 locked_path *path_lock(const char *path);
+/* Frees the lock that is held, if any. */
+void path_unlock(void);
+/* Only for its owner.  It may exist already, and is on disk when this returns. */
+void path_make_folder(const char *path);
 /* Why path_write() could not replace the file, and what to do; or NULL. */
 const char *path_why_fixed(const char *path);
 /* On disk when it returns.  A file that exists keeps its owner and permissions. */

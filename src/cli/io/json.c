@@ -69,11 +69,13 @@ keep_message(const char *prefix, const char *message)
 }
 
 void
-summary_begin(const char *const *names)
+summary_begin(const char *const *names, const char *further_field)
 {
 	declare("ok");
 	while (*names != NULL)
 		declare(*names++);
+	if (further_field != NULL)
+		declare(further_field);
 	declare("warnings[]");
 	declare("errors[]");
 	summary_set("warnings", "");

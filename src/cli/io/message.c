@@ -9,6 +9,7 @@
 #define ERASE_LINE "\r\033[K"
 
 void (*on_message)(const char *prefix, const char *message);
+const char *(*reword_message)(const char *prefix, const char *message);
 
 static bool status_line_showing;
 
@@ -72,6 +73,23 @@ hide_passwords(char *text)
 	}
 }
 
+/* Returns whether anything is left to show. */
+static bool
+reword(char *message, size_t room, const char *prefix)
+{
+	const char *(*rewording)(const char *, const char *) = reword_message;
+
+	/* It may die, and say why. */
+	reword_message = NULL;
+
+	const char *reworded = rewording != NULL ? rewording(prefix, message) : message;
+
+	reword_message = rewording;
+	if (reworded != NULL && reworded != message)
+		(void) snprintf(message, room, "%s", reworded);
+	return reworded != NULL;
+}
+
 void
 say(const char *prefix, const char *format, ...)
 {
@@ -83,9 +101,11 @@ say(const char *prefix, const char *format, ...)
 	va_start(arguments, format);
 	(void) vsnprintf(text + start, sizeof text - start - 1, format, arguments);
 	va_end(arguments);
+	if (!reword(text + start, sizeof text - start - 1, prefix))
+		return;
 	hide_passwords(text);
 	make_printable(text);
-	/* It may die, and say why. */
+	/* So may this. */
 	on_message = NULL;
 	if (listener != NULL)
 		listener(prefix, text + start);

@@ -21,6 +21,9 @@ void say(const char *prefix, const char *format, ...) PRINTF_LIKE(2);
 /* If it is set, it gets each message as it is shown. */
 extern void (*on_message)(const char *prefix, const char *message);
 
+/* If it is set, it gives what to show in a message's place, or NULL for nothing. */
+extern const char *(*reword_message)(const char *prefix, const char *message);
+
 /* A line to follow libue's message, or the empty string. */
 const char *hint_for(ue_result result);
 /* Dies with libue's message, after the place if there is one, unless the result is UE_OK. */
@@ -33,6 +36,8 @@ void show_status_line(const char *line);
 
 /* Set by main(): it finishes the output, wipes all that is still owned, and gives the status. */
 extern int (*before_leaving)(int status);
+/* If it is set, leave() calls it first.  It does not return. */
+extern void (*instead_of_leaving)(void);
 _Noreturn void leave(int status);
 
 #endif

@@ -39,6 +39,13 @@ is_module_suite(ue_suite suite)
 	return token_leads(arithmetic_of(suite), UE_SUITE_128_MODULE);
 }
 
+/* About the most that a public key takes once it is expanded, with its encryptor. */
+static inline size_t
+expanded_key_size(ue_suite suite)
+{
+	return is_module_suite(suite) ? (size_t) 100 << 10 : (size_t) 16 << 20;
+}
+
 /* Of the next key, if that much of it is asked for. */
 ue_suite keyfile_next_suite(const keyfile *file, ue_suite asked);
 

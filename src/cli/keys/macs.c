@@ -19,7 +19,7 @@ warn_of_first_mac(void)
 			  "reader and writer needs ue 1.2 or later");
 }
 
-void
+bool
 warn_of_keys_without_mac(const keyfile *file)
 {
 	/* A key set is in the order of its keyrings. */
@@ -40,6 +40,15 @@ warn_of_keys_without_mac(const keyfile *file)
 				? "give no reader these files together"
 				: "after the rotation, run \"ue retire\" with --archive, and give every reader "
 				  "the key file again");
-		return;
+		return true;
 	}
+	return false;
+}
+
+void
+warn_of_tenants_without_mac(const tenant_list *all)
+{
+	FOR_EACH_TENANT (t, all)
+		if (warn_of_keys_without_mac(&t->file))
+			return;
 }

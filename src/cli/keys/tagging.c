@@ -92,6 +92,12 @@ explain_chain(const ue_secret_key *added, size_t chain_before, bool step_was_ask
 	if (!step_was_asked_for)
 		note("The file has keys whose tags diverge, since two copies of the file each changed "
 			 "the tags.");
+	explain_new_tags();
+}
+
+void
+explain_new_tags(void)
+{
 	note("The new key has new tags. Until the earlier keys are retired, unique indexes and "
 		 "joins cannot match an old tag with a new one.");
 }

@@ -17,6 +17,7 @@ void require_searchable(const keyfile *file, const ue_secret_key *key);
 void require_tags_to_change(const keyfile *file);
 /* What a new key's chain means for the user, given the longest that the file had before. */
 void explain_chain(const ue_secret_key *added, size_t chain_before, bool step_was_asked_for);
+void explain_new_tags(void);
 
 /* Whether it ends in :casefold.  It may be NULL. */
 bool label_folds(const char *label);

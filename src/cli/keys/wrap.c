@@ -9,12 +9,16 @@
 /* A prefix and the start of a header lie within this much of a file that is one object. */
 #define HEAD_BYTES ((size_t) 1 << 16)
 
-/* Unwrapping may cost a prompt or a call to a KMS, and a command reads its file several times. */
-static struct
+/* Unwrapping may cost a prompt or a call to a KMS, and a command reads each file several times. */
+typedef struct unwrapping
 {
+	const char *name;
 	text wrapped;
 	text clear;
-} last;
+} unwrapping;
+
+static unwrapping *latest;
+static size_t n_files;
 
 static const char *
 filter_from(const options *given, option_id option, const char *variable)
@@ -77,18 +81,38 @@ run(const char *filter, ue_bytes input, const char *action, const char *name, co
 	return output;
 }
 
+static unwrapping *
+latest_of(const char *name)
+{
+	for (unwrapping *u = latest; u < latest + n_files; u++)
+		if (strcmp(u->name, name) == 0)
+			return u;
+
+	unwrapping *added = ARRAY_ADD(latest, n_files);
+
+	added->name = format_text("%s", name);
+	return added;
+}
+
 static text
 unwrapped(ue_bytes content, key_filters filters, const char *name)
 {
-	if (!are_equal(content, text_bytes(last.wrapped)))
+	unwrapping *last = latest_of(name);
+
+	if (!are_equal(content, text_bytes(last->wrapped)))
 	{
-		text_free(&last.clear);
-		text_free(&last.wrapped);
-		last.clear = run(filters.unwrap, content, "unwrap", name, "");
-		last.wrapped = copy_of(content);
-		narrow_utf16(&last.clear);
+		text_free(&last->clear);
+		text_free(&last->wrapped);
+
+		text clear = run(filters.unwrap, content, "unwrap", name, "");
+
+		narrow_utf16(&clear);
+		/* A copy, since the reading has left much room to spare. */
+		last->clear = copy_of(text_bytes(clear));
+		last->wrapped = copy_of(content);
+		text_free(&clear);
 	}
-	return copy_of(text_bytes(last.clear));
+	return copy_of(text_bytes(last->clear));
 }
 
 bool

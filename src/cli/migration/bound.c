@@ -12,6 +12,7 @@ static bool
 is_witness(const column *c)
 {
 	return strncmp(c->name, WITNESS_PREFIX, strlen(WITNESS_PREFIX)) == 0 ||
+		   strncmp(c->name, TENANT_WITNESS_PREFIX, strlen(TENANT_WITNESS_PREFIX)) == 0 ||
 		   strncmp(c->name, CONTEXT_WITNESS_PREFIX, strlen(CONTEXT_WITNESS_PREFIX)) == 0;
 }
 
@@ -46,7 +47,7 @@ is_bound(const conversion *c, const table *t, const column *holder, const char *
 	bool opens = false;
 
 	for (int i = 0; i < sample->count && !opens; i++)
-		opens = ue_decrypt(&opened->buffer, c->of->keys->decryptor, row_bytes(sample, i, 0),
+		opens = ue_decrypt(&opened->buffer, c->of->keys.reading->decryptor, row_bytes(sample, i, 0),
 						   row_bytes(sample, i, 1)) == UE_OK;
 	memory_free(opened);
 	memory_free(sample);

@@ -248,7 +248,14 @@ choose_job(conversion *c)
 
 	choose_context(c, &recorded);
 	c->job.command = m->given->command->name;
-	c->job.keyring = m->premises.key.keyring;
+	c->job.keyring =
+		m->keys.tenants->folder != NULL
+			? "of each tenant"
+			: format_text(
+				  "%s", ue_key_to_text(ue_secret_key_name(any_tenant(&m->keys)->current)).keyring);
+	c->job.tenant = m->keys.tenant_column;
+	if (c->job.tenant.number == c->source.number)
+		die_of_usage("the tenant column must stay readable");
 	if (m->way == TO_CIPHERTEXT)
 	{
 		c->job.label = c->job.label != NULL ? c->job.label : recorded.label;
@@ -259,6 +266,8 @@ choose_job(conversion *c)
 	c->job.witness = own_name(c, WITNESS_PREFIX);
 	if (c->job.context.name != NULL)
 		c->job.context_witness = own_name(c, CONTEXT_WITNESS_PREFIX);
+	if (c->job.tenant.name != NULL)
+		c->job.tenant_witness = own_name(c, TENANT_WITNESS_PREFIX);
 	c->job.type = c->source.type;
 	c->job.collation = c->source.collation;
 	c->copy_type = format_text("%s.ue_ciphertext", m->db->schema);

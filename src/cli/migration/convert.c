@@ -17,11 +17,11 @@ static const char *
 open_into(handles *into, const migration *m, ue_bytes ciphertext, ue_bytes context)
 {
 	ue_buffer_free(&into->buffer);
-	return failure_of(ue_decrypt(&into->buffer, m->keys->decryptor, ciphertext, context));
+	return failure_of(ue_decrypt(&into->buffer, m->keys.reading->decryptor, ciphertext, context));
 }
 
 static const char *
-why_not_found(const conversion *c, ue_bytes ciphertext, ue_bytes plaintext)
+why_not_found(const conversion *c, const tenant *owner, ue_bytes ciphertext, ue_bytes plaintext)
 {
 	handles *tags = handles_new();
 	ue_tag_info stored;
@@ -29,24 +29,48 @@ why_not_found(const conversion *c, ue_bytes ciphertext, ue_bytes plaintext)
 	bool is_found = false;
 
 	if (result == UE_OK)
-		result = ue_tags(&tags->buffer, c->of->file->keys, string_bytes(c->job.label), plaintext);
+		result = ue_tags(&tags->buffer, owner->file.keys, string_bytes(c->job.label), plaintext);
 	for (size_t at = 0; at < tags->buffer.size; at += UE_TAG_BYTES)
 		is_found = is_found || memcmp(tags->buffer.data + at, stored.tag, UE_TAG_BYTES) == 0;
 	memory_free(tags);
 	return result != UE_OK || is_found ? failure_of(result) : "its tag is wrong";
 }
 
+/* The tenant whose key it is under; NULL if there is none, or if the row names another. */
+static const tenant *
+owner_of(const conversion *c, ue_bytes ciphertext, ue_bytes named)
+{
+	const current_keys *keys = &c->of->keys;
+	ue_info header;
+	const tenant *owner = ue_inspect(&header, UE_KIND_CIPHERTEXT, ciphertext) != UE_OK ? NULL
+						  : c->job.tenant.name != NULL ? tenant_of_row(keys, named)
+													   : tenant_of_keyring(keys, &header.key);
+
+	return owner != NULL && ue_same_keyring(&header.key, ue_secret_key_name(owner->current)) ? owner
+																							 : NULL;
+}
+
+#define WRONG_TENANT "it is not under a key of its row's tenant"
+
+/* The row has the ciphertext as its value. */
 static const char *
-why_not_equal(const conversion *c, ue_bytes ciphertext, ue_bytes context, ue_bytes plaintext)
+why_not_equal(const conversion *c, const fetched_row *row, ue_bytes plaintext)
 {
 	const migration *m = c->of;
-	const char *problem = open_into(m->reopened, m, ciphertext, context);
+	ue_bytes ciphertext = row->value;
+	const char *problem = open_into(m->reopened, m, ciphertext, row->context);
+	const tenant *owner = owner_of(c, ciphertext, row->tenant);
 
+	if (problem == NULL && owner == NULL && (c->job.tenant.name != NULL || c->job.label != NULL))
+	{
+		ue_buffer_free(&m->reopened->buffer);
+		return WRONG_TENANT;
+	}
 	if (problem == NULL &&
 		(m->reopened->buffer.size != plaintext.size ||
 		 CRYPTO_memcmp(m->reopened->buffer.data, plaintext.data, plaintext.size) != 0))
 		return "it decrypts to another value";
-	return problem == NULL && c->job.label != NULL ? why_not_found(c, ciphertext, plaintext)
+	return problem == NULL && c->job.label != NULL ? why_not_found(c, owner, ciphertext, plaintext)
 												   : problem;
 }
 
@@ -63,32 +87,91 @@ mode_of(const conversion *c)
 }
 
 static const char *
-convert_value(ue_bytes *result, ue_bytes value, ue_bytes context, void *argument)
+pass_by(conversion *c, const char *why)
 {
-	const conversion *c = argument;
-	const migration *m = c->of;
-	const char *problem;
+	c->fill.refusal_is_harmless = true;
+	return why;
+}
 
-	context = context_of(c, context);
-	if (context.data == NULL)
-		return "the context is NULL, and the row has a value that needs one";
-	if (m->way == TO_PLAINTEXT)
+static const char *
+decrypt_value(ue_bytes *result, conversion *c, const fetched_row *row)
+{
+	const migration *m = c->of;
+	ue_info header;
+
+	if (m->keys.tenants->folder != NULL &&
+		ue_inspect(&header, UE_KIND_CIPHERTEXT, row->value) == UE_OK)
 	{
-		problem = open_into(m->converted, m, value, context);
-		*result = ue_view(m->converted->buffer);
-		if (problem == NULL && !c->plain_is_bytea && !is_text(*result))
-			return "the value is not text\nhint: --abandon this job, and give --type bytea";
-		return problem;
+		if (c->job.tenant.name != NULL && owner_of(c, row->value, row->tenant) == NULL)
+			return pass_by(c,
+						   tenant_of_row(&m->keys, row->tenant) != NULL ? WRONG_TENANT : LACKS_KEY);
+		if (ue_keyset_find(m->keys.all.keys, &header.key) == NULL)
+			return pass_by(c, tenant_of_keyring(&m->keys, &header.key) != NULL
+								  ? "its key is not in its tenant's file"
+								  : LACKS_KEY);
 	}
-	if (is_ciphertext_already(value))
+
+	const char *problem = open_into(m->converted, m, row->value, row->context);
+
+	*result = ue_view(m->converted->buffer);
+	if (problem == NULL && !c->plain_is_bytea && !is_text(*result))
+		return "the value is not text\nhint: --abandon this job, and give --type bytea";
+	return problem;
+}
+
+static const char *
+encrypt_value(ue_bytes *result, conversion *c, const fetched_row *row)
+{
+	migration *m = c->of;
+	tenant *owner =
+		c->job.tenant.name != NULL ? tenant_of_row(&m->keys, row->tenant) : any_tenant(&m->keys);
+
+	if (owner == NULL)
+		return pass_by(c, LACKS_KEY);
+	if (is_ciphertext_already(row->value))
 		return "the value is a ciphertext already";
 	ue_buffer_free(&m->converted->buffer);
-	problem =
-		failure_of(encrypt_with_label(&m->converted->buffer, m->keys->encryptor, m->file->keys,
-									  c->job.label, value, context, mode_of(c)));
+
+	const char *problem = failure_of(
+		encrypt_with_label(&m->converted->buffer, encryptor_of(&m->keys, owner), owner->file.keys,
+						   c->job.label, row->value, row->context, mode_of(c)));
+
 	*result = ue_view(m->converted->buffer);
-	return problem == NULL && m->checks_each_value ? why_not_equal(c, *result, context, value)
-												   : problem;
+	return problem == NULL && m->checks_each_value
+			   ? why_not_equal(c, &(fetched_row){*result, row->context, row->tenant}, row->value)
+			   : problem;
+}
+
+static const char *
+convert_value(ue_bytes *result, const fetched_row *fetched, void *argument)
+{
+	conversion *c = argument;
+	fetched_row row = {fetched->value, context_of(c, fetched->context), fetched->tenant};
+
+	if (row.context.data == NULL)
+		return "the context is NULL, and the row has a value that needs one";
+	return (c->of->way == TO_PLAINTEXT ? decrypt_value : encrypt_value)(result, c, &row);
+}
+
+int64_t
+fill_pass(conversion *c, int64_t limit)
+{
+	int64_t found = rewrite_pass(&c->fill, limit);
+
+	while (c->fill.refused > 0 && look_for_missing_keys(&c->of->keys, &c->source, c->fill.pending))
+		found = rewrite_pass(&c->fill, limit);
+	return found;
+}
+
+void
+require_every_key(const conversion *c)
+{
+	if (c->fill.refused == 0)
+		return;
+	complain("%s: %s of column %s got no copy, for want of the right key, so nothing is swapped\n"
+			 "hint: fix the problems above, and run this again",
+			 c->of->db->name, counted(c->fill.refused, "value"), c->source.quoted);
+	leave(tenants_conclude(c->of->keys.tenants, false));
 }
 
 const char *
@@ -99,9 +182,30 @@ plaintext_in(const conversion *c, const column *plain)
 }
 
 static const char *
-context_in(const column *context)
+text_in(const column *optional)
 {
-	return context->name != NULL ? text_form_of(context->quoted) : "NULL::bytea";
+	return optional->name != NULL ? text_form_of(optional->quoted) : "NULL::bytea";
+}
+
+/* Each is for a list that has begun, and is empty if there is no such column. */
+static const char *
+then_original(const column *original)
+{
+	return original->name != NULL ? format_text(", %s::%s", original->quoted, original->base_type)
+								  : "";
+}
+
+static const char *
+then_witness(const column *witness)
+{
+	return witness->name != NULL ? format_text(", %s", witness->quoted) : "";
+}
+
+static const char *
+then_assignment(const column *witness, const column *original)
+{
+	return original->name != NULL ? format_text(", %s = t.%s", witness->quoted, original->quoted)
+								  : "";
 }
 
 /* Comparing images needs no equality for the type, tells 1.0 from 1.00, and can be indexed. */
@@ -109,15 +213,14 @@ static const char *
 pending_condition(const conversion *c)
 {
 	const column_record *job = &c->job;
-	bool has_context = job->context.name != NULL;
 
-	return format_text(
-		"pg_catalog.num_nulls(%1$s, %2$s) OPERATOR(pg_catalog.=) 1 "
-		"OR (pg_catalog.num_nulls(%1$s) OPERATOR(pg_catalog.=) 0 AND "
-		"pg_catalog.record_image_ne(ROW(%1$s::%3$s%4$s), ROW(%5$s%6$s)))",
-		c->source.quoted, job->copy.quoted, c->source.base_type,
-		has_context ? format_text(", %s::%s", job->context.quoted, job->context.base_type) : "",
-		job->witness.quoted, has_context ? format_text(", %s", job->context_witness.quoted) : "");
+	return format_text("pg_catalog.num_nulls(%1$s, %2$s) OPERATOR(pg_catalog.=) 1 "
+					   "OR (pg_catalog.num_nulls(%1$s) OPERATOR(pg_catalog.=) 0 AND "
+					   "pg_catalog.record_image_ne(ROW(%1$s::%3$s%4$s%5$s), ROW(%6$s%7$s%8$s)))",
+					   c->source.quoted, job->copy.quoted, c->source.base_type,
+					   then_original(&job->context), then_original(&job->tenant),
+					   job->witness.quoted, then_witness(&job->context_witness),
+					   then_witness(&job->tenant_witness));
 }
 
 /* SQL: whether UTF-8 would give the row's value or its context back as another text. */
@@ -164,16 +267,16 @@ prepare_conversion(conversion *c)
 	fill->pending = pending_condition(c);
 	fill->value =
 		encrypts ? plaintext_in(c, &c->source) : format_text("%s::bytea", c->source.quoted);
-	fill->context = context_in(&job->context);
+	fill->context = text_in(&job->context);
 	fill->refusal = format_text(
 		"CASE WHEN %s THEN 'the value or its context has no exact equivalent in UTF-8' END",
 		is_lossy(c));
-	fill->assignments = format_text(
-		"%s = %s, %s = t.%s%s", job->copy.quoted, converted_value(c, c->copy_type),
-		job->witness.quoted, c->source.quoted,
-		job->context.name != NULL
-			? format_text(", %s = t.%s", job->context_witness.quoted, job->context.quoted)
-			: "");
+	fill->assignments =
+		format_text("%s = %s%s%s%s", job->copy.quoted, converted_value(c, c->copy_type),
+					then_assignment(&job->witness, &c->source),
+					then_assignment(&job->context_witness, &job->context),
+					then_assignment(&job->tenant_witness, &job->tenant));
+	rewrite_by_tenant(fill, &c->of->keys, encrypts ? c->source.quoted : NULL);
 	fill->if_refused =
 		format_text("fix the row, and run this again; or drop the added columns with: %s",
 					same_command(c->of, "--abandon"));
@@ -234,26 +337,29 @@ survey_values(const conversion *c)
 	return row_number(counts, 0, 0);
 }
 
-/* Dies if the column has values and none is the keyring's.  Otherwise it tries one of those. */
+/* Dies if the column has values and none is under its target's keyring.  Otherwise it tries one of
+ * those. */
 const char *
 why_first_value_fails(const conversion *c)
 {
 	const migration *m = c->of;
 	const table *t = m->table;
-	const char *is_ours = format_text("%1$s.ue_keyring(%2$s::%1$s.ue_ciphertext) = '%3$s'",
-									  t->db->schema, c->source.quoted, c->job.keyring);
+	const char *is_ours = is_under_target(&m->keys, c->source.quoted);
 	const rows *first = database_read(
 		t->db,
 		flagged(BINARY_RESULT, COMMAND(format_text("SELECT %s::bytea, %s FROM %s WHERE %s LIMIT 1",
-												   c->source.quoted, context_in(&c->job.context),
+												   c->source.quoted, text_in(&c->job.context),
 												   t->name, is_ours))));
 	ue_info header;
 
 	if (first->count == 0 &&
 		count_rows(&m->premises, format_text("%s IS NOT NULL", c->source.quoted)) > 0)
-		die("%s: column %s of %s is encrypted, but not under \"%s\"\nhint: \"ue status\" shows its "
-			"keyrings",
-			t->db->name, c->source.quoted, t->name, m->given->operand);
+		die("%s: column %s of %s is encrypted, but not under %s\nhint: \"ue status\" shows its "
+			"keyrings%s",
+			t->db->name, c->source.quoted, t->name,
+			c->job.tenant.name != NULL ? "its tenants' keys" : keyrings_phrase(&m->keys),
+			c->job.tenant.name != NULL ? ", and \"ue reencrypt\" moves values to their tenants"
+									   : "");
 	if (first->count == 0)
 		return NULL;
 	if (m->way == TO_CIPHERTEXT && !takes_recorded_options(m) &&
@@ -290,19 +396,24 @@ static void
 check_copy(const conversion *c, const rows *r, database **second)
 {
 	const migration *m = c->of;
+	fetched_row row = {row_bytes(r, 0, 2), context_of(c, row_bytes(r, 0, 4)),
+					   row_text(r, 0, 5) != NULL ? row_bytes(r, 0, 5) : (ue_bytes){0}};
+	const tenant *owner = owner_of(c, row.value, row.tenant);
 	ue_info header;
 
-	if (ue_inspect(&header, UE_KIND_CIPHERTEXT, row_bytes(r, 0, 2)) == UE_OK &&
-		ue_keyset_find(m->file->keys, &header.key) == NULL &&
-		ue_same_keyring(&header.key, key_name_at(m->file->keys, 0)))
+	if (owner != NULL && ue_inspect(&header, UE_KIND_CIPHERTEXT, row.value) == UE_OK &&
+		ue_keyset_find(m->keys.all.keys, &header.key) == NULL)
 		die("%s: some values are under epoch %u, whose key is not in %s\nhint: %s", m->db->name,
-			header.key.epoch, m->file->name,
-			header.key.epoch < m->premises.key.epoch
-				? advice_for_missing_key(m->file, header.key.epoch)
+			header.key.epoch, owner->file.name,
+			header.key.epoch < ue_secret_key_name(owner->current)->epoch
+				? advice_for_missing_key(&owner->file, header.key.epoch)
 				: "a rotation has moved the values; run this again, with the new key file");
+	if (owner == NULL && c->job.tenant.name != NULL && tenant_of_row(&m->keys, row.tenant) == NULL)
+		die("%s: %s, ctid %s: the copy's tenant has no usable key file, so nothing is swapped\n"
+			"hint: put the file back; or, if the tenant is erased, delete its rows",
+			m->db->name, row_text(r, 0, 0), row_text(r, 0, 1));
 
-	const char *problem =
-		why_not_equal(c, row_bytes(r, 0, 2), context_of(c, row_bytes(r, 0, 4)), row_bytes(r, 0, 3));
+	const char *problem = why_not_equal(c, &row, row_bytes(r, 0, 3));
 
 	if (problem != NULL && may_respell(c) && m->reopened->buffer.size > 0 &&
 		is_same_json(m, second, ue_view(m->reopened->buffer), row_bytes(r, 0, 3)))
@@ -330,14 +441,15 @@ check_copies(const conversion *c)
 
 	database_begin_reading(db);
 	database_send(
-		db, flagged(BINARY_RESULT | HOLDS_PLAINTEXT,
-					COMMAND(format_text(
-						"SELECT tableoid::regclass::text, ctid::text, %s::bytea, %s, %s FROM %s "
-						"WHERE num_nulls(%s, %s) = 0",
-						encrypts ? job->copy.quoted : job->witness.quoted,
-						plaintext_in(c, encrypts ? &job->witness : &job->copy),
-						context_in(&job->context_witness), c->of->table->name, job->copy.quoted,
-						job->witness.quoted))));
+		db,
+		flagged(BINARY_RESULT | HOLDS_PLAINTEXT,
+				COMMAND(format_text(
+					"SELECT tableoid::regclass::text, ctid::text, %s::bytea, %s, %s, %s FROM %s "
+					"WHERE num_nulls(%s, %s) = 0",
+					encrypts ? job->copy.quoted : job->witness.quoted,
+					plaintext_in(c, encrypts ? &job->witness : &job->copy),
+					text_in(&job->context_witness), text_in(&job->tenant_witness),
+					c->of->table->name, job->copy.quoted, job->witness.quoted))));
 	(void) PQsetSingleRowMode(db->connection);
 	for (rows *r; (r = database_receive(db, &failed)) != NULL; memory_free(r))
 	{

@@ -20,7 +20,7 @@ script_of(const migration *m, query q)
 const char *
 dropping(const conversion *c, const column_record *job, const column *dropped)
 {
-	const column *witnesses[] = {&job->witness, &job->context_witness};
+	const column *witnesses[] = {&job->witness, &job->context_witness, &job->tenant_witness};
 	text script = {0};
 
 	text_append_format(
@@ -55,6 +55,13 @@ adding_label_pin(const conversion *c)
 }
 
 static const char *
+adding_witness(const column *witness, const column *original)
+{
+	return original->name != NULL ? format_text(", ADD %s %s", witness->quoted, original->base_type)
+								  : "";
+}
+
+static const char *
 adding_columns(const conversion *c)
 {
 	const migration *m = c->of;
@@ -66,11 +73,10 @@ adding_columns(const conversion *c)
 
 	/* The comment is on every table, so that one that is detached still knows its columns. */
 	return format_text(
-		"ALTER TABLE %s ADD %s %s, ADD %s %s%s; %s%s", m->table->name, job->copy.quoted, copy_type,
-		job->witness.quoted, c->source.base_type,
-		job->context.name != NULL
-			? format_text(", ADD %s %s", job->context_witness.quoted, job->context.base_type)
-			: "",
+		"ALTER TABLE %s ADD %s %s%s%s%s; %s%s", m->table->name, job->copy.quoted, copy_type,
+		adding_witness(&job->witness, &c->source),
+		adding_witness(&job->context_witness, &job->context),
+		adding_witness(&job->tenant_witness, &job->tenant),
 		script_of(m, QUERY(WITH_TREE "SELECT format('COMMENT ON COLUMN %s.%I IS %L', rel, "
 									 "$2::text, $3::text) FROM tree",
 						   TEXT(m->table->oid), TEXT(job->copy.name), TEXT(describe_job(c, job)))),
@@ -81,7 +87,8 @@ adding_columns(const conversion *c)
 static const char *
 recording(const conversion *c)
 {
-	const column *added[] = {&c->job.copy, &c->job.witness, &c->job.context_witness};
+	const column *added[] = {&c->job.copy, &c->job.witness, &c->job.context_witness,
+							 &c->job.tenant_witness};
 	text script = {0};
 
 	text_append_format(&script, "ALTER TABLE %s ADD CONSTRAINT %s %s", c->of->table->name,
@@ -141,6 +148,7 @@ add_copies(migration *m)
 		rely_on_added_column(&m->premises, &c->job.copy);
 		rely_on_added_column(&m->premises, &c->job.witness);
 		rely_on_added_column(&m->premises, &c->job.context_witness);
+		rely_on_added_column(&m->premises, &c->job.tenant_witness);
 		prepare_conversion(c);
 	}
 }

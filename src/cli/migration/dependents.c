@@ -19,27 +19,13 @@ is_step(const rows *steps, int row, const char *kind)
 	return strcmp(row_text(steps, row, STEP_KIND), kind) == 0;
 }
 
-static void
-append_name(text *array, const char *name)
-{
-	text quoted = {0};
-
-	if (name == NULL)
-		return;
-	text_append_string(&quoted, "\"");
-	for (; *name != 0; name++)
-		text_append_format(&quoted, "%s%c", *name == '"' || *name == '\\' ? "\\" : "", *name);
-	text_append_string(&quoted, "\"");
-	array_append(array, quoted.data);
-}
-
 const char *
 source_names(const migration *m)
 {
 	text names = {0};
 
 	FOR_EACH_DUE (c, m)
-		append_name(&names, c->source.name);
+		array_append_text(&names, c->source.name);
 	return names.data;
 }
 
@@ -69,6 +55,19 @@ ask_for_steps(database *db, query q)
 	return database_read(db, q);
 }
 
+/* Carried over, such an index would silently enforce less than it did. */
+static void
+add_indexes_across_tenants(carrying *plan, const conversion *c)
+{
+	if (c->job.tenant.name == NULL || c->job.label == NULL)
+		return;
+
+	const rows *indexes = indexes_across_tenants(&c->of->keys, &c->source);
+
+	for (int i = 0; i < indexes->count; i++)
+		add_obstacle(&plan->obstacles, row_text(indexes, i, 0));
+}
+
 carrying
 plan_carrying(const migration *m)
 {
@@ -79,13 +78,17 @@ plan_carrying(const migration *m)
 	FOR_EACH_DUE (c, m)
 	{
 		array_append(&labelled, c->job.label != NULL ? "t" : "f");
-		append_name(&copies, c->job.copy.name);
-		append_name(&added, c->job.copy.name);
-		append_name(&added, c->job.witness.name);
-		append_name(&added, c->job.context_witness.name);
+		array_append_text(&copies, c->job.copy.name);
+		array_append_text(&added, c->job.copy.name);
+		array_append_text(&added, c->job.witness.name);
+		array_append_text(&added, c->job.context_witness.name);
+		array_append_text(&added, c->job.tenant_witness.name);
 	}
 	FOR_EACH_DUE (c, m)
+	{
 		add_obstacles_to_swapping(&plan.obstacles, m->table, &c->source, added.data);
+		add_indexes_across_tenants(&plan, c);
+	}
 	plan.views = ask_for_steps(m->db, QUERY("ue_carry_views($1::regclass, $2::name[])",
 											TEXT(m->table->oid), TEXT(columns)));
 	plan.indexes = ask_for_steps(

@@ -64,8 +64,9 @@ store_tags(const migration *m, const char *table_name, const rows *fetched)
 						   row_text(fetched, row, FETCHED_GROUP));
 		for (int i = FETCHED_FIRST_VALUE; i < PQnfields(fetched->result); i++)
 		{
-			const char *problem = failure_of(ue_tags(
-				&tags->buffer, m->file->keys, string_bytes(LABEL), row_bytes(fetched, row, i)));
+			const char *problem =
+				failure_of(ue_tags(&tags->buffer, any_tenant(&m->keys)->file.keys,
+								   string_bytes(LABEL), row_bytes(fetched, row, i)));
 
 			if (problem != NULL)
 				die("%s: %s, ctid %s: %s", m->db->name, table_name,

@@ -57,12 +57,13 @@ describe_job(const conversion *c, const column_record *job)
 			? format_text("a context with digest %s", digest_of(string_bytes(job->fixed_context)))
 			: "no context";
 
-	return format_text(DESCRIPTION_START "%s: keyring %s, %s, %s%s.", job->command, job->keyring,
-					   context,
-					   c->source.is_ciphertext ? format_text("type %s", job->type)
-					   : job->envelope         ? "envelopes"
-											   : "full mode",
-					   job->label != NULL ? format_text(", label %s", job->label) : "");
+	return format_text(
+		DESCRIPTION_START "%s: keyring %s%s, %s, %s%s.", job->command, job->keyring,
+		job->tenant.name != NULL ? format_text(" in column %s", job->tenant.quoted) : "", context,
+		c->source.is_ciphertext ? format_text("type %s", job->type)
+		: job->envelope         ? "envelopes"
+								: "full mode",
+		job->label != NULL ? format_text(", label %s", job->label) : "");
 }
 
 /* ADD COLUMN would merge with a child's column of that name. */
@@ -73,8 +74,9 @@ refuse_taken_names(const conversion *c, const column *const *names)
 	const rows *taken = database_read(
 		t->db,
 		QUERY(WITH_TREE "SELECT rel, quote_ident(attname) FROM tree JOIN pg_attribute "
-						"ON attrelid = rel AND attname IN ($2::text, $3::text, $4::text)",
-			  TEXT(t->oid), TEXT(names[0]->name), TEXT(names[1]->name), TEXT(names[2]->name)));
+						"ON attrelid = rel AND attname IN ($2::text, $3::text, $4::text, $5::text)",
+			  TEXT(t->oid), TEXT(names[0]->name), TEXT(names[1]->name), TEXT(names[2]->name),
+			  TEXT(names[3]->name)));
 
 	if (taken->count > 0)
 		die("%s: %s has a column %s that is not this job's, and the job needs that name\n"
@@ -109,7 +111,8 @@ find_job(const conversion *c)
 		strncmp(record.copy.comment, DESCRIPTION_START, strlen(DESCRIPTION_START)) != 0 ||
 		is_recorded_copy(t, &record.copy))
 	{
-		refuse_taken_names(c, (const column *[]){&copy, &witness, &context_witness});
+		refuse_taken_names(
+			c, (const column *[]){&copy, &witness, &context_witness, &c->job.tenant_witness});
 		return (begun_job){0};
 	}
 	record.witness = find_column(t, witness.name);
@@ -143,6 +146,7 @@ job_fits(const conversion *c, const column_record *job)
 {
 	return is_witness_for(&job->witness, &c->source) &&
 		   is_witness_for(&job->context_witness, &c->job.context) &&
+		   is_witness_for(&job->tenant_witness, &c->job.tenant) &&
 		   (c->of->way == TO_CIPHERTEXT ? job->copy.is_ciphertext
 										: strcmp(job->copy.type, c->job.type) == 0);
 }
@@ -154,6 +158,7 @@ take_added_columns(conversion *c, const column_record *begun)
 	c->job.copy = begun->copy;
 	c->job.witness = begun->witness;
 	c->job.context_witness = begun->context_witness;
+	c->job.tenant_witness = begun->tenant_witness;
 }
 
 /* Such a job would keep its plaintexts, unnoticed.  Its record went with the column. */

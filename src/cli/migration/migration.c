@@ -6,6 +6,7 @@
 #include "db/tagged_column.h"
 #include "io/output.h"
 #include "keys/macs.h"
+#include "keys/tagging.h"
 #include "migration.h"
 
 /* Later passes pick up the rows that were locked or moved during the one before. */
@@ -130,9 +131,11 @@ show_plan(const migration *m, const carrying *plan)
 
 		report("%s, column %s of %s:\n", m->db->name, c->source.quoted, m->table->name);
 		if (!c->has_begun)
-			report("  would add columns %s and %s%s\n", job->copy.quoted, job->witness.quoted,
+			report("  would add columns %s and %s%s%s\n", job->copy.quoted, job->witness.quoted,
 				   job->context.name != NULL ? format_text(", and %s", job->context_witness.quoted)
-											 : "");
+											 : "",
+				   job->tenant.name != NULL ? format_text(", and %s", job->tenant_witness.quoted)
+											: "");
 		report("  would %s %s into %s\n", m->way == TO_CIPHERTEXT ? "encrypt" : "decrypt",
 			   counted(c->n_pending, "value"), job->copy.quoted);
 		if (has_option(m->given, OPT_FINISH))
@@ -155,10 +158,10 @@ fill_copy(conversion *c)
 	int64_t before = INT64_MAX;
 
 	c->fill.progress = meter_start("values", pending, METER_ALWAYS);
-	for (int pass = 0; pass < MAX_PASSES && pending > 0 && pending < before; pass++)
+	for (int pass = 0; pass < MAX_PASSES && pending > c->fill.refused && pending < before; pass++)
 	{
 		before = pass == 0 ? INT64_MAX : pending;
-		pending = rewrite_pass(&c->fill, INT64_MAX);
+		pending = fill_pass(c, INT64_MAX);
 	}
 	meter_end(&c->fill.progress);
 	c->fill.progress = meter_start("values", 0, METER_SILENT);
@@ -167,15 +170,28 @@ fill_copy(conversion *c)
 }
 
 static void
+require_searchable_tenant(tenant *t, void *unused)
+{
+	(void) unused;
+	require_searchable(&t->file, t->current);
+}
+
+static void
 check_search(const conversion *c)
 {
-	const migration *m = c->of;
+	migration *m = c->of;
 	const char *lacks_label = format_text(
 		"%1$s IS NOT NULL AND %2$s.ue_tag_label(%1$s::%2$s.ue_ciphertext) IS DISTINCT FROM %3$s",
 		c->source.quoted, m->db->schema, quoted_literal(m->db, c->job.label));
 
-	check_tagging(m->table, &c->source, c->job.label, m->file,
-				  keyfile_find(m->file, m->premises.key.key_id));
+	if (m->keys.tenants->folder != NULL)
+	{
+		m->keys.check = require_searchable_tenant;
+		tenants_try_each(m->keys.tenants, require_searchable_tenant, NULL);
+		exit_unless_any_is_left(m->keys.tenants);
+	}
+	check_tagging(m->table, &c->source, c->job.label, &any_tenant(&m->keys)->file,
+				  any_tenant(&m->keys)->current);
 	if (c->source.is_ciphertext && count_rows(&m->premises, lacks_label) > 0)
 		die("%s: column %s of %s is encrypted already, but not with that label\nhint: run: %s "
 			"--column %s --search %s",
@@ -197,6 +213,15 @@ check_encrypted_source(migration *m, const conversion *c)
 		die("%s: column %s of %s is encrypted already, but not with these options: %s", m->db->name,
 			c->source.quoted, m->table->name, problem);
 	}
+	if (m->way == TO_CIPHERTEXT && c->job.tenant.name != NULL &&
+		count_rows(&m->premises, format_text("%s IS NOT NULL AND NOT %s", c->source.quoted,
+											 is_under_target(&m->keys, c->source.quoted))) > 0)
+		die("%s: column %s of %s is encrypted already, but not every value is under its tenant's key\n"
+			"hint: run: %s --column %s --resume",
+			m->db->name, c->source.quoted, m->table->name,
+			command_line(m->given, "reencrypt",
+						 TAKES(OPT_TENANT_COLUMN) | TAKES(OPT_TABLE) | TAKES(OPT_DATABASE)),
+			shell_word(c->source.name));
 	if (m->way == TO_PLAINTEXT && c->earlier.exists)
 		note("Column %s had type %s before it was encrypted%s.", c->source.quoted, c->earlier.type,
 			 strcmp(c->earlier.type, c->job.type) == 0
@@ -267,7 +292,10 @@ survey(migration *m)
 	if (has_option(m->given, OPT_FINISH))
 		refuse_obstacles(m, &plan);
 	FOR_EACH_DUE (c, m)
+	{
 		c->n_pending = survey_values(c);
+		(void) look_for_missing_keys(&m->keys, &c->source, "true");
+	}
 	check_folding(m, &plan);
 	if (plan.obstacles.count > 0)
 		warn_user("the copy can be made, but --finish will refuse the swap while these "
@@ -289,10 +317,9 @@ convert(migration *m)
 {
 	int64_t lagging = 0;
 
-	m->premises.key = require_publication(m->db, m->given, m->file);
-	m->keys = keyfile_handles(
-		m->file, m->way == TO_CIPHERTEXT ? keyfile_find(m->file, m->premises.key.key_id) : NULL);
-	warn_of_keys_without_mac(m->file);
+	choose_tenant_column(&m->keys);
+	load_current_keys(&m->keys);
+	warn_of_tenants_without_mac(m->keys.tenants);
 	m->converted = handles_new();
 	m->reopened = handles_new();
 	refuse_orphaned_job(m);
@@ -312,6 +339,8 @@ convert(migration *m)
 	add_copies(m);
 	FOR_EACH_DUE (c, m)
 		fill_copy(c);
+	FOR_EACH_DUE (c, m)
+		require_every_key(c);
 	if (has_option(m->given, OPT_FINISH))
 	{
 		swap_columns(m);
@@ -332,12 +361,22 @@ migrate_columns(const options *given, direction way)
 	option_excludes(given, OPT_FINISH, OPT_ABANDON);
 	(void) option_context(given);
 
-	keyfile file = has_option(given, OPT_ABANDON) ? (keyfile){0} : keyfile_load(given);
-	migration m = {.given = given, .way = way, .file = &file};
+	bool abandons = has_option(given, OPT_ABANDON);
+
+	if (way == TO_CIPHERTEXT && !abandons)
+	{
+		option_excludes(given, OPT_KEY, OPT_TENANTS);
+		option_needs(given, OPT_TENANTS, OPT_TENANT_COLUMN);
+	}
+
+	migration m = {
+		.given = given,
+		.way = way,
+		.keys = {.tenants = abandons ? NULL : tenants_load(given), .premises = &m.premises}};
 	rewrite fill = rewrite_from(given, &m.premises);
 
 	m.table = &m.premises.table;
 	m.db = m.table->db;
 	choose_columns(&m, fill);
-	return has_option(given, OPT_ABANDON) ? abandon(&m) : convert(&m);
+	return abandons ? abandon(&m) : tenants_conclude(m.keys.tenants, convert(&m) == EXIT_SUCCESS);
 }

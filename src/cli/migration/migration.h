@@ -1,17 +1,17 @@
 /*
  * Turning live columns of one table into ciphertext, or back.
  *
- * Beside a column stand its converted copy, and a witness: the value and context that the copy was
- * made from.  A row is pending while the two differ.  So a copy that any write has made stale
- * shows, with no trigger to bypass.  Those columns and the job's record are all the state there is.
+ * Beside a column stand its converted copy, and a witness: the value, context and tenant that
+ * the copy was made from.  A row is pending while the two differ.  So a copy that any write has
+ * made stale shows, with no trigger to bypass.  Those columns and the job's record are all the
+ * state there is.
  */
 #ifndef UE_CLI_MIGRATION_H
 #define UE_CLI_MIGRATION_H
 
 #include "db/column_record.h"
+#include "db/current_keys.h"
 #include "db/obstacles.h"
-#include "db/rewrite.h"
-#include "keys/keyfile.h"
 
 #define TAKES_MIGRATION                                                                            \
 	(TAKES_REWRITE | TAKES_SEVERAL_COLUMNS | TAKES(OPT_CONTEXT) | TAKES(OPT_CONTEXT_COLUMN) |      \
@@ -29,7 +29,7 @@ int migrate_columns(const options *given, direction way);
 /* One column's part. */
 typedef struct conversion
 {
-	const struct migration *of;
+	struct migration *of;
 	column source;
 	/* What the options ask for.  Until the job has begun, its added columns have only names. */
 	column_record job;
@@ -54,8 +54,7 @@ typedef struct migration
 	conversion *columns;
 	size_t n_columns;
 	size_t n_due;
-	const keyfile *file;
-	handles *keys;
+	current_keys keys;
 	handles *converted;
 	handles *reopened;
 	bool checks_each_value;
@@ -67,6 +66,7 @@ typedef struct migration
 #define DESCRIPTION_START "A copy in the making, by ue "
 #define WITNESS_PREFIX "ue_old_"
 #define CONTEXT_WITNESS_PREFIX "ue_context_"
+#define TENANT_WITNESS_PREFIX "ue_tenant_"
 #define LABEL_PREFIX "ue_label_"
 #define NOT_NULL_PREFIX "ue_not_null_"
 #define SNAPSHOT_GUARD_PREFIX "ue_swap_"
@@ -108,6 +108,10 @@ void prepare_conversion(conversion *c);
 int64_t survey_values(const conversion *c);
 /* For a column of ciphertexts.  NULL if the key file and the options fit it. */
 const char *why_first_value_fails(const conversion *c);
+/* As rewrite_pass(), but again if tenants have signed up meanwhile. */
+int64_t fill_pass(conversion *c, int64_t limit);
+/* Dies if the last pass has left rows without a copy, for want of their keys. */
+void require_every_key(const conversion *c);
 /* Dies unless every copy matches its witness.  Returns how many there are. */
 int64_t check_copies(const conversion *c);
 /* SQL, for a reading: the column's plaintext, as it gets sealed. */

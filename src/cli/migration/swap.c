@@ -62,6 +62,7 @@ recording(const conversion *c)
 	if (c->of->way == TO_PLAINTEXT)
 		return "";
 	lasting.copy = lasting.witness = lasting.context_witness = (column){0};
+	lasting.tenant = lasting.tenant_witness = (column){0};
 	return format_text("ALTER TABLE %s ADD CONSTRAINT %s %s", c->of->table->name,
 					   new_constraint_name(c, RECORD_PREFIX),
 					   record_definition(c->of->table, &c->source, &lasting));
@@ -81,16 +82,21 @@ catch_up(migration *m)
 	FOR_EACH_DUE (c, m)
 	{
 		c->fill.is_sparse = true;
-		if (rewrite_pass(&c->fill, MAX_ROWS_UNDER_LOCK) <= MAX_ROWS_UNDER_LOCK)
-			continue;
-		c->fill.is_sparse = false;
-		(void) rewrite_pass(&c->fill, INT64_MAX);
-		c->fill.is_sparse = true;
-		(void) rewrite_pass(&c->fill, MAX_ROWS_UNDER_LOCK);
+		if (fill_pass(c, MAX_ROWS_UNDER_LOCK) > MAX_ROWS_UNDER_LOCK)
+		{
+			c->fill.is_sparse = false;
+			(void) fill_pass(c, INT64_MAX);
+			c->fill.is_sparse = true;
+			(void) fill_pass(c, MAX_ROWS_UNDER_LOCK);
+		}
+		require_every_key(c);
 	}
 }
 
-/* Returns how many rows were pending, or more than the limit if the transaction has failed. */
+/*
+ * Returns how many rows were pending; or more than the limit if the transaction has failed, or a
+ * new tenant's file must first be read.
+ */
 static int64_t
 pass_under_lock(migration *m, int64_t limit)
 {
@@ -99,7 +105,7 @@ pass_under_lock(migration *m, int64_t limit)
 	FOR_EACH_DUE (c, m)
 	{
 		found += rewrite_pass(&c->fill, limit);
-		if (PQtransactionStatus(m->db->connection) != PQTRANS_INTRANS)
+		if (PQtransactionStatus(m->db->connection) != PQTRANS_INTRANS || c->fill.refused > 0)
 			return INT64_MAX;
 	}
 	return found;

@@ -14,27 +14,31 @@ require_pending_backup(const rotation *r)
 		refuse_key_without_backup(&r->file, r->target_key);
 }
 
+static void
+check_file_is_left(rotation *r)
+{
+	keyfile after = keyfile_is_file(&r->file) ? keyfile_load(r->given) : r->file;
+
+	if (keyfile_find(&after, r->target.id) == NULL)
+		die("%s no longer has epoch %u, so this run has published and rotated nothing\n"
+			"hint: the backup command must copy the key file, and leave it as it is",
+			r->file.name, target_epoch(r));
+}
+
 /* The command is not repeated: it may spell out a password. */
 void
-back_up_target(const rotation *r)
+back_up_targets(const rotation_run *run)
 {
-	if (!has_option(r->given, OPT_BACKUP))
+	if (!has_option(run->given, OPT_BACKUP))
 		return;
 
-	const char *failure = run_command(r->given->value[OPT_BACKUP]);
+	const char *keys = is_for_folder(run) ? run->tenants->folder : run->at->file.name;
+	const char *failure = run_command(run->given->value[OPT_BACKUP]);
 
 	if (failure != NULL)
 		die("the backup command %s, so this run has published and rotated nothing\n"
 			"hint: keep %s, mend the backup, and run this again",
-			failure, r->file.name);
-	if (keyfile_is_file(&r->file))
-	{
-		keyfile after = keyfile_load(r->given);
-
-		if (keyfile_find(&after, r->target.id) == NULL)
-			die("%s no longer has epoch %u, so this run has published and rotated nothing\n"
-				"hint: the backup command must copy the key file, and leave it as it is",
-				r->file.name, target_epoch(r));
-	}
-	note("Backed up %s.", r->file.name);
+			failure, keys);
+	take_step(run, check_file_is_left);
+	note("Backed up %s.", keys);
 }

@@ -28,7 +28,8 @@ warn_of_trigger_right(const value_counts *s)
 	text tables = {0};
 
 	for (const key_count *t = s->at; t < s->at + s->count; t++)
-		array_append(&tables, t->oid);
+		if (t == s->at || strcmp(t->oid, t[-1].oid) != 0)
+			array_append(&tables, t->oid);
 
 	const rows *found = database_read(
 		s->db,
@@ -58,18 +59,20 @@ check_exposure(const value_counts *s)
 }
 
 void
-hide_token_from_log(const rotation *r, const value_counts *s)
+hide_tokens_from_log(const rotation_run *run, const value_counts *s)
 {
 	bool hidden = true;
+	bool has_mac_keys = false;
 
+	FOR_EACH_ROTATION (r, run)
+		has_mac_keys = has_mac_keys || key_authenticates(r->target_key);
 	for (size_t i = 0; i < s->connections.count; i++)
 		hidden = database_hide_parameters(s->connections.at[i]) && hidden;
 	if (!hidden)
 		warn_user("%s: the server's log may record the token, which with the new key opens old "
 				  "backups%s\n"
 				  "hint: have a superuser run ALTER ROLE ... SET log_parameter_max_length = 0",
-				  s->db->name,
-				  key_authenticates(r->target_key) ? ", and by itself forges values" : "");
+				  s->db->name, has_mac_keys ? ", and by itself forges values" : "");
 }
 
 bool

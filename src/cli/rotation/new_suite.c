@@ -9,7 +9,7 @@ suite_of(const rotation *r, const char *key_id)
 	return ue_secret_key_name(keyfile_find(&r->file, key_id))->suite;
 }
 
-/* It is the library that counts here, whatever the version of the SQL. */
+/* It is the library that counts here, and that may be newer than the SQL. */
 static void
 require_library(database *db, ue_suite suite)
 {
@@ -79,7 +79,7 @@ check_new_suite(const rotation *r, size_t database_index, ue_suite suite)
 	const value_counts *s = &r->found[database_index];
 	const publication *published = &r->published[database_index];
 
-	if (is_module_suite(suite) || ue_authenticates(suite))
+	if (s->db->minor_version < 2 && (is_module_suite(suite) || ue_authenticates(suite)))
 		require_library(s->db, suite);
 	for (const key_count *t = s->at; t < s->at + s->count; t++)
 	{

@@ -1,7 +1,6 @@
 /* What ue rotate checks and decides before it changes anything. */
 #include <inttypes.h>
 
-#include "db/foreign.h"
 #include "io/output.h"
 #include "keys/change.h"
 #include "keys/macs.h"
@@ -136,7 +135,10 @@ check_privileges(const rotation *r, size_t i, bool adds_epoch)
 {
 	database *db = r->found[i].db;
 
-	if (strcmp(row_text(database_run(db, COMMAND("SHOW transaction_read_only")), 0, 0), "off") != 0)
+	db->is_writable =
+		db->is_writable ||
+		strcmp(row_text(database_run(db, COMMAND("SHOW transaction_read_only")), 0, 0), "off") == 0;
+	if (!db->is_writable)
 		die("%s: the database is read-only\nhint: connect to the primary", db->name);
 	if (!adds_epoch && has_published_target(r, i))
 		return;
@@ -144,21 +146,6 @@ check_privileges(const rotation *r, size_t i, bool adds_epoch)
 	if (r->published[i].name != NULL && !r->published[i].owned)
 		die("%s: \"%s\" belongs to role \"%s\"\nhint: connect as that role, or as a member of it",
 			db->name, r->name, r->published[i].owner);
-}
-
-static database_list
-connect_jobs(database *first, size_t jobs)
-{
-	database_list connections = {memory_new(jobs * sizeof(database *)), 1};
-
-	connections.at[0] = first;
-	while (connections.count < jobs &&
-		   (connections.at[connections.count] = database_connect_again(first)) != NULL)
-		connections.count++;
-	if (connections.count < jobs)
-		warn_user("%s: the server gave only %s, so there are that many jobs", first->name,
-				  counted((int64_t) connections.count, "connection"));
-	return connections;
 }
 
 static bool
@@ -256,11 +243,9 @@ refuse_other_suite(rotation *r)
 		target_epoch(r), kind, option, option);
 }
 
-static void
-count_and_aim(rotation *r)
+void
+check_and_aim(rotation *r)
 {
-	if (!count_values(r->found, r->n_databases))
-		leave(EXIT_INCOMPLETE);
 	/* Read again after the databases: a key reaches the file before it reaches them. */
 	if (keyfile_is_file(&r->file))
 		r->file = keyfile_load(r->given);
@@ -273,52 +258,21 @@ count_and_aim(rotation *r)
 	check_age(r);
 }
 
-/* On most nights nothing is due and the old keys are retired, and then this reads no table. */
-static bool
-is_idle(rotation *r)
+/* Writers that share the file pass a staged key over, even one that is published. */
+void
+judge_idleness(rotation *r)
 {
-	check_age(r);
-	if (!r->is_early)
-		return false;
-	for (value_counts *s = r->found; s < r->found + r->n_databases; s++)
-		s->unless_retired = r->name;
-	count_and_aim(r);
-	for (value_counts *s = r->found; s < r->found + r->n_databases; s++)
-		s->unless_retired = NULL;
-	/* Writers that share the file pass a staged key over, even one that is published. */
-	return is_finished(r) && !keyfile_is_staged(&r->file, r->target_key);
+	r->is_idle = r->is_early && is_finished(r) && !keyfile_is_staged(&r->file, r->target_key);
+	r->is_in_doubt = false;
+	if (r->is_idle)
+		set_summary_target(r, "none");
 }
 
-bool
+void
 plan_rotation(rotation *r)
 {
-	/* A mistyped suite fails before anything is counted. */
-	(void) option_suite(r->given);
-	/* On the first night, and not only when a key is due. */
-	if (r->max_age >= 0)
-		keyfile_require_changeable(&r->file, "rotate on a schedule");
-
-	database_list all = databases_connect(r->given);
-
-	r->n_databases = all.count;
-	r->found = memory_new(all.count * sizeof *r->found);
-	r->published = memory_new(all.count * sizeof *r->published);
-	r->events = memory_new(all.count * sizeof *r->events);
-	find_tables_stored_elsewhere(all);
-	for (size_t i = 0; i < all.count; i++)
-	{
-		r->published[i] = publication_of_name(all.at[i], r->name);
-		r->found[i] = (value_counts){.db = all.at[i], .connections = {&all.at[i], 1}};
-	}
-	r->is_idle = is_idle(r);
-	if (r->is_idle)
-		return false;
-	r->is_in_doubt = false;
-	for (size_t i = 0; i < all.count; i++)
-		r->found[i].connections = connect_jobs(all.at[i], r->jobs);
-	count_and_aim(r);
 	for (size_t i = 0; i < r->n_databases && longest_chain(&r->file) > 0; i++)
-		database_require_search(all.at[i]);
+		database_require_search(r->found[i].db);
 	if (has_option(r->given, OPT_NEW_TAGS))
 		require_tags_to_change(&r->file);
 
@@ -344,7 +298,7 @@ plan_rotation(rotation *r)
 		warn_user("a table cannot be counted, so this goes on with the rotation to epoch %u\n"
 				  "hint: to start another rotation anyway, give --new",
 				  last->epoch);
-	return adds_epoch;
+	r->adds_epoch = adds_epoch;
 }
 
 static void
@@ -366,8 +320,9 @@ show_column(const rotation *r, const key_count *t)
 }
 
 void
-show_plan(const rotation *r, bool adds_epoch)
+show_plan(rotation *r)
 {
+	bool adds_epoch = r->adds_epoch;
 	const ue_key_name *last = ue_secret_key_name(r->target_key);
 	ue_suite suite = suite_wanted(r);
 	int64_t epoch = (int64_t) last->epoch + adds_epoch;
@@ -395,5 +350,4 @@ show_plan(const rotation *r, bool adds_epoch)
 					   t->why_not_counted);
 		}
 	}
-	report("Nothing was changed.\n");
 }

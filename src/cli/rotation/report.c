@@ -15,7 +15,7 @@ why_still_behind(const rotation *r, const database *db, const key_count *t)
 	if (needs_vouching(r, t->key_id, target_suite(r)))
 		return WHY_VOUCH;
 	if ((has_token_from(r, keyfile_find(&r->file, t->key_id)) && db->warnings > 0) ||
-		r->reencryption_met_error)
+		r->run->reencryption_met_error)
 		return "see the messages above";
 	return "the rows are locked, a writer still uses the old key, "
 		   "or a trigger undoes the update and needs WHEN (NOT ue_rotating())";
@@ -81,70 +81,150 @@ values_remaining(const rotation *r)
 	return all_are_counted(r->found, r->n_databases) ? count : -1;
 }
 
-static bool
-knows_envelopes(const rotation *r)
+/* Of a tenant that failed before it was published, not even the target is known. */
+static int64_t
+all_values_remaining(const rotation_run *run)
 {
-	for (size_t i = 0; i < r->n_databases; i++)
-		if (r->found[i].db->minor_version < 2)
-			return false;
-	return values_remaining(r) >= 0;
+	int64_t count = run->count == run->tenants->count ? 0 : -1;
+
+	for (const rotation *r = run->at; r < run->at + run->count && count >= 0; r++)
+	{
+		int64_t left = r->is_idle ? 0 : r->is_published ? values_remaining(r) : -1;
+
+		count = left < 0 ? -1 : count + left;
+	}
+	return count;
 }
 
-void
-set_summary(const rotation *r)
+static bool
+knows_envelopes(const rotation_run *run)
+{
+	for (size_t i = 0; i < run->n_databases; i++)
+		if (run->found[i].db->minor_version < 2)
+			return false;
+	return all_values_remaining(run) >= 0;
+}
+
+static void
+set_summary(const rotation_run *run)
 {
 	if (!summary_is_wanted())
 		return;
-	summary_set("rotated", json_number(r->rotated));
-	summary_set("reencrypted", json_number(r->reencrypted));
-	summary_set("remaining", json_number(values_remaining(r)));
+	summary_set("rotated", json_number(run->rotated));
+	summary_set("reencrypted", json_number(run->reencrypted));
+	summary_set("remaining", json_number(all_values_remaining(run)));
 }
 
 void
 set_summary_target(const rotation *r, const char *action)
 {
-	summary_set("action", json_string(action));
-	summary_set("epoch", json_number(target_epoch(r)));
-	summary_set("key_id", json_string(r->target.id));
+	tenant_summarize(r->of, "action", json_string(action));
+	tenant_summarize(r->of, "epoch", json_number(target_epoch(r)));
+	tenant_summarize(r->of, "key_id", json_string(r->target.id));
+}
+
+static void
+note_idle_tenants(const rotation_run *run)
+{
+	int64_t idle = 0;
+
+	for (const rotation *r = run->at; r < run->at + run->count; r++)
+		idle += r->is_idle;
+	if (idle > 0)
+		note("No rotation is due for %s, and none of their values is under an earlier key.",
+			 counted(idle, "tenant"));
+}
+
+void
+summarize_idleness(const rotation_run *run)
+{
+	const rotation *r = run->at;
+
+	if (is_for_folder(run))
+		note_idle_tenants(run);
+	else
+		note("No rotation is due: epoch %u of \"%s\" is %s old, and no value is under "
+			 "an earlier key.",
+			 target_epoch(r), r->name, duration_phrase(oldest_age(r)));
+	set_summary(run);
+}
+
+static void
+judge(rotation *r)
+{
+	for (size_t i = 0; i < r->n_databases; i++)
+		r->events[i].is_done = report_database(r, &r->found[i]);
+}
+
+static bool
+is_done(const rotation *r)
+{
+	for (size_t i = 0; i < r->n_databases; i++)
+		if (!r->events[i].is_done)
+			return false;
+	return true;
 }
 
 /* In doubt, the rotation that was asked for may not have begun, and --resume would not begin it. */
-bool
-summarize(const rotation *r)
+static void
+check_it_has_begun(rotation *r)
 {
-	double seconds = seconds_now() - r->progress.started;
-	bool done = true;
-
-	if (summary_is_wanted() && knows_envelopes(r))
-		summary_set("old_envelopes", "");
-	for (size_t i = 0; i < r->n_databases; i++)
-	{
-		done = end_in_history(r, i, report_database(r, &r->found[i])) && done;
-		name_old_envelopes(r->given, &r->found[i], r->target.keyring, target_epoch(r));
-	}
-	set_summary(r);
-	if (done && r->is_in_doubt && r->rotated + r->reencrypted == 0)
+	if (is_done(r) && r->is_in_doubt &&
+		(!r->has_met_values || r->run->rotated + r->run->reencrypted == 0))
 		die("the rotation to epoch %u was finished after all, and no new one has begun\nhint: run "
 			"this again",
 			target_epoch(r));
-	if (r->rotated > 0 || !r->met_key_without_token)
-		note("Rotated %s to epoch %u in %.1f s (%.0f a second).", counted(r->rotated, "value"),
-			 target_epoch(r), seconds, (double) r->rotated / seconds);
-	if (r->met_key_without_token)
-		note("Encrypted %s anew on the client in %.1f s, for epoch %u in %s.",
-			 counted(r->reencrypted, "value"), seconds, target_epoch(r),
-			 ue_suite_name(target_suite(r)));
-	else if (r->reencrypted > 0)
+}
+
+static void
+name_envelopes(const rotation_run *run, const value_counts *s)
+{
+	envelope_columns found = {0};
+
+	FOR_EACH_ROTATION (r, run)
+		add_envelopes(&found, s, r->target.keyring, target_epoch(r));
+	name_old_envelopes(run->given, s, found);
+}
+
+static void
+note_work(const rotation_run *run)
+{
+	double seconds = seconds_now() - run->progress.started;
+	const char *target = is_for_folder(run) ? "their tenants' new keys"
+											: format_text("epoch %u", target_epoch(run->at));
+
+	if (run->rotated > 0 || !run->met_key_without_token)
+		note("Rotated %s to %s in %.1f s (%.0f a second).", counted(run->rotated, "value"), target,
+			 seconds, (double) run->rotated / seconds);
+	if (run->met_key_without_token)
+		note("Encrypted %s anew on the client in %.1f s, for %s%s.",
+			 counted(run->reencrypted, "value"), seconds, target,
+			 is_for_folder(run) ? "" : format_text(" in %s", ue_suite_name(target_suite(run->at))));
+	else if (run->reencrypted > 0)
 		note("Encrypted %s anew on the client, since the budget of rotations was spent%s.",
-			 counted(r->reencrypted, "value"),
-			 r->met_diverging_chain ? " or no token could carry the tag" : "");
-	if (done)
+			 counted(run->reencrypted, "value"),
+			 run->met_diverging_chain ? " or no token could carry the tag" : "");
+}
+
+static const char *
+backup_reminder(const rotation_run *run, const char *keys)
+{
+	return has_option(run->given, OPT_BACKUP) ? "" : format_text(" Back up %s now.", keys);
+}
+
+static const char *
+retirement_to_run(const rotation_run *run)
+{
+	return command_line(run->given, "retire", TAKES_KEY | TAKES(OPT_DATABASE));
+}
+
+static void
+advise_on_keyring(const rotation *r)
+{
+	if (is_done(r))
 		note("None remain under an earlier key.%s\nOnce every writer uses epoch %u, run: %s",
-			 has_option(r->given, OPT_BACKUP)
-				 ? ""
-				 : format_text(" Back up %s now.",
-							   keyfile_is_file(&r->file) ? r->file.name : "the keys"),
-			 target_epoch(r), command_line(r->given, "retire", TAKES_KEY | TAKES(OPT_DATABASE)));
+			 backup_reminder(r->run, keyfile_is_file(&r->file) ? r->file.name : "the keys"),
+			 target_epoch(r), retirement_to_run(r->run));
 	else
 		note("The rotation is incomplete. Keep all keys. Fix the problems above, and then run: "
 			 "%s%s",
@@ -153,6 +233,51 @@ summarize(const rotation *r)
 							  TAKES(OPT_BATCH_SIZE) | TAKES(OPT_MAX_RATE) | TAKES(OPT_BACKUP) |
 							  TAKES(OPT_AUTHENTICATE) | (r->is_in_doubt ? TAKES(OPT_NEW_TAGS) : 0)),
 			 r->is_in_doubt ? "" : " --resume");
-	warn_of_keys_without_mac(&r->file);
-	return done;
+}
+
+/* A tenant that failed early has no new key, so --resume would pass it by. */
+static void
+advise_on_folder(const rotation_run *run)
+{
+	const tenant_list *all = run->tenants;
+
+	FOR_EACH_ROTATION (r, run)
+		r->of->failed = !is_done(r);
+	note_idle_tenants(run);
+	if (rotations_left(run) > 0)
+		note("For %s, no value remains under an earlier key.%s\n"
+			 "Once every writer uses the new keys, run: %s",
+			 counted((int64_t) rotations_left(run), "tenant"), backup_reminder(run, all->folder),
+			 retirement_to_run(run));
+	if (tenants_left(all) < all->count)
+		note(
+			"The rotation is incomplete. Keep all keys. Fix the problems above, and run this again.%s",
+			run->max_age >= 0 || has_option(run->given, OPT_NEW) ||
+					has_option(run->given, OPT_RESUME)
+				? ""
+				: " With --if-older-than 1d, the tenants that are done get no further key.");
+}
+
+bool
+summarize(const rotation_run *run)
+{
+	if (summary_is_wanted() && knows_envelopes(run))
+		summary_set("old_envelopes", "");
+	take_step(run, judge);
+	for (size_t i = 0; i < run->n_databases; i++)
+	{
+		end_in_history(run, i);
+		name_envelopes(run, &run->found[i]);
+	}
+	set_summary(run);
+	take_step(run, check_it_has_begun);
+	note_work(run);
+	if (is_for_folder(run))
+		advise_on_folder(run);
+	else
+		advise_on_keyring(run->at);
+	FOR_EACH_ROTATION (r, run)
+		r->of->file = r->file;
+	warn_of_tenants_without_mac(run->tenants);
+	return is_for_folder(run) || is_done(run->at);
 }

@@ -3,48 +3,107 @@
 #define UE_CLI_ROTATION_H
 
 #include "io/meter.h"
-#include "db/publication.h"
+#include "db/tenancy.h"
 
-/* The run's row in one database's history. */
+/* A rotation's row in one database's history. */
 typedef struct history_event
 {
 	int64_t id; /* 0 if there is none */
-	int64_t rotated;
+	bool is_done;
 } history_event;
 
+/* One keyring's part of the run. */
 typedef struct rotation
 {
+	struct rotation_run *run;
+	tenant *of;
 	const options *given;
 	const char *name;
 	keyfile file;
 	ue_key_text target; /* until it is settled, the file's last key */
 	const ue_secret_key *target_key;
-	/* For each database.  After an error there its values are unknown, and the others go on. */
+	/* For each database.  The counts are the run's. */
 	value_counts *found;
 	publication *published;
+	history_event *events;
+	size_t n_databases;
+	/* The current key is younger than --if-older-than, so no epoch is added.  And nothing is
+	 * unfinished. */
+	bool is_early;
+	bool is_idle;
+	bool adds_epoch;
+	/* No epoch was added, only since a table could not be counted. */
+	bool is_in_doubt;
+	/* The plan has left out values that are under no key of the file. */
+	bool has_strays;
+	/* How far it has come. */
+	bool is_published;
+	bool is_in_history;
+	bool has_met_values;
+	bool reencryption_stopped;
+} rotation;
+
+/* Taking a keyring's values from one of its keys to the target. */
+typedef struct move
+{
+	rotation *r;
+	const ue_secret_key *source;
+	ue_key_text from;
+} move;
+
+/* The moves that share a reading of the tables.  A lone keyring's moves go one at a time. */
+typedef struct move_group
+{
+	move *at;
+	size_t count;
+	text tokens;  /* a binary array; or, for a lone keyring, its token */
+	size_t bytes; /* of the tokens, and of what stands in for them */
+} move_group;
+
+typedef struct rotation_run
+{
+	const options *given;
+	tenant_list *tenants;
+	rotation *at;
+	size_t count;
+	/* For each database.  After an error there its values are unknown, and the others go on. */
+	value_counts *found;
+	int64_t *rotated_in;
 	size_t n_databases;
 	uint32_t jobs; /* as asked for; a database may allow fewer connections */
 	uint32_t batch_size;
 	uint32_t max_rate; /* 0 for none */
 	int64_t max_age;   /* in seconds, or -1 for none */
-	/* The current key is younger than that, so no epoch is added.  And nothing is unfinished. */
-	bool is_early;
-	bool is_idle;
-	history_event *events; /* for each database */
+	bool has_checked_exposure;
 	/* The first is shared among the jobs.  Later ones wait for rows, and explain what is left. */
 	int pass;
-	/* No epoch was added, only since a table could not be counted. */
-	bool is_in_doubt;
-	/* The plan has left out values that are under no key of the file. */
-	bool has_strays;
+	double count_not_before;
+	move_group group;
+	/* The token last made, which has been tried in every database. */
+	const ue_secret_key *token_source;
+	handles *token;
 	int64_t rotated;
 	int64_t reencrypted;
-	bool reencryption_stopped;
 	bool reencryption_met_error; /* which it has shown, and gone on from */
 	bool met_diverging_chain;
 	bool met_key_without_token;
 	meter progress;
-} rotation;
+} rotation_run;
+
+/* Those that have work to do, and have not failed. */
+#define FOR_EACH_ROTATION(r, run)                                                                  \
+	for (rotation *r = (run)->at; /* NOLINT(bugprone-macro-parentheses): a declaration */          \
+		 (r) < (run)->at + (run)->count; (r)++)                                                    \
+		if ((r)->is_idle || (r)->of->failed)                                                       \
+		{                                                                                          \
+		}                                                                                          \
+		else
+
+static inline bool
+is_for_folder(const rotation_run *run)
+{
+	return run->tenants->folder != NULL;
+}
 
 static inline uint32_t
 target_epoch(const rotation *r)
@@ -71,12 +130,20 @@ is_sweepable_under(const key_count *t, const char *key_id)
 	return t->why_not_rotated == NULL && t->key_id != NULL && strcmp(t->key_id, key_id) == 0;
 }
 
-/* plan.c: looks at everything and checks it, changing nothing.  Returns whether to add an epoch. */
-bool plan_rotation(rotation *r);
+/* run.c.  A step that dies costs only its tenant. */
+void take_step(const rotation_run *run, void (*step)(rotation *r));
+size_t rotations_left(const rotation_run *run);
+/* Looks at everything and checks it, changing nothing. */
+void plan_run(rotation_run *run);
+
+/* plan.c: the steps of that, for one keyring.  The first two follow a count. */
+void check_and_aim(rotation *r);
+void judge_idleness(rotation *r);
+void plan_rotation(rotation *r);
 void aim_at(rotation *r, const ue_secret_key *key);
 /* What is wrong with the target's chain, to follow "epoch N"; or NULL. */
 const char *why_chain_is_unfit(const rotation *r);
-void show_plan(const rotation *r, bool adds_epoch);
+void show_plan(rotation *r);
 
 /* schedule.c, for --if-older-than.  Sets is_early, and then may aim at an earlier key. */
 void check_age(rotation *r);
@@ -84,15 +151,18 @@ int64_t oldest_age(const rotation *r);
 
 /* backup.c.  The first dies if the target still awaits a backup that this run would not make. */
 void require_pending_backup(const rotation *r);
-void back_up_target(const rotation *r);
+void back_up_targets(const rotation_run *run);
 
-/* history.c.  The second returns whether the database's own count finds the rotation done. */
-void begin_in_history(rotation *r, size_t database_index);
-bool end_in_history(const rotation *r, size_t database_index, bool seems_done);
+/* passes.c: publishes the targets, and moves the values. */
+void run_passes(rotation_run *run);
 
-/* report.c.  The first returns whether the rotation is done.  The others are for --json. */
-bool summarize(const rotation *r);
-void set_summary(const rotation *r);
+/* history.c.  The second takes each event's is_done back unless the database's own count agrees. */
+void begin_in_history(const rotation_run *run);
+void end_in_history(const rotation_run *run, size_t database_index);
+
+/* report.c.  The first returns whether the run is done.  The second is for --json. */
+bool summarize(const rotation_run *run);
+void summarize_idleness(const rotation_run *run);
 void set_summary_target(const rotation *r, const char *action);
 
 /* new_suite.c.  The first dies if the database could not go to the suite. */
@@ -106,16 +176,16 @@ bool needs_vouching(const rotation *r, const char *key_id, ue_suite to);
 
 /* exposure.c.  The first is for a token with MAC keys, and dies if a trigger could read that. */
 void check_exposure(const value_counts *s);
-void hide_token_from_log(const rotation *r, const value_counts *s);
-/* Before each statement that has the token.  If not, it says why. */
+void hide_tokens_from_log(const rotation_run *run, const value_counts *s);
+/* Before each statement that has a token.  If not, it says why. */
 bool schema_is_unchanged(database *db);
 
 /* sweep.c.  The first returns false if the database does not answer. */
 bool probe_token(const rotation *r, database *db, const ue_secret_key *source, ue_bytes token);
-/* All that have values under that key, at the same time. */
-void sweep_databases(rotation *r, const char *source_id, ue_bytes token);
+/* All that have values for the group's tokens, at the same time. */
+void sweep_databases(rotation_run *run);
 
-/* spent.c: the values under source that no token takes, for their suite, budget or tags. */
-void reencrypt_spent(rotation *r, const value_counts *s, const ue_secret_key *source);
+/* spent.c: the group's values that no token takes, for their suite, budget or tags. */
+void reencrypt_spent(rotation_run *run, const value_counts *s);
 
 #endif

@@ -34,7 +34,7 @@ check_age(rotation *r)
 {
 	size_t i = ue_keyset_count(r->file.keys) - 1;
 
-	r->is_early = oldest_age(r) >= 0 && oldest_age(r) < r->max_age;
+	r->is_early = oldest_age(r) >= 0 && oldest_age(r) < r->run->max_age;
 	while (r->is_early && i > 0 && waits_for_its_time(r, ue_keyset_at(r->file.keys, i)))
 		aim_at(r, ue_keyset_at(r->file.keys, --i));
 }

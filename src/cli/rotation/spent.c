@@ -25,14 +25,23 @@ enum
 	SPENT_COLUMN
 };
 
+/* A move that has such values. */
+typedef struct spent_move
+{
+	const move *of;
+	const char *condition; /* SQL: no token takes the value */
+	handles *keys;
+} spent_move;
+
 typedef struct reencryption
 {
-	rotation *r;
+	rotation_run *run;
 	database *db;
 	const key_count *table;
 	const char *fetch;
 	const char *store;
-	handles *keys;
+	spent_move *moves;
+	size_t n_moves;
 	/* The extent at hand. */
 	const char *name;
 	int64_t first_block;
@@ -70,37 +79,55 @@ try_in_transaction(database *db, query q)
 static void
 pass_by_forgery(reencryption *job, const rows *spent, int row)
 {
-	job->r->reencryption_met_error = true;
-	if (job->r->pass > 0 && job->failures++ < MAX_FAILURES_NAMED)
+	job->run->reencryption_met_error = true;
+	if (job->run->pass > 0 && job->failures++ < MAX_FAILURES_NAMED)
 		complain("%s: could not encrypt ctid %s of %s anew, column %s: %s%s", job->db->name,
 				 row_text(spent, row, SPENT_PLACE), job->name, row_text(spent, row, SPENT_COLUMN),
 				 ue_error_message(), hint_for(UE_ERR_NOT_AUTHENTIC));
 }
 
+/* The fetch has chosen it by its key's id.  Otherwise any move will do, to refuse it. */
+static const spent_move *
+move_of(const reencryption *job, ue_bytes value)
+{
+	ue_info header;
+
+	if (job->n_moves > 1 && ue_inspect(&header, UE_KIND_CIPHERTEXT, value) == UE_OK)
+		for (const spent_move *m = job->moves; m < job->moves + job->n_moves; m++)
+			if (memcmp(header.key.id, ue_secret_key_name(m->of->source)->id, UE_KEY_ID_BYTES) == 0)
+				return m;
+	return job->moves;
+}
+
 /*
- * Returns whether to go on.  After a value has failed to decrypt, going on would tell a hostile
- * writer about more than one of their values.
+ * After a value has failed to decrypt, going on with its keyring would tell a hostile writer about
+ * more than one of their values.
  */
-static bool
+static void
 make_fresh(reencryption *job, handles *fresh, const rows *spent, int row)
 {
-	ue_result result = ue_reencrypt(&fresh->buffer, job->keys->decryptor, job->keys->encryptor,
+	const spent_move *m = move_of(job, row_bytes(spent, row, SPENT_VALUE));
+	rotation *r = m->of->r;
+
+	if (r->reencryption_stopped)
+		return;
+
+	ue_result result = ue_reencrypt(&fresh->buffer, m->keys->decryptor, m->keys->encryptor,
 									row_bytes(spent, row, SPENT_VALUE));
 
 	/* The value has the source's id, so under another name its header is forged. */
 	if (result == UE_ERR_NOT_AUTHENTIC || result == UE_ERR_WRONG_KEY)
-	{
 		pass_by_forgery(job, spent, row);
-		return true;
-	}
-	if (result != UE_OK)
+	else if (result != UE_OK)
+	{
+		r->reencryption_stopped = job->run->reencryption_met_error = true;
 		complain("%s: stopped encrypting anew at ctid %s of %s, column %s: %s\nhint: the row may "
 				 "move, so find it with \"ue verify\"; %s that value, and run this again",
 				 job->db->name, row_text(spent, row, SPENT_PLACE), job->name,
 				 row_text(spent, row, SPENT_COLUMN), ue_error_message(),
 				 result == UE_ERR_TAG ? "find out who wrote the row; then replace or delete"
 									  : "restore or delete");
-	return result == UE_OK;
+	}
 }
 
 static int64_t
@@ -165,14 +192,18 @@ store_row(reencryption *job, replacements all, int first, int count)
 		complain("%s: could not store ctid %s of %s anew", job->db->name,
 				 row_text(all.spent, first, SPENT_PLACE), job->name);
 	job->failures++;
-	job->r->reencryption_met_error = true;
+	job->run->reencryption_met_error = true;
 	return 0;
 }
 
 static bool
 may_go_on(const reencryption *job)
 {
-	return !job->r->reencryption_stopped && job->waits_in_vain < MAX_WAITS_IN_VAIN &&
+	bool has_keyring = false;
+
+	for (const spent_move *m = job->moves; m < job->moves + job->n_moves && !has_keyring; m++)
+		has_keyring = !m->of->r->reencryption_stopped;
+	return has_keyring && job->waits_in_vain < MAX_WAITS_IN_VAIN &&
 		   PQstatus(job->db->connection) == CONNECTION_OK;
 }
 
@@ -184,7 +215,7 @@ store_row_by_row(reencryption *job, replacements all)
 	/* If even an empty store fails, the table is gone, locked or no longer this role's. */
 	if (try_storing(job, all, 0, 0, false) < 0)
 	{
-		job->r->reencryption_met_error |= !job->db->was_blocked;
+		job->run->reencryption_met_error |= !job->db->was_blocked;
 		job->waits_in_vain = MAX_WAITS_IN_VAIN;
 	}
 	for (int first = 0, end = 0; first < all.spent->count && may_go_on(job); first = end)
@@ -202,8 +233,8 @@ replace(reencryption *job, const rows *spent)
 {
 	replacements all = {spent, memory_new((size_t) spent->count * sizeof(handles *))};
 
-	for (int i = 0; i < spent->count && !job->r->reencryption_stopped; i++)
-		job->r->reencryption_stopped = !make_fresh(job, all.fresh[i] = handles_new(), spent, i);
+	for (int i = 0; i < spent->count; i++)
+		make_fresh(job, all.fresh[i] = handles_new(), spent, i);
 
 	int64_t replaced = may_go_on(job) ? try_storing(job, all, 0, spent->count, true) : 0;
 
@@ -233,7 +264,7 @@ reencrypt_blocks(reencryption *job, block_walk walk)
 
 		if (spent == NULL)
 		{
-			job->r->reencryption_met_error |= !job->db->was_blocked;
+			job->run->reencryption_met_error |= !job->db->was_blocked;
 			return;
 		}
 		if (spent->count > 0)
@@ -244,13 +275,12 @@ reencrypt_blocks(reencryption *job, block_walk walk)
 			(void) snprintf(after, sizeof after, "%s",
 							row_text(spent, spent->count - 1, SPENT_PLACE));
 		}
-		job->r->reencrypted += replaced;
-		meter_show(&job->r->progress, job->r->rotated + job->r->reencrypted);
+		job->run->reencrypted += replaced;
+		meter_show(&job->run->progress, job->run->rotated + job->run->reencrypted);
 		memory_free(spent);
-		if (job->r->max_rate > 0)
-			pause_until(started + (double) replaced / job->r->max_rate);
+		if (job->run->max_rate > 0)
+			pause_until(started + (double) replaced / job->run->max_rate);
 	}
-	job->r->reencryption_met_error |= job->r->reencryption_stopped;
 }
 
 static void
@@ -258,7 +288,7 @@ reencrypt_table(reencryption *job)
 {
 	const rows *extents = extents_of(job->db, job->table->oid);
 
-	job->r->reencryption_met_error |= extents == NULL;
+	job->run->reencryption_met_error |= extents == NULL;
 	for (int i = 0; extents != NULL && i < extents->count; i++)
 	{
 		job->name = row_text(extents, i, EXTENT_NAME);
@@ -285,7 +315,7 @@ is_refused(const char *schema, uint32_t cost, bool takes_tagged)
  * burst is longer than a second's worth.
  */
 static const char *
-fetch_statement(const rotation *r, const char *schema, const char *source_id, const char *condition)
+fetch_statement(const rotation_run *run, const char *schema, const char *condition)
 {
 	return format_text(
 		"SELECT place::pg_catalog.text, value, pg_catalog.quote_ident(attribute) "
@@ -297,44 +327,83 @@ fetch_statement(const rotation *r, const char *schema, const char *source_id, co
 		"        FROM %1$s.ue_values($1::pg_catalog.regclass, "
 		"            $2::pg_catalog.int8, $3::pg_catalog.int8) "
 		"        WHERE row_ctid OPERATOR(pg_catalog.>) $4::pg_catalog.tid "
-		"        AND %1$s.ue_key_id(value) OPERATOR(pg_catalog.=) '%2$s' AND (%3$s) "
-		"        ORDER BY 1 FETCH FIRST %4$u ROWS WITH TIES) chosen) summed "
-		"WHERE before OPERATOR(pg_catalog.<) %5$d ORDER BY summed.place",
-		schema, source_id, condition,
-		r->max_rate > 0 && r->max_rate < r->batch_size ? r->max_rate : r->batch_size,
+		"        AND (%2$s) "
+		"        ORDER BY 1 FETCH FIRST %3$u ROWS WITH TIES) chosen) summed "
+		"WHERE before OPERATOR(pg_catalog.<) %4$d ORDER BY summed.place",
+		schema, condition,
+		run->max_rate > 0 && run->max_rate < run->batch_size ? run->max_rate : run->batch_size,
 		MAX_BATCH_BYTES);
 }
 
-void
-reencrypt_spent(rotation *r, const value_counts *s, const ue_secret_key *source)
+/* One list of ids for each run of moves with the same condition, which is mostly all of them. */
+static const char *
+is_any_refused(const reencryption *job)
 {
-	ue_key_text printed = ue_key_to_text(ue_secret_key_name(source));
-	uint32_t cost = ue_update_cost(ue_secret_key_name(source)->suite, target_suite(r));
-	bool takes_tagged = !ue_tags_carry_over(source, r->target_key);
+	text either = {0}, ids = {0};
+
+	for (const spent_move *m = job->moves; m < job->moves + job->n_moves; m++)
+	{
+		array_append(&ids, m->of->from.id);
+		if (m + 1 < job->moves + job->n_moves && strcmp(m->condition, m[1].condition) == 0)
+			continue;
+		text_append_format(&either,
+						   "%s%s.ue_key_id(value) OPERATOR(pg_catalog.=) "
+						   "ANY ('%s'::pg_catalog.text[]) AND (%s)",
+						   either.size > 0 ? " OR " : "", job->db->schema, ids.data, m->condition);
+		text_free(&ids);
+	}
+	return either.data;
+}
+
+/* Marks the counts that have such values. */
+static void
+add_move(reencryption *job, const move *m, const value_counts *s, bool *is_due)
+{
+	uint32_t cost = ue_update_cost(ue_secret_key_name(m->source)->suite, target_suite(m->r));
+	bool takes_tagged = !ue_tags_carry_over(m->source, m->r->target_key);
+	bool any = false;
+
+	for (const key_count *t = s->at; t < s->at + s->count; t++)
+		if (is_sweepable_under(t, m->from.id) && (t->updates_left < cost || takes_tagged))
+			any = is_due[t - s->at] = true;
+	if (!any)
+		return;
+
+	handles *keys = keyfile_handles(&m->r->file, m->r->target_key);
+
+	if (has_option(job->run->given, OPT_AUTHENTICATE))
+		ue_encryptor_vouch(keys->encryptor);
+	*ARRAY_ADD(job->moves, job->n_moves) =
+		(spent_move){m, is_refused(s->db->schema, cost, takes_tagged), keys};
+	job->run->met_diverging_chain |= takes_tagged;
+	job->run->met_key_without_token |= !has_token_from(m->r, m->source);
+}
+
+void
+reencrypt_spent(rotation_run *run, const value_counts *s)
+{
+	bool *is_due = memory_new(s->count * sizeof *is_due);
 	reencryption job = {
-		.r = r,
+		.run = run,
 		.db = s->db,
-		.fetch = fetch_statement(r, s->db->schema, printed.id,
-								 is_refused(s->db->schema, cost, takes_tagged)),
 		.store = format_text(
 			"SELECT %1$s.ue_replace_spent($1::pg_catalog.regclass, $2::pg_catalog.int8, "
 			"$3::pg_catalog.int8, $4::pg_catalog.bytea[]::%1$s.ue_ciphertext[], "
 			"$5::pg_catalog.bytea[]::%1$s.ue_ciphertext[])",
 			s->db->schema)};
 
+	for (const move *m = run->group.at; m < run->group.at + run->group.count; m++)
+		add_move(&job, m, s, is_due);
+	if (job.n_moves > 0)
+		job.fetch = fetch_statement(run, s->db->schema, is_any_refused(&job));
 	for (const key_count *t = s->at; t < s->at + s->count; t++)
 	{
-		if (!is_sweepable_under(t, printed.id) || (t->updates_left >= cost && !takes_tagged) ||
-			(job.table != NULL && strcmp(job.table->oid, t->oid) == 0))
+		if (!is_due[t - s->at] || (job.table != NULL && strcmp(job.table->oid, t->oid) == 0))
 			continue;
-		if (job.keys == NULL)
-			job.keys = keyfile_handles(&r->file, r->target_key);
-		if (has_option(r->given, OPT_AUTHENTICATE))
-			ue_encryptor_vouch(job.keys->encryptor);
 		job.table = t;
-		r->met_diverging_chain = r->met_diverging_chain || takes_tagged;
-		r->met_key_without_token = r->met_key_without_token || !has_token_from(r, source);
 		reencrypt_table(&job);
 	}
-	memory_free(job.keys);
+	for (size_t i = 0; i < job.n_moves; i++)
+		memory_free(job.moves[i].keys);
+	memory_free(is_due);
 }

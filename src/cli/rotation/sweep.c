@@ -63,68 +63,94 @@ probe_token(const rotation *r, database *db, const ue_secret_key *source, ue_byt
 }
 
 static query
-call_to_sweep(const rotation *r, const database *db, ue_bytes token, const char *tables,
-			  size_t part, size_t parts)
+call_to_sweep(const rotation_run *run, const database *db, const char *tables, size_t part,
+			  size_t parts)
 {
 	/* Without a part, ue_rotate_part is ue_rotate but for the row in the history. */
-	bool has_part = r->pass == 0 || db->minor_version >= 2;
-	const char *share = r->pass == 0 ? format_text("%zu, %zu, ", part, parts)
-									 : "NULL::pg_catalog.int4, NULL::pg_catalog.int4, ";
+	bool has_part = run->pass == 0 || db->minor_version >= 2;
+	bool has_many = is_for_folder(run);
+	const char *share = run->pass == 0 ? format_text("%zu, %zu, ", part, parts)
+									   : "NULL::pg_catalog.int4, NULL::pg_catalog.int4, ";
 	const char *sql = format_text(
-		"CALL %1$s.%2$s($1::%1$s.ue_token, $2::pg_catalog.regclass[], $3::pg_catalog.int4, "
-		"$4::pg_catalog.float8, %3$sNULL::pg_catalog.int8, NULL::pg_catalog.int8)",
-		db->schema, has_part ? "ue_rotate_part" : "ue_rotate", has_part ? share : "");
+		"CALL %1$s.%2$s($1::%1$s.ue_token%3$s, $2::pg_catalog.regclass[], $3::pg_catalog.int4, "
+		"$4::pg_catalog.float8, %4$s%5$sNULL::pg_catalog.int8, NULL::pg_catalog.int8)",
+		db->schema,
+		has_many   ? "ue_rotate_many"
+		: has_part ? "ue_rotate_part"
+				   : "ue_rotate",
+		has_many ? "[]" : "", has_part ? share : "", has_many ? "NULL::pg_catalog.bytea, " : "");
 	const char *rate =
-		r->max_rate > 0 ? format_text("%f", (double) r->max_rate / (double) parts) : NULL;
+		run->max_rate > 0 ? format_text("%f", (double) run->max_rate / (double) parts) : NULL;
 
-	return QUERY(sql, token, TEXT(tables), TEXT(format_text("%u", r->batch_size)), TEXT(rate));
+	return QUERY(sql, text_bytes(run->group.tokens), TEXT(tables),
+				 TEXT(format_text("%u", run->batch_size)), TEXT(rate));
 }
 
 static void
 show_progress(void *argument)
 {
-	rotation *r = argument;
-	int64_t done = r->rotated + r->reencrypted;
+	rotation_run *run = argument;
+	int64_t done = run->rotated + run->reencrypted;
 
-	for (const value_counts *s = r->found; s < r->found + r->n_databases; s++)
+	for (const value_counts *s = run->found; s < run->found + run->n_databases; s++)
 		for (size_t i = 0; i < s->connections.count; i++)
 			done += s->connections.at[i]->rotated;
-	meter_show(&r->progress, done);
+	meter_show(&run->progress, done);
+}
+
+static bool
+has_token_for(const move_group *group, const key_count *t)
+{
+	for (const move *m = group->at; m < group->at + group->count; m++)
+		if (is_sweepable_under(t, m->from.id) && has_token_from(m->r, m->source))
+			return true;
+	return false;
+}
+
+static text
+tables_to_sweep(const move_group *group, const value_counts *s)
+{
+	const char *last = "";
+	text tables = {0};
+
+	for (const key_count *t = s->at; t < s->at + s->count; t++)
+		if (strcmp(t->oid, last) != 0 && has_token_for(group, t))
+			array_append(&tables, last = t->oid);
+	return tables;
 }
 
 void
-sweep_databases(rotation *r, const char *source_id, ue_bytes token)
+sweep_databases(rotation_run *run)
 {
 	errand *errands = NULL;
 	size_t count = 0;
 
-	for (value_counts *s = r->found; s < r->found + r->n_databases; s++)
+	for (value_counts *s = run->found; s < run->found + run->n_databases; s++)
 	{
-		size_t parts = r->pass == 0 ? s->connections.count : 1;
-		text tables = {0};
+		size_t parts = run->pass == 0 ? s->connections.count : 1;
 
 		s->failed = s->failed || !schema_is_unchanged(s->db);
-		for (const key_count *t = s->at; !s->failed && t < s->at + s->count; t++)
-			if (is_sweepable_under(t, source_id))
-				array_append(&tables, t->oid);
+
+		text tables = s->failed ? (text){0} : tables_to_sweep(&run->group, s);
+
 		for (size_t part = 0; tables.size > 0 && part < parts; part++)
 		{
 			errand *e = ARRAY_ADD(errands, count);
 
 			*e = errand_of(s->connections.at[part],
-						   call_to_sweep(r, s->db, token, tables.data, part, parts));
+						   call_to_sweep(run, s->db, tables.data, part, parts));
 			e->argument = s;
 		}
 	}
-	run_errands(errands, count, show_progress, r);
+	run_errands(errands, count, show_progress, run);
 	for (const errand *e = errands; e < errands + count; e++)
 	{
 		value_counts *s = e->argument;
 		int64_t rotated = e->failed ? e->db->rotated : row_number(e->result, 0, 0);
 
 		s->failed |= e->failed;
-		r->events[s - r->found].rotated += rotated;
-		r->rotated += rotated;
+		run->rotated_in[s - run->found] += rotated;
+		run->rotated += rotated;
 		e->db->rotated = 0;
 	}
 }

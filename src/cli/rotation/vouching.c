@@ -37,11 +37,13 @@ check_authentication(const rotation *r, ue_suite to)
 		const publication *published = &r->published[i];
 		bool is_first = published->name != NULL && lacks_mac(r, published->key_id);
 
-		check_exposure(&r->found[i]);
+		if (!r->run->has_checked_exposure)
+			check_exposure(&r->found[i]);
 		if (is_first || published->name == NULL)
 			refuse_unvouched_start(r, &r->found[i], to);
 		turns_it_on = turns_it_on || is_first;
 	}
+	r->run->has_checked_exposure |= ue_authenticates(to);
 	if (turns_it_on)
 		warn_of_first_mac();
 }

@@ -1,0 +1,208 @@
+# Rotating and retiring a folder of tenants.
+use strict;
+use warnings;
+
+use Fcntl qw(:flock);
+use JSON::PP qw(decode_json);
+use PostgreSQL::Test::Utils;
+use Test::More;
+use UeTenants qw(make_tenants shared_table wrong_rows tenant_epochs);
+use UeTest qw(:all);
+
+my $node = new_node('main', 'autovacuum = off');
+my @names = qw(a b c d);
+my @module = qw(--suite ue128-module);
+my @convert = qw(encrypt-column --tenants keys --tenant-column tenant --table people --column ssn --context-column id --finish);
+
+sub sql
+{
+	my ($statement) = @_;
+	return $node->safe_psql('postgres', $statement);
+}
+
+sub start_over
+{
+	my ($names, $rows, @options) = @_;
+	sql('DROP TABLE IF EXISTS people; DROP EXTENSION ue CASCADE; CREATE EXTENSION ue');
+	system qw(rm -rf keys old);
+	make_tenants('keys', $names, @options);
+	shared_table($node, $names, $rows);
+	ue_ok('publish --tenants keys');
+	ue_ok(\@convert);
+	return;
+}
+
+sub fails_for
+{
+	my ($job) = @_;
+	return "$job->{status} " . ($job->{err} =~ /this failed for \d+ of \d+ tenants?: (.*)/ ? $1 : $job->{err});
+}
+
+# A backend reports its counts when it exits.
+sub rows_read_by
+{
+	my ($command) = @_;
+	my $alone = q{count(*) = 1 FROM pg_stat_activity WHERE backend_type = 'client backend'};
+	wait_for($node, $alone);
+	sql('SELECT pg_stat_reset()');
+	ue_ok($command);
+	wait_for($node, $alone);
+	return sql(q{SELECT pg_stat_get_blocks_fetched('people'::regclass)});
+}
+
+sub scans_by
+{
+	my ($command) = @_;
+	rows_read_by($command);
+	return sql(q{SELECT seq_scan FROM pg_stat_user_tables WHERE relname = 'people'});
+}
+
+start_over(\@names, 40, @module);
+ue_is_calm('rotate --tenants keys -j 2 --batch-size 7', 'a folder is rotated');
+is(tenant_epochs($node) . wrong_rows($node, 'keys', \@names), 'a:1 b:1 c:1 d:1', 'each value to its own tenant\'s new key');
+is(sql(q{SELECT string_agg(concat_ws(':', name, outcome, n_values, remaining, rotated), ' ' ORDER BY name) FROM ue_history WHERE action = 'rotate'}),
+	'a:done:10:0 b:done:10:0 c:done:10:0 d:done:10:0', 'each tenant has its row in the history, which claims no number rotated');
+my $old_value = sql(q{SELECT ssn FROM people WHERE tenant = 'b' LIMIT 1});
+ue_ok('rotate --tenants keys');
+ue_is_calm('retire --tenants keys --archive old', 'and retired');
+is(join(' ', map { key_count("keys/$_.key") . key_count("old/$_.key") } @names), '12 12 12 12', 'with an archive for each tenant');
+like(($node->psql('postgres', "INSERT INTO people VALUES (0, 'b', '$old_value')"))[2], qr/violates check constraint/, 'the fence refuses an old key');
+is(scans_by('rotate --tenants keys --if-older-than 1d') + scans_by('retire --tenants keys'), 0, 'with nothing to do, no table is read');
+
+sql(q{UPDATE ue_keys SET published_at = now() - interval '2 days' WHERE name = 'c'});
+my $summary = decode_json(ue_ok([ qw(rotate --tenants keys --if-older-than 1d --json --backup), 'echo x >> backups' ]));
+is(join(' ', (map {"$_->{name}:$_->{action}:$_->{epoch}"} grep { $_->{ok} } @{ $summary->{tenants} }), @{$summary}{qw(rotated remaining)}),
+	'a:none:2 b:none:2 c:started:3 d:none:2 10 0', 'each tenant is due by its own age');
+is(slurp_file('backups') . tenant_epochs($node), "x\na:2 b:2 c:3 d:2", 'after one backup');
+ue_fails('rotate --tenants keys --backup false', undef, qr/backup command exited/, 'a backup that fails stops all');
+is(fails_for(ue('rotate --tenants keys')) . tenant_epochs($node), '1 "a", "b", "c", "d"a:2 b:2 c:3 d:2', 'until it is made');
+ue_ok('rotate --tenants keys --backup true');
+like(ue_ok('rotate --tenants keys --dry-run'), qr/\AWould add epoch 4 .* keys\/a.key.*keys\/d.key.*Nothing was changed.\n\z/s, 'a dry run shows each plan');
+
+# One file's trouble.
+my %harm = (
+	missing => sub { rename 'keys/b.key', 'b.aside' },
+	damaged => sub { rename 'keys/b.key', 'b.aside'; write_file('keys/b.key', 'UE-SECRET-KEY:cut') },
+	unreadable => sub { system qw(cp keys/b.key b.aside); chmod 0, 'keys/b.key' },
+	wrapped => sub { rename 'keys/b.key', 'b.aside'; write_file('keys/b.key', "\0\1\2\377") },
+	'a pipe' => sub { rename 'keys/b.key', 'b.aside'; system qw(mkfifo keys/b.key) },
+	'another tenant\'s' => sub { rename 'keys/b.key', 'b.aside'; system qw(cp keys/a.key keys/b.key) },
+	'out of date' => sub { rename 'keys/b.key', 'b.aside'; system qw(cp old/b.key keys/b.key) });
+start_over(\@names, 40, @module);
+ue_ok($_) for 'rotate --tenants keys', 'retire --tenants keys --archive old';
+my $epoch = 1;
+for my $state (sort keys %harm)
+{
+	$harm{$state}->();
+	$epoch++;
+	is(join(', ', map { fails_for(ue("$_ --tenants keys")) } 'rotate', 'retire --archive old', 'retire', 'rotate --if-older-than 1d', 'verify'),
+		join(', ', ('1 "b"') x 5), "a file that is $state is named by each command");
+	is(tenant_epochs($node) . ' ' . key_count('keys/c.key'), "a:$epoch b:1 c:$epoch d:$epoch 1", 'and costs no other tenant');
+	rename 'b.aside', 'keys/b.key';
+}
+is(wrong_rows($node, 'keys', \@names), '', 'nothing is lost');
+
+mkdir 'elsewhere';
+rename 'keys/a.key', 'elsewhere/a.key';
+symlink '../elsewhere/a.key', 'keys/a.key';
+open my $lock, '<', 'elsewhere' or die "elsewhere: $!";
+flock $lock, LOCK_EX;
+my $locked = ue('rotate --tenants keys');
+close $lock;
+like(fails_for($locked) . $locked->{err}, qr/\A1 "a".*keeps it locked/s, 'a file whose folder stays locked is given up');
+$epoch++;
+is(tenant_epochs($node), "a:@{[ $epoch - 1 ]} b:2 c:$epoch d:$epoch", 'and the others go on');
+
+# One tenant's values stay behind.
+start_over(\@names, 40, @module);
+sql(q{CREATE FUNCTION keep() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN OLD; END';
+	CREATE TRIGGER keep BEFORE UPDATE ON people FOR EACH ROW WHEN (OLD.id = 2) EXECUTE FUNCTION keep()});
+my $job = ue('rotate --tenants keys --json');
+is(fails_for($job) . decode_json($job->{out})->{remaining}, '1 "c"1', 'a row that cannot be rotated fails its tenant');
+$job = ue('retire --tenants keys --archive old');
+like(fails_for($job) . $job->{err}, qr/\A1 "c".*holds 1 value under earlier/s, 'which is not retired');
+is(sql(q{SELECT string_agg(DISTINCT name, '') FROM ue_keys JOIN ue_oldest_keys USING (keyring)}) . key_count('keys/c.key') . key_count('keys/d.key'),
+	'abd21', 'and keeps its keys, while the others are retired');
+is(sql(q{SELECT string_agg(name || ':' || outcome, ' ' ORDER BY name, started_at) FROM ue_history WHERE action <> 'publish' AND name > 'b'}),
+	'c:incomplete c:failed d:done d:done', 'as the history says');
+sql('DROP TRIGGER keep ON people');
+ue_ok($_) for 'rotate --tenants keys --resume', 'retire --tenants keys';
+
+# A writer commits an old value of one tenant, after the first look.
+$old_value = sql(q{SELECT ssn FROM people WHERE tenant = 'b' LIMIT 1});
+ue_ok('rotate --tenants keys');
+my $writer = session($node->connstr('postgres'));
+$writer->("BEGIN; INSERT INTO people VALUES (0, 'b', '$old_value')");
+$job = start([qw(ue retire --tenants keys)]);
+wait_for($node, q{count(*) = 1 FROM pg_locks WHERE relation = 'ue_oldest_keys'::regclass AND mode = 'RowExclusiveLock'});
+$writer->('COMMIT');
+$writer->();
+is(fails_for(finish($job)), '1 "b"', 'the proof finds a late value');
+is(sql(q{SELECT string_agg(name || o.epoch, ' ' ORDER BY name) FROM ue_oldest_keys o JOIN ue_keys USING (keyring, epoch)}), 'a2 b1 c2 d2',
+	'and takes back only its tenant\'s retirement');
+sql('DELETE FROM people WHERE id = 0');
+
+# Erasing, and other keyrings.
+unlink 'keys/d.key';
+sql(q{DELETE FROM people WHERE tenant = 'd'});
+ue_ok($_) for 'keygen -k pii.key --suite ue128-module', 'publish pii -k pii.key';
+sql(q{CREATE TABLE other AS SELECT ue_encrypt(ue_current_key('pii'), 'x') c});
+$job = ue('rotate --tenants keys');
+like("$job->{status} $job->{err}", qr/\A0 .*leaves alone: "pii"\./s, 'an erased tenant, and a keyring in another column, are no failure');
+sql(q{CREATE TABLE parts (tenant text, c ue_ciphertext) PARTITION BY LIST (tenant);
+	CREATE TABLE part_a PARTITION OF parts FOR VALUES IN ('a'); CREATE TABLE part_d PARTITION OF parts FOR VALUES IN ('d');
+	INSERT INTO parts SELECT t, ue_encrypt(ue_current_key(t), 'x') FROM unnest('{a,d}'::text[]) t});
+is(fails_for(ue('rotate --tenants keys')), '1 "d"', 'but one with a partition to itself is missing');
+sql('DROP TABLE parts, other');
+
+# An array with several tenants and epochs, and names that need quoting.
+my @odd = ('a b', q{o'"\\{,}}, 'NULL', '..', '-x', "caf\xc3\xa9");
+start_over(\@odd, 12, qw(--search --authenticate), @module);
+sql('CREATE TABLE lists AS SELECT array_agg(ssn ORDER BY id) l FROM people');
+ue_ok('rotate --tenants keys');
+sql('UPDATE lists SET l = l || (SELECT array_agg(ssn) FROM people)');
+ue_ok($_) for 'rotate --tenants keys --new --new-tags', 'retire --tenants keys --archive old', 'verify --tenants keys --tenant-column tenant';
+is(sql('SELECT count(*), min(ue_epoch(v)) FROM lists, unnest(l) v') . wrong_rows($node, 'keys', \@odd), '24|2', 'any name will do, and arrays may mix tenants');
+
+# The work does not grow with the tenants.
+my %work;
+for my $count (2, 24)
+{
+	my @many = map {"t$_"} 1 .. $count;
+	start_over(\@many, 480, @module);
+	sql('VACUUM FULL people');
+	$work{$count} = [ map { rows_read_by("$_ --tenants keys") } 'verify', 'rotate', 'retire', 'rotate --authenticate' ];
+	is(wrong_rows($node, 'keys', [ @many[ 0, -1 ] ]), '', "$count tenants are rotated, also to their first MAC");
+}
+cmp_ok($work{24}[$_], '<', 1.5 * $work{2}[$_], "24 tenants take about the blocks of 2 in command $_") for 0 .. 3;
+
+# More tokens than one group holds.
+my @large = map {"t$_"} 1 .. 7;
+start_over(\@large, 70);
+ue_ok('rotate --tenants keys');
+is(sql(q{SELECT count(*) FROM ue_progress}) . wrong_rows($node, 'keys', \@large), '2', 'the standard suites go in groups');
+ue_ok('rotate --tenants keys --suite ue128-module');
+is(sql(q{SELECT DISTINCT ue_describe(ssn) ->> 'suite' FROM people}) . wrong_rows($node, 'keys', \@large), 'ue128-module', 'and change their family');
+
+start_over([qw(a b)], 8, @module);
+until_done('rotate --tenants keys --if-older-than 0s', 12);
+until_done('retire --tenants keys --archive old', 8);
+is(key_count('keys/a.key') . key_count('keys/b.key') . wrong_rows($node, 'keys', [qw(a b)]), '11', 'kills lose nothing');
+
+# Each file is unwrapped once, and once more to check a change.
+my @wrapping = ('--wrap', 'base64', '--unwrap', 'echo >> unwraps; base64 -d');
+ue_ok([ qw(rotate --tenants keys), @wrapping ]);
+unlink 'unwraps';
+ue_ok([ qw(rotate --tenants keys), @wrapping ]);
+is(-s 'unwraps', 4, 'wrapped files are not unwrapped over and over');
+
+mkdir 'empty';
+ue_fails('rotate --tenants empty', undef, qr/holds no key file/, 'an empty folder is refused');
+ue_fails('rotate --tenants nowhere', undef, qr/could not list the folder/, 'and so is none');
+ue_fails($_, undef, qr/not both/, "$_ is wrong usage", 2) for 'rotate a --tenants keys', 'retire --tenants keys -k pii.key';
+ue_fails('retire --tenants keys --archive keys/', undef, qr/different folders/, 'archives need a folder of their own', 2);
+sql(q{CREATE DATABASE earlier});
+$node->safe_psql('earlier', q{CREATE EXTENSION ue VERSION '1.1'});
+ue_fails([ qw(rotate --tenants keys -d earlier), @wrapping ], undef, qr/ALTER EXTENSION ue UPDATE/, 'older SQL is refused');
+
+done_testing();
