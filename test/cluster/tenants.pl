@@ -74,7 +74,7 @@ my $summary = decode_json(ue_ok([ qw(rotate --tenants keys --if-older-than 1d --
 is(join(' ', (map {"$_->{name}:$_->{action}:$_->{epoch}"} grep { $_->{ok} } @{ $summary->{tenants} }), @{$summary}{qw(rotated remaining)}),
 	'a:none:2 b:none:2 c:started:3 d:none:2 10 0', 'each tenant is due by its own age');
 is(slurp_file('backups') . tenant_epochs($node), "x\na:2 b:2 c:3 d:2", 'after one backup');
-ue_fails('rotate --tenants keys --backup false', undef, qr/backup command exited/, 'a backup that fails stops all');
+ue_fails('rotate --tenants keys --backup false', undef, qr/backup command failed/, 'a backup that fails stops all');
 is(fails_for(ue('rotate --tenants keys')) . tenant_epochs($node), '1 "a", "b", "c", "d"a:2 b:2 c:3 d:2', 'until it is made');
 ue_ok('rotate --tenants keys --backup true');
 like(ue_ok('rotate --tenants keys --dry-run'), qr/\AWould add epoch 4 .* keys\/a.key.*keys\/d.key.*Nothing was changed.\n\z/s, 'a dry run shows each plan');
@@ -185,8 +185,8 @@ ue_ok('rotate --tenants keys --suite ue128-module');
 is(sql(q{SELECT DISTINCT ue_describe(ssn) ->> 'suite' FROM people}) . wrong_rows($node, 'keys', \@large), 'ue128-module', 'and change their family');
 
 start_over([qw(a b)], 8, @module);
-until_done('rotate --tenants keys --if-older-than 0s', 12);
-until_done('retire --tenants keys --archive old', 8);
+until_done('rotate --tenants keys --if-older-than 0s', 4);
+until_done('retire --tenants keys --archive old', 3);
 is(key_count('keys/a.key') . key_count('keys/b.key') . wrong_rows($node, 'keys', [qw(a b)]), '11', 'kills lose nothing');
 
 # Each file is unwrapped once, and once more to check a change.

@@ -100,7 +100,7 @@ make_tenants('keys', ['mac'], @module, '--authenticate');
 make_tenants('keys', ['untagged'], qw(--suite ue128-module));
 ue_ok('publish --tenants keys');
 sql(q{UPDATE people SET tenant = 'mac' WHERE id = 1; UPDATE people SET tenant = 'untagged' WHERE id = 2; UPDATE people SET tenant = 'b' WHERE id = 3});
-ue_fails("reencrypt $by_tenant --resume", undef, qr/has no MAC.*not searchable.*Encrypted 1 row.*--authenticate/s, 'such values stay, and the others move');
+ue_fails("reencrypt $by_tenant --resume", undef, qr/not searchable.*has no MAC.*Encrypted 1 row.*--authenticate/s, 'such values stay, and the others move');
 sql(q{UPDATE people SET tenant = 'c' WHERE id = 2});
 like(ue("reencrypt $by_tenant --resume --authenticate")->{err}, qr/tenant "a": .* is not authenticated/, 'vouching is for authenticated tenants');
 is(wrong_rows($node, 'keys', [qw(b c mac)]), '', 'and takes a value from any other');

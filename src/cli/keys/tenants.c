@@ -271,8 +271,8 @@ tenants_keys(const tenant_list *all)
 	text binary = {0};
 	size_t count = append_keys(&binary, all->others.keys);
 
-	FOR_EACH_TENANT (t, all)
-		count += append_keys(&binary, t->file.keys);
+	for (size_t i = 0; i < all->count; i++)
+		count += append_keys(&binary, all->at[i]->file.keys);
 	if (count > UE_MAX_KEYS)
 		die("the files in %s have %zu keys, and this takes at most %d\n"
 			"hint: archive the old keys of some tenants, with \"ue retire NAME -k FILE --archive\"",

@@ -54,8 +54,7 @@ tenant *tenant_named(const tenant_list *all, const char *name);
 bool tenants_have_keyring(const tenant_list *all, const char *keyring);
 /* For messages: whose it is. */
 const char *keyring_phrase(const tenant_list *all, const char *keyring);
-/* The others, and the keys of all tenants that have not failed.  It exits if there is no such
- * tenant. */
+/* Every key that has been loaded, for reading.  It exits if all tenants have failed. */
 keyfile tenants_keys(const tenant_list *all);
 /* Says why, unless a tenant of that name has failed before.  The tenant need not be listed yet. */
 void tenant_is_missing(tenant_list *all, const char *name, const char *why);
