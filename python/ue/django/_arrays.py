@@ -1,6 +1,7 @@
 """An ArrayField of encrypted values.  Django's own would not parse them, nor guard them."""
 from __future__ import annotations
 
+import copy
 import dataclasses
 from typing import Any
 
@@ -79,6 +80,8 @@ def _adopt_arrays(sender: Any, **options: Any) -> None:
             field.__class__ = _EncryptedArrayField
         item = field
         while hasattr(item, "base_field"):
+            # A copy of an array, as in a history model, shares its items' field with the original.
+            item.base_field, item.from_db_value = copy.copy(item.base_field), item._from_db_value
             item = item.base_field
         item._column = dataclasses.replace(column, where=str(field))
 

@@ -18,6 +18,7 @@ from .._converting import open_selected, plain_value
 from ..errors import ArgumentError, TooLargeError
 from ..tenants import Keys
 from ._converting import plain_type, watch_statements
+from ._copies import Copyable
 from ._guard import EncryptedCol, check_assigned, column_of, quoted_place
 from ._indexes import TagIndex, UniqueTags
 from ._lookups import Exact, IExact, In
@@ -31,7 +32,7 @@ def _is_in_migration(model: Any) -> bool:
     return bool(model.__module__ == "__fake__")
 
 
-class EncryptedField(models.Field):
+class EncryptedField(Copyable):
     """`keys` defaults to settings.UE_KEYS.  `context_column` names the primary key."""
 
     _form = _forms.TEXT
@@ -78,7 +79,8 @@ class EncryptedField(models.Field):
             getattr(index, "fields", ()) for index in (*meta.indexes, *meta.constraints)
             if not isinstance(index, (TagIndex, UniqueTags)))]
         problems = []
-        if any(self.name == name.lstrip("-") for group in groups for name in group):
+        if self.unique or self.db_index or any(
+                self.name == name.lstrip("-") for group in groups for name in group):
             problems.append("cannot be in an ordinary index: use ue.django.UniqueTags or TagIndex")
         if self.name in [str(name).lstrip("-") for name in meta.ordering]:
             problems.append("cannot be in Meta.ordering")

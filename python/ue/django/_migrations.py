@@ -1,7 +1,6 @@
 """What AlterField does when a column is, was or becomes an encrypted one."""
 from __future__ import annotations
 
-import copy
 import functools
 from collections.abc import Iterator
 from typing import Any
@@ -12,6 +11,7 @@ from django.db.backends.base.schema import BaseDatabaseSchemaEditor
 from .._column import Column, index_name
 from .._migrating import check_is_empty, check_label, settle_plain_type, to_encrypted, to_plain
 from .._migrating_indexes import adopt_own_index, drop_index, indexes_on
+from ._copies import exact_copy
 from ._guard import column_of
 from ._indexes import Script, definition_of
 
@@ -62,7 +62,7 @@ def _steps(editor: Any, model: Any, old_field: Any, new_field: Any) -> Iterator[
 
 def _with_new_type(old_field: Any, new_field: Any) -> Any:
     """The type is settled, and what else has changed is left to Django."""
-    field = copy.copy(new_field)
+    field = exact_copy(new_field)
     for attribute in "name", "column", "null", "db_comment":
         setattr(field, attribute, getattr(old_field, attribute, None))
     return field
@@ -84,7 +84,7 @@ def install() -> None:
         if new is not None and (old is None or old.converting):
             old_field = _with_new_type(old_field, new_field)
         elif new is None and old is not None:
-            old_field = copy.copy(old_field)
+            old_field = exact_copy(old_field)
             old_field.db_type = new_field.db_type
         return alter_field(editor, model, old_field, new_field, *more, **options)
 
