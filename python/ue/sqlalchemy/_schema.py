@@ -6,10 +6,11 @@ from typing import Any, Callable
 
 import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql
+from sqlalchemy.sql import visitors
 
 from .._column import index_name, refusal
 from ..errors import ArgumentError
-from ._lookup import tag_of
+from ._lookup import Lookup, tag_of
 from ._types import EncryptedArray, EncryptedBytes, Reflected, column_of, register_for_reflection
 
 _UUID_TYPES = postgresql.UUID, getattr(sa, "Uuid", postgresql.UUID)
@@ -72,6 +73,11 @@ def _after_index(index: Any, table: Any) -> None:
         sealed = column_of(getattr(part, "type", None))
         if sealed is not None and sealed.keys is not None:
             raise refusal(sealed.where, "index it: put its .tag into an Index()")
+    where = index.dialect_options["postgresql"].get("where")
+    for node in visitors.iterate(where) if isinstance(where, sa.sql.ClauseElement) else ():
+        if isinstance(node, Lookup):
+            _, terms = node.clauses
+            raise refusal(terms.type.column.where, "compare it in an index's condition")
 
 
 def _on_reflect(inspector: Any, table: Any, column: dict[str, Any]) -> None:
