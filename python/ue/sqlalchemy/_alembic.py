@@ -20,8 +20,8 @@ _OWN_TABLES = sa.text("""
     SELECT relname FROM pg_class c JOIN pg_depend ON (classid, objid) = (c.tableoid, c.oid)
     JOIN pg_extension e ON (refclassid, refobjid) = (e.tableoid, e.oid) AND extname = 'ue'""")
 _TAG_INDEXES = sa.text("""
-    SELECT i.relname, indisunique, pg_get_indexdef(indexrelid) FROM pg_index
-    JOIN pg_class i ON i.oid = indexrelid JOIN pg_class t ON t.oid = indrelid
+    SELECT i.relname, indisunique, pg_get_indexdef(indexrelid), pg_get_expr(indpred, indrelid)
+    FROM pg_index JOIN pg_class i ON i.oid = indexrelid JOIN pg_class t ON t.oid = indrelid
     JOIN pg_namespace n ON n.oid = t.relnamespace
     WHERE t.relname = :name AND nspname = coalesce(:schema, current_schema())
         AND (strpos(pg_get_indexdef(indexrelid), 'ue_tag(') > 0
@@ -78,11 +78,14 @@ def _is_wanted(operation: Any, tag_indexes: dict[str, bool], awaited: list[str])
 
 
 class _DropTagIndex(ops.DropIndexOp):
-    def __init__(self, name: str, table: Any, unique: bool, definition: str) -> None:
+    def __init__(self, name: str, table: Any, unique: bool, definition: str,
+                 where: str | None) -> None:
         super().__init__(name, table.name, schema=table.schema)
-        parts = definition.partition(" USING btree (")[2].removesuffix(")")
-        self._creation = ops.CreateIndexOp(name, table.name, [sa.text(as_text(parts))],
-                                           schema=table.schema, unique=unique)
+        parts = definition.removesuffix(f" WHERE {where}").partition(" USING btree (")[2]
+        options = {"postgresql_where": sa.text(as_text(where))} if where else {}
+        self._creation = ops.CreateIndexOp(
+            name, table.name, [sa.text(as_text(parts.removesuffix(")")))], schema=table.schema,
+            unique=unique, **options)
 
     def reverse(self) -> Any:
         return self._creation
@@ -108,20 +111,26 @@ def _awaited_indexes(connection: Any, table: Any) -> list[str]:
                                                  for part in index.expressions}]
 
 
+def _kind_of(index: Any) -> tuple[bool, bool]:
+    """Whether it is unique, and whether it is partial."""
+    return bool(index.unique), index.dialect_options["postgresql"]["where"] is not None
+
+
 def _compare_tag_indexes(connection: Any, table: Any,
                          awaited: list[str]) -> tuple[dict[str, bool], list[Any], list[Any]]:
-    """By name and uniqueness.  Alembic skips an index on an expression, or compares its text."""
+    """By name and kind.  Alembic skips an index on an expression, or compares its text."""
     wanted = {index.name: index for index in table.indexes if _is_on_tags(index)}
     found = connection.execute(_TAG_INDEXES, {"name": table.name, "schema": table.schema,
                                               "awaited": awaited}).all()
-    present = {(name, unique) for name, unique, _ in found}
+    present = {name: (unique, where is not None) for name, unique, _, where in found}
     drops = []
-    for name, unique, definition in found:
-        if (bool(wanted[name].unique) != unique if name in wanted else name.startswith("ue_tag_")):
-            drops.append(_DropTagIndex(name, table, unique, definition))
+    for name, unique, definition, where in found:
+        if (_kind_of(wanted[name]) != present[name] if name in wanted
+                else name.startswith("ue_tag_")):
+            drops.append(_DropTagIndex(name, table, unique, definition, where))
     creations = [ops.CreateIndexOp.from_index(index) for name, index in sorted(wanted.items())
-                 if (name, bool(index.unique)) not in present]
-    return dict.fromkeys(wanted, False) | {name: True for name, _ in present}, drops, creations
+                 if _kind_of(index) != present.get(name)]
+    return dict.fromkeys(wanted, False) | dict.fromkeys(present, True), drops, creations
 
 
 def _revise(context: Any, upgrade: Any, schemas: Any) -> None:
