@@ -1,5 +1,5 @@
 """Django model fields."""
-from . import _arrays, _guard, _migrations
+from . import _arrays, _checks, _guard, _migrations
 from ._fields import (EncryptedBinaryField, EncryptedBooleanField, EncryptedCharField,
                       EncryptedDateField, EncryptedDateTimeField, EncryptedDecimalField,
                       EncryptedEmailField, EncryptedIntegerField, EncryptedJSONField,
@@ -14,5 +14,6 @@ __all__ = [
 ]
 
 _arrays.install()
+_checks.install()
 _guard.install()
 _migrations.install()
