@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import fences
+import tenants
 from chart import bar_chart
 from orm import WORKS
 from statements import SHAPES
@@ -142,6 +143,20 @@ def fence_costs(r: Results) -> str:
          f"{r[f'checked {suite} {label}'] - 1:+.1%}",
          f"**{r[f'fenced {suite} {label}'] - 1:+.1%}**"]
         for label in fences.WRITES for suite in fences.SUITES])
+
+
+def tenant_costs(r: Results) -> str:
+    def row(suite: str, command: str) -> list[str]:
+        one, many = (r[f"tenants {suite} {name} {command} seconds"] for name in ("one", "many"))
+        return [f"`{suite}`", f"`ue {command}`", duration(one), duration(many),
+                f"**{many / one:.2f}×**",
+                *(f"{r[f'tenants {suite} many {command} {side}'] / 1e6:,.0f} MB"
+                  for side in ("client", "server"))]
+
+    return table(["suite", "command", "1 tenant", "1,000 tenants", "ratio", "command's memory",
+                  "server's"],
+                 [row(suite, command) for suite in ("ue128-module", "ue128-aes")
+                  for command in tenants.COMMANDS])
 
 
 def shapes(r: Results) -> str:
@@ -298,7 +313,8 @@ def write(r: Results, versions: str, docs: Path) -> str:
     parts = {part.__name__: part(r)
              for part in (headline, bounds, shapes, keyrings, others, paper, paper_ratios, kernels,
                           by_kernel, shards, growth, migration, table_size, lookups, tagging, orm,
-                          sizes, families, module_bounds, in_the_row, macs, fence_costs)}
+                          sizes, families, module_bounds, in_the_row, macs, fence_costs,
+                          tenant_costs)}
     parts["machine"] = machine(versions)
     bars = [("CALL ue_rotate", r["ue rotate"], True), ("UPDATE … ue_update", r["ue update"], True),
             ("a 3 KB bytea, no cryptography", r["bytea update"], False),

@@ -18,6 +18,7 @@ import search
 import server
 import shards
 import statements
+import tenants
 from server import Scheme, Server
 
 
@@ -32,10 +33,11 @@ class Scale:
     levels: int
     keyrings: tuple[int, int]
     module_keyrings: int
+    tenant_rows: int
 
 
-FULL = Scale(5, 3, 20_000, 150_000, 60_000_000, 3, (20, 100), 1000)
-QUICK = Scale(1, 1, 200, 400, 1, 1, (2, 3), 3)
+FULL = Scale(5, 3, 20_000, 150_000, 60_000_000, 3, (20, 100), 1000, 100_000)
+QUICK = Scale(1, 1, 200, 400, 1, 1, (2, 3), 3, 30)
 
 Samples = defaultdict[str, list[float]]
 
@@ -183,6 +185,15 @@ def many_keyrings(db: Server, scale: Scale, samples: Samples) -> None:
     db.sql("DROP TABLE tenants")
 
 
+def many_tenants(db: Server, scale: Scale, samples: Samples) -> None:
+    """A standard suite is there for its memory, and gets one round."""
+    for suite in ["ue128-module"] * scale.long_rounds + ["ue128-aes"]:
+        for name, count in ("one", 1), ("many", scale.module_keyrings):
+            for command, cost in tenants.run_commands(db, suite, count, scale.tenant_rows).items():
+                for measure, figure in cost._asdict().items():
+                    samples[f"tenants {suite} {name} {command} {measure}"].append(figure)
+
+
 def jobs(db: Server, scale: Scale, samples: Samples) -> None:
     for _ in range(scale.long_rounds):
         for count in 1, 2:
@@ -279,15 +290,15 @@ def in_the_library(db: Server, scale: Scale, samples: Samples) -> None:
 
 DOCS = Path("docs/internals")
 PARTS = [against_pgcrypto, by_kernel, families, authentication, other_statements, many_keyrings,
-         jobs, databases, growth, live_column, table_size, tags, through_the_orm, sizes,
-         fenced_writes, in_the_library]
+         many_tenants, jobs, databases, growth, live_column, table_size, tags, through_the_orm,
+         sizes, fenced_writes, in_the_library]
 # The parts that can run by themselves, with the tables that each fills.
 ALONE = {"growth": [report.growth], "live_column": [report.migration], "sizes": [report.sizes],
          "tags": [report.lookups, report.tagging], "through_the_orm": [report.orm],
          "databases": [report.shards], "by_kernel": [report.by_kernel],
          "table_size": [report.table_size], "many_keyrings": [report.keyrings],
          "other_statements": [report.shapes], "authentication": [report.macs],
-         "fenced_writes": [report.fence_costs],
+         "fenced_writes": [report.fence_costs], "many_tenants": [report.tenant_costs],
          "families": [report.families, report.module_bounds, report.in_the_row]}
 
 

@@ -8,6 +8,7 @@ use PostgreSQL::Test::Utils;
 use Test::More;
 use UeIntruder qw(flipped);
 use UeManual;
+use UeTenants qw(make_tenants);
 use UeTest qw(:all);
 
 plan(skip_all => 'Citus is not installed') if !-e capture([qw(pg_config --pkglibdir)])->{out} =~ s{\n}{/citus.so}r;
@@ -290,6 +291,21 @@ $guide->follow;
 all_intact($coordinator, 400, 'every value is intact');
 
 local $ENV{PGUSER} = $owner;
+make_tenants('keys', [qw(a b c)], qw(--suite ue128-module));
+ue_ok('publish --tenants keys');
+sql(q{CREATE TABLE shared (tenant text, c ue_ciphertext); CREATE TABLE copied (LIKE shared);
+	INSERT INTO shared SELECT t, ue_encrypt(ue_current_key(t), 'x') FROM unnest('{a,b,c}'::text[]) t, generate_series(1, 10);
+	INSERT INTO copied TABLE shared; SELECT create_distributed_table('shared', 'tenant'), create_reference_table('copied')});
+my $of_b = sql(q{SELECT c FROM shared WHERE tenant = 'b' LIMIT 1});
+my $of_c = sql(q{SELECT c FROM shared WHERE tenant = 'c' LIMIT 1});
+like(ue('rotate --tenants keys -j 2')->{err}, qr/Rotated 60 values.*For 3 tenants/s, 'the workers take the tokens of a folder');
+sql("INSERT INTO shared VALUES ('b', '$of_b')");
+like(ue('retire --tenants keys')->{err}, qr/earlier key of 2 tenants.*failed for 1 of 3 tenants: "b"/s, 'a tenant with an old value is left out');
+like(failure("INSERT INTO shared VALUES ('b', '$of_b'), ('c', '$of_c')") . failure("INSERT INTO shared VALUES ('b', '$of_b')"),
+	qr/\A[^\n]*violates check constraint(?!.*ERROR)/s, "and the workers refuse only the others' old keys");
+like(ue('verify --tenants keys --tenant-column tenant')->{err}, qr/tenants of 32 values in column c of public.shared: 0 wrong/, 'the tenants of shards are checked');
+sql('DROP TABLE shared, copied');
+
 sub set_on
 {
 	my ($node, $setting, $value) = @_;

@@ -153,7 +153,9 @@ sql(q{CREATE TABLE parts (tenant text, c ue_ciphertext) PARTITION BY LIST (tenan
 	CREATE TABLE part_a PARTITION OF parts FOR VALUES IN ('a'); CREATE TABLE part_d PARTITION OF parts FOR VALUES IN ('d');
 	INSERT INTO parts SELECT t, ue_encrypt(ue_current_key(t), 'x') FROM unnest('{a,d}'::text[]) t});
 is(fails_for(ue('rotate --tenants keys')), '1 "d"', 'but one with a partition to itself is missing');
-sql('DROP TABLE parts, other');
+sql(q{DROP TABLE parts, other; DELETE FROM ue_keys WHERE name = 'd'});
+make_tenants('keys', ['d'], @module);
+ue_is_calm("$_ --tenants keys", "$_ takes a new tenant under an erased one's name") for qw(publish rotate retire);
 
 # An array with several tenants and epochs, and names that need quoting.
 my @odd = ('a b', q{o'"\\{,}}, 'NULL', '..', '-x', "caf\xc3\xa9");

@@ -6,12 +6,16 @@
 #include "retirement/retirement.h"
 
 static void
+read_archive(tenant *t, void *unused)
+{
+	(void) unused;
+	t->archive = keyfile_check_archive(&t->file, t->given.value[OPT_ARCHIVE]);
+}
+
+static void
 find_current_key(tenant *t, void *argument)
 {
 	const retirement *r = argument;
-	keyfile archive = has_option(r->given, OPT_ARCHIVE)
-						  ? keyfile_check_archive(&t->file, t->given.value[OPT_ARCHIVE])
-						  : (keyfile){0};
 
 	for (size_t i = 0; i < r->all.count; i++)
 	{
@@ -31,7 +35,7 @@ find_current_key(tenant *t, void *argument)
 	}
 	tenant_summarize(t, "epoch", json_number(current_key_of(t)->epoch));
 	tenant_summarize(t, "key_id", json_string(ue_key_to_text(current_key_of(t)).id));
-	check_archive(r, t, &archive);
+	check_archive(r, t);
 }
 
 static void
@@ -102,6 +106,8 @@ run(const options *given)
 
 	if (has_option(given, OPT_ARCHIVE) && has_option(given, OPT_TENANTS))
 		prepare_archive_folder(given);
+	if (has_option(given, OPT_ARCHIVE))
+		tenants_try_each(r.tenants, read_archive, NULL);
 	r.all = databases_connect(given);
 	r.published = memory_new(r.all.count * sizeof *r.published);
 	for (size_t i = 0; i < r.all.count; i++)

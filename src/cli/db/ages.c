@@ -58,7 +58,7 @@ read_names(database *db)
 {
 	name_list names = {0};
 
-	names.at = all_publications(db, &names.count);
+	names.at = all_publications(db, false, &names.count);
 	return names;
 }
 

@@ -17,22 +17,29 @@ publication_in(const rows *r, int i)
 						 row_number(r, i, 6)};
 }
 
-/* The rows of ue_keys that the clauses choose. */
+/* SQL for a FROM list, beside a row "k" of ue_keys. */
 static const char *
-selecting(const database *db, const char *distinct, const char *clauses)
+owner_of_row(const database *db)
+{
+	return db->minor_version < 2 ? old_owner(db) : format_text("%s.ue_owner(name)", db->schema);
+}
+
+static const char *
+selecting(const char *keys, const char *owner)
 {
 	return format_text("SELECT name, keyring, key_id, epoch, o.owner, is_caller, " AGE " "
-					   "FROM (SELECT %s * FROM %s.ue_keys %s) k, %s o ORDER BY name",
-					   distinct, db->schema, clauses,
-					   db->minor_version < 2 ? old_owner(db)
-											 : format_text("%s.ue_owner(name)", db->schema));
+					   "FROM (%s) k, %s o ORDER BY name",
+					   keys, owner);
 }
 
 publication *
-all_publications(database *db, size_t *count)
+all_publications(database *db, bool with_owners, size_t *count)
 {
 	const rows *r = database_read(
-		db, COMMAND(selecting(db, "DISTINCT ON (name)", "ORDER BY name, epoch DESC")));
+		db, COMMAND(selecting(
+				format_text("SELECT DISTINCT ON (name) * FROM %s.ue_keys ORDER BY name, epoch DESC",
+							db->schema),
+				with_owners ? owner_of_row(db) : "(SELECT NULL AS owner, false AS is_caller)")));
 	publication *all = NULL;
 
 	*count = 0;
@@ -44,8 +51,10 @@ all_publications(database *db, size_t *count)
 static publication
 find_publication(database *db, const char *column, const char *value)
 {
-	const char *sql =
-		selecting(db, "", format_text("WHERE %s = $1::text ORDER BY epoch DESC LIMIT 1", column));
+	const char *sql = selecting(
+		format_text("SELECT * FROM %s.ue_keys WHERE %s = $1::text ORDER BY epoch DESC LIMIT 1",
+					db->schema, column),
+		owner_of_row(db));
 	const rows *r = database_read(db, QUERY(sql, TEXT(value)));
 
 	return r->count > 0 ? publication_in(r, 0) : (publication){0};

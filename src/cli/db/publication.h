@@ -19,7 +19,7 @@ typedef struct publication
 
 publication publication_of_name(database *db, const char *name);
 publication publication_of_keyring(database *db, const char *keyring);
-publication *all_publications(database *db, size_t *count);
+publication *all_publications(database *db, bool with_owners, size_t *count);
 void require_right_to_publish(database *db);
 void refuse_key_without_backup(const keyfile *file, const ue_secret_key *key);
 void publish(database *db, const char *name, ue_bytes public_key);

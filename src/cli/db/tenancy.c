@@ -30,7 +30,7 @@ tenants_published(database *db, const tenant_list *all)
 		die("%s: --tenants needs version 1.2 of the extension\nhint: have a superuser run ALTER "
 			"EXTENSION ue UPDATE",
 			db->name);
-	list.at = all_publications(db, &list.count);
+	list.at = all_publications(db, true, &list.count);
 	if (list.count > 0)
 		qsort(list.at, list.count, sizeof *list.at, compare_names);
 	for (const publication *p = list.at; p < list.at + list.count; p++)

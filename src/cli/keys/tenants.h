@@ -16,6 +16,7 @@ typedef struct tenant
 	/* As if the user had given this NAME and this key file. */
 	options given;
 	keyfile file;
+	keyfile archive;     /* for --archive; it may have no keys */
 	const char *keyring; /* its id; NULL for a lone keyring, and for a file that did not load */
 	bool is_lone;
 	bool is_missing; /* the database knows it, and the folder does not */

@@ -20,8 +20,9 @@ refuse_current_key_of(const char *keyring, const keyfile *archive, database_list
 
 /* Keyrings may share an archive, but a file with two of them encrypts and rotates under neither. */
 void
-check_archive(const retirement *r, const tenant *t, const keyfile *archive)
+check_archive(const retirement *r, const tenant *t)
 {
+	const keyfile *archive = &t->archive;
 	ue_key_text ours = ue_key_to_text(current_key_of(t));
 	bool has_ours = false;
 

@@ -23,13 +23,13 @@ current_key_of(const tenant *t)
 	return ue_secret_key_name(t->current);
 }
 
-/* proof.c.  The last returns whether every database has retired the tenants that are left. */
+/* proof.c.  The third returns whether every database has retired the tenants that are left. */
 const char *rotation_to_finish(const options *given);
 bool has_old_values(const value_counts *s, const tenant *t);
 bool prove_retirement(retirement *r);
 
-/* archive.c.  The first dies if the tenant's archive could not, or must not, be written. */
-void check_archive(const retirement *r, const tenant *t, const keyfile *archive);
+/* archive.c.  The first dies if the tenant's archive is a key file in use. */
+void check_archive(const retirement *r, const tenant *t);
 void prepare_archive_folder(const options *given);
 bool has_old_key(const tenant *t);
 /* Afterwards the counts leave no table out. */

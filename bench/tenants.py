@@ -1,0 +1,83 @@
+"""The commands on a folder of tenants, whose rows take turns in one table."""
+from __future__ import annotations
+
+import re
+import shutil
+import threading
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import psycopg
+from server import VALUE, Server, run
+
+import ue
+
+COMMANDS = {
+    "encrypt-column": "--tenant-column tenant --table t --column c --finish",
+    "rotate": "",
+    "retire": "",
+    "verify": "--tenant-column tenant",
+}
+
+
+class Cost(NamedTuple):
+    seconds: float
+    # The most that each took, in bytes.  The server's is its private memory.
+    client: int
+    server: int
+
+
+def _watch_server(peaks: list[int], done: threading.Event) -> None:
+    with psycopg.connect(autocommit=True) as connection:
+        while not done.is_set():
+            found = connection.execute("SELECT pid FROM pg_stat_activity"
+                                       " WHERE backend_type = 'client backend'").fetchall()
+            for _ in range(10):
+                for pid, in found:
+                    with suppress(OSError, IndexError):
+                        status = Path(f"/proc/{pid}/status").read_text()
+                        peaks.append(1024 * int(re.findall(r"RssAnon:\s*(\d+)", status)[0]))
+                done.wait(0.005)
+
+
+def _measure(db: Server, folder: Path, command: str) -> Cost:
+    peak_file, peaks, done = db.folder / "peak", [0], threading.Event()
+    watcher = threading.Thread(target=_watch_server, args=(peaks, done), daemon=True)
+    watcher.start()
+    seconds = db.timed(lambda: run("/usr/bin/time", "-f", "%M", "-o", str(peak_file), "ue", command,
+                                   "--tenants", str(folder), *COMMANDS[command].split()))
+    done.set()
+    watcher.join()
+    return Cost(seconds, 1024 * int(peak_file.read_text()), max(peaks))
+
+
+def _check(db: Server, folder: Path, rows: int) -> None:
+    db.sql("CREATE TABLE newest (tenant text, key ue_secret_key)")
+    with db.connection.cursor().copy("COPY newest FROM STDIN") as copy:
+        for path in folder.iterdir():
+            copy.write_row((path.stem, path.read_text().split()[-1]))
+    db.check("CASE WHEN ue_epoch(c) = 1 THEN ue_decrypt(key, c) END", rows, source=(
+        "(SELECT * FROM t JOIN newest USING (tenant) ORDER BY tenant OFFSET 0) joined"))
+
+
+def run_commands(db: Server, suite: str, count: int, rows: int) -> dict[str, Cost]:
+    folder = db.folder / "tenants"
+    folder.mkdir()
+    for number in range(count):
+        path = folder / f"t{number}.key"
+        path.touch(0o600)
+        path.write_text(ue.Keyring.generate(suite).secret_text())
+    run("ue", "publish", "--tenants", str(folder))
+    db.sql("DROP TABLE IF EXISTS t; CREATE TABLE t (id int PRIMARY KEY, tenant text, c text);"
+           f"INSERT INTO t SELECT id, 't' || mod(id, {count}), {VALUE}"
+           f" FROM generate_series(1, {rows}) id")
+    costs = {}
+    for command in COMMANDS:
+        costs[command] = _measure(db, folder, command)
+        db.sql("VACUUM FULL t")
+    _check(db, folder, rows)
+    db.sql("DROP TABLE t, newest; DELETE FROM ue_keys WHERE name <> 'bench';"
+           "TRUNCATE ue_oldest_keys, ue_events")
+    shutil.rmtree(folder)
+    return costs
