@@ -1,5 +1,8 @@
 """A keyring for each tenant."""
+import base64
+import copy
 import gc
+import time
 
 import pytest
 from support import raises_quietly
@@ -59,3 +62,95 @@ def test_many_module_keys_stay_expanded(tmp_path):
     first = [tenants[f"t{n}"].current_key() for n in range(100)]
     assert all(tenants[f"t{n}"].current_key() is first[n] for n in range(100))
     assert read(tenants["t7"].encrypt("x")) == b"x"
+
+
+class Vault:
+    """Wrapped key files, and an unwrapper that counts its calls and can be down."""
+
+    def __init__(self, folder, count):
+        self.folder, self.down, self.log = folder / "keys", folder / "down", folder / "calls"
+        self.folder.mkdir()
+        self.log.touch()
+        self.unwrap = f"echo >>{self.log}; test ! -e {self.down} && base64 -d # hush"
+        self.keyrings = [ue.Keyring.generate("ue128-module") for _ in range(count)]
+        for n, keyring in enumerate(self.keyrings):
+            self.store(n, keyring)
+        self.values = [keyring.public_key().encrypt("hush") for keyring in self.keyrings]
+        self.tenants = ue.Tenants(self.folder, unwrap=self.unwrap)
+
+    def store(self, n, keyring):
+        (self.folder / f"t{n}.key").write_bytes(base64.b64encode(keyring.secret_text().encode()))
+
+    def calls(self):
+        return len(self.log.read_text())
+
+    def read(self, n, current):
+        value = self.values[n]
+        return for_reading(lambda: self.tenants[f"t{current}"], value).decrypt(value)
+
+
+@pytest.fixture
+def vault(tmp_path, monkeypatch):
+    monkeypatch.setattr(ue.tenants, "_folders", [])
+    return Vault(tmp_path, 30)
+
+
+def test_reading_the_current_tenant_unwraps_one_file(vault):
+    for calls, n in enumerate((3, 29, 11), 1):
+        assert (vault.read(n, n), vault.read(n, n), vault.calls()) == (b"hush", b"hush", calls)
+    assert (vault.read(3, 20), vault.calls()) == (b"hush", 3)
+    assert vault.read(5, 3) == b"hush"
+
+
+def test_an_unwrapper_that_is_down_erases_nobody(vault, monkeypatch):
+    vault.down.touch()
+    for n in range(30):
+        assert "erased" not in raises_quietly(lambda: vault.read(n, 7), ue.KeyFileError)
+    assert vault.calls() == 30
+    assert not issubclass(ue.KeyFileError, ue.WrongKeyError)
+    vault.down.unlink()
+    later = time.monotonic() + 60
+    monkeypatch.setattr(time, "monotonic", lambda: later)
+    assert (vault.read(7, 7), vault.calls()) == (b"hush", 31)
+
+
+@pytest.mark.parametrize("fault", ["down", "cut"])
+def test_a_new_key_in_a_file_that_does_not_open(vault, fault):
+    assert vault.read(0, 0) == b"hush"
+    longer = vault.keyrings[0].with_next_key()
+    vault.store(0, longer)
+    if fault == "down":
+        vault.down.touch()
+    else:
+        (vault.folder / "t0.key").write_bytes(base64.b64encode(b"UE-SECRET-KEY:cut"))
+    vault.values[1] = longer.public_key().encrypt("hush")
+    for _ in range(10):
+        raises_quietly(lambda: vault.read(1, 0), ue.KeyFileError)
+    assert vault.calls() == 2
+    if fault == "down":
+        assert vault.read(0, 0) == b"hush"
+        raises_quietly(lambda: vault.tenants["t0"].decrypt(vault.values[1]), ue.KeyFileError)
+
+
+def test_a_folder_that_is_gone_erases_nobody(vault):
+    assert vault.read(0, 0) == b"hush"
+    vault.folder.rename(vault.folder.with_name("unmounted"))
+    for n in 0, 1:
+        raises_quietly(lambda: vault.read(n, n), ue.KeyFileError)
+
+
+def test_a_lazy_keyring_needs_no_file_until_it_is_used(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(FileNotFoundError):
+        ue.LiveKeyring("pii", "pii.key")
+    keys, unnamed = ue.LiveKeyring("pii", "pii.key", lazy=True), ue.LiveKeyring("pii", lazy=True)
+    monkeypatch.chdir("/")
+    keyring = ue.Keyring.generate("ue128-module")
+    value = keyring.public_key().encrypt("x")
+    for use in lambda: keys.encrypt("x"), lambda: keys.decrypt(value):
+        with pytest.raises(FileNotFoundError):
+            use()
+    assert "UE_KEY_FILE" in raises_quietly(lambda: unnamed.encrypt("x"), ue.ArgumentError)
+    (tmp_path / "pii.key").write_text(keyring.secret_text())
+    assert keys.decrypt(value) == b"x"
+    assert copy.deepcopy({"UE_KEYS": keys})["UE_KEYS"] is keys

@@ -3,7 +3,7 @@
 The adapters are in ue.psycopg, ue.sqlalchemy and ue.django.
 """
 from ._native import lib as _lib
-from .errors import (ArgumentError, BudgetError, DamagedError, Error, FormatError,
+from .errors import (ArgumentError, BudgetError, DamagedError, Error, FormatError, KeyFileError,
                      NoCurrentKeyError, NotAuthenticError, TagError, TooLargeError, VersionError,
                      WrongContextError, WrongKeyError)
 from .keyring import Keyring
@@ -15,7 +15,7 @@ __version__: str = _lib.ue_version().decode()
 
 __all__ = [
     "ArgumentError", "BudgetError", "Ciphertext", "DamagedError", "Error", "FormatError",
-    "KeyName", "Keyring", "LiveKeyring", "NoCurrentKeyError", "NotAuthenticError", "PublicKey",
-    "Tag", "TagError", "Tenants", "Token", "TooLargeError", "VersionError", "WrongContextError",
-    "WrongKeyError",
+    "KeyFileError", "KeyName", "Keyring", "LiveKeyring", "NoCurrentKeyError", "NotAuthenticError",
+    "PublicKey", "Tag", "TagError", "Tenants", "Token", "TooLargeError", "VersionError",
+    "WrongContextError", "WrongKeyError",
 ]

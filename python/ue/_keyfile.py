@@ -1,6 +1,7 @@
 """Where an application's keys come from, by the ue command's rules, and when they have changed."""
 from __future__ import annotations
 
+import copy
 import logging
 import os
 import subprocess
@@ -8,19 +9,17 @@ import time
 from dataclasses import dataclass
 from functools import cached_property
 
-from .errors import ArgumentError, Error, FormatError, NoCurrentKeyError
+from .errors import ArgumentError, Error, FormatError, KeyFileError, NoCurrentKeyError
 from .keyring import Keyring, as_utf8, checked_path, read_key_file
 from .objects import KeyName, PublicKey
 
 RETRY_SECONDS = 1.0
+# For a file that has never opened.  A folder may have a thousand, and each may cost an unwrapping.
+REOPEN_SECONDS = 5.0
 UNWRAP_SECONDS = 60
 _LONE_KEYS = {b"UE-WRITER-KEY:": "writer's key", b"ue-public-key:": "public key"}
 
 log = logging.getLogger("ue")
-
-
-class _UnwrapFailed(Error):
-    pass
 
 
 @dataclass(frozen=True)
@@ -39,6 +38,18 @@ class Held:
         return frozenset(self.keys)
 
 
+_NOT_READ = Held((), None, version=(-1,))
+
+
+@dataclass
+class Failure:
+    """Why one version of a file did not load.  It is not tried again before `until`."""
+
+    version: tuple[int, ...]
+    error: Error
+    until: float
+
+
 def _is_clear(content: bytes) -> bool:
     return any(prefix in as_utf8(content) for prefix in (b"UE-SECRET-KEY:", *_LONE_KEYS))
 
@@ -48,33 +59,48 @@ def _public_key_in(content: bytes) -> PublicKey:
 
 
 class KeyFile:
+    """It is first read when it is first asked."""
+
     def __init__(self, path: str | os.PathLike[str] | None, unwrap: str | None) -> None:
-        variable = os.environ.get("UE_KEY") or None
+        self._is_unnamed = False
         if path is None:
             path = os.environ.get("UE_KEY_FILE") or None
-            if (path is None) == (variable is None):
-                raise ArgumentError("give a key file, or set one of UE_KEY_FILE and UE_KEY")
+            self._is_unnamed = (path is None) == (not os.environ.get("UE_KEY"))
         self._path = None if path is None else os.path.abspath(checked_path(path))
         self.name = self._path or "UE_KEY"
         self._unwrap = os.environ.get("UE_UNWRAP") if unwrap is None else unwrap
-        self._retry_at = 0.0
         self._readers_retry_at = 0.0
         self._logged_failure = ""
-        self.held = self._load()
+        self.held = _NOT_READ
+        self.failure: Failure | None = None
 
     def __repr__(self) -> str:
         return f"<key file {self.name}>"
 
-    def current(self) -> Held:
-        """A file that is gone or unreadable is an error, since that is how keys are withdrawn."""
-        if self._version() == self.held.version or time.monotonic() < self._retry_at:
-            return self.held
-        try:
-            held = self.held = self._load()
-        except _UnwrapFailed as error:
-            log.warning("%s; going on with the keys from before", error)
-            self._retry_at = time.monotonic() + RETRY_SECONDS
-            held = self.held
+    def current(self, wanted: KeyName | None = None) -> Held:
+        """A file that is gone or unreadable is an error, since that is how keys are withdrawn.
+
+        If only the unwrapping fails, the keys from before will do, unless they lack `wanted`.
+        """
+        version, held = self._version(), self.held
+        if version == held.version:
+            return held
+        failure = self.failure
+        is_due = failure is None or failure.version != version or failure.until <= time.monotonic()
+        if failure is None or is_due:
+            try:
+                held = self.held = self._load(version)
+                self.failure = None
+                return held
+            except Error as error:
+                # A copy has no traceback, whose frames hold the file's content.
+                failure = self.failure = Failure(version, copy.copy(error), time.monotonic() + (
+                    RETRY_SECONDS if held.keys else REOPEN_SECONDS))
+        if not (isinstance(failure.error, KeyFileError) and held.keys
+                and (wanted is None or wanted in held.key_set)):
+            raise copy.copy(failure.error)
+        if is_due:
+            log.warning("%s; going on with the keys from before", failure.error)
         return held
 
     def current_or_last(self) -> Held:
@@ -106,6 +132,8 @@ class KeyFile:
         return public
 
     def _version(self) -> tuple[int, ...]:
+        if self._is_unnamed:
+            raise ArgumentError("give a key file, or set one of UE_KEY_FILE and UE_KEY")
         if self._path is None:
             return ()
         status = os.stat(self._path)
@@ -128,10 +156,9 @@ class KeyFile:
         except subprocess.TimeoutExpired:
             failure = "took too long"
         # Raised out here, since the command may spell out a password.
-        raise _UnwrapFailed(f"could not unwrap {self.name}: the command {failure}")
+        raise KeyFileError(f"could not unwrap {self.name}: the command {failure}")
 
-    def _load(self) -> Held:
-        version = self._version()
+    def _load(self, version: tuple[int, ...]) -> Held:
         content = as_utf8(self._read())
         for prefix, kind in _LONE_KEYS.items():
             if prefix in content and b"UE-SECRET-KEY:" not in content:

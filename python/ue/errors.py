@@ -29,6 +29,10 @@ class WrongKeyError(Error):
     """The value is under another key."""
 
 
+class KeyFileError(Error):
+    """A key file may hold the key, but cannot be unwrapped or read.  Nothing is erased."""
+
+
 class WrongContextError(Error):
     """The value was encrypted with another context."""
 

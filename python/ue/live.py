@@ -31,7 +31,9 @@ _module_public_keys: Recent[PublicKey] = Recent(1024)
 _readers: Recent[weakref.ref[LiveKeyring]] = Recent(128, _shrink)
 _serials = itertools.count()
 # For reading by the value, where a column has a function in place of one keyring.
-_by_keyring: dict[str, weakref.WeakValueDictionary[int, LiveKeyring]] = {}
+NOT_YET_KNOWN = ""
+_by_keyring: dict[str, weakref.WeakValueDictionary[int, LiveKeyring]] = {
+    NOT_YET_KNOWN: weakref.WeakValueDictionary()}
 
 
 def holders_of(keyring: str) -> list[LiveKeyring]:
@@ -55,12 +57,12 @@ class LiveKeyring:
     environment.  `database` is a connection string, or a function that opens a DB-API connection.
     With one, a key must be published as `name`; without, it must not be staged.  The server only
     chooses among the file's keys, and only forwards: never before `min_epoch`, or an epoch written
-    under or read.
+    under or read.  With `lazy`, the file is first read when a key is first needed.
     """
 
     def __init__(self, name: str, key_file: str | os.PathLike[str] | None = None,
                  database: str | Callable[[], Any] | None = None, min_epoch: int = 0,
-                 *, unwrap: str | None = None) -> None:
+                 *, unwrap: str | None = None, lazy: bool = False) -> None:
         self._name = name
         self._file = KeyFile(key_file, unwrap)
         self._published = None if database is None else Published(name, database)
@@ -70,7 +72,10 @@ class LiveKeyring:
         self._serial = next(_serials)
         self._last_held: Held | None = None
         self._last_key: KeyName | None = None
-        self._held()
+        if lazy:
+            _by_keyring[NOT_YET_KNOWN][self._serial] = self
+        else:
+            self._held()
 
     def encrypt(self, value: str | bytes, context: str | bytes = "", envelope: bool = False,
                 search: str | None = None) -> Ciphertext:
@@ -106,13 +111,18 @@ class LiveKeyring:
     def __repr__(self) -> str:
         return f"<ue.LiveKeyring {self._name!r}>"
 
-    def _held(self) -> Held:
-        return self._adopt(self._file.current())
+    def __deepcopy__(self, memo: Any) -> LiveKeyring:
+        """It stands for its file, and a copy would copy secrets."""
+        return self
+
+    def _held(self, wanted: KeyName | None = None) -> Held:
+        return self._adopt(self._file.current(wanted))
 
     def _adopt(self, held: Held) -> Held:
         if held is not self._last_held:
             for keyring in {key.keyring for key in held.keys}:
                 _by_keyring.setdefault(keyring, weakref.WeakValueDictionary())[self._serial] = self
+            _by_keyring[NOT_YET_KNOWN].pop(self._serial, None)
             if self._published is not None:
                 self._published.ask_again_soon()
             self._last_held = held
@@ -121,7 +131,7 @@ class LiveKeyring:
     def _held_for_reading(self, key: KeyName) -> Held:
         """A key that has left the file may be a forger's.  A file that is gone stops no read."""
         if key not in self._file.held.key_set:
-            return self._held()
+            return self._held(key)
         return self._adopt(self._file.current_or_last())
 
     def _secrets(self, held: Held, action: str) -> Keyring:
