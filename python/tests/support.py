@@ -1,5 +1,6 @@
 import os
 import re
+import shutil
 import subprocess
 import sys
 import time
@@ -34,14 +35,14 @@ def without_noise(text):
 class Deployment:
     """A database with the key "pii" published from a key file."""
 
-    def __init__(self, server, folder, *key_options, schema="public"):
+    def __init__(self, server, folder, *key_options, schema="public", suite=SUITE):
         self.server, self.key_file = server, folder / "pii.key"
         self.log_start = os.path.getsize(f"{server}/log")
         self.name = folder.name.lower()
         self.conninfo = f"host={server} dbname={self.name}"
         run("createdb", "-h", server, self.name)
         self.sql(f'CREATE SCHEMA IF NOT EXISTS "{schema}"; CREATE EXTENSION ue SCHEMA "{schema}"')
-        run("ue", "keygen", "-k", self.key_file, "--suite", SUITE, *key_options)
+        run("ue", "keygen", "-k", self.key_file, "--suite", suite, *key_options)
         self.command("publish")
 
     def command(self, name, *options):
@@ -67,6 +68,30 @@ class Deployment:
             log.seek(self.log_start)
             text = without_noise(log.read())
         return secret in text or secret.encode().hex() in text
+
+
+class Tenancy(Deployment):
+    """Beside "pii", the tenants acme and beta, all in a module suite."""
+
+    def __init__(self, server, folder):
+        options = "--search", "--authenticate"
+        super().__init__(server, folder, *options, suite="ue128-module")
+        for name in "acme", "beta":
+            run("ue", "keygen", "-k", folder / f"{name}.key", "--suite=ue128-module", *options)
+            run("ue", "publish", name, "-k", folder / f"{name}.key", "-d", self.conninfo)
+
+    def copy_keys(self, folder):
+        for path in self.key_file.parent.glob("*.key"):
+            shutil.copy(path, folder)
+        return folder
+
+    def keys_in(self, table):
+        """By id, the names of the keys that a row's values are under."""
+        names, found = dict(self.sql("SELECT key_id, name FROM ue_keys")), {}
+        for row_id, row in self.sql(f"SELECT id, CAST(t AS text) FROM {table} t"):
+            for text in re.findall("ue-ciphertext:[A-Za-z0-9+/=]+", row):
+                found.setdefault(row_id, set()).add(names[ue.Ciphertext(text).key.id])
+        return {row_id: " ".join(sorted(keys)) for row_id, keys in found.items()}
 
 
 def until(condition):

@@ -1,5 +1,6 @@
 """Every ordinary way to write and read with Django, and what it refuses."""
 import datetime as dt
+import pickle
 import sys
 import types
 import uuid
@@ -13,11 +14,12 @@ from django.contrib import admin
 from django.contrib.postgres.fields import ArrayField
 from django.core import serializers
 from django.core.exceptions import ValidationError
+from django.core.handlers.exception import response_for_exception
 from django.core.management import call_command
 from django.db import IntegrityError, connection, models, transaction
 from django.db.models import Count, F, Max, OuterRef, Q, Subquery, Value
 from django.db.models.functions import Cast, Coalesce, Concat, Lower
-from django.test import Client
+from django.test import Client, RequestFactory
 from django.urls import path
 
 import ue
@@ -272,6 +274,25 @@ def test_what_a_form_may_be_given():
         with pytest.raises(ValidationError) as raised:
             field.validate(value, None)
         assert "hush" not in str(raised.value)
+
+
+class ByEmail:
+    def authenticate(self, request, username, password):
+        return people.filter(email=username).first() and None
+
+
+@pytest.mark.parametrize("term", ["hush\U0001fae9\u0378@x.org", "hush" * 300, "hush\ud800"])
+def test_a_term_that_no_key_can_tag_is_the_visitors_mistake(monkeypatch, term):
+    monkeypatch.setattr(settings, "AUTHENTICATION_BACKENDS", [f"{__name__}.ByEmail"])
+    raises_quietly(people.filter(email__in=[term]).exists,
+                   ue.TooLargeError if len(term) > 1024 else ue.ArgumentError)
+    with pytest.raises(ValidationError) as raised:
+        people.get(email=term)
+    assert "shop.Person.email" in str(pickle.loads(pickle.dumps(raised.value)))
+    assert response_for_exception(RequestFactory().get("/"), raised.value).status_code == 400
+    if "\U0001fae9" in term:
+        page = Client().post("/admin/login/", {"username": term, "password": "x"})
+        assert (page.status_code, b"unknown character" in page.content) == (200, True)
 
 
 def test_a_field_can_demand_a_mac(tmp_path):

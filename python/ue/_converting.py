@@ -13,7 +13,8 @@ from contextlib import suppress
 from typing import Any
 
 from . import _forms
-from ._column import Column, OfRow, array_literal
+from ._column import Column, array_literal
+from ._rows import OfRow, unframed
 from .codec import decode_text
 from .errors import ArgumentError, Error, FormatError
 from .objects import Ciphertext
@@ -87,14 +88,19 @@ def _is_ciphertext(text: str) -> bool:
 
 
 def open_selected(column: Column, selected: Any) -> Any:
-    """Takes what selection() gives, or else a ciphertext."""
+    """Takes what selection() gives, or else a ciphertext, in a frame or not."""
+    tenant = None
+    if column.tenant_column is not None or column.defer_errors:
+        selected = unframed(selected)
+    if isinstance(selected, OfRow):
+        selected, tenant = selected.value, selected.tenant
     if not (column.converting and isinstance(selected, list)):
-        return column.open(selected)
+        return column.open(selected, tenant)
     type_name, text, row_id = selected
     if text is None:
         return None
     if _plain_or_none(type_name) is None:
-        return column.open(text if row_id is None else f"{text} {row_id}")
+        return column.open(text if row_id is None else f"{text} {row_id}", tenant)
     with column.naming_errors():
         if _is_ciphertext(text):
             raise FormatError("its column is plain, and holds a ciphertext as text")
@@ -109,9 +115,7 @@ def open_selected(column: Column, selected: Any) -> Any:
 def plain_value(column: Column, value: Any, plain_type: str) -> Any:
     """For the driver.  It passes the checks, and the rounding, that it would when sealed."""
     with column.naming_errors():
-        if column.context_column is not None and not isinstance(value, OfRow):
-            raise column.unknown_row()
-        encoded = column.form.encode(value.value if isinstance(value, OfRow) else value)
+        encoded = column.form.encode(column.placed(value).value)
         if column.form is _forms.JSON or plain_type in ("text", "character varying", "bpchar"):
             return decode_text(encoded)
         return column.form.decode(encoded)

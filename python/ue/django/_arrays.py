@@ -10,8 +10,10 @@ from django.db.models import lookups
 from django.db.models.signals import class_prepared
 
 from .._column import Column, refusal
+from .._rows import unframed
 from ..errors import ArgumentError
-from ._guard import EncryptedCol, check_assigned, column_of, quoted_place
+from ._guard import EncryptedCol, check_assigned, column_of, depth_of, quoted_place
+from ._unreadable import Attribute
 
 
 def _is_shaped_as(field: Any, value: Any) -> bool:
@@ -29,6 +31,10 @@ class _EncryptedArrayField(ArrayField):
 
     def get_col(self, alias: str, output_field: Any = None) -> EncryptedCol:
         return EncryptedCol(alias, self, output_field or self)
+
+    def get_db_converters(self, connection: Any) -> list[Any]:
+        return [lambda stored, *_: unframed(stored, depth_of(self)),
+                *super().get_db_converters(connection)]
 
     def get_lookup(self, name: str) -> Any:
         return lookups.IsNull if name == "isnull" else _OnlyNone if name == "exact" else None
@@ -78,6 +84,8 @@ def _adopt_arrays(sender: Any, **options: Any) -> None:
             if type(field) is not ArrayField:
                 raise ArgumentError(f"{field}: only ArrayField itself can hold encrypted values")
             field.__class__ = _EncryptedArrayField
+        if column.defer_errors:
+            setattr(sender, field.attname, Attribute(field))
         item = field
         while hasattr(item, "base_field"):
             # A copy of an array, as in a history model, shares its items' field with the original.

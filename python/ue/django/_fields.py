@@ -13,19 +13,25 @@ from django.db.models import lookups
 from django.utils import timezone
 
 from .. import _forms
-from .._column import Column, OfRow, index_name, refusal
+from .._column import Column, index_name, refusal
 from .._converting import open_selected, plain_value
-from ..errors import ArgumentError, TooLargeError
-from ..tenants import Keys
+from .._rows import OfRow
+from .._unreadable import usable
+from ..errors import ArgumentError
+from ..tenants import Keys, Tenants
 from ._converting import plain_type, watch_statements
 from ._copies import Copyable
 from ._guard import EncryptedCol, check_assigned, column_of, quoted_place
 from ._indexes import TagIndex, UniqueTags
-from ._lookups import Exact, IExact, In
-from ._rows import AwaitingRow, bind_cases, of_row
+from ._lookups import Exact, IExact, In, check_term
+from ._rows import AwaitingRow, bind_cases, has_id, with_id
+from ._tenant_writes import watch_writes
+from ._tenants import find_tenant_field, watch_conditions
+from ._unreadable import Attribute, watch_objects
 
 _OPTIONS = {"context": "", "envelope": False, "schema": None, "search": None,
-            "context_column": None, "converting": False, "authenticated": False}
+            "context_column": None, "converting": False, "authenticated": False,
+            "tenant_column": None, "defer_errors": False}
 
 
 def _is_in_migration(model: Any) -> bool:
@@ -38,12 +44,19 @@ class EncryptedField(Copyable):
     _form = _forms.TEXT
     default_error_messages = {"invalid_choice": "The value is not a valid choice."}
 
-    def __init__(self, keys: Keys | None = None, *, context: str = "", envelope: bool = False,
-                 schema: str | None = None, search: str | None = None,
+    def __init__(self, keys: Keys | Tenants | None = None, *, context: str = "",
+                 envelope: bool = False, schema: str | None = None, search: str | None = None,
                  context_column: str | None = None, unique: bool = False, db_index: bool = False,
-                 converting: bool = False, authenticated: bool = False, **options: Any) -> None:
+                 converting: bool = False, authenticated: bool = False,
+                 tenant_column: str | None = None, defer_errors: bool = False,
+                 **options: Any) -> None:
         self._column = Column(self._form, keys, context, envelope, schema, search, context_column,
-                              "the field", converting, authenticated)
+                              "the field", converting, authenticated, tenant_column, defer_errors)
+        if tenant_column is not None:
+            watch_conditions()
+            watch_writes()
+        if defer_errors:
+            watch_objects()
         if converting:
             watch_statements()
         self.context_column = context_column
@@ -65,6 +78,8 @@ class EncryptedField(Copyable):
     def contribute_to_class(self, cls: Any, name: str, **options: Any) -> None:
         super().contribute_to_class(cls, name, **options)
         self._column = dataclasses.replace(self._column, where=f"{cls._meta.label}.{name}")
+        if self._column.defer_errors:
+            setattr(cls, self.attname, Attribute(self))
         if self._column.search is None or cls._meta.abstract or _is_in_migration(cls):
             return
         kind, make = ("constraints", UniqueTags) if self._is_unique else ("indexes", TagIndex)
@@ -90,6 +105,9 @@ class EncryptedField(Copyable):
             problems.append("cannot be the source of a GeneratedField")
         if self.context_column not in (None, "pk", meta.pk.name, meta.pk.column):
             problems.append("needs the primary key as its context_column")
+        tenant = self._column.tenant_column
+        if tenant is not None and find_tenant_field(self.model, tenant) is None:
+            problems.append("needs an integer, a UUID or text of its table as its tenant_column")
         return [*super().check(**options), *(
             checks.Error(f"An encrypted field {problem}.", obj=self, id="ue.E001")
             for problem in problems)]
@@ -132,12 +150,7 @@ class EncryptedField(Copyable):
     def validate(self, value: Any, instance: Any) -> None:
         super().validate(value, instance)
         if str(self._column.search).endswith(":casefold"):
-            column = self._column_with_keys()
-            try:
-                column.lookup_argument([self.get_prep_value(value)])
-            except (ArgumentError, TooLargeError):
-                raise ValidationError("The value is too long, or has an unknown character.",
-                                      code="invalid") from None
+            check_term(self._column, self.get_prep_value(value))
 
     def get_prep_value(self, value: Any) -> Any:
         return self.to_python(models.Field.get_prep_value(self, value))
@@ -147,21 +160,21 @@ class EncryptedField(Copyable):
         if hasattr(value, "resolve_expression") and add:
             check_assigned(value, self._column)
         elif self.context_column and value is not None and not hasattr(value, "resolve_expression"):
-            return of_row(self, value, getattr(instance, self.model._meta.pk.attname))
+            return with_id(self, value, getattr(instance, self.model._meta.pk.attname))
         return value
 
     def get_db_prep_save(self, value: Any, connection: Any) -> Any:
         if value is None or hasattr(value, "as_sql"):
             return value
-        if self.context_column is not None and not isinstance(value, OfRow):
+        if self.context_column is not None and not has_id(value):
             return AwaitingRow(self, value)
         return self.get_db_prep_value(value, connection)
 
     def get_db_prep_value(self, value: Any, connection: Any, prepared: bool = False) -> Any:
         if value is None or hasattr(value, "as_sql"):
             return value
-        value = (OfRow(self.get_prep_value(value.value), value.row) if isinstance(value, OfRow)
-                 else self.get_prep_value(value))
+        value = (dataclasses.replace(value, value=self.get_prep_value(usable(value.value)))
+                 if isinstance(value, OfRow) else self.get_prep_value(usable(value)))
         plain = plain_type(self, connection)
         if plain is not None:
             return plain_value(self._column, value, plain)
@@ -190,14 +203,15 @@ class EncryptedField(Copyable):
             return dataclasses.replace(self._column, keys=keys)
         return self._column
 
-    def _todays_keys(self) -> Keys | None:
+    def _todays_keys(self) -> Keys | Tenants | None:
         if not hasattr(self, "model") or not _is_in_migration(self.model):
             return None
         try:
             column = column_of(apps.get_model(self.model._meta.label)._meta.get_field(self.name))
         except (LookupError, FieldDoesNotExist):
             return None
-        return None if column is None else column.keys
+        is_alike = column and (column.tenant_column is None) == (self._column.tenant_column is None)
+        return column.keys if column and is_alike else None
 
 
 class EncryptedTextField(EncryptedField, models.TextField):
@@ -219,7 +233,7 @@ class EncryptedBinaryField(EncryptedField, models.BinaryField):
 class EncryptedJSONField(EncryptedField, models.JSONField):
     _form = _forms.JSON
 
-    def __init__(self, keys: Keys | None = None, **options: Any) -> None:
+    def __init__(self, keys: Keys | Tenants | None = None, **options: Any) -> None:
         if options.get("encoder") or options.get("decoder"):
             raise ArgumentError("an EncryptedJSONField takes no encoder or decoder")
         super().__init__(keys, **options)
@@ -235,7 +249,7 @@ class EncryptedIntegerField(EncryptedField, models.IntegerField):
 
 
 class EncryptedDecimalField(EncryptedField, models.DecimalField):
-    def __init__(self, keys: Keys | None = None, **options: Any) -> None:
+    def __init__(self, keys: Keys | Tenants | None = None, **options: Any) -> None:
         self._form = _forms.decimals(options.get("decimal_places"))
         super().__init__(keys, **options)
 

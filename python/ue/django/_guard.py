@@ -4,6 +4,7 @@ An encrypted field may appear only where this file says so.  Raw SQL cannot be c
 """
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -14,7 +15,10 @@ from django.db.models.sql import Query
 
 from .._column import Column, refusal
 from .._converting import selection
+from .._rows import framed
+from .._unreadable import value_or_unreadable
 from ..errors import ArgumentError
+from ._tenants import tenant_field
 
 
 def column_of(field: Any) -> Column | None:
@@ -22,6 +26,10 @@ def column_of(field: Any) -> Column | None:
     if hasattr(field, "base_field"):
         return column_of(field.base_field)
     return getattr(field, "_column", None)
+
+
+def depth_of(field: Any) -> int:
+    return 1 + depth_of(field.base_field) if hasattr(field, "base_field") else 0
 
 
 def quoted_place(field: Any, connection: Any) -> tuple[str, str]:
@@ -32,20 +40,40 @@ def quoted_place(field: Any, connection: Any) -> tuple[str, str]:
 class EncryptedCol(expressions.Col):
     """Django has no hook for a whole query, but every query that uses the field compiles this."""
 
+    may_defer = False
+
     def as_sql(self, compiler: Any, connection: Any) -> Any:
         _check_once(compiler)
         return super().as_sql(compiler, connection)
 
     def select_format(self, compiler: Any, sql: str, params: Any) -> tuple[str, Any]:
-        if hasattr(self.target, "base_field"):
-            return f"CAST({sql} AS text[])", params
-        row_id = None if self.target.context_column is None else compiler.compile(
+        column, query = column_of(self.target), compiler.query
+        assert column is not None
+        # What the caller has not asked for by name goes into an object's attribute.
+        self.may_defer = column.defer_errors and not any(
+            self is named for named in (*query.select, *query.annotations.values()))
+        row_id = None if column.context_column is None else compiler.compile(
             self.target.model._meta.pk.get_col(self.alias))[0]
-        if self.target._column.converting:
-            return selection(sql, row_id), params
-        if row_id is None:
-            return sql, params
-        return f"(CAST({sql} AS text) || ' ' || CAST({row_id} AS text))", params
+        if hasattr(self.target, "base_field"):
+            sql = f"CAST({sql} AS text[])"
+        elif column.converting:
+            sql = selection(sql, row_id)
+        elif row_id is not None:
+            sql = f"(CAST({sql} AS text) || ' ' || CAST({row_id} AS text))"
+        if column.tenant_column is not None:
+            tenant = tenant_field(self.target, column).get_col(self.alias)
+            sql = framed(sql, compiler.compile(tenant)[0])
+        return sql, params
+
+    def get_db_converters(self, connection: Any) -> list[Any]:
+        converters: list[Any] = super().get_db_converters(connection)
+
+        def convert(value: Any, *more: Any) -> Any:
+            for converter in converters:
+                value = converter(value, *more)
+            return value
+
+        return [functools.partial(value_or_unreadable, convert)] if self.may_defer else converters
 
 
 def _output_of(node: Any) -> Column | None:
@@ -107,7 +135,7 @@ def _fits(node: Any, column: Column) -> bool:
         return False
     source = _sealed(node)
     return source is not None and column.takes_values_of(source) and (
-        column.context_column is None and not column.converting
+        column.context_column is None and column.tenant_column is None and not column.converting
         or not isinstance(node, models.Subquery))
 
 

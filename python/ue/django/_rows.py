@@ -6,22 +6,24 @@ from typing import Any
 from django.db import models
 from django.db.models import expressions, lookups
 
-from .._column import OfRow
+from .._rows import OfRow, of_row
 from ..errors import ArgumentError
 from ._guard import choices_of
+from ._tenants import key_field, text_of
 
 
-def of_row(field: Any, value: Any, row_id: Any) -> OfRow:
+def has_id(value: Any) -> bool:
+    return isinstance(value, OfRow) and value.row is not None
+
+
+def with_id(field: Any, value: Any, row_id: Any) -> Any:
     """The id is spelt as the database will: any other spelling would lose the value."""
-    key = field.model._meta.pk
-    while key.remote_field is not None:
-        key = key.target_field
-    if not isinstance(key, (models.IntegerField, models.UUIDField, models.CharField,
-                            models.TextField)):
+    key = key_field(field.model._meta.pk)
+    if key is None:
         raise ArgumentError(f"{field._column.where}: the id must be an integer, a UUID or text")
     if row_id is None or hasattr(row_id, "resolve_expression"):
         raise ArgumentError(f"{field._column.where}: {field._column.unknown_row()}")
-    return OfRow(value, str(key.get_prep_value(key.to_python(row_id))))
+    return of_row(value, row=text_of(key, row_id))
 
 
 def _id_in(where: Any, field: Any, alias: str | None) -> Any:
@@ -52,19 +54,19 @@ class AwaitingRow:
                   else _id_in(query.where, self._field, self._field.model._meta.db_table))
         if any(changed == key for changed, _, _ in getattr(query, "values", [])):
             row_id = None
-        bound = of_row(self._field, self._value, row_id)
+        bound = with_id(self._field, self._value, row_id)
         return "%s", [self._field.get_db_prep_value(bound, connection)]
 
 
 def bind_cases(field: Any, node: Any) -> None:
     """bulk_update() gives a CASE with a value for each id."""
     if isinstance(node, models.When) and isinstance(node.result, models.Value):
-        if node.result.value is not None and not isinstance(node.result.value, OfRow):
+        if node.result.value is not None and not has_id(node.result.value):
             row_id = _id_in(node.condition, field, field.model._meta.db_table)
             node.result = node.result.copy()
-            node.result.value = of_row(field, node.result.value, row_id)
+            node.result.value = with_id(field, node.result.value, row_id)
     elif isinstance(node, models.Value) and node.value is not None:
-        of_row(field, node.value, None)
+        with_id(field, node.value, None)
     else:
         for choice in choices_of(node) or ():
             bind_cases(field, choice)

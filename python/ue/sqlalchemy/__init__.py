@@ -2,7 +2,7 @@
 import importlib
 import importlib.util
 
-from . import _converting, _guard, _rows, _schema
+from . import _converting, _guard, _pins, _rows, _schema, _tenants, _unreadable
 from ._types import (EncryptedBoolean, EncryptedBytes, EncryptedDate, EncryptedDateTime,
                      EncryptedDecimal, EncryptedInteger, EncryptedJSON, EncryptedText,
                      EncryptedTime, EncryptedUUID)
@@ -14,6 +14,9 @@ __all__ = [
 
 _schema.install()
 _rows.install()
+_pins.install()
+_tenants.install()
+_unreadable.install()
 _guard.install()
 _converting.install()
 if importlib.util.find_spec("alembic") is not None:

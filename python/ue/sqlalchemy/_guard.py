@@ -17,7 +17,9 @@ from .._column import Column, refusal
 from ..errors import ArgumentError
 from ._converting import note_places, table_columns
 from ._lookup import Lookup, Terms
+from ._tenants import check_nested
 from ._types import column_of
+from ._writes import assignments, key_of
 
 # They leave a ciphertext what it is.
 _WRAPPERS = (elements.Label, elements.Grouping, elements.Cast, elements.TypeCoerce,
@@ -139,15 +141,6 @@ def _check_select(select: Any) -> None:
         _check_grouped(select.selected_columns, "tell its duplicates")
 
 
-def key_of(column: Any) -> str:
-    return str(column if isinstance(column, str) else column.key)
-
-
-def assignments(statement: Any) -> list[tuple[Any, Any]]:
-    ordered = getattr(statement, "_ordered_values", None) or ()
-    return [*(statement._values or {}).items(), *ordered]
-
-
 def _check_assignment(table: Any, key: Any, value: Any, is_same_row: bool) -> None:
     target = key if isinstance(key, elements.BinaryExpression) else table.c.get(key_of(key))
     column = None if target is None else column_of(target.type)
@@ -162,10 +155,15 @@ def _check_assignment(table: Any, key: Any, value: Any, is_same_row: bool) -> No
         raise ArgumentError(f"{column.where} is encrypted, so it takes a Python value, or a column"
                             " that is encrypted in the same way, and no other SQL expression")
     copied = isinstance(value, elements.ClauseElement) and any(
-        isinstance(part, elements.ColumnClause) and _sealed(part)
+        isinstance(part, selectable.ScalarSelect) and _sealed(part)
+        or isinstance(part, elements.ColumnClause) and _sealed(part)
         and not (is_same_row and part.table.name in (table.name, "excluded"))
         for part in visitors.iterate(value))
-    if column.context_column is not None and (copied or isinstance(value, selectable.ScalarSelect)):
+    copied = copied or isinstance(value, selectable.ScalarSelect)
+    if column.tenant_column is not None and copied:
+        raise ArgumentError(f"{column.where} is under its tenant's key, so it cannot come from"
+                            " another row: copy the values in Python")
+    if column.context_column is not None and copied:
         raise ArgumentError(f"{column.where} is bound to its row, so it cannot come from another:"
                             f" an upsert must have {column.context_column} in index_elements")
 
@@ -207,7 +205,8 @@ def _check_upsert(table: Any, clause: Any) -> list[Any]:
             raise ArgumentError(f"{table.name}.{column.name} is bound to {id_key}, which an upsert"
                                 " must not change")
         if column.key in changes:
-            _check_assignment(table, column.key, changes[column.key], id_key in targets)
+            _check_assignment(table, column.key, changes[column.key],
+                              id_key is None or id_key in targets)
     return [*changes.values(), getattr(clause, "update_whereclause", None)]
 
 
@@ -247,6 +246,8 @@ def _check(statement: Any, compiled: Any) -> None:
             _check_select(element)
         elif isinstance(element, ValuesBase):
             _check_declared(element.table.c, dialect)
+            if not (element is statement and isinstance(compiled.statement, ValuesBase)):
+                check_nested(element, compiled.column_keys or ())
             operands += _check_write(element, compiled)
         elif isinstance(element, elements.ColumnClause):
             _check_declared([element], dialect)

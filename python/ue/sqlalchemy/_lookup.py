@@ -2,6 +2,7 @@
 from __future__ import annotations
 
 import functools
+from dataclasses import dataclass, field
 from typing import Any, Callable
 
 import sqlalchemy as sa
@@ -35,6 +36,14 @@ def tag_of(column: Any, schema: str | None) -> Any:
                     type_=_TagType(schema))
 
 
+@dataclass(frozen=True)
+class Pinned:
+    """A lookup's parameter, with the tenants that its statement is confined to."""
+
+    value: Any = field(repr=False)
+    tenants: list[str]
+
+
 class Terms(sa.types.UserDefinedType):
     """A parameter that turns into tags when it is sent, so that statements can be kept."""
 
@@ -50,22 +59,29 @@ class Terms(sa.types.UserDefinedType):
             raise ArgumentError("in_() takes a list of values")
         return list(value) if self.several else [value]
 
-    def argument(self, terms: list[Any], dialect: Any, plain_type: str | None = None) -> str:
+    def decorated(self, terms: list[Any], dialect: Any) -> list[Any]:
         """A term goes through the column's decorators, as its values did."""
         type_ = self.declared
         while isinstance(type_, sa.types.TypeDecorator):
             if type(type_).process_bind_param is not sa.types.TypeDecorator.process_bind_param:
                 terms = [type_.process_bind_param(term, dialect) for term in terms]
             type_ = type_.impl
+        return terms
+
+    def argument(self, value: Any, dialect: Any, plain_type: str | None = None) -> str:
+        tenants = None
+        if isinstance(value, Pinned):
+            value, tenants = value.value, value.tenants
+        terms = self.decorated(self.listed(value), dialect)
         if plain_type is not None:
             return plain_terms(self.column, terms, plain_type)
-        return self.column.lookup_argument(terms)
+        return self.column.lookup_argument(terms, tenants)
 
     def bind_processor(self, dialect: Any) -> Callable[[Any], Any]:
         if not self.column.converting:
-            return lambda value: self.argument(self.listed(value), dialect)
+            return lambda value: self.argument(value, dialect)
         return lambda value: Undecided(
-            self.column, functools.partial(self.argument, self.listed(value), dialect))
+            self.column, functools.partial(self.argument, value, dialect))
 
     def literal_processor(self, dialect: Any) -> Callable[[Any], str]:
         if self.column.converting:
@@ -87,6 +103,10 @@ class Lookup(FunctionElement):
     type = sa.Boolean()
     inherit_cache = True
 
+    def self_group(self, against: Any = None) -> Lookup:
+        """Version 1.4 would wrap it within an AND, and then could not evaluate it."""
+        return self
+
 
 def lookup(expression: Any, column: Column, other: Any, several: bool) -> Lookup:
     column.require_label()
@@ -99,7 +119,7 @@ def lookup(expression: Any, column: Column, other: Any, several: bool) -> Lookup
     return Lookup(expression, parameter)
 
 
-def _compile(element: Lookup, compiler: Any, **options: Any) -> str:
+def compile_lookup(element: Lookup, compiler: Any, **options: Any) -> str:
     expression, parameter = element.clauses
     percent = "%%" if compiler.dialect.paramstyle in ("format", "pyformat") else "%"
     sealed = parameter.type.column
@@ -135,16 +155,19 @@ def _evaluate(evaluator: Any, element: Lookup) -> Callable[[Any], bool | None]:
     """Whether an object in the session is among the rows of an UPDATE or DELETE."""
     expression, parameter = element.clauses
     value_of, terms, dialect = evaluator.process(expression), parameter.type, postgresql.dialect()
-    wanted = {terms.argument([term], dialect) for term in terms.listed(parameter.effective_value)}
+
+    def fingerprint(term: Any) -> Any:
+        return terms.column.fingerprint(*terms.decorated([term], dialect))
+
+    wanted = set(map(fingerprint, terms.listed(parameter.effective_value)))
 
     def matches(instance: Any) -> bool | None:
         value = value_of(instance)
-        return None if value is None else terms.argument([value], dialect) in wanted
+        return None if value is None else fingerprint(value) in wanted
 
     return matches
 
 
-compiles(Lookup)(_compile)
 compiles(ConflictTarget)(_compile_target)
 # Version 2 asks the database where it cannot evaluate a condition.
 if sa.__version__.startswith("1."):

@@ -16,15 +16,31 @@ from sqlalchemy.sql.lambdas import PyWrapper
 from .. import _forms
 from .._column import Column, qualified, refusal
 from .._converting import open_selected, plain_value
+from .._rows import unframed
+from .._unreadable import Unreadable, value_or_unreadable
 from ..errors import ArgumentError
 from ..objects import Ciphertext
-from ..tenants import Keys
+from ..tenants import Keys, Tenants
 from ._converting import Undecided, marked_type
 from ._lookup import lookup, tag_of
-from ._values import Written, selected
+from ._values import FOR_OBJECT, Written, selected
 
 _EQUALITY = operators.eq, operators.ne
 _MEMBERSHIP = operators.in_op, operators.not_in_op
+
+
+def _reading(read: Callable[[Any], Any], column: Column) -> Callable[[Any], Any]:
+    def process(stored: Any) -> Any:
+        if column.defer_errors and isinstance(stored, str) and stored.startswith(FOR_OBJECT):
+            return value_or_unreadable(read, stored[1:])
+        return None if stored is None else read(stored)
+
+    return process
+
+
+def _is_unchanged(new: Any, old: Any) -> bool:
+    """So a flush never writes what stands for an unreadable value."""
+    return isinstance(new, Unreadable) or not isinstance(old, Unreadable) and new == old
 
 
 # As a SchemaEventTarget, it is still known to sqlalchemy.ext.mutable once named() has copied it.
@@ -62,10 +78,11 @@ class EncryptedBytes(SchemaEventTarget, sa.types.UserDefinedType):
         def reverse_operate(self, op: Any, other: Any, **options: Any) -> Any:
             raise refusal(self.type._column.where, "sort it, match it or compute with it")
 
-    def __init__(self, keys: Keys | None = None, context: str = "", envelope: bool = False,
-                 schema: str | None = None, search: str | None = None,
+    def __init__(self, keys: Keys | Tenants | None = None, context: str = "",
+                 envelope: bool = False, schema: str | None = None, search: str | None = None,
                  context_column: str | None = None, converting: bool = False,
-                 authenticated: bool = False) -> None:
+                 authenticated: bool = False, tenant_column: str | None = None,
+                 defer_errors: bool = False) -> None:
         self.keys = keys
         self.context = context
         self.envelope = envelope
@@ -74,19 +91,28 @@ class EncryptedBytes(SchemaEventTarget, sa.types.UserDefinedType):
         self.context_column = context_column
         self.converting = converting
         self.authenticated = authenticated
+        self.tenant_column = tenant_column
+        self.defer_errors = defer_errors
         self._column = Column(self._form, keys, context, envelope, schema, search, context_column,
-                              converting=converting, authenticated=authenticated)
+                              converting=converting, authenticated=authenticated,
+                              tenant_column=tenant_column, defer_errors=defer_errors)
         register_for_reflection(schema)
 
     def __repr__(self) -> str:
         """Alembic writes this into migrations, so it has no keys."""
         names = ("context", "envelope", "schema", "search", "context_column", "scale", "converting",
-                 "authenticated")
+                 "authenticated", "tenant_column", "defer_errors")
         given = [f"{name}={getattr(self, name)!r}" for name in names
                  if getattr(self, name, None) or name == "scale" and hasattr(self, name)]
         public = next(c for c in type(self).__mro__
                       if c.__module__ == __name__ and c.__name__.startswith("Encrypted"))
         return f"{public.__name__}({', '.join(given)})"
+
+    def __deepcopy__(self, memo: Any) -> EncryptedBytes:
+        """Nothing in it changes, and its keys are shared."""
+        return copy.copy(self)
+
+    compare_values = staticmethod(_is_unchanged)
 
     @property
     def python_type(self) -> type:
@@ -128,12 +154,13 @@ class EncryptedBytes(SchemaEventTarget, sa.types.UserDefinedType):
         return lambda value: "NULL" if value is None else f"'{seal(value)}'"
 
     def result_processor(self, dialect: Any, coltype: Any) -> Callable[[Any], Any]:
-        return lambda stored: None if stored is None else open_selected(self._column, stored)
+        return _reading(functools.partial(open_selected, self._column), self._column)
 
     def column_expression(self, expression: Any) -> Any:
-        if self.context_column is None and not self.converting:
+        if (self.context_column is None and self.tenant_column is None
+                and not (self.converting or self.defer_errors)):
             return expression
-        return sa.type_coerce(selected(expression, self._column), self)
+        return sa.type_coerce(selected(expression, self._column, column_of), self)
 
 
 class EncryptedText(EncryptedBytes):
@@ -241,7 +268,16 @@ class EncryptedArray(sa.types.TypeDecorator):
         return parameter if sealed is None else Written(parameter, sealed, True, column_of)
 
     def column_expression(self, expression: Any) -> Any:
-        return sa.type_coerce(sa.cast(expression, postgresql.ARRAY(sa.Text)), self)
+        texts, sealed = postgresql.ARRAY(sa.Text), column_of(self.item_type)
+        assert sealed is not None
+        return sa.type_coerce(selected(expression, sealed, column_of, texts), self)
+
+    def result_processor(self, dialect: Any, coltype: Any) -> Callable[[Any], Any]:
+        process, sealed = super().result_processor(dialect, coltype), column_of(self.item_type)
+        assert sealed is not None
+        return _reading(lambda stored: process(unframed(stored, None)), sealed)
+
+    compare_values = staticmethod(_is_unchanged)
 
 
 def column_of(type_: Any) -> Column | None:
