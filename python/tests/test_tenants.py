@@ -2,10 +2,12 @@
 import base64
 import copy
 import gc
+import threading
 import time
 
+import psycopg
 import pytest
-from support import raises_quietly
+from support import raises_quietly, run, until
 
 import ue
 from ue.tenants import for_reading
@@ -154,3 +156,34 @@ def test_a_lazy_keyring_needs_no_file_until_it_is_used(tmp_path, monkeypatch):
     (tmp_path / "pii.key").write_text(keyring.secret_text())
     assert keys.decrypt(value) == b"x"
     assert copy.deepcopy({"UE_KEYS": keys})["UE_KEYS"] is keys
+
+
+def test_a_folder_shares_its_questions(deployment, tmp_path, monkeypatch):
+    def connect():
+        calls.append(None)
+        assert answering.wait(60)
+        return psycopg.connect(deployment.conninfo)
+
+    def epochs():
+        return [tenants[f"t{n}"].encrypt("x").key.epoch for n in range(5)]
+
+    def command(name, n, *more):
+        run("ue", name, "-k", tmp_path / f"t{n}.key", *more)
+
+    make_tenants(tmp_path, 6, "ue128-module")
+    calls, answering, tenants = [], threading.Event(), ue.Tenants(tmp_path, connect)
+    for n in range(5):
+        command("publish", n, f"t{n}", "-d", deployment.conninfo)
+    answering.set()
+    assert (epochs(), len(calls)) == ([0] * 5, 1)
+    raises_quietly(lambda: tenants["t5"].encrypt("x"), ue.NoCurrentKeyError)
+    for n in range(5):
+        command("next", n, "--staged")
+    answering.clear()
+    monkeypatch.setattr(ue._published, "PATIENCE_SECONDS", 0.05)
+    assert epochs() == [0] * 5
+    until(lambda: len(calls) > 2)
+    assert len(calls) == 3
+    answering.set()
+    command("rotate", 3, "t3", "-d", deployment.conninfo)
+    until(lambda: epochs() == [0, 0, 0, 1, 0])

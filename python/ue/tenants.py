@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any, Callable, Union
 
 from ._keyfile import REOPEN_SECONDS, Held
+from ._published import Neighbours
 from .errors import (ArgumentError, Error, KeyFileError, NoCurrentKeyError, NotAuthenticError,
                      WrongKeyError)
 from .live import NOT_YET_KNOWN, LiveKeyring, holders_of
@@ -41,6 +42,7 @@ class Tenants:
         self._database = database
         self._unwrap = unwrap
         self._opened: dict[str, LiveKeyring] = {}
+        self._neighbours = Neighbours()
         _folders.append(weakref.ref(self))
 
     def __getitem__(self, name: str) -> LiveKeyring:
@@ -63,6 +65,8 @@ class Tenants:
             return self._opened[name]
         path = os.path.join(self._folder, f"{name}.key")
         keys = LiveKeyring(name, path, self._database, unwrap=self._unwrap, lazy=True)
+        if keys._published is not None:
+            keys._published.neighbours = self._neighbours
         return self._opened.setdefault(name, keys) if os.path.lexists(path) else keys
 
     def _all(self) -> Iterator[LiveKeyring]:
