@@ -8,7 +8,7 @@ from django import forms
 from django.conf import settings
 from django.contrib.postgres.fields import ArrayField
 from django.core import serializers
-from django.db import IntegrityError, connection, models, transaction
+from django.db import IntegrityError, OperationalError, connection, models, transaction
 from django.db.models import Count, Exists, F, OuterRef, Prefetch, Q, Subquery, Value
 from django.db.models.functions import Coalesce, Lower
 from django.db.models.signals import post_delete
@@ -280,6 +280,18 @@ def test_converting_from_a_plain_column_and_from_a_shared_keyring(tenancy):
                             "--finish")
     rows.get(id=2).save()
     assert tenancy.keys_in("shop_legacy") == {1: "pii", 2: "beta", 3: "pii", 4: "acme"}
+
+    def migrate():
+        done = EncryptedTextField(tenant_column="tenant", search="c")
+        done.set_attributes_from_name("c")
+        done.model = Legacy
+        with connection.schema_editor() as editor:
+            editor.alter_field(Legacy, Legacy._meta.get_field("c"), done)
+
+    assert "ue reencrypt --tenants" in refused(migrate, OperationalError)
+    rows.bulk_update(rows.all(), ["c"])
+    migrate()
+    assert tenancy.keys_in("shop_legacy") == {**BOTH, 3: "acme", 4: "acme"}
 
 
 def test_declarations():

@@ -225,6 +225,18 @@ def check_label(table: str, name: str, new: Column) -> str:
                  f" {_dropping_constraints(table, name, 'label', is_another)} END IF;")
 
 
+def check_tenants(table: str, name: str, new: Column, tenant: str) -> str:
+    """Of a keyring that was never published, the database cannot tell whose it is."""
+    ue = qualified(new.schema, "")
+    # A subquery would take a column that is called "name" or "keyring" for its own.
+    owner = f"(SELECT jsonb_object_agg(keyring, name) FROM {ue}ue_keys) ->> {ue}ue_keyring({name})"
+    check = _refusing(
+        table, name, "It holds values under another key than their tenant's.",
+        'Give converting=True, until "ue reencrypt --tenants DIR --tenant-column COL" has run.',
+        f"({owner}) <> coalesce(CAST({tenant} AS text), '') COLLATE \"C\"")
+    return block(f"IF {is_encrypted(table, name)} THEN {check} END IF;")
+
+
 def check_is_empty(table: str, name: str) -> str:
     """The record of the earlier context goes."""
     check = _refusing(table, name, "Its values were sealed with another type or context.",

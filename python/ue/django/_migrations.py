@@ -9,11 +9,13 @@ from django.db import models
 from django.db.backends.base.schema import BaseDatabaseSchemaEditor
 
 from .._column import Column, index_name
-from .._migrating import check_is_empty, check_label, settle_plain_type, to_encrypted, to_plain
+from .._migrating import (check_is_empty, check_label, check_tenants, settle_plain_type,
+                          to_encrypted, to_plain)
 from .._migrating_indexes import adopt_own_index, drop_index, indexes_on
 from ._copies import exact_copy
 from ._guard import column_of
 from ._indexes import Script, definition_of
+from ._tenants import tenant_field
 
 
 def _sealing(column: Column) -> tuple[Any, ...]:
@@ -49,6 +51,10 @@ def _steps(editor: Any, model: Any, old_field: Any, new_field: Any) -> Iterator[
         yield check_is_empty(table, name)
     if old is None or old.search != new.search or old.converting and not new.converting:
         yield check_label(table, name, new)
+    if new.tenant_column is not None and not (new.converting or hasattr(new_field, "base_field")):
+        if old is None or old.converting or old.tenant_column != new.tenant_column:
+            yield check_tenants(table, name, new,
+                                editor.quote_name(tenant_field(new_field, new).column))
     if old is None:
         yield from _leaving_plain(editor, model, old_field, new.search and index_name(
             meta.db_table, new_field.column, new.search))
