@@ -231,6 +231,8 @@ def test_lookups_that_could_miss_raise(app):
                       sa.union_all(ids.where(pin, found), ids.where(found)),
                       sa.delete(app.table).where(found)):
         assert "tenant" in refused(app, statement)
+    refused(app, lambda: ids.where(pin, found).compile(
+        app.session.bind, compile_kwargs={"literal_binds": True}))
     refused(app, ids.where(Person.org_name == "nobody", found), ue.WrongKeyError)
 
 

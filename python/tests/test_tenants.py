@@ -7,7 +7,7 @@ import time
 
 import psycopg
 import pytest
-from support import raises_quietly, run, until
+from support import python, raises_quietly, run, until
 
 import ue
 from ue.tenants import for_reading
@@ -156,6 +156,24 @@ def test_a_lazy_keyring_needs_no_file_until_it_is_used(tmp_path, monkeypatch):
     (tmp_path / "pii.key").write_text(keyring.secret_text())
     assert keys.decrypt(value) == b"x"
     assert copy.deepcopy({"UE_KEYS": keys})["UE_KEYS"] is keys
+
+
+def test_django_checks_a_project_that_has_no_key_files(tmp_path):
+    (tmp_path / "site_.py").write_text("""
+import ue
+SECRET_KEY, INSTALLED_APPS, DEFAULT_AUTO_FIELD = "x", ["app"], "django.db.models.AutoField"
+UE_KEYS = ue.LiveKeyring("pii", "pii.key", lazy=True)""")
+    (tmp_path / "app").mkdir()
+    (tmp_path / "app/models.py").write_text("""
+import ue.django
+from django.db import models
+class Person(models.Model):
+    team = models.IntegerField()
+    email = ue.django.EncryptedTextField(search="email", unique=True)
+    ssn = ue.django.EncryptedTextField(ue.Tenants("keys"), tenant_column="team")""")
+    assert "no issues" in python(tmp_path, "-m", "django", "check")
+    python(tmp_path, "-m", "django", "makemigrations", "app")
+    assert "tenant_column=" in (tmp_path / "app/migrations/0001_initial.py").read_text()
 
 
 def test_a_folder_shares_its_questions(deployment, tmp_path, monkeypatch):

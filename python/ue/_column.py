@@ -187,6 +187,11 @@ class Column:
         return ArgumentError(f"it is bound to its row, so {self.context_column} must be known: set"
                              " it before an insert, and update one row at a time, by that column")
 
+    def check_takes_literal(self) -> None:
+        if self.converting or self.tenant_column is not None:
+            why = "is converting" if self.converting else "needs its row's tenant"
+            raise ArgumentError(f"{self.where} {why}, so it takes no literal")
+
     def require_label(self) -> str:
         if self.search is None:
             raise refusal(self.where, "compare it: give it a label, with search=")

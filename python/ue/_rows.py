@@ -21,7 +21,9 @@ class OfRow:
 def of_row(value: Any, depth: int | None = 0, **known: str) -> Any:
     """Adds what is known.  An array has so many dimensions, or with None as many as it shows."""
     if isinstance(value, (list, tuple)) and depth != 0:
-        return [of_row(item, depth and depth - 1, **known) for item in value]
+        is_nested = bool(value) and isinstance(value[0], (list, tuple))
+        inner = depth - 1 if depth else None if is_nested else 0
+        return [of_row(item, inner, **known) for item in value]
     if value is None or depth:
         return value
     return replace(value if isinstance(value, OfRow) else OfRow(value), **known)

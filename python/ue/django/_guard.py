@@ -50,8 +50,8 @@ class EncryptedCol(expressions.Col):
         column, query = column_of(self.target), compiler.query
         assert column is not None
         # What the caller has not asked for by name goes into an object's attribute.
-        self.may_defer = column.defer_errors and not any(
-            self is named for named in (*query.select, *query.annotations.values()))
+        self.may_defer = column.defer_errors and query.default_cols and not any(
+            self is named for named in query.annotations.values())
         row_id = None if column.context_column is None else compiler.compile(
             self.target.model._meta.pk.get_col(self.alias))[0]
         if hasattr(self.target, "base_field"):

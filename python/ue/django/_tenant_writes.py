@@ -112,9 +112,9 @@ def _updating(as_sql: Any) -> Any:
     def with_tenants(compiler: Any, *arguments: Any, **options: Any) -> Any:
         query, meta = compiler.query, compiler.query.get_meta().concrete_model._meta
         for tenant, fields in _by_tenant(meta.concrete_fields).items():
-            if tenant in meta.local_concrete_fields:
+            if any(field in (tenant, *fields) for field, _, _ in query.values):
                 _bind_update(query, tenant, fields)
-            else:
+            elif query.related_updates:
                 query._ue_parents = {**getattr(query, "_ue_parents", {}),
                                      tenant: _only_tenant(query, tenant)}
         return as_sql(compiler, *arguments, **options)

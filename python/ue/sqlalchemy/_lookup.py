@@ -84,8 +84,7 @@ class Terms(sa.types.UserDefinedType):
             self.column, functools.partial(self.argument, value, dialect))
 
     def literal_processor(self, dialect: Any) -> Callable[[Any], str]:
-        if self.column.converting:
-            raise ArgumentError(f"{self.column.where} is converting, so it takes no literal")
+        self.column.check_takes_literal()
         process, quote = self.bind_processor(dialect), sa.Text().literal_processor(dialect)
         return lambda value: str(quote(process(value)))
 

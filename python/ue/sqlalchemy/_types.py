@@ -148,8 +148,7 @@ class EncryptedBytes(SchemaEventTarget, sa.types.UserDefinedType):
         return Written(parameter, self._column, False, column_of)
 
     def literal_processor(self, dialect: Any) -> Callable[[Any], str]:
-        if self.converting:
-            raise ArgumentError(f"{self._column.where} is converting, so it takes no literal")
+        self._column.check_takes_literal()
         seal = self.bind_processor(dialect)
         return lambda value: "NULL" if value is None else f"'{seal(value)}'"
 
