@@ -1,7 +1,9 @@
 """tenant_column= and defer_errors= in Django."""
+import functools
 import pickle
 import uuid
 
+import django
 import pytest
 import test_django  # noqa: F401 (It has the settings.)
 from django import forms
@@ -172,13 +174,19 @@ def test_other_changes_of_tenant_are_refused(keys):
 @pytest.mark.parametrize("target, names, is_safe", [
     (["id"], ["email"], False), (["id"], ["org"], False), (["id"], ["name"], True),
     (["id"], ["org", "email", "ssn", "phones"], True), (["org", "name"], ["email"], True)])
-def test_upserts(target, names, is_safe):
-    """The query is built as bulk_create() does from Django 4.1 on."""
+def test_upserts(keys, target, names, is_safe):
+    """Django 3.2 has none, so the query is built as bulk_create() does from 4.1 on."""
     query, field = InsertQuery(Member), Member._meta.get_field
     query.insert_values(Member._meta.concrete_fields, [Member(id=1, org_id="beta", email="hush")])
     query.unique_fields, query.update_fields = list(map(field, target)), list(map(field, names))
     compiled = query.get_compiler("default").as_sql
     assert "ue-ciphertext" in str(compiled()) if is_safe else "unique_fields" in refused(compiled)
+    if django.VERSION >= (4, 1) and target == ["id"]:
+        upsert = functools.partial(members.bulk_create, query.objs, update_conflicts=True,
+                                   unique_fields=target, update_fields=names)
+        members.filter(id=2).update(email=None)
+        assert upsert() if is_safe else refused(upsert)
+        assert keys() == dict(members.values_list("id", "org"))
 
 
 def test_a_child_model_writes_to_its_parents_table(keys):

@@ -2,6 +2,7 @@
 import base64
 import copy
 import gc
+import sys
 import threading
 import time
 
@@ -10,6 +11,7 @@ import pytest
 from support import python, raises_quietly, run, until
 
 import ue
+from ue._tenant_column import reading_keys
 from ue.tenants import for_reading
 
 
@@ -134,11 +136,33 @@ def test_a_new_key_in_a_file_that_does_not_open(vault, fault):
         raises_quietly(lambda: vault.tenants["t0"].decrypt(vault.values[1]), ue.KeyFileError)
 
 
+def test_a_row_opens_its_own_file_and_no_other(vault):
+    def read_as(tenant, n):
+        return reading_keys(vault.tenants, tenant, vault.values[n].key, converting=False)
+
+    assert read_as("t3", 3).decrypt(vault.values[3]) == b"hush"
+    raises_quietly(lambda: read_as("t3", 4), ue.WrongKeyError)
+    vault.down.touch()
+    for _ in range(10):
+        raises_quietly(lambda: read_as("t4", 4), ue.KeyFileError)
+    assert vault.calls() == 2
+    assert "erased" in raises_quietly(lambda: read_as("t99", 4), ue.WrongKeyError)
+
+
+@pytest.mark.skipif(sys.version_info < (3, 11), reason="errors have no notes")
+def test_a_function_without_a_tenant_says_what_to_do():
+    with pytest.raises(LookupError) as raised:
+        ue.tenants.for_writing(no_tenant)
+    assert "tenant_column=" in raised.value.__notes__[0]
+
+
 def test_a_folder_that_is_gone_erases_nobody(vault):
     assert vault.read(0, 0) == b"hush"
     vault.folder.rename(vault.folder.with_name("unmounted"))
     for n in 0, 1:
         raises_quietly(lambda: vault.read(n, n), ue.KeyFileError)
+        raises_quietly(lambda: reading_keys(vault.tenants, f"t{n}", vault.values[n].key, False),
+                       ue.KeyFileError)
 
 
 def test_a_lazy_keyring_needs_no_file_until_it_is_used(tmp_path, monkeypatch):

@@ -2,6 +2,7 @@
 from __future__ import annotations
 
 import os
+import sys
 import time
 import weakref
 from collections.abc import Iterable, Iterator
@@ -120,7 +121,14 @@ class Search:
 
 
 def for_writing(keys: Keys) -> LiveKeyring:
-    picked = keys() if callable(keys) else keys
+    try:
+        picked = keys() if callable(keys) else keys
+    except LookupError as error:
+        # A note, since programs may catch the function's own error.
+        if sys.version_info >= (3, 11):
+            error.add_note("ue asked the column's function for a keyring. Set the current tenant,"
+                           " or let each row choose its key with tenant_column=.")
+        raise
     if not isinstance(picked, LiveKeyring):
         raise TypeError(f"expected a LiveKeyring, not {type(picked).__name__}")
     return picked
