@@ -13,7 +13,7 @@ from sqlalchemy.ext.asyncio import AsyncSession, create_async_engine
 from sqlalchemy.ext.mutable import MutableDict
 from sqlalchemy.orm import (Session, aliased, declarative_base, defer, joinedload, relationship,
                             with_loader_criteria)
-from support import Tenancy, raises_quietly
+from support import Deployment, Tenancy, raises_quietly
 
 import ue
 from ue.sqlalchemy import EncryptedJSON, EncryptedText
@@ -281,13 +281,23 @@ def test_converting_from_a_plain_column_and_from_a_shared_keyring(app, tenancy):
     refused(app, lookup.filter_by(tenant="acme"), ue.KeyFileError)
 
 
+class Hexadecimal(sa.types.TypeDecorator):
+    impl, cache_ok = sa.Integer, True
+
+    def process_bind_param(self, value, dialect):
+        return int(value, 16)
+
+    def process_result_value(self, value, dialect):
+        return f"{value:x}"
+
+
 @pytest.mark.parametrize("kind, name", [(sa.Integer, 7), (UUID(as_uuid=True), uuid.UUID(int=10))])
 def test_tenants_of_other_types_and_from_a_default(app, kind, name):
     (app.folder / f"{name}.key").write_bytes((app.folder / "acme.key").read_bytes())
 
     class Thing(declarative_base()):
         __tablename__ = "t"
-        id = sa.Column(sa.Integer, primary_key=True)
+        id = sa.Column(Hexadecimal, primary_key=True, default="ff")
         tenant = sa.Column(kind, default=lambda: name)
         c = sa.Column(EncryptedText(ue.Tenants(app.folder), tenant_column="tenant"),
                       default="hush a", onupdate="hush b")
@@ -314,6 +324,27 @@ def test_what_a_declaration_may_not_be(app):
         refused(app, insert(table).values({tenant.name: "acme", "c": "hush"}))
     assert repr(EncryptedText(tenants, tenant_column="t", defer_errors=True)) == (
         "EncryptedText(tenant_column='t', defer_errors=True)")
+
+
+@pytest.mark.parametrize("converting", [False, True])
+def test_a_lookup_uses_its_index_with_the_extension_elsewhere(server, tmp_path, converting):
+    def explain(connection, sent, *more):
+        cursor = connection.connection.cursor()
+        cursor.execute(b"SET enable_seqscan = off; EXPLAIN " + sent.query)
+        plans.append(str(cursor.fetchall()))
+
+    deployment = Deployment(server, tmp_path, "--search", schema="a b", suite="ue128-module")
+    table = sa.Table("t", sa.MetaData(), sa.Column("tenant", sa.Text), sa.Column("c", EncryptedText(
+        ue.Tenants(tmp_path), search="c", tenant_column="tenant", schema="a b",
+        converting=converting)))
+    plans = []
+    with sa.create_engine(deployment.url("psycopg2")).begin() as connection:
+        table.create(connection)
+        connection.execute(insert(table), {"tenant": "pii", "c": "hush"})
+        sa.event.listen(connection, "after_cursor_execute", explain)
+        found = connection.execute(select(table.c.c).filter_by(tenant="pii", c="hush"))
+        assert found.all() == [("hush",)]
+    assert "ue_tag_c_" in plans[0]
 
 
 def test_asyncpg(app, tenancy):

@@ -52,7 +52,8 @@ def compared(conditions: Iterable[Any], operator: Any) -> Iterator[tuple[Any, An
             for column, parameter in sides, sides[::-1]:
                 if (isinstance(column, elements.ColumnClause)
                         and isinstance(parameter, elements.BindParameter)
-                        and not isinstance(parameter.type, sa.types.TypeDecorator)):
+                        and (not isinstance(parameter.type, sa.types.TypeDecorator)
+                             or isinstance(column.type, type(parameter.type)))):
                     yield column, parameter
 
 

@@ -19,10 +19,14 @@ from ._writes import UNKNOWN, Write, assignments, key_of
 Row = dict[str, Any]
 
 
+def _is_value(value: Any) -> bool:
+    return value is not None and value is not UNKNOWN
+
+
 def _bind(write: Write, column: Any, **known: str) -> None:
     """A value that stays unbound is refused when it is to be encrypted."""
     value = write.value_of(column)
-    if value is not None and value is not UNKNOWN:
+    if _is_value(value):
         depth = column.type.dimensions if isinstance(column.type, EncryptedArray) else 0
         write.row[write.parameter_of(column)] = (None if write.is_void
                                                  else of_row(value, depth, **known))
@@ -39,7 +43,7 @@ def _bind_id(write: Write, column: Any) -> None:
                             " be set anew whenever that is")
     else:
         row_id = write.value_of(id_column)
-    if row_id is not None and row_id is not UNKNOWN and write.value_of(column) is not None:
+    if _is_value(row_id) and _is_value(write.value_of(column)):
         _bind(write, column, row=text_of_id(id_column)(row_id))
 
 
