@@ -22,9 +22,11 @@ const command decrypt_column_command = {
 			   "that column. For any other column, give the context.",
 	.option_help[OPT_DATABASE] = ONE_DATABASE_HELP,
 	.option_help[OPT_TENANTS] =
-		"a folder with a key file NAME.key for each tenant, in place of NAME; -k then adds further keys",
+		"a folder with a key file NAME.key for each tenant, in place of NAME; -k then adds "
+		"further keys",
 	.option_help[OPT_TENANT_COLUMN] =
-		"with --tenants, refuse a value that is not under a key of the tenant that this column names",
+		"with --tenants, refuse a value that is not under a key of the tenant that this column "
+		"names",
 	.option_help[OPT_ENVELOPE] = "has no effect, since each value says whether it is an envelope",
 	.example = "ue decrypt-column pii -k pii.key --table people --column ssn --finish",
 };

@@ -180,8 +180,10 @@ static const char *
 has_any_value(const reencryption *job, const column *c, const char *condition)
 {
 	return format_text(
-		"EXISTS (SELECT FROM (SELECT ue_value, %1$s FROM (SELECT %2$s(%3$s::%4$s.ue_ciphertext%5$s)) "
-		"ue_element (ue_value) WHERE ue_value IS NOT NULL OFFSET 0) ue_pair (ue_value, ue_target) WHERE %6$s)",
+		"EXISTS (SELECT FROM (SELECT ue_value, %1$s FROM (SELECT "
+		"%2$s(%3$s::%4$s.ue_ciphertext%5$s)) "
+		"ue_element (ue_value) WHERE ue_value IS NOT NULL OFFSET 0) ue_pair (ue_value, "
+		"ue_target) WHERE %6$s)",
 		target_of(&job->keys, "ue_value"), c->is_ciphertext ? "" : "unnest", c->quoted, job->schema,
 		c->is_ciphertext ? "" : "[]", condition);
 }
@@ -470,7 +472,8 @@ const command reencrypt_command = {
 			   "a full budget at the end.",
 	.option_help[OPT_DATABASE] = ONE_DATABASE_HELP,
 	.option_help[OPT_TENANTS] =
-		"a folder with a key file NAME.key for each tenant, in place of NAME; -k then adds further keys for reading",
+		"a folder with a key file NAME.key for each tenant, in place of NAME; -k then adds "
+		"further keys for reading",
 	.option_help[OPT_TENANT_COLUMN] =
 		"with --tenants, move each value to the key of the tenant that this column names",
 	.option_help[OPT_COLUMN] = "the encrypted column",

@@ -48,9 +48,9 @@ run(const options *given)
 	}
 	if (has_option(given, OPT_TENANT_COLUMN) && n_tenant_columns == 0)
 	{
-		complain(
-			"no table with a column %s has a value under a tenant's key\nhint: check --tenant-column",
-			given->value[OPT_TENANT_COLUMN]);
+		complain("no table with a column %s has a value under a tenant's key\nhint: check "
+				 "--tenant-column",
+				 given->value[OPT_TENANT_COLUMN]);
 		is_sound = false;
 	}
 	warn_of_tenants_without_mac(tenants);

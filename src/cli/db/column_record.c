@@ -30,7 +30,8 @@ read_record(const table *t, const column *c, const char *prefix)
 		"SELECT decode(coalesce(facts ->> 'context', ''), 'escape'), facts ->> 'type', "
 		"    facts ->> 'collation', facts ->> 'command', facts ->> 'keyring', facts ->> 'label', "
 		"    facts ->> 'envelope', others[2]::text, others[3]::text, others[4]::text, "
-		"    others[5]::text, CASE facts ->> 'tenant' WHEN 'own' THEN conkey[cardinality(conkey) - 1] "
+		"    others[5]::text, CASE facts ->> 'tenant' WHEN 'own' THEN conkey[cardinality(conkey) "
+		"- 1] "
 		"        WHEN 'context' THEN conkey[4] END::text, "
 		"    CASE WHEN facts ? 'tenant' THEN conkey[cardinality(conkey)] END::text "
 		"FROM (SELECT conkey, replace(substring(pg_get_expr(conbin, conrelid), "
@@ -38,7 +39,8 @@ read_record(const table *t, const column *c, const char *prefix)
 		"    FROM pg_constraint k WHERE conrelid = $1::oid AND conkey[1] = $2::int2 "
 		"    AND starts_with(conname, $3::text) AND " IS_RECORD
 		"    ORDER BY oid DESC LIMIT 1) found (conkey, facts), "
-		"trim_array(conkey, CASE facts ->> 'tenant' WHEN 'own' THEN 2 WHEN 'context' THEN 1 ELSE 0 END) others";
+		"trim_array(conkey, CASE facts ->> 'tenant' WHEN 'own' THEN 2 WHEN 'context' THEN 1 "
+		"ELSE 0 END) others";
 	const rows *r = database_read(
 		t->db,
 		flagged(BINARY_RESULT,

@@ -71,15 +71,14 @@ verify_column(tenant_list *all, const table *t, const column *holder, const colu
 	rely_on_column(&p, holder);
 	rely_on_column(&p, tenants);
 	database_begin_reading(t->db);
-	database_send(
-		t->db,
-		flagged(
-			BINARY_RESULT,
-			COMMAND(format_text(
-				"SELECT tableoid::regclass::text, ctid::text, %1$s, %2$s.ue_keyring(%3$s(%4$s::%2$s.ue_ciphertext%5$s)) "
-				"FROM %6$s WHERE num_nulls(%4$s) = 0",
-				text_form_of(tenants->quoted), t->db->schema, holder->is_ciphertext ? "" : "unnest",
-				holder->quoted, holder->is_ciphertext ? "" : "[]", t->name))));
+	database_send(t->db,
+				  flagged(BINARY_RESULT,
+						  COMMAND(format_text("SELECT tableoid::regclass::text, ctid::text, %1$s, "
+											  "%2$s.ue_keyring(%3$s(%4$s::%2$s.ue_ciphertext%5$s)) "
+											  "FROM %6$s WHERE num_nulls(%4$s) = 0",
+											  text_form_of(tenants->quoted), t->db->schema,
+											  holder->is_ciphertext ? "" : "unnest", holder->quoted,
+											  holder->is_ciphertext ? "" : "[]", t->name))));
 	(void) PQsetSingleRowMode(t->db->connection);
 	for (rows *row; (row = database_receive(t->db, &failed)) != NULL; memory_free(row))
 		if (row->count > 0)
@@ -114,13 +113,12 @@ static table
 topmost_with(database *db, const key_count *t)
 {
 	const rows *found = database_read(
-		db,
-		QUERY(
-			"WITH RECURSIVE line (member, height) AS (SELECT $1::oid, 0 UNION "
-			"    SELECT inhparent, height + 1 FROM pg_inherits, line, pg_attribute "
-			"    WHERE inhrelid = member AND attrelid = inhparent AND quote_ident(attname) = $2::text) "
-			"SELECT member, member::regclass FROM line ORDER BY height DESC, 1 LIMIT 1",
-			TEXT(t->oid), TEXT(t->column)));
+		db, QUERY("WITH RECURSIVE line (member, height) AS (SELECT $1::oid, 0 UNION "
+				  "    SELECT inhparent, height + 1 FROM pg_inherits, line, pg_attribute "
+				  "    WHERE inhrelid = member AND attrelid = inhparent AND quote_ident(attname) = "
+				  "$2::text) "
+				  "SELECT member, member::regclass FROM line ORDER BY height DESC, 1 LIMIT 1",
+				  TEXT(t->oid), TEXT(t->column)));
 
 	return (table){db, row_text(found, 0, 0), row_text(found, 0, 1)};
 }

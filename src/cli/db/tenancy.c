@@ -99,7 +99,8 @@ report_missing_name(tenant_list *all, const char *name, const char *place)
 				  place)
 			: format_text(
 				  "%s has values of this tenant, whose key file is not in %s\n"
-				  "hint: put the file back; if the tenant is new, run \"ue keygen\" and \"ue publish\"; "
+				  "hint: put the file back; if the tenant is new, run \"ue keygen\" and \"ue "
+				  "publish\"; "
 				  "if it is erased, delete its rows",
 				  place, all->folder);
 
@@ -180,8 +181,8 @@ find_missing_tenants(tenant_list *all, const value_counts *s)
 		text_append_format(&listed, "%s\"%s\"", i > 0 ? ", " : "", others[i]);
 	/* With a table for each tenant, nothing tells a missing one from a keyring for other data. */
 	if (n_others > 0)
-		note(
-			"%s: other columns hold values of %s with no file in %s, which this leaves alone: %s%s.",
-			s->db->name, counted((int64_t) n_others, "keyring"), all->folder, listed.data,
-			n_others > MAX_OTHERS_NAMED ? " and more" : "");
+		note("%s: other columns hold values of %s with no file in %s, which this leaves alone: "
+			 "%s%s.",
+			 s->db->name, counted((int64_t) n_others, "keyring"), all->folder, listed.data,
+			 n_others > MAX_OTHERS_NAMED ? " and more" : "");
 }

@@ -195,7 +195,8 @@ send_chunk(reader *r)
 	}
 
 	char *sql = format_text(
-		"SELECT row_ctid::pg_catalog.text, pg_catalog.quote_ident(attribute), value, %1$s.ue_keyring(value) "
+		"SELECT row_ctid::pg_catalog.text, pg_catalog.quote_ident(attribute), value, "
+		"%1$s.ue_keyring(value) "
 		"FROM %1$s.ue_values($1::pg_catalog.regclass, $2::pg_catalog.int8, $3::pg_catalog.int8) "
 		"WHERE %1$s.ue_keyring(value) OPERATOR(pg_catalog.=) ANY ($4::pg_catalog.text[])",
 		r->db->schema);

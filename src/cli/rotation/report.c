@@ -250,12 +250,12 @@ advise_on_folder(const rotation_run *run)
 			 counted((int64_t) rotations_left(run), "tenant"), backup_reminder(run, all->folder),
 			 retirement_to_run(run));
 	if (tenants_left(all) < all->count)
-		note(
-			"The rotation is incomplete. Keep all keys. Fix the problems above, and run this again.%s",
-			run->max_age >= 0 || has_option(run->given, OPT_NEW) ||
-					has_option(run->given, OPT_RESUME)
-				? ""
-				: " With --if-older-than 1d, the tenants that are done get no further key.");
+		note("The rotation is incomplete. Keep all keys. Fix the problems above, and run this "
+			 "again.%s",
+			 run->max_age >= 0 || has_option(run->given, OPT_NEW) ||
+					 has_option(run->given, OPT_RESUME)
+				 ? ""
+				 : " With --if-older-than 1d, the tenants that are done get no further key.");
 }
 
 bool
