@@ -304,7 +304,8 @@ rewrite_until_fresh(const reencryption *job, const char *is_due, const char *is_
 			is_lone ? "shown to be authentic" : "encrypted anew",
 			job->met_value_without_mac ? WHY_VOUCH
 			: !is_lone
-				? "see the messages above; if a value's key is not in the folder, give its file with -k"
+				? "see the messages above; if a value's key is not in the folder, "
+				  "give its file with -k"
 				: "if a value's key is archived, give the archive as a second -k; otherwise find "
 				  "out who wrote the value, and then delete or restore it");
 	if (left > 0 && count_rows(sweep->premises, is_overtaken) > 0)
@@ -453,7 +454,8 @@ run(const options *given)
 	(void) look_for_missing_keys(&job.keys, &c, "true");
 	reencrypt(&job, given, &c);
 	if (!has_option(given, OPT_DRY_RUN) && look_for_missing_keys(&job.keys, &c, "true"))
-		die("tenants were added to %s meanwhile, and their values were left out\nhint: run this again, with --resume",
+		die("tenants were added to %s meanwhile, and their values were left out\n"
+			"hint: run this again, with --resume",
 			tenants->folder);
 	return tenants_conclude(tenants, true);
 }

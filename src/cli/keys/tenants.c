@@ -213,7 +213,8 @@ tenants_load(const options *given)
 		all->others = keyfile_load(given);
 	path_lock_patience = LOCK_PATIENCE_SECONDS;
 	if (!tenants_load_new(all))
-		die("%s holds no key file\nhint: make one for each tenant, with \"ue keygen -k %s/NAME.key\"",
+		die("%s holds no key file\n"
+			"hint: make one for each tenant, with \"ue keygen -k %s/NAME.key\"",
 			all->folder, all->folder);
 	return all;
 }

@@ -216,7 +216,8 @@ check_encrypted_source(migration *m, const conversion *c)
 	if (m->way == TO_CIPHERTEXT && c->job.tenant.name != NULL &&
 		count_rows(&m->premises, format_text("%s IS NOT NULL AND NOT %s", c->source.quoted,
 											 is_under_target(&m->keys, c->source.quoted))) > 0)
-		die("%s: column %s of %s is encrypted already, but not every value is under its tenant's key\n"
+		die("%s: column %s of %s is encrypted already, but not every value is "
+			"under its tenant's key\n"
 			"hint: run: %s --column %s --resume",
 			m->db->name, c->source.quoted, m->table->name,
 			command_line(m->given, "reencrypt",
