@@ -50,7 +50,8 @@ token_from(rotation *r, const ue_secret_key *source)
 		run->token_source = NULL;
 		check(ue_tokengen(token, source, r->target_key), r->file.name);
 		for (value_counts *s = r->found; s < r->found + r->n_databases; s++)
-			s->failed = s->failed || !probe_token(r, s->db, source, ue_view(*token));
+			s->failed = s->failed || !probe_token(r, idle_connection(run, (size_t) (s - r->found)),
+												  source, ue_view(*token));
 		run->token_source = source;
 	}
 	return ue_view(*token);
@@ -76,9 +77,8 @@ publish_target(tenant *t, void *argument)
 	{
 		if (has_published_target(r, i))
 			continue;
-		publish(r->found[i].db, r->name, ue_view(key->buffer));
+		publish(idle_connection(r->run, i), r->name, ue_view(key->buffer));
 		note("%s: published epoch %u as \"%s\".", r->found[i].db->name, target_epoch(r), r->name);
-		r->found[i].db->warnings = 0;
 	}
 	memory_free(key);
 	keyfile_unstage(&r->file, ue_secret_key_name(r->target_key));
@@ -98,7 +98,13 @@ add_to_group(tenant *t, void *argument)
 	else if (token.size > 0)
 	{
 		if (group->tokens.size == 0)
-			group->tokens = start_array(TYPE_BYTEA);
+		{
+			text head = start_array(TYPE_BYTEA);
+
+			/* The groups take turns in one buffer, which is never copied to grow. */
+			group->tokens.data = memory_resize(group->tokens.data, GROUP_BYTES + 2 * token.size);
+			text_append(&group->tokens, head.data, head.size);
+		}
 		append_element(&group->tokens, token);
 	}
 	/* Without a token, only the client needs memory. */
@@ -108,15 +114,16 @@ add_to_group(tenant *t, void *argument)
 }
 
 static void
-move_group_now(rotation_run *run)
+move_group_now(rotation_run *run, bool has_next_group)
 {
+	finish_sweep(run);
 	begin_in_history(run);
 	for (const value_counts *s = run->found; s < run->found + run->n_databases; s++)
 		if (!s->failed)
 			reencrypt_spent(run, s);
 	if (run->group.tokens.size > 0)
-		sweep_databases(run);
-	text_free(&run->group.tokens);
+		start_sweep(run, has_next_group);
+	text_clear(&run->group.tokens);
 	run->group.count = 0;
 	run->group.bytes = 0;
 }
@@ -134,7 +141,7 @@ add_moves(rotation *r)
 			continue;
 		if (tenant_try(r->of, add_to_group, &m) &&
 			(r->of->is_lone || r->run->group.bytes >= GROUP_BYTES))
-			move_group_now(r->run);
+			move_group_now(r->run, !r->of->is_lone);
 	}
 }
 
@@ -146,7 +153,7 @@ run_pass(rotation_run *run)
 	FOR_EACH_ROTATION (r, run)
 		if (r->is_published || tenant_try(r->of, publish_target, r))
 			add_moves(r);
-	move_group_now(run);
+	move_group_now(run, false);
 	pause_until(run->count_not_before);
 	(void) count_values(run->found, run->n_databases);
 }

@@ -3,6 +3,7 @@
 #define UE_CLI_ROTATION_H
 
 #include "io/meter.h"
+#include "db/errands.h"
 #include "db/tenancy.h"
 
 /* A rotation's row in one database's history. */
@@ -79,6 +80,11 @@ typedef struct rotation_run
 	int pass;
 	double count_not_before;
 	move_group group;
+	/* While the server sweeps for one group, the next is formed through these further connections.
+	 */
+	errand *sweeps;
+	size_t n_sweeps;
+	database **aside;
 	/* The token last made, which has been tried in every database. */
 	const ue_secret_key *token_source;
 	handles *token;
@@ -182,8 +188,13 @@ bool schema_is_unchanged(database *db);
 
 /* sweep.c.  The first returns false if the database does not answer. */
 bool probe_token(const rotation *r, database *db, const ue_secret_key *source, ue_bytes token);
-/* All that have values for the group's tokens, at the same time. */
-void sweep_databases(rotation_run *run);
+/*
+ * In all databases that have values for the group's tokens, at the same time.  The sweep may go on
+ * after start_sweep() returns, and until finish_sweep() only idle_connection() may be used.
+ */
+void start_sweep(rotation_run *run, bool has_next_group);
+void finish_sweep(rotation_run *run);
+database *idle_connection(const rotation_run *run, size_t database_index);
 
 /* spent.c: the group's values that no token takes, for their suite, budget or tags. */
 void reencrypt_spent(rotation_run *run, const value_counts *s);

@@ -1,5 +1,4 @@
 /* Trying a token on the server, and running CALL ue_rotate in several databases and connections. */
-#include "db/errands.h"
 #include "keys/tagging.h"
 #include "rotation.h"
 
@@ -119,12 +118,33 @@ tables_to_sweep(const move_group *group, const value_counts *s)
 	return tables;
 }
 
-void
-sweep_databases(rotation_run *run)
+/* A pooler may have no second connection to give until the first is free. */
+static bool
+has_connections_aside(rotation_run *run)
 {
-	errand *errands = NULL;
-	size_t count = 0;
+	if (run->aside == NULL)
+	{
+		run->aside = memory_new(run->n_databases * sizeof(database *));
+		for (size_t i = 0; i < run->n_databases; i++)
+			if (!run->found[i].db->pooled &&
+				(run->aside[i] = database_connect_again(run->found[i].db)) != NULL)
+				(void) database_hide_parameters(run->aside[i]);
+	}
+	for (size_t i = 0; i < run->n_databases; i++)
+		if (run->aside[i] == NULL)
+			return false;
+	return true;
+}
 
+database *
+idle_connection(const rotation_run *run, size_t database_index)
+{
+	return run->n_sweeps > 0 ? run->aside[database_index] : run->found[database_index].db;
+}
+
+void
+start_sweep(rotation_run *run, bool has_next_group)
+{
 	for (value_counts *s = run->found; s < run->found + run->n_databases; s++)
 	{
 		size_t parts = run->pass == 0 ? s->connections.count : 1;
@@ -135,15 +155,24 @@ sweep_databases(rotation_run *run)
 
 		for (size_t part = 0; tables.size > 0 && part < parts; part++)
 		{
-			errand *e = ARRAY_ADD(errands, count);
+			errand *e = ARRAY_ADD(run->sweeps, run->n_sweeps);
 
 			*e = errand_of(s->connections.at[part],
 						   call_to_sweep(run, s->db, tables.data, part, parts));
 			e->argument = s;
 		}
 	}
-	run_errands(errands, count, show_progress, run);
-	for (const errand *e = errands; e < errands + count; e++)
+	if (!has_next_group || !has_connections_aside(run))
+		finish_sweep(run);
+}
+
+void
+finish_sweep(rotation_run *run)
+{
+	if (run->n_sweeps == 0)
+		return;
+	run_errands(run->sweeps, run->n_sweeps, show_progress, run);
+	for (const errand *e = run->sweeps; e < run->sweeps + run->n_sweeps; e++)
 	{
 		value_counts *s = e->argument;
 		int64_t rotated = e->failed ? e->db->rotated : row_number(e->result, 0, 0);
@@ -153,4 +182,5 @@ sweep_databases(rotation_run *run)
 		run->rotated += rotated;
 		e->db->rotated = 0;
 	}
+	run->n_sweeps = 0;
 }

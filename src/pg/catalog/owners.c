@@ -4,6 +4,7 @@
 #include "utils/fmgrprotos.h"
 #include "utils/syscache.h"
 
+#include "base/catalog_scan.h"
 #include "base/execute.h"
 #include "base/extension.h"
 
@@ -47,15 +48,20 @@ tied_role(Oid schema, const char *name, const char *owner)
 	if (!OidIsValid(owners))
 		return InvalidOid;
 
-	List *rows = execute_for_texts(
-		GetUserId(),
-		(sql_query){psprintf("SELECT role::oid::text FROM %s WHERE name = $1 AND owner = $2",
-							 relation_name(owners)),
-					{TEXT_PARAMETER(name), TEXT_PARAMETER(owner)},
-					GetLatestSnapshot(),
-					.means = {{owners}}});
+	/* A query would take ten times as long, and a run for a folder asks for each of its tenants. */
+	Snapshot snapshot = RegisterSnapshot(GetLatestSnapshot());
+	catalog_scan scan =
+		catalog_scan_by_text(owners, extension_relation(schema, "ue_key_owners_pkey"),
+							 Anum_ue_key_owners_name, name, snapshot);
+	Datum values[Natts_ue_key_owners];
+	Oid role = InvalidOid;
 
-	return rows != NIL ? atooid(*(char **) linitial(rows)) : InvalidOid;
+	while (catalog_scan_next(&scan) != NULL)
+		if (extension_read_row(values, Natts_ue_key_owners, scan.row, scan.catalog) &&
+			strcmp(DatumGetCString(values[Anum_ue_key_owners_owner - 1]), owner) == 0)
+			role = DatumGetObjectId(values[Anum_ue_key_owners_role - 1]);
+	UnregisterSnapshot(snapshot);
+	return role;
 }
 
 static Oid
