@@ -23,22 +23,27 @@ COMMANDS = {
 
 class Cost(NamedTuple):
     seconds: float
-    # The most that each took, in bytes.  The server's is its private memory.
+    # The most that each took, in bytes.  The server's is its connections' private memory.
     client: int
     server: int
+
+
+def _private_bytes(pid: int) -> int:
+    with suppress(OSError, IndexError):
+        status = Path(f"/proc/{pid}/status").read_text()
+        return 1024 * int(re.findall(r"RssAnon:\s*(\d+)", status)[0])
+    return 0
 
 
 def _watch_server(peaks: list[int], done: threading.Event) -> None:
     with psycopg.connect(autocommit=True) as connection:
         while not done.is_set():
-            found = connection.execute("SELECT pid FROM pg_stat_activity"
-                                       " WHERE backend_type = 'client backend'").fetchall()
-            for _ in range(10):
-                for pid, in found:
-                    with suppress(OSError, IndexError):
-                        status = Path(f"/proc/{pid}/status").read_text()
-                        peaks.append(1024 * int(re.findall(r"RssAnon:\s*(\d+)", status)[0]))
-                done.wait(0.005)
+            found = connection.execute(
+                "SELECT pid FROM pg_stat_activity WHERE backend_type = 'client backend'"
+                " AND pid <> pg_backend_pid()").fetchall()
+            for _ in range(5):
+                peaks.append(sum(_private_bytes(pid) for pid, in found))
+                done.wait(0.02)
 
 
 def _measure(db: Server, folder: Path, command: str) -> Cost:

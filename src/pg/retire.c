@@ -43,38 +43,48 @@ warn_of_unfenced(void *argument)
 }
 
 static void
-begin_event(const retirement *r, retiree *one)
+begin_event(event_batch *batch, const retirement *r, retiree *one)
 {
 	if (one->event == NO_EVENT)
-		one->event = event_begin(r->job.schema, r->action, NULL, &one->key);
+		one->event = event_begin(batch, r->action, NULL, &one->key);
 }
 
 static void
 begin_events(void *argument)
 {
 	const retirement *r = argument;
+	event_batch batch = {r->job.schema};
 
 	foreach_ptr (retiree, one, r->retirees)
-		begin_event(r, one);
+		begin_event(&batch, r, one);
+	events_write(&batch);
 }
 
 static void
-record_failure_of(const retirement *r, retiree *one)
+record_failure_of(const retirement *r, const List *failed)
 {
-	begin_event(r, one);
-	event_end(r->job.schema, one->event, "failed", one->found);
+	event_batch batch = {r->job.schema};
+
+	foreach_ptr (retiree, one, failed)
+	{
+		begin_event(&batch, r, one);
+		event_end(&batch, one->event, "failed", one->found);
+	}
+	events_write(&batch);
 }
 
 static void
 leave_out_failed(void *argument)
 {
 	retirement *r = argument;
+	List *failed = NIL;
 
-	foreach_ptr (retiree, one, list_copy(r->retirees))
+	foreach_ptr (retiree, one, r->retirees)
+		if (one->problems != NIL)
+			failed = lappend(failed, one);
+	record_failure_of(r, failed);
+	foreach_ptr (retiree, one, failed)
 	{
-		if (one->problems == NIL)
-			continue;
-		record_failure_of(r, one);
 		r->retirees = list_delete_ptr(r->retirees, one);
 		r->job.keys = list_delete_ptr(r->job.keys, &one->key);
 	}
@@ -103,20 +113,17 @@ static void
 begin_retiring(void *argument)
 {
 	retirement *r = argument;
-	bool any_is_new = false;
+	event_batch fresh = {r->job.schema};
 
 	foreach_ptr (retiree, one, r->retirees)
 		check_current_key(r, one);
 	r->fences_prove = r->job.wanted.is_fixed || retirement_is_proved(r->job.schema, r->job.keys);
 	foreach_ptr (retiree, one, r->fences_prove ? NIL : r->retirees)
-	{
-		if (is_retired_here(r->job.schema, &one->key))
-			continue;
-		begin_event(r, one);
-		any_is_new = true;
-	}
+		if (!is_retired_here(r->job.schema, &one->key))
+			begin_event(&fresh, r, one);
+	events_write(&fresh);
 	/* A table or a node that lacks the retirement concerns every name. */
-	if (r->job.unfenced != NIL || (!r->fences_prove && !any_is_new))
+	if (r->job.unfenced != NIL || (!r->fences_prove && fresh.begun == NIL))
 		begin_events(r);
 }
 
@@ -174,8 +181,7 @@ record_failure(void *argument)
 {
 	const retirement *r = argument;
 
-	foreach_ptr (retiree, one, r->retirees)
-		record_failure_of(r, one);
+	record_failure_of(r, r->retirees);
 }
 
 static void
@@ -222,7 +228,7 @@ let_old_keys_pass(void *argument)
 	transaction_wait_at_most(RETIRE_LOCK_SECONDS * 1000);
 	remove_oldest_keys(r->job.schema, r->job.keys);
 	cluster->unretire(r->job.schema, &one->key);
-	event_end(r->job.schema, one->event, "done", NO_COUNTS);
+	record_success(r);
 }
 
 static void

@@ -227,6 +227,16 @@ set_keys_and_count(void *argument)
 }
 
 void
+record_success(const retirement *r)
+{
+	event_batch batch = {r->job.schema};
+
+	foreach_ptr (const retiree, one, r->retirees)
+		event_end(&batch, one->event, "done", one->found);
+	events_write(&batch);
+}
+
+void
 conclude(void *argument)
 {
 	retirement *r = argument;
@@ -237,8 +247,7 @@ conclude(void *argument)
 		wait_and_count(r);
 	else
 		cluster->retire(r->job.schema, r->job.keys, set_keys_and_count, r);
-	foreach_ptr (const retiree, one, r->retirees)
-		event_end(r->job.schema, one->event, "done", one->found);
+	record_success(r);
 }
 
 PG_FUNCTION_INFO_V1(uepg_retire_shards);

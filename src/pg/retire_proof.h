@@ -49,6 +49,7 @@ const char *as_lines(const List *sentences);
 void add_problem_of(retirement *r, retiree *one, const char *problem);
 bool any_name_has_problems(const retirement *r);
 void fail_on_problems(const retirement *r);
+void record_success(const retirement *r);
 
 /*
  * Each is the work of a transaction, takes the retirement, and throws if a value may be left.  The

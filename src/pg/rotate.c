@@ -213,11 +213,13 @@ finish(void *argument)
 		return;
 
 	event_counts totals = count_for_history(r->counts, &lone_token(r)->key);
+	event_batch one = {r->sweeper.schema};
 
-	end_rotation(r->sweeper.schema, r->event, &lone_token(r)->old_key,
+	end_rotation(&one, r->event, &lone_token(r)->old_key,
 				 (rotation_result){r->remaining == 0,
 								   r->chosen.all,
 								   {r->sweeper.progress.rotated, totals.n_values, r->remaining}});
+	events_write(&one);
 }
 
 static void

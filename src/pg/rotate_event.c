@@ -23,7 +23,12 @@ begin_rotation(Oid schema, const ue_key_name *old_key, const ue_key_name *key)
 				 may_rotate ? NIL : list_encrypted_tables(schema, ALL_TABLES, GetLatestSnapshot()))
 		may_rotate = may_rotate || (caller_owns(table->oid) &&
 									get_rel_persistence(table->oid) != RELPERSISTENCE_TEMP);
-	return may_rotate ? event_begin(schema, "rotate", old_key, key) : NO_EVENT;
+
+	event_batch one = {schema};
+	int64 event = may_rotate ? event_begin(&one, "rotate", old_key, key) : NO_EVENT;
+
+	events_write(&one);
+	return event;
 }
 
 static bool
@@ -35,13 +40,13 @@ belongs_to_another(Oid schema, const ue_key_name *key)
 
 /* Any role can begin a rotation of its own tables, and must not seem to have done the name's. */
 void
-end_rotation(Oid schema, int64 event, const ue_key_name *key, rotation_result result)
+end_rotation(event_batch *batch, int64 event, const ue_key_name *key, rotation_result result)
 {
 	if (event != NO_EVENT)
-		event_end(schema, event,
-				  !result.is_done                                               ? "incomplete"
-				  : result.is_of_all_tables && !belongs_to_another(schema, key) ? "done"
-																				: "partial",
+		event_end(batch, event,
+				  !result.is_done ? "incomplete"
+				  : result.is_of_all_tables && !belongs_to_another(batch->schema, key) ? "done"
+																					   : "partial",
 				  result.counts);
 }
 
@@ -135,6 +140,7 @@ uepg_end_rotations(PG_FUNCTION_ARGS)
 		keys[i] = key_of_rotation(schema, DatumGetInt64(events.values[i]));
 
 	List *tables = count_values(&(count_request){schema, all_tables_but_argument(fcinfo, 3)});
+	event_batch batch = {schema};
 
 	for (int i = 0; i < events.count; i++)
 	{
@@ -144,8 +150,9 @@ uepg_end_rotations(PG_FUNCTION_ARGS)
 
 		counts.rotated = claimed < 0 ? UNKNOWN_COUNT : rotated_since(schema, event);
 		counts.rotated = Min(counts.rotated, Max(claimed, 0));
-		end_rotation(schema, event, &keys[i], (rotation_result){is_done, true, counts});
+		end_rotation(&batch, event, &keys[i], (rotation_result){is_done, true, counts});
 		verdicts.values[i] = BoolGetDatum(is_done);
 	}
+	events_write(&batch);
 	return array_repack(&verdicts);
 }

@@ -15,6 +15,6 @@ typedef struct rotation_result
 } rotation_result;
 
 /* The key is one of the keyring that the event is named after. */
-void end_rotation(Oid schema, int64 event, const ue_key_name *key, rotation_result result);
+void end_rotation(event_batch *batch, int64 event, const ue_key_name *key, rotation_result result);
 
 #endif
