@@ -198,6 +198,14 @@ unlink 'unwraps';
 ue_ok([ qw(rotate --tenants keys), @wrapping ]);
 is(-s 'unwraps', 4, 'wrapped files are not unwrapped over and over');
 
+# A tenant is erased while its file is being changed, and while its values are being verified.
+system qw(cp -a keys keys.before);
+ue([ qw(rotate --tenants keys --unwrap), 'base64 -d', '--wrap', 'rm -f keys/a.key; base64' ]);
+ok(!-e 'keys/a.key', 'a rotation does not bring a deleted file back');
+system qw(cp -a keys.before/a.key keys);
+ue([ qw(retire --tenants keys --archive later --unwrap), 'base64 -d', '--wrap', 'rm -f keys/b.key; base64' ]);
+is(join(' ', glob 'later/*'), 'later/a.key', 'nor does a retirement archive it');
+
 mkdir 'empty';
 ue_fails('rotate --tenants empty', undef, qr/holds no key file/, 'an empty folder is refused');
 ue_fails('rotate --tenants nowhere', undef, qr/could not list the folder/, 'and so is none');

@@ -157,6 +157,18 @@ keys = ue.LiveKeyring("pii", "$page->{home}/crm/pii.key")
 $fields
 END
 
+$page = guide('tenants');
+$page->follow_until('ue encrypt-column');
+my $person = 'python3 -c "from models import *; print(session.get(Person, 2002).tenant); print(session.get(Person, 2002).ssn)"';
+is($page->output_of($person), "beta\n900-00-2002\n", 'the model reads the plain column');
+$page->follow_until('rm -f');
+$page->output_of(q{ue rotate --tenants keys --backup 'mkdir -p ~/vault; cp --backup=numbered keys/*.key ~/vault; cp --backup=numbered keys/*.key ~/vault'});
+is($page->output_of($person), "beta\n900-00-2002\n", 'and the rotated one');
+$page->follow_until('DELETE');
+like($page->shell($person)->{out} . $page->output_of('find ~ -name "*beta.key*"'), qr/^beta$ .* WrongKeyError [^\n]* \n (?:beta\n)? \z/msx,
+	"an erased tenant's row loads, its value does not, and no copy of its key is left");
+is($page->follow->output_of('(ue rotate --tenants keys && ue status --max-age 1d) >/dev/null 2>&1; psql -Atc "SELECT count(*) FROM people"'), "200\n", 'the others go on');
+
 for my $other_way ('Decrypt a column', "Or keep a column's values encrypted")
 {
 	$page = guide('leaving')->leave_out($other_way);

@@ -146,8 +146,10 @@ copy_permissions(int fd, const locked_path *old)
 static bool
 move_into_place(const locked_path *target, const char *temporary)
 {
+	/* A file that has been deleted meanwhile may be an erased tenant's, and must not come back. */
 	if (target->exists)
-		return renameat(target->folder, temporary, target->folder, target->name) == 0;
+		return faccessat(target->folder, target->name, F_OK, 0) == 0 &&
+			   renameat(target->folder, temporary, target->folder, target->name) == 0;
 	if (renameat2(target->folder, temporary, target->folder, target->name, RENAME_NOREPLACE) == 0)
 		return true;
 	/* Some file systems lack that flag.  A link does not replace either. */

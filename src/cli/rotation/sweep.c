@@ -118,7 +118,20 @@ tables_to_sweep(const move_group *group, const value_counts *s)
 	return tables;
 }
 
-/* A pooler may have no second connection to give until the first is free. */
+/* NULL if there is none.  A pooler may have none to give until the first is free. */
+static database *
+connect_aside(const database *first)
+{
+	database *db = first->pooled ? NULL : database_connect_again(first);
+
+	if (db == NULL)
+		return NULL;
+	(void) database_hide_parameters(db);
+	/* It uses each token once. */
+	memory_free(database_try(db, flagged(MAY_FAIL, COMMAND("SET ue.cache_size = 0"))));
+	return db;
+}
+
 static bool
 has_connections_aside(rotation_run *run)
 {
@@ -126,9 +139,7 @@ has_connections_aside(rotation_run *run)
 	{
 		run->aside = memory_new(run->n_databases * sizeof(database *));
 		for (size_t i = 0; i < run->n_databases; i++)
-			if (!run->found[i].db->pooled &&
-				(run->aside[i] = database_connect_again(run->found[i].db)) != NULL)
-				(void) database_hide_parameters(run->aside[i]);
+			run->aside[i] = connect_aside(run->found[i].db);
 	}
 	for (size_t i = 0; i < run->n_databases; i++)
 		if (run->aside[i] == NULL)

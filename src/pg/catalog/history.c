@@ -56,15 +56,14 @@ add_event(event_batch *batch, const char *action, const char *name, const ue_key
 
 	int64 event = (int64) (random >> 1 | 1);
 
-	batch->begun = lappend(
-		batch->begun,
-		psprintf(
-			"{\"id\": %lld, \"action\": \"%s\", \"name\": %s, \"keyring\": \"%s\", "
-			"\"old_epoch\": %lld, "
-			"\"old_key_id\": %s, \"epoch\": %u, \"key_id\": \"%s\"}",
-			(long long) DatumGetInt64(event_id(event).value), action, as_json(name),
-			printed.keyring, (long long) (before != NULL ? before->epoch : -1),
-			as_json(before != NULL ? before->key_id : NULL), key->epoch, printed.id));
+	batch->begun =
+		lappend(batch->begun,
+				psprintf("{\"id\": %lld, \"action\": \"%s\", \"name\": %s, \"keyring\": \"%s\", "
+						 "\"old_epoch\": %lld, "
+						 "\"old_key_id\": %s, \"epoch\": %u, \"key_id\": \"%s\"}",
+						 (long long) DatumGetInt64(event_id(event).value), action, as_json(name),
+						 printed.keyring, (long long) (before != NULL ? before->epoch : -1),
+						 as_json(before != NULL ? before->key_id : NULL), key->epoch, printed.id));
 	return event;
 }
 
@@ -87,12 +86,11 @@ event_end(event_batch *batch, int64 event, const char *outcome, event_counts cou
 	if (event != NO_EVENT)
 		batch->ended = lappend(
 			batch->ended,
-			psprintf(
-				"{\"id\": %lld, \"outcome\": \"%s\", \"rotated\": %lld, \"n_values\": %lld, "
-				"\"remaining\": %lld}",
-				(long long) DatumGetInt64(event_id(event).value), outcome,
-				(long long) counts.rotated, (long long) counts.n_values,
-				(long long) counts.remaining));
+			psprintf("{\"id\": %lld, \"outcome\": \"%s\", \"rotated\": %lld, \"n_values\": %lld, "
+					 "\"remaining\": %lld}",
+					 (long long) DatumGetInt64(event_id(event).value), outcome,
+					 (long long) counts.rotated, (long long) counts.n_values,
+					 (long long) counts.remaining));
 }
 
 static sql_parameter
@@ -119,15 +117,14 @@ events_write(const event_batch *batch)
 		execute_on_catalog(
 			events,
 			(sql_query){
-				psprintf(
-					"INSERT INTO %s (id, action, role, login, name, keyring, old_epoch, "
-					"old_key_id, epoch, key_id) "
-					"SELECT id, action, $2, $3, name, keyring, nullif(old_epoch, -1), "
-					"old_key_id, epoch, key_id "
-					"FROM json_to_recordset($1::json) begun (id int8, action text, name text, "
-					"keyring text, "
-					"    old_epoch int8, old_key_id text, epoch int8, key_id text)",
-					relation_name(events)),
+				psprintf("INSERT INTO %s (id, action, role, login, name, keyring, old_epoch, "
+						 "old_key_id, epoch, key_id) "
+						 "SELECT id, action, $2, $3, name, keyring, nullif(old_epoch, -1), "
+						 "old_key_id, epoch, key_id "
+						 "FROM json_to_recordset($1::json) begun (id int8, action text, name text, "
+						 "keyring text, "
+						 "    old_epoch int8, old_key_id text, epoch int8, key_id text)",
+						 relation_name(events)),
 				{json_array_of(batch->begun), TEXT_PARAMETER(GetUserNameFromId(GetUserId(), false)),
 				 TEXT_PARAMETER(GetUserNameFromId(GetSessionUserId(), false))}});
 	if (batch->ended != NIL)
