@@ -23,8 +23,9 @@ sub sql
 
 sub new_table
 {
+	my ($definition) = @_;
 	sql('DROP TABLE IF EXISTS people');
-	return shared_table($node, \@names, 30, @_);
+	return shared_table($node, \@names, 30, $definition);
 }
 
 sub state_of_table
