@@ -6,6 +6,9 @@
 
 #include "options.h"
 
+#define TENANTS_AND_KEYS_HELP                                                                      \
+	"a folder with a key file NAME.key for each tenant; -k then adds other keys for reading"
+
 extern const command keygen_command;
 extern const command next_command;
 extern const command pubkey_command;

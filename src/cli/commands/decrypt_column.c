@@ -21,12 +21,9 @@ const command decrypt_column_command = {
 			   "If \"ue encrypt-column\" encrypted a column, the command knows the context of "
 			   "that column. For any other column, give the context.",
 	.option_help[OPT_DATABASE] = ONE_DATABASE_HELP,
-	.option_help[OPT_TENANTS] =
-		"a folder with a key file NAME.key for each tenant, in place of NAME; -k then adds "
-		"further keys",
+	.option_help[OPT_TENANTS] = TENANTS_AND_KEYS_HELP,
 	.option_help[OPT_TENANT_COLUMN] =
-		"with --tenants, refuse a value that is not under a key of the tenant that this column "
-		"names",
+		"with --tenants, refuse a value unless its key is that of the tenant in this column",
 	.option_help[OPT_ENVELOPE] = "has no effect, since each value says whether it is an envelope",
 	.example = "ue decrypt-column pii -k pii.key --table people --column ssn --finish",
 };

@@ -253,9 +253,7 @@ const command reencrypt_command = {
 			   "The exit status is 0 only if every value of the keyring has the current key and "
 			   "a full budget at the end.",
 	.option_help[OPT_DATABASE] = ONE_DATABASE_HELP,
-	.option_help[OPT_TENANTS] =
-		"a folder with a key file NAME.key for each tenant, in place of NAME; -k then adds "
-		"further keys for reading",
+	.option_help[OPT_TENANTS] = TENANTS_AND_KEYS_HELP,
 	.option_help[OPT_TENANT_COLUMN] =
 		"with --tenants, move each value to the key of the tenant that this column names",
 	.option_help[OPT_COLUMN] = "the encrypted column",

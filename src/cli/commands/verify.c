@@ -70,8 +70,7 @@ const command verify_command = {
 			   "fail, and lists the first five rows. It shows no plaintext. "
 			   "Unless every key is authenticated, keep that list from anyone who can write "
 			   "rows and must not have the key.",
-	.option_help[OPT_TENANTS] =
-		"a folder with a key file NAME.key for each tenant; -k then adds further keys",
+	.option_help[OPT_TENANTS] = TENANTS_AND_KEYS_HELP,
 	.option_help[OPT_TENANT_COLUMN] =
 		"with --tenants, check that each value is under a key of the tenant that this column names",
 	.example = "ue verify -k pii.key -d app",

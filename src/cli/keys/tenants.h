@@ -37,14 +37,14 @@ typedef struct tenant_list
 } tenant_list;
 
 /* Those that have not failed. */
+/* NOLINTBEGIN(bugprone-macro-parentheses): it is a declaration */
 #define FOR_EACH_TENANT(t, list)                                                                   \
-	for (tenant * t,                                                                               \
-		 **t##_at = (list)->at; /* NOLINT(bugprone-macro-parentheses): a declaration */            \
-		 t##_at < (list)->at + (list)->count; t##_at++)                                            \
-		if (((t) = *t##_at)->failed)                                                               \
+	for (tenant * t, **t##_at = (list)->at; t##_at < (list)->at + (list)->count; t##_at++)         \
+		if ((t = *t##_at)->failed)                                                                 \
 		{                                                                                          \
 		}                                                                                          \
 		else
+/* NOLINTEND(bugprone-macro-parentheses) */
 
 tenant_list *tenants_load(const options *given);
 /* Loads the files that have come into the folder since.  Returns whether there are any. */

@@ -97,13 +97,15 @@ typedef struct rotation_run
 } rotation_run;
 
 /* Those that have work to do, and have not failed. */
+/* NOLINTBEGIN(bugprone-macro-parentheses): it is a declaration */
 #define FOR_EACH_ROTATION(r, run)                                                                  \
-	for (rotation *r = (run)->at; /* NOLINT(bugprone-macro-parentheses): a declaration */          \
-		 (r) < (run)->at + (run)->count; (r)++)                                                    \
-		if ((r)->is_idle || (r)->of->failed)                                                       \
+	for (rotation *r = (run)->at; r < (run)->at + (run)->count; r++)                               \
+		if (r->is_idle || r->of->failed)                                                           \
 		{                                                                                          \
 		}                                                                                          \
 		else
+
+/* NOLINTEND(bugprone-macro-parentheses) */
 
 static inline bool
 is_for_folder(const rotation_run *run)

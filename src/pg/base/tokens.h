@@ -25,8 +25,9 @@ void tokens_release(token_set *tokens);
 /* The one that starts from this key, or NULL. */
 const held_token *token_from(const token_set *tokens, const ue_key_name *old_key);
 
-/* NOLINTNEXTLINE(bugprone-macro-parentheses): it is a declaration */
+/* NOLINTBEGIN(bugprone-macro-parentheses): it is a declaration */
 #define foreach_token(t, set)                                                                      \
 	for (const held_token *t = (set)->at; t < (set)->at + (set)->count; t++)
+/* NOLINTEND(bugprone-macro-parentheses) */
 
 #endif
