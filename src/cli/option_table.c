@@ -5,7 +5,8 @@ const option_facts known_options[N_OPTIONS] = {
 				 "the key file; repeat -k to read an archive too (default: "
 				 "$UE_KEY_FILE, or the keys in $UE_KEY)"},
 	[OPT_TENANTS] = {"tenants", 0, "DIR",
-					 "a folder with a key file NAME.key for each tenant, in place of NAME and -k"},
+					 "a folder with a key file NAME.key for each tenant, in place of NAME and -k; "
+					 "repeat --tenants to read a folder of archives too"},
 	[OPT_TENANT_COLUMN] = {"tenant-column", 0, "COLUMN",
 						   "with --tenants, the column that holds the name of each row's tenant"},
 	[OPT_WRAP] = {"wrap", 0, "COMMAND",

@@ -37,7 +37,7 @@ may_repeat(const options *given, int option)
 	bool has_several_columns =
 		(given->command->takes & TAKES_SEVERAL_COLUMNS) != 0 && given->every[OPT_COLUMN].count > 1;
 
-	return option == OPT_DATABASE || option == OPT_KEY ||
+	return option == OPT_DATABASE || option == OPT_KEY || option == OPT_TENANTS ||
 		   (option == OPT_LABEL && has_option(given, OPT_CSV)) ||
 		   (has_several_columns &&
 			(option == OPT_COLUMN || option == OPT_LABEL || option == OPT_TYPE));

@@ -79,6 +79,19 @@ is(fails_for(ue('rotate --tenants keys')) . tenant_epochs($node), '1 "a", "b", "
 ue_ok('rotate --tenants keys --backup true');
 like(ue_ok('rotate --tenants keys --dry-run'), qr/\AWould add epoch 4 .* keys\/a.key.*keys\/d.key.*Nothing was changed.\n\z/s, 'a dry run shows each plan');
 
+# A dump from before the keys were archived.  One tenant has no archive.
+start_over(\@names, 40, @module);
+system 'pg_dump -f dump && createdb restored && psql -Xq -o /dev/null -f dump restored';
+ue_ok("rotate $_ -k keys/$_.key") for qw(a b c);
+ue_ok('retire --tenants keys --archive old');
+my $files = capture([ 'sh', '-c', 'cat keys/* old/*' ])->{out};
+is(fails_for(ue('verify --tenants keys -d restored')), '1 "a", "b", "c"', 'a restored database needs the archives');
+ue_fails('verify --tenants keys -k old/a.key', undef, qr/as a second --tenants/, 'which -k does not stand in for');
+ue_ok("$_ --tenants keys --tenants old -d restored") for 'verify', 'rotate --resume', 'retire';
+is(fails_for(ue('rotate --tenants keys --tenants old -d restored')), '1 "a", "b", "c", "d"', 'with them, no key is added');
+ok(ue('verify --tenants keys -d restored')->{status} == 0 && capture([ 'sh', '-c', 'cat keys/* old/*' ])->{out} eq $files,
+	'it gets to today\'s keys, and no file changes');
+
 # One file's trouble.
 my %harm = (
 	missing => sub { rename 'keys/b.key', 'b.aside' },
@@ -97,6 +110,7 @@ for my $state (sort keys %harm)
 	$epoch++;
 	is(join(', ', map { fails_for(ue("$_ --tenants keys")) } 'rotate', 'retire --archive old', 'retire', 'rotate --if-older-than 1d', 'verify'),
 		join(', ', ('1 "b"') x 5), "a file that is $state is named by each command");
+	ok(!decode_json(ue('verify --tenants keys --json')->{out})->{complete}, 'the verification is not complete') if $state eq 'damaged';
 	is(tenant_epochs($node) . ' ' . key_count('keys/c.key'), "a:$epoch b:1 c:$epoch d:$epoch 1", 'and costs no other tenant');
 	rename 'b.aside', 'keys/b.key';
 }

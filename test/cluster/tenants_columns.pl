@@ -54,7 +54,7 @@ like(ue($verify)->{out}, qr/ctid .*: the row's tenant is "b", and the value is u
 ue_fails("$encrypt --finish", undef, qr/not every value is under its tenant's key/, 'such a column does not pass for done');
 ue_fails("decrypt-column $by_tenant --finish", undef, qr/not under a key of its row's tenant.*nothing is swapped/s, 'nor is it decrypted by tenant');
 ue_ok("decrypt-column $by_tenant --abandon");
-like(ue("reencrypt $by_tenant --resume")->{err}, qr/Encrypted 2 rows/, 'reencrypt moves just those');
+like(ue("reencrypt $by_tenant --resume")->{err}, qr/Found 2 rows under another key.*Encrypted 2 rows/s, 'reencrypt moves just those');
 is(wrong_rows($node, 'keys', \@names) . ue($verify)->{status}, '0', 'to their tenant');
 ue_fails('verify --tenants keys --tenant-column nobody', undef, qr/no table with a column nobody/, 'a mistyped column is no success');
 
@@ -80,20 +80,30 @@ is(resume($job)->{status} . wrong_rows($node, 'keys', [ @names, 'd' ]), '0', 'a 
 
 # Tags under different keys never match.
 new_table('CREATE TABLE people (id int, tenant text, ssn text UNIQUE)');
-ue_fails("$encrypt --search ssn --finish", undef, qr/people_ssn_key is unique across tenants/, 'a constraint is not weakened in silence');
+ue_fails("$encrypt --search ssn --finish", undef, qr/people_ssn_key lacks column tenant/, 'a constraint is not weakened in silence');
 sql('ALTER TABLE people DROP CONSTRAINT people_ssn_key, ADD UNIQUE (tenant, ssn)');
 ue_ok("$encrypt --search ssn --finish");
 my $tag = ue_ok([qw(tag -k keys/b.key --search ssn)], 'secret 1') =~ s/.*(ue-tag:\w+).*/$1/sr;
 is(sql("SELECT id FROM people WHERE ue_tag(ssn) = '$tag'"), 1, 'each tenant has its own tags');
+sql(q{CREATE UNIQUE INDEX within ON people (ue_tag(ssn))});
+ue_fails("decrypt-column $by_tenant --finish", undef, qr/within lacks column tenant/, 'nor made stricter');
 
 # From one keyring for all.
 ue_ok($_) for "keygen -k pii.key @module", 'publish pii -k pii.key';
 new_table(q{CREATE TABLE people (id int, tenant text, ssn text) PARTITION BY LIST (tenant);
 	CREATE TABLE of_a PARTITION OF people FOR VALUES IN ('a'); CREATE TABLE rest PARTITION OF people DEFAULT});
 ue_ok("encrypt-column pii -k pii.key $column --context-column id --search ssn --finish");
-like(ue("$verify -k pii.key")->{out}, qr/wrong tenant: 30 values/, 'values under a shared key are reported');
+for my $keys ('-k pii.key', '')
+{
+	$job = ue("$verify $keys");
+	like($job->{status} . $job->{out}, qr/\A1.*wrong tenant: 30 values/s, "values under a shared key are reported, given '$keys'");
+}
 ue_fails("reencrypt $by_tenant", undef, qr/30 rows could not be encrypted anew.*with -k/s, 'moving them needs that key');
 ue_ok("reencrypt $by_tenant -k pii.key");
+sql(q{ALTER TABLE people ADD notes ue_ciphertext; UPDATE people SET notes = ue_encrypt(ue_current_key('pii'), 'x') WHERE id = 1});
+$job = ue($verify);
+like($job->{status} . $job->{out}, qr/\A1.*column notes: wrong tenant: 1 value/s, 'a column that was forgotten fails the check');
+sql('ALTER TABLE people DROP notes');
 is(wrong_rows($node, 'keys', \@names) . sql("SELECT id FROM people WHERE ue_tag(ssn) = '$tag'"), '1', 'and gives each its tenant\'s key and tag');
 
 # A move loses neither a MAC nor a tag, and vouches for nothing by itself.

@@ -161,8 +161,11 @@ $page = guide('tenants');
 $page->follow_until('ue encrypt-column');
 my $person = 'python3 -c "from models import *; print(session.get(Person, 2002).tenant); print(session.get(Person, 2002).ssn)"';
 is($page->output_of($person), "beta\n900-00-2002\n", 'the model reads the plain column');
+$nightly = $page->follow_until('--if-older-than')->{script};
 $page->follow_until('rm -f');
-$page->output_of(q{ue rotate --tenants keys --backup 'mkdir -p ~/vault; cp --backup=numbered keys/*.key ~/vault; cp --backup=numbered keys/*.key ~/vault'});
+$page->output_of(q{psql -c "UPDATE ue_keys SET published_at = published_at - interval '93 days'"; chmod 0 keys/core.key});
+like($page->shell($nightly)->{out}, qr/For 2 tenants, no value remains.*failed for 1 of 3 tenants: "core"/s, 'an unreadable file costs the job one tenant');
+is($page->output_of("chmod 600 keys/core.key; $nightly ls ~/vault"), join('', map {"$_\n"} (map { ("$_.key", "$_.key.~1~") } qw(acme beta)), 'core.key'), 'until the next night');
 is($page->output_of($person), "beta\n900-00-2002\n", 'and the rotated one');
 $page->follow_until('DELETE');
 like($page->shell($person)->{out} . $page->output_of('find ~ -name "*beta.key*"'), qr/^beta$ .* WrongKeyError [^\n]* \n (?:beta\n)? \z/msx,

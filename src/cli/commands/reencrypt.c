@@ -142,15 +142,15 @@ check_column(const reencryption *job, const options *given, const column *c)
 }
 
 static void
-warn_of_unique_indexes(const reencryption *job, const column *c)
+announce_moves(const reencryption *job, const column *c)
 {
+	int64_t moving = count_rows(
+		job->keys.premises, has_value(job, c, format_text("NOT %s", is_of_target_keyring(job))));
 	const rows *indexes = indexes_across_tenants(&job->keys, c);
 
-	if (indexes->count == 0 ||
-		count_rows(job->keys.premises,
-				   has_value(job, c, format_text("NOT %s", is_of_target_keyring(job)))) == 0)
-		return;
-	for (int i = 0; i < indexes->count; i++)
+	note("Found %s under another key than the tenant's in column %s.", counted(moving, "row"),
+		 job->keys.tenant_column.quoted);
+	for (int i = 0; moving > 0 && i < indexes->count; i++)
 		warn_user("%s", row_text(indexes, i, 0));
 }
 
@@ -192,7 +192,8 @@ reencrypt(reencryption *job, const options *given, const column *c)
 			"hint: \"ue status\" shows the keyrings in each column",
 			t->db->name, c->quoted, t->name, keyrings_phrase(&job->keys));
 	warn_of_triggers(t);
-	warn_of_unique_indexes(job, c);
+	if (job->keys.tenant_column.name != NULL)
+		announce_moves(job, c);
 	if (job->label != NULL)
 		warn_of_relabelling(job, p, c);
 	if (has_option(given, OPT_DRY_RUN))

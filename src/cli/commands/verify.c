@@ -3,6 +3,7 @@
 #include "db/foreign.h"
 #include "db/row_tenants.h"
 #include "db/verify.h"
+#include "io/json.h"
 #include "keys/macs.h"
 
 typedef struct published_names
@@ -19,6 +20,15 @@ check_name(tenant *t, void *argument)
 	publication published = publication_among(&names->list, t->name);
 
 	check_key_file(&t->file, t->name, &published, &(value_counts){.db = names->db});
+}
+
+static bool
+has_lost_keys(const tenant_list *all)
+{
+	for (size_t i = 0; i < all->count; i++)
+		if (all->at[i]->file.keys == NULL)
+			return true;
+	return false;
 }
 
 static int
@@ -48,11 +58,13 @@ run(const options *given)
 	}
 	if (has_option(given, OPT_TENANT_COLUMN) && n_tenant_columns == 0)
 	{
-		complain("no table with a column %s has a value under a tenant's key\nhint: check "
+		complain("no table with a column %s has an encrypted value\nhint: check "
 				 "--tenant-column",
 				 given->value[OPT_TENANT_COLUMN]);
 		is_sound = false;
 	}
+	if (has_lost_keys(tenants))
+		summary_set("complete", json_flag(false));
 	warn_of_tenants_without_mac(tenants);
 	return tenants_conclude(tenants, is_sound);
 }

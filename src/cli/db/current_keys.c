@@ -266,16 +266,17 @@ indexes_across_tenants(const current_keys *k, const column *c)
 
 	return database_read(
 		t->db,
-		QUERY(
-			WITH_TREE
-			"SELECT format('index %s is unique across tenants, and tags under different keys never "
-			"match; replace it with one that includes column %I', indexrelid::regclass, $3::text) "
-			"FROM tree JOIN pg_index ON indrelid = rel AND indisunique "
-			"JOIN pg_class i ON i.oid = indexrelid AND NOT i.relispartition "
-			"JOIN pg_attribute c ON c.attrelid = rel AND c.attname = $2::text "
-			"JOIN pg_attribute owner ON owner.attrelid = rel AND owner.attname = $3::text "
-			"WHERE (c.attnum = ANY (indkey[:indnkeyatts - 1]) "
-			"    OR strpos(concat(indexprs), ':varattno ' || c.attnum || ' ') > 0) "
-			"AND owner.attnum <> ALL (indkey[:indnkeyatts - 1])",
-			TEXT(t->oid), TEXT(c->name), TEXT(k->tenant_column.name)));
+		QUERY(WITH_TREE
+			  "SELECT format('unique index %s lacks column %I, and so spans the tenants only while "
+			  "the column is plain or under one key; replace the index with one that has both "
+			  "columns', "
+			  "indexrelid::regclass, $3::text) "
+			  "FROM tree JOIN pg_index ON indrelid = rel AND indisunique "
+			  "JOIN pg_class i ON i.oid = indexrelid AND NOT i.relispartition "
+			  "JOIN pg_attribute c ON c.attrelid = rel AND c.attname = $2::text "
+			  "JOIN pg_attribute owner ON owner.attrelid = rel AND owner.attname = $3::text "
+			  "WHERE (c.attnum = ANY (indkey[:indnkeyatts - 1]) "
+			  "    OR strpos(concat(indexprs), ':varattno ' || c.attnum || ' ') > 0) "
+			  "AND owner.attnum <> ALL (indkey[:indnkeyatts - 1])",
+			  TEXT(t->oid), TEXT(c->name), TEXT(k->tenant_column.name)));
 }

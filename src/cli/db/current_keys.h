@@ -60,8 +60,7 @@ void rewrite_by_tenant(rewrite *job, const current_keys *k, const char *a_value)
  */
 bool look_for_missing_keys(current_keys *k, const column *c, const char *condition);
 
-/* Sentences: each unique index on the column that would no longer compare different tenants' rows.
- */
+/* A sentence for each unique index that has the column, and lacks the tenant column. */
 const rows *indexes_across_tenants(const current_keys *k, const column *c);
 
 #endif

@@ -96,7 +96,7 @@ verify_column(tenant_list *all, const table *t, const column *holder, const colu
 			 counted(c.checked, "value"), holder->quoted, t->name, c.misplaced);
 	if (c.misplaced > 0)
 		note("hint: find out what wrote those values; if they do belong in their rows, run: %s "
-			 "--table %s --column %s --resume",
+			 "--table %s --column %s",
 			 command_line(all->given, "reencrypt", TAKES_KEY | TAKES(OPT_TENANT_COLUMN)),
 			 shell_word(t->name), shell_word(holder->quoted));
 	return !failed && c.misplaced == 0;
@@ -163,20 +163,23 @@ verify_row_tenants(const value_counts *counts, tenant_list *all, int64_t *n_colu
 	{
 		column holder = require_column(&c->table, c->quoted);
 		column tenants = find_column_as_given(&c->table, name);
-		const char *why_not = tenants.name == NULL ? format_text("the table has no column %s", name)
-							  : !c->has_tenants    ? "no value is under a tenant's key"
-							  : !holder.is_ciphertext && !holder.is_ciphertext_array
-								  ? "its values lie inside another type"
-								  : NULL;
+		bool has_plain_shape = holder.is_ciphertext || holder.is_ciphertext_array;
 
-		if (why_not == NULL)
-		{
+		/* A column that no tenant's key has reached would outlast an erasure, so it fails too. */
+		if (tenants.name != NULL && has_plain_shape)
 			are_sound &= verify_column(all, &c->table, &holder, &tenants);
-			++*n_columns;
+		else if (tenants.name != NULL)
+		{
+			complain("%s: the tenants of column %s of %s cannot be checked, since its values lie "
+					 "inside another type",
+					 counts->db->name, holder.quoted, c->table.name);
+			are_sound = false;
 		}
-		else if (c->has_tenants || tenants.name != NULL)
-			warn_user("%s: the tenants of column %s of %s were not checked, since %s",
-					  counts->db->name, holder.quoted, c->table.name, why_not);
+		else if (c->has_tenants)
+			warn_user("%s: the tenants of column %s of %s were not checked, since the table has no "
+					  "column %s",
+					  counts->db->name, holder.quoted, c->table.name, name);
+		*n_columns += tenants.name != NULL;
 	}
 	return are_sound;
 }

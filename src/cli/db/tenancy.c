@@ -99,9 +99,9 @@ report_missing_name(tenant_list *all, const char *name, const char *place)
 				  place)
 			: format_text(
 				  "%s has values of this tenant, whose key file is not in %s\n"
-				  "hint: put the file back; if the tenant is new, run \"ue keygen\" and \"ue "
-				  "publish\"; "
-				  "if it is erased, delete its rows",
+				  "hint: check --tenant-column and the folder; if the tenant is new, run \"ue "
+				  "keygen\" "
+				  "and \"ue publish\"; if it is erased, delete its rows",
 				  place, all->folder);
 
 	report_missing(all, name != NULL ? name : NO_NAME, why);

@@ -28,6 +28,7 @@ typedef struct verification
 	int64_t unchecked_tags;
 	int64_t mixed_columns;
 	bool complete;
+	bool is_for_folder;
 } verification;
 
 /* The values of the keyrings in one table. */
@@ -246,7 +247,7 @@ finish_task(reader *r, bool met_error)
 				 r->db->name, r->checked, counted(t->expected, "value"), t->table->table);
 		v->complete = false;
 	}
-	else
+	else if (!v->is_for_folder)
 		note_other_keyrings(r, t);
 	v->complete = v->complete && !is_lost;
 	r->task = is_lost ? r->n_tasks : r->task;
@@ -341,6 +342,7 @@ verify_databases(database_list all, const tenant_list *tenants, const keyfile *f
 	const value_counts *counts = count_values_in(all, NULL);
 	verification v = {.decryptor = h->decryptor,
 					  .keyrings = keyrings,
+					  .is_for_folder = tenants->folder != NULL,
 					  .failed_in = memory_new(keyrings.count * sizeof(int64_t)),
 					  .progress = meter_start("values", 0, METER_TERMINAL_ONLY),
 					  .complete = all_are_counted(counts, all.count)};

@@ -127,11 +127,42 @@ file_in(const char *folder, const tenant *t)
 					   t->name);
 }
 
+/* A tenant without an archive gets its own file twice, so that no tenant's file can be changed. */
+static void
+add_archives(tenant *t, const option_list *folders)
+{
+	option_list *paths = &t->given.every[OPT_KEY];
+	struct stat status;
+
+	for (size_t i = 1; i < folders->count; i++)
+	{
+		const char *path = file_in(folders->at[i], t);
+
+		if (lstat(path, &status) == 0 || errno != ENOENT)
+			*ARRAY_ADD(paths->at, paths->count) = path;
+	}
+	if (folders->count > 1 && paths->count == 1)
+		*ARRAY_ADD(paths->at, paths->count) = t->given.value[OPT_KEY];
+}
+
+/* Each check of a tenant's keys would miss them. */
+static void
+refuse_keys_among_others(const tenant *t, const ue_keyset *others)
+{
+	for (size_t i = 0; others != NULL && i < ue_keyset_count(others); i++)
+		if (ue_same_keyring(key_name_at(others, i), key_name_at(t->file.keys, 0)) &&
+			ue_keyset_find(t->file.keys, key_name_at(others, i)) == NULL)
+			die("-k has keys of this tenant that %s lacks\n"
+				"hint: give a folder of archives as a second --tenants, and not with -k",
+				t->file.name);
+}
+
 static void
 load_file(tenant *t, void *list)
 {
 	const tenant_list *all = list;
 	const char *path = file_in(all->folder, t);
+	const option_list *paths = &t->given.every[OPT_KEY];
 	struct stat status;
 
 	t->given.operand = t->name;
@@ -143,12 +174,15 @@ load_file(tenant *t, void *list)
 	if (t->name[0] == 0 || strlen(t->name) > MAX_NAME_BYTES || !is_text(string_bytes(t->name)))
 		die("a tenant's name must have 1 to %d bytes of UTF-8\nhint: rename %s", MAX_NAME_BYTES,
 			shell_word(path));
+	add_archives(t, &all->given->every[OPT_TENANTS]);
 	/* Opening a pipe would wait for ever. */
-	if (stat(path, &status) == 0 && !S_ISREG(status.st_mode))
-		die("%s is not a regular file", path);
+	for (size_t i = 0; i < paths->count; i++)
+		if (stat(paths->at[i], &status) == 0 && !S_ISREG(status.st_mode))
+			die("%s is not a regular file", paths->at[i]);
 	t->file = keyfile_load(&t->given);
 	t->keyring =
 		format_text("%s", ue_key_to_text(ue_secret_key_name(keyfile_last(&t->file))).keyring);
+	refuse_keys_among_others(t, all->others.keys);
 }
 
 static void
@@ -199,8 +233,10 @@ tenant_list *
 tenants_load(const options *given)
 {
 	tenant_list *all = memory_new(sizeof *all);
+	const option_list *folders = &given->every[OPT_TENANTS];
+	struct stat status;
 
-	*all = (tenant_list){.given = given, .folder = given->value[OPT_TENANTS]};
+	*all = (tenant_list){.given = given, .folder = folders->count > 0 ? folders->at[0] : NULL};
 	if (all->folder == NULL)
 	{
 		tenant *lone = add_tenant(all, given->operand);
@@ -209,6 +245,9 @@ tenants_load(const options *given)
 		lone->file = keyfile_load(given);
 		return all;
 	}
+	for (size_t i = 1; i < folders->count; i++)
+		if (stat(folders->at[i], &status) != 0 || !S_ISDIR(status.st_mode))
+			die("%s is not a folder", folders->at[i]);
 	if (has_option(given, OPT_KEY))
 		all->others = keyfile_load(given);
 	path_lock_patience = LOCK_PATIENCE_SECONDS;

@@ -55,11 +55,11 @@ ask_for_steps(database *db, query q)
 	return database_read(db, q);
 }
 
-/* Carried over, such an index would silently enforce less than it did. */
+/* Carried over, such an index would silently enforce less than it did, or on the way back more. */
 static void
 add_indexes_across_tenants(carrying *plan, const conversion *c)
 {
-	if (c->job.tenant.name == NULL || c->job.label == NULL)
+	if (c->job.tenant.name == NULL || (c->of->way == TO_CIPHERTEXT && c->job.label == NULL))
 		return;
 
 	const rows *indexes = indexes_across_tenants(&c->of->keys, &c->source);
@@ -173,7 +173,9 @@ build_concurrently(const migration *m, const char *drop, const char *create)
 	(void) database_try(db, flagged(MAY_FAIL, COMMAND(drop)));
 	die("%s: could not build an index on %s\nhint: nothing is lost; %s", db->name, m->table->name,
 		was_blocked ? "run this again when no long transaction is open, or not through a pooler"
-					: "run this again, which also names any values that collide");
+		: m->way == TO_PLAINTEXT && m->keys.tenants->folder != NULL
+			? "if two tenants have the same value, add the tenant column to the unique index"
+			: "run this again, which also names any values that collide");
 }
 
 void

@@ -218,7 +218,7 @@ check_encrypted_source(migration *m, const conversion *c)
 											 is_under_target(&m->keys, c->source.quoted))) > 0)
 		die("%s: column %s of %s is encrypted already, but not every value is "
 			"under its tenant's key\n"
-			"hint: run: %s --column %s --resume",
+			"hint: run: %s --column %s",
 			m->db->name, c->source.quoted, m->table->name,
 			command_line(m->given, "reencrypt",
 						 TAKES(OPT_TENANT_COLUMN) | TAKES(OPT_TABLE) | TAKES(OPT_DATABASE)),
