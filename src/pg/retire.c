@@ -10,6 +10,7 @@
 #include "catalog/owners.h"
 
 #define PAUSE_SECONDS 0.2
+#define SILENT_PAUSES 10
 /* An advisory lock, which spells "ueretire". */
 #define ALL_NAMES_LOCK UINT64CONST(0x7565726574697265)
 
@@ -18,14 +19,24 @@ read_keys(void *argument)
 {
 	retirement *r = argument;
 
-	foreach_ptr (retiree, one, r->retirees)
+	foreach_ptr (retiree, one, list_copy(r->retirees))
 	{
+		if (r->goes_on_without && find_key(r->job.schema, Anum_ue_keys_name, one->name,
+										   LATEST_EPOCH, GetLatestSnapshot()) == NULL)
+		{
+			add_problem_of(r, one, "No key is published under this name.");
+			leave_out(r, one);
+			continue;
+		}
+
 		const published_key *current =
 			require_current_key(r->job.schema, one->name, GetLatestSnapshot());
 
 		require_name_owner(r->job.schema, current);
 		one->key = key_of(current);
 	}
+	if (r->retirees == NIL)
+		return;
 	r->job.wanted = (fence){.is_fixed = !extension_keeps_records(r->job.schema),
 							.key = ((retiree *) linitial(r->retirees))->key};
 }
@@ -57,8 +68,14 @@ unlock(uint64 key, bool is_shared)
 static void
 run_with_lock(uint64 key, bool is_shared, void (*work)(retirement *), retirement *r)
 {
-	while (!try_lock(key, is_shared))
+	for (int pauses = 0; !try_lock(key, is_shared); pauses++)
+	{
+		if (pauses == SILENT_PAUSES)
+			ereport(NOTICE, errcode(ERRCODE_LOCK_NOT_AVAILABLE),
+					errmsg("waiting for another retirement to end"),
+					errdetail("It holds advisory lock %lld.", (long long) key));
 		pause_for(PAUSE_SECONDS);
+	}
 	PG_TRY();
 	{
 		work(r);
@@ -74,7 +91,8 @@ static void
 act(retirement *r)
 {
 	transaction_run(read_keys_and_tables, r);
-	r->work(r);
+	if (r->retirees != NIL)
+		r->work(r);
 }
 
 static void

@@ -36,6 +36,17 @@ add_problem_of(retirement *r, retiree *one, const char *problem)
 	MemoryContextSwitchTo(caller);
 }
 
+void
+leave_out(retirement *r, retiree *one)
+{
+	MemoryContext caller = MemoryContextSwitchTo(r->job.memory);
+
+	r->retirees = list_delete_ptr(r->retirees, one);
+	r->job.keys = list_delete_ptr(r->job.keys, &one->key);
+	r->left_out = lappend(r->left_out, one);
+	MemoryContextSwitchTo(caller);
+}
+
 bool
 any_name_has_problems(const retirement *r)
 {
@@ -45,12 +56,18 @@ any_name_has_problems(const retirement *r)
 	return false;
 }
 
+/* A value of a name that was left out may be why a table takes no fence. */
 static void
 fail(const retirement *r)
 {
+	List *problems = list_copy(r->job.problems);
+
+	foreach_ptr (const retiree, one, r->left_out)
+		problems = lappend(problems, psprintf("Name \"%s\": %s", one->name,
+											  (const char *) linitial(one->problems)));
 	ereport(ERROR, errcode(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE),
 			errmsg("cannot prove that the earlier keys of %s are unused", r->subject),
-			errdetail("%s", as_lines(r->job.problems)),
+			errdetail("%s", as_lines(problems)),
 			errhint("Keep the old keys. Finish the rotation, deal with what is listed, and "
 					"retire again."));
 }

@@ -34,6 +34,7 @@ typedef struct retirement
 	fence_job job;
 	/* Those that have not been left out.  The job has their keys. */
 	List *retirees;
+	List *left_out;
 	/* Then a name's own problem leaves that name out.  Otherwise it is the job's, and an error. */
 	bool goes_on_without;
 	const char *subject; /* for messages: the name in quotes, or "these names" */
@@ -47,6 +48,8 @@ typedef struct retirement
 
 const char *as_lines(const List *sentences);
 void add_problem_of(retirement *r, retiree *one, const char *problem);
+/* Then the others go on without it. */
+void leave_out(retirement *r, retiree *one);
 bool any_name_has_problems(const retirement *r);
 void fail_on_problems(const retirement *r);
 void record_success(const retirement *r);

@@ -76,10 +76,7 @@ leave_out_failed(void *argument)
 			failed = lappend(failed, one);
 	record_failure_of(r, failed);
 	foreach_ptr (retiree, one, failed)
-	{
-		r->retirees = list_delete_ptr(r->retirees, one);
-		r->job.keys = list_delete_ptr(r->job.keys, &one->key);
-	}
+		leave_out(r, one);
 }
 
 static void

@@ -156,6 +156,79 @@ is(sql(q{SELECT string_agg(name || o.epoch, ' ' ORDER BY name) FROM ue_oldest_ke
 	'and takes back only its tenant\'s retirement');
 sql('DELETE FROM people WHERE id = 0');
 
+$old_value = sql(q{SELECT ssn FROM people WHERE tenant = 'a' LIMIT 1});
+ue_ok($_) for 'rotate --tenants keys', 'retire --tenants keys';
+sql("CREATE TABLE late AS SELECT '$old_value'::ue_ciphertext c");
+like(ue('retire --tenants keys')->{err}, qr/late holds a value under a retired key.*Name "a": Column c of public.late holds 1 value/s, 'a table that takes no fence names the tenant at fault');
+sql('DROP TABLE late');
+
+# What happens while a command waits for a table, after it has read the folder.
+sub meanwhile
+{
+	my ($command, $lock, $work) = @_;
+	my $holder = session($node->connstr('postgres'));
+	$holder->("BEGIN; $lock");
+	my $waiting = start([ 'ue', split q{ }, $command ]);
+	wait_for($node, 'count(*) > 0 FROM pg_locks WHERE NOT granted');
+	$work->($holder);
+	$holder->('COMMIT');
+	$holder->();
+	return finish($waiting);
+}
+
+# The same while its sweep is held up, since a sweep waits for no lock.
+sub in_mid_sweep
+{
+	my ($command, $work) = @_;
+	sql(q{CREATE TABLE go (); CREATE OR REPLACE FUNCTION gate() RETURNS trigger LANGUAGE plpgsql
+		AS 'BEGIN WHILE NOT EXISTS (TABLE go) LOOP PERFORM pg_sleep(0.02); END LOOP; RETURN NULL; END';
+		CREATE TRIGGER gate BEFORE UPDATE ON people EXECUTE FUNCTION gate()});
+	my $sweeping = start([ 'ue', split q{ }, $command ]);
+	wait_for($node, q{count(*) > 0 FROM pg_stat_activity WHERE wait_event = 'PgSleep'});
+	$work->();
+	sql('INSERT INTO go DEFAULT VALUES');
+	finish($sweeping);
+	sql('DROP TRIGGER gate ON people; DROP TABLE go');
+	return $sweeping;
+}
+
+system qw(cp keys/b.key b.before);
+$job = meanwhile('rotate --tenants keys', 'LOCK ue_keys IN SHARE MODE', sub { system qw(cp b.before keys/b.key) });
+is(fails_for($job) . wrong_rows($node, 'keys', \@names), '1 "b"', 'a key that has left its file is not published');
+system qw(cp keys/a.key a.before);
+$job = in_mid_sweep('rotate --tenants keys', sub { system qw(cp a.before keys/a.key) });
+like(fails_for($job) . wrong_rows($node, 'keys', \@names) . $job->{err}, qr/\A1 "a"Rotating.*has been put back/s, 'and one that values are under is put back');
+
+$old_value = sql(q{SELECT ssn FROM people WHERE tenant = 'b' LIMIT 1});
+ue_ok('rotate --tenants keys');
+sql(q{UPDATE ue_keys SET published_at = now() - interval '2 days' WHERE name = 'c'});
+$job = in_mid_sweep('rotate --tenants keys --if-older-than 1d', sub { sql("INSERT INTO people VALUES (0, 'b', '$old_value')") });
+is(fails_for($job), '1 "b"', 'a tenant that was not due is judged by the last count');
+sql('DELETE FROM people WHERE id = 0');
+
+for my $command ('rotate --tenants keys', 'retire --tenants keys', 'verify --tenants keys --tenant-column tenant')
+{
+	$job = meanwhile($command, 'LOCK ue_key_owners', sub {
+			my ($holder) = @_;
+			make_tenants('keys', ['e'], @module);
+			ue_ok('pubkey -k keys/e.key -o e.pub');
+			$holder->("\\set key `cat e.pub`\nSELECT ue_publish('e', :'key'); INSERT INTO people VALUES (0, 'e', ue_encrypt(:'key', '0', '0'))");
+	});
+	like($job->{status} . $job->{err}, qr/\A0.*"e" has signed up meanwhile/s, "$command takes no new tenant for a missing one");
+	sql(q{DELETE FROM people WHERE id = 0; DELETE FROM ue_keys WHERE name = 'e'});
+	unlink 'keys/e.key', 'e.pub';
+}
+
+ue_ok('rotate --tenants keys');
+$writer = session($node->connstr('postgres'));
+$writer->(q{SELECT pg_advisory_lock(x'7565726574697265'::int8)});
+$job = start([qw(ue retire --tenants keys)]);
+$job->{harness}->pump until $job->{err} =~ /waiting/;
+sql(q{CREATE TABLE name_of_a AS SELECT * FROM ue_keys WHERE name = 'a'; DELETE FROM ue_keys WHERE name = 'a'});
+$writer->();
+like(fails_for(finish($job)) . $job->{err}, qr/\A1 "a".*earlier key of 3 tenants/s, 'a retirement says that it waits, and goes on without a name that is gone');
+sql('INSERT INTO ue_keys TABLE name_of_a; DROP TABLE name_of_a');
+
 # Erasing, and other keyrings.
 unlink 'keys/d.key';
 sql(q{DELETE FROM people WHERE tenant = 'd'});
@@ -193,10 +266,14 @@ for my $count (2, 24)
 cmp_ok($work{24}[$_], '<', 1.5 * $work{2}[$_], "24 tenants take about the blocks of 2 in command $_") for 0 .. 3;
 
 # More tokens than one group holds.
-my @large = map {"t$_"} 1 .. 7;
-start_over(\@large, 70);
-ue_ok('rotate --tenants keys');
-is(sql(q{SELECT count(*) FROM ue_progress}) . wrong_rows($node, 'keys', \@large), '2', 'the standard suites go in groups');
+my @large = map {"t$_"} 1 .. 13;
+start_over(\@large, 39);
+$job = in_mid_sweep('rotate --tenants keys', sub {
+		wait_for($node, 'count(*) = 12 FROM ue_keys WHERE epoch = 1');
+		wait_for($node, q{count(pg_terminate_backend(pid, 10000)) = 1 FROM pg_stat_activity WHERE state = 'idle' AND query ~ 'ue_publish'});
+});
+is($job->{status}, 0, 'the next group is formed meanwhile, on a connection that may be lost') or diag($job->{err});
+is(sql(q{SELECT count(*) FROM ue_progress}) . wrong_rows($node, 'keys', \@large), '3', 'the standard suites go in groups');
 ue_ok('rotate --tenants keys --suite ue128-module');
 is(sql(q{SELECT DISTINCT ue_describe(ssn) ->> 'suite' FROM people}) . wrong_rows($node, 'keys', \@large), 'ue128-module', 'and change their family');
 

@@ -50,6 +50,7 @@ ue_is_calm($verify, 'the tenants verify');
 sql(q{UPDATE people SET tenant = 'b' WHERE id IN (1, 2)});
 my $job = ue("$verify --json");
 is(join(' ', $job->{status}, map {"$_->{cause}:$_->{n_values}"} @{ decode_json($job->{out})->{failures} }), '1 wrong_tenant:2', 'a value under another tenant\'s key is reported');
+is(join('', map { $_->{ok} + 0 } @{ decode_json($job->{out})->{tenants} }), '101', 'and fails its row\'s tenant alone');
 like(ue($verify)->{out}, qr/ctid .*: the row's tenant is "b", and the value is under a key of "a"/, 'with both names');
 ue_fails("$encrypt --finish", undef, qr/not every value is under its tenant's key/, 'such a column does not pass for done');
 ue_fails("decrypt-column $by_tenant --finish", undef, qr/not under a key of its row's tenant.*nothing is swapped/s, 'nor is it decrypted by tenant');
@@ -72,11 +73,28 @@ ue_fails("$encrypt --finish", undef, qr/Encrypted 30 values.*3 values.*nothing i
 sql('DELETE FROM people WHERE id > 30');
 
 # A tenant signs up while the job runs.
-$job = stopped_after("$encrypt --finish", $node, q{count(*) > 0 FROM pg_stat_activity WHERE pid <> pg_backend_pid() AND query ~ 'ROLLBACK'});
+my $signup = session($node->connstr('postgres'));
+$signup->(q{BEGIN; INSERT INTO people VALUES (31, 'd', 'secret 31')});
+$job = start([ 'ue', split q{ }, "$encrypt --finish" ]);
+wait_for($node, 'count(*) > 0 FROM pg_locks WHERE NOT granted');
 make_tenants('keys', ['d'], @module);
 ue_ok('publish d -k keys/d.key');
-sql(q{INSERT INTO people VALUES (31, 'd', 'secret 31')});
-is(resume($job)->{status} . wrong_rows($node, 'keys', [ @names, 'd' ]), '0', 'a new tenant\'s file is found') or diag($job->{err});
+$signup->('COMMIT');
+$signup->();
+is(finish($job)->{status} . wrong_rows($node, 'keys', [ @names, 'd' ]), '0', 'a new tenant\'s file is found') or diag($job->{err});
+
+sql(q{UPDATE people SET tenant = E'x\nChecked' || repeat('x', 5000) WHERE id = 1});
+$job = ue($verify);
+unlike($job->{out} . $job->{err}, qr/^Checkedx|x{201}/m, "a row's tenant forges no line, and is cut short");
+system 'cp keys/a.key a.aside && cat keys/b.key >> keys/a.key';
+like(ue($verify)->{err}, qr/failed for 2 of 5 tenants: "a"/, 'a file with two keyrings is named');
+rename 'a.aside', 'keys/a.key';
+
+new_table();
+ue_ok($encrypt);
+sql('CREATE TABLE copied (LIKE people INCLUDING COMMENTS)');
+ue_ok("$encrypt --abandon" =~ s/people/copied/r);
+is(sql(q{SELECT count(*) FROM pg_attribute WHERE attrelid = 'copied'::regclass AND attname ~ '^ue_'; DROP TABLE copied}), 0, 'a job without its record is abandoned whole');
 
 # Tags under different keys never match.
 new_table('CREATE TABLE people (id int, tenant text, ssn text UNIQUE)');

@@ -5,6 +5,7 @@
 #include "waiting.h"
 
 #define PROGRESS_NOTICE "00UE1"
+#define LOCK_NOT_AVAILABLE "55P03"
 #define CONNECTION_FAILURE "08006"
 /* Commands that are sent together share a transaction, which the setting does not outlast. */
 #define WITH_OWN_PATH "SET LOCAL search_path = pg_catalog, pg_temp; "
@@ -24,6 +25,9 @@ show_notice(void *argument, const PGresult *notice)
 
 	if (state != NULL && strcmp(state, PROGRESS_NOTICE) == 0)
 		db->rotated = strtoll(PQresultErrorField(notice, PG_DIAG_MESSAGE_PRIMARY), NULL, 10);
+	if (state != NULL && strcmp(state, LOCK_NOT_AVAILABLE) == 0 && severity != NULL &&
+		strcmp(severity, "NOTICE") == 0)
+		note("%s", database_message(db, notice));
 	if (severity == NULL || strcmp(severity, "WARNING") != 0)
 		return;
 

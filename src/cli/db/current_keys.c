@@ -157,7 +157,7 @@ look_up(const current_keys *k, text targets, const char *value)
 {
 	return format_text("('{%s}'::jsonb -> %s)", targets.size > 0 ? targets.data : "",
 					   k->tenant_column.name != NULL
-						   ? format_text("encode(%s, 'hex')", text_form_of(k->tenant_column.quoted))
+						   ? format_text("encode(%s, 'hex')", name_in(k->tenant_column.quoted))
 						   : format_text("%1$s.ue_keyring((%2$s)::%1$s.ue_ciphertext)",
 										 k->premises->table.db->schema, value));
 }
@@ -188,7 +188,7 @@ rewrite_by_tenant(rewrite *job, const current_keys *k, const char *a_value)
 {
 	text targets = {0};
 
-	job->tenant = k->tenant_column.name != NULL ? text_form_of(k->tenant_column.quoted) : NULL;
+	job->tenant = k->tenant_column.name != NULL ? name_in(k->tenant_column.quoted) : NULL;
 	job->n_groups = a_value != NULL ? write_targets(&targets, k) : 1;
 	if (job->n_groups > 1)
 		job->group = format_text("coalesce((%s ->> " TARGET_GROUP ")::int, 0)",
@@ -205,7 +205,7 @@ tenants_of_rows(const current_keys *k, const column *c, const char *condition)
 		k->tenant_column.name != NULL
 			? format_text(
 				  "SELECT DISTINCT %s, NULL FROM %s WHERE num_nulls(%s) = 0 AND (%s) ORDER BY 1",
-				  text_form_of(k->tenant_column.quoted), t->name, c->quoted, condition)
+				  name_in(k->tenant_column.quoted), t->name, c->quoted, condition)
 			: format_text(
 				  "SELECT (SELECT name FROM %1$s.ue_keys k WHERE k.keyring = found.keyring LIMIT "
 				  "1), keyring "
@@ -214,7 +214,11 @@ tenants_of_rows(const current_keys *k, const column *c, const char *condition)
 				  t->db->schema, c->is_ciphertext ? "ARRAY[" : "", c->quoted,
 				  c->is_ciphertext ? "]" : "[]", t->name, condition);
 
-	return database_read(t->db, flagged(BINARY_RESULT, COMMAND(sql)));
+	/* With that many, enough are unknown. */
+	return database_read(
+		t->db,
+		flagged(BINARY_RESULT, COMMAND(format_text("%s LIMIT %zu", sql,
+												   k->tenants->count + MAX_MISSING_NAMED + 1))));
 }
 
 static bool

@@ -1,6 +1,7 @@
 #include <inttypes.h>
 
 #include "findings.h"
+#include "io/json.h"
 #include "premises.h"
 #include "row_tenants.h"
 #include "tenancy.h"
@@ -22,6 +23,7 @@ typedef struct column_check
 	findings found;
 	int64_t checked;
 	int64_t misplaced;
+	bool has_orphans; /* misplaced values that no tenant has failed for */
 } column_check;
 
 /* The files say whose a keyring is, and not the server. */
@@ -46,14 +48,20 @@ check_row(column_check *c, const rows *row)
 	if (has_keys && strcmp(owner->keyring, keyring) == 0)
 		return;
 
+	char *row_tenant = name != NULL ? (char *) json_string(name) : NULL;
+	char *holder = keyring_phrase(c->all, keyring);
 	char *problem = format_text("the row's tenant is %s, and the value is under %s",
-								name != NULL ? format_text("\"%s\"", name) : "NULL",
-								keyring_phrase(c->all, keyring));
+								name != NULL ? row_tenant : "NULL", holder);
 
 	add_finding(&c->found,
 				(finding){c->table->db, c->table->name, c->column->quoted, "wrong_tenant"},
 				row_text(row, 0, ROW_RELATION), row_text(row, 0, ROW_PLACE), problem);
 	memory_free(problem);
+	memory_free(holder);
+	memory_free(row_tenant);
+	if (owner != NULL && !owner->failed)
+		tenant_fails(c->all, name, "its rows have values under other keys");
+	c->has_orphans |= owner == NULL;
 	c->misplaced++;
 }
 
@@ -76,7 +84,7 @@ verify_column(tenant_list *all, const table *t, const column *holder, const colu
 						  COMMAND(format_text("SELECT tableoid::regclass::text, ctid::text, %1$s, "
 											  "%2$s.ue_keyring(%3$s(%4$s::%2$s.ue_ciphertext%5$s)) "
 											  "FROM %6$s WHERE num_nulls(%4$s) = 0",
-											  text_form_of(tenants->quoted), t->db->schema,
+											  name_in(tenants->quoted), t->db->schema,
 											  holder->is_ciphertext ? "" : "unnest", holder->quoted,
 											  holder->is_ciphertext ? "" : "[]", t->name))));
 	(void) PQsetSingleRowMode(t->db->connection);
@@ -99,7 +107,7 @@ verify_column(tenant_list *all, const table *t, const column *holder, const colu
 			 "--table %s --column %s",
 			 command_line(all->given, "reencrypt", TAKES_KEY | TAKES(OPT_TENANT_COLUMN)),
 			 shell_word(t->name), shell_word(holder->quoted));
-	return !failed && c.misplaced == 0;
+	return !failed && !c.has_orphans;
 }
 
 typedef struct column_name

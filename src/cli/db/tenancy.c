@@ -1,13 +1,18 @@
 #include <stdlib.h>
 
+#include "column.h"
 #include "labels.h"
 #include "tenancy.h"
 
 #define MAX_OTHERS_NAMED 5
-/* A hostile writer could give each row a tenant of its own. */
-#define MAX_MISSING_NAMED 1000
 /* No file can have this name. */
 #define NO_NAME "n/a"
+
+const char *
+name_in(const char *quoted_column)
+{
+	return format_text("substr(%s, 1, %d)", text_form_of(quoted_column), MAX_NAME_BYTES + 1);
+}
 
 static int
 compare_names(const void *a, const void *b)
@@ -72,11 +77,15 @@ static void
 report_missing(tenant_list *all, const char *name, const char *why)
 {
 	static int n_named;
+	bool is_listed = tenant_named(all, name) != NULL;
 
-	if (tenant_named(all, name) == NULL && ++n_named > MAX_MISSING_NAMED)
-		tenant_is_missing(all, NO_NAME, "still more tenants have no key file");
-	else
-		tenant_is_missing(all, name, why);
+	if (!is_listed && n_named >= MAX_MISSING_NAMED)
+		tenant_fails(all, NO_NAME, "still more tenants have no key file");
+	else if (is_listed || !tenant_is_new(all, name))
+	{
+		n_named += !is_listed;
+		tenant_fails(all, name, why);
+	}
 }
 
 void

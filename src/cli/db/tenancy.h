@@ -5,6 +5,12 @@
 #include "keys/tenants.h"
 #include "publication.h"
 
+/* A hostile writer could give each row a tenant of its own. */
+#define MAX_MISSING_NAMED 1000
+
+/* SQL, for a reading: the name in a tenant column, as a bytea.  One that is too long is cut. */
+const char *name_in(const char *quoted_column);
+
 /* A database's current keys, at one moment. */
 typedef struct publication_list
 {

@@ -24,6 +24,7 @@ typedef struct verification
 	findings findings;
 	int64_t checked;
 	int64_t failed;
+	int64_t laid_to_tenants; /* of those that failed */
 	int64_t wrong_tags;
 	int64_t unchecked_tags;
 	int64_t mixed_columns;
@@ -301,7 +302,7 @@ explain_missing_key(const keyfile *file, const char *keyring, const value_counts
 
 typedef struct outcome
 {
-	const verification *of;
+	verification *of;
 	const value_counts *counts;
 	size_t n_databases;
 } outcome;
@@ -312,6 +313,7 @@ fail_if_values_do(tenant *t, void *argument)
 	const outcome *o = argument;
 	int64_t failed = o->of->failed_in[index_of(o->of, t->keyring)];
 
+	o->of->laid_to_tenants += failed;
 	for (size_t i = 0; failed > 0 && i < o->n_databases; i++)
 		check_key_file(&t->file, t->name, &(publication){0}, &o->counts[i]);
 	if (failed > 0)
@@ -389,5 +391,5 @@ verify_databases(database_list all, const tenant_list *tenants, const keyfile *f
 	summarize_tags(&v);
 	memory_free(h);
 	return (verdict){(v.failed == 0 || tenants->folder != NULL) && v.complete,
-					 v.failed == 0 && v.wrong_tags + v.mixed_columns == 0, counts};
+					 v.failed == v.laid_to_tenants && v.wrong_tags + v.mixed_columns == 0, counts};
 }

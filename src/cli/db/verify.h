@@ -8,7 +8,7 @@ typedef struct verdict
 {
 	/* Every value was found, and does.  In a folder, one that does not fails its tenant instead. */
 	bool all_decrypt;
-	bool are_sound;             /* no value or tag fails */
+	bool are_sound;             /* no other value fails, and no tag */
 	const value_counts *counts; /* for each database */
 } verdict;
 

@@ -180,6 +180,38 @@ keyfile_add_epoch(keyfile *file, new_epoch wanted)
 	return chain_before;
 }
 
+static bool
+has_lost(const keyfile *file, const ue_secret_key *key)
+{
+	const ue_key_name *name = ue_secret_key_name(key);
+	const ue_key_name *last = ue_secret_key_name(keyfile_last(file));
+
+	return ue_same_keyring(last, name) && last->epoch <= name->epoch &&
+		   ue_keyset_find(file->keys, name) == NULL;
+}
+
+bool
+keyfile_put_back(const keyfile *loaded, const ue_secret_key *key)
+{
+	keyfile file = *loaded;
+
+	if (!has_lost(&file, key))
+		return false;
+	keyfile_require_changeable(&file, "put back the key that the values are now under");
+
+	locked_path *target = path_lock(file.path);
+	text content = keyfile_read(&file);
+
+	if (has_lost(&file, key))
+	{
+		append_key(&content, ue_secret_key_bytes(key));
+		save(&file, target, &content, ue_keyset_count(file.keys) + 1);
+	}
+	text_free(&content);
+	memory_free(target);
+	return true;
+}
+
 /* A mark or a key's line.  It is found by its public start, so that no comparison reads a seed. */
 typedef struct part
 {

@@ -59,6 +59,9 @@ size_t keyfile_add_epoch(keyfile *file, new_epoch wanted);
 /* Moves the keys before the current one, and strays of its epoch.  Returns how many. */
 size_t keyfile_archive(keyfile *file, const ue_key_name *current, const char *archive);
 
+/* For a key that values are under.  Returns whether the file had lost it, and not archived it. */
+bool keyfile_put_back(const keyfile *loaded, const ue_secret_key *key);
+
 /* Takes the marks off the published key and earlier ones.  If it cannot, it only warns. */
 void keyfile_unstage(const keyfile *loaded, const ue_key_name *published);
 

@@ -10,7 +10,6 @@
 #include "tenants.h"
 
 #define SUFFIX ".key"
-#define MAX_NAME_BYTES 200
 #define LOCK_PATIENCE_SECONDS 10
 #define NAMES_IN_A_LINE 20
 
@@ -179,9 +178,11 @@ load_file(tenant *t, void *list)
 	for (size_t i = 0; i < paths->count; i++)
 		if (stat(paths->at[i], &status) == 0 && !S_ISREG(status.st_mode))
 			die("%s is not a regular file", paths->at[i]);
-	t->file = keyfile_load(&t->given);
-	t->keyring =
-		format_text("%s", ue_key_to_text(ue_secret_key_name(keyfile_last(&t->file))).keyring);
+
+	keyfile file = keyfile_load(&t->given);
+
+	t->keyring = format_text("%s", ue_key_to_text(ue_secret_key_name(keyfile_last(&file))).keyring);
+	t->file = file;
 	refuse_keys_among_others(t, all->others.keys);
 }
 
@@ -192,32 +193,39 @@ close_folder(void *listing)
 		(void) closedir(*(DIR **) listing);
 }
 
-/* Every path that a command opens comes from this listing, and none from a row. */
-bool
-tenants_load_new(tenant_list *all)
+/* The names that its files have now.  Every path that a command opens comes from here. */
+static option_list
+list_folder(const char *folder)
 {
 	DIR **listing = memory_with_release(sizeof(DIR *), close_folder);
-	size_t n_before = all->count;
+	option_list names = {0};
 	const struct dirent *entry;
 
-	*listing = opendir(all->folder);
+	*listing = opendir(folder);
 	while (*listing != NULL && (errno = 0, entry = readdir(*listing)) != NULL)
 	{
 		size_t length = strlen(entry->d_name);
 
-		if (length < strlen(SUFFIX) || strcmp(entry->d_name + length - strlen(SUFFIX), SUFFIX) != 0)
-			continue;
-
-		char *name = format_text("%.*s", (int) (length - strlen(SUFFIX)), entry->d_name);
-
-		if (tenant_named(&(tenant_list){.at = all->at, .count = n_before}, name) == NULL)
-			(void) add_tenant(all, name);
-		else
-			memory_free(name);
+		if (length >= strlen(SUFFIX) &&
+			strcmp(entry->d_name + length - strlen(SUFFIX), SUFFIX) == 0)
+			*ARRAY_ADD(names.at, names.count) =
+				format_text("%.*s", (int) (length - strlen(SUFFIX)), entry->d_name);
 	}
 	if (errno != 0)
-		die("could not list the folder %s: %s", all->folder, strerror(errno));
+		die("could not list the folder %s: %s", folder, strerror(errno));
 	memory_free(listing);
+	return names;
+}
+
+bool
+tenants_load_new(tenant_list *all)
+{
+	option_list names = list_folder(all->folder);
+	size_t n_before = all->count;
+
+	for (size_t i = 0; i < names.count; i++)
+		if (tenant_named(&(tenant_list){.at = all->at, .count = n_before}, names.at[i]) == NULL)
+			(void) add_tenant(all, names.at[i]);
 	if (all->count == n_before)
 		return false;
 
@@ -276,12 +284,12 @@ tenants_have_keyring(const tenant_list *all, const char *keyring)
 	return owner_of(all, keyring) != NULL;
 }
 
-const char *
+char *
 keyring_phrase(const tenant_list *all, const char *keyring)
 {
 	const tenant *owner = owner_of(all, keyring);
 
-	return owner != NULL ? format_text("a key of %s", json_string(owner->name))
+	return owner != NULL ? format_text("a key of \"%s\"", owner->name)
 						 : format_text("keyring %s", keyring);
 }
 
@@ -329,8 +337,31 @@ die_for(tenant *t, void *why)
 	die("%s", (const char *) why);
 }
 
+bool
+tenant_is_new(tenant_list *all, const char *name)
+{
+	for (size_t i = 0; i < all->latecomers.count; i++)
+		if (strcmp(all->latecomers.at[i], name) == 0)
+			return true;
+
+	option_list names = list_folder(all->folder);
+	bool is_listed = false;
+
+	for (size_t i = 0; i < names.count; i++)
+	{
+		is_listed = is_listed || strcmp(names.at[i], name) == 0;
+		memory_free((char *) names.at[i]);
+	}
+	memory_free(names.at);
+	if (!is_listed)
+		return false;
+	*ARRAY_ADD(all->latecomers.at, all->latecomers.count) = format_text("%s", name);
+	note("Tenant %s has signed up meanwhile, and is left for the next run.", json_string(name));
+	return true;
+}
+
 void
-tenant_is_missing(tenant_list *all, const char *name, const char *why)
+tenant_fails(tenant_list *all, const char *name, const char *why)
 {
 	tenant *t = tenant_named(all, name);
 

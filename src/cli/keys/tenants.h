@@ -10,6 +10,8 @@
 
 #include "keyfile.h"
 
+#define MAX_NAME_BYTES 200
+
 typedef struct tenant
 {
 	const char *name;
@@ -33,7 +35,8 @@ typedef struct tenant_list
 	const char *folder; /* NULL for a lone keyring */
 	tenant **at;        /* by name */
 	size_t count;
-	keyfile others; /* from -k beside the folder, for reading alone; it may have no keys */
+	keyfile others;         /* from -k beside the folder, for reading alone; it may have no keys */
+	option_list latecomers; /* the names of files that came after the folder was loaded */
 } tenant_list;
 
 /* Those that have not failed. */
@@ -54,11 +57,13 @@ tenant *tenant_named(const tenant_list *all, const char *name);
 /* Whether a file of the folder, or one of the others, has keys of that keyring. */
 bool tenants_have_keyring(const tenant_list *all, const char *keyring);
 /* For messages: whose it is. */
-const char *keyring_phrase(const tenant_list *all, const char *keyring);
+char *keyring_phrase(const tenant_list *all, const char *keyring);
 /* Every key that has been loaded, for reading.  It exits if all tenants have failed. */
 keyfile tenants_keys(const tenant_list *all);
+/* For a name that is not listed: whether its file has come since.  It says so once. */
+bool tenant_is_new(tenant_list *all, const char *name);
 /* Says why, unless a tenant of that name has failed before.  The tenant need not be listed yet. */
-void tenant_is_missing(tenant_list *all, const char *name, const char *why);
+void tenant_fails(tenant_list *all, const char *name, const char *why);
 
 /*
  * Returns whether the work came to its end.  Its errors and warnings name the tenant, and each text

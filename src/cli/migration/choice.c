@@ -250,7 +250,7 @@ choose_job(conversion *c)
 	c->job.command = m->given->command->name;
 	c->job.keyring =
 		m->keys.tenants->folder != NULL
-			? "of each tenant"
+			? OF_EACH_TENANT
 			: format_text(
 				  "%s", ue_key_to_text(ue_secret_key_name(any_tenant(&m->keys)->current)).keyring);
 	c->job.tenant = m->keys.tenant_column;

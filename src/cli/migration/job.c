@@ -105,6 +105,7 @@ find_job(const conversion *c)
 	column copy = own_name(c, "ue_new_");
 	column witness = own_name(c, WITNESS_PREFIX);
 	column context_witness = own_name(c, CONTEXT_WITNESS_PREFIX);
+	column tenant_witness = own_name(c, TENANT_WITNESS_PREFIX);
 
 	record.copy = find_column(t, copy.name);
 	if (record.copy.comment == NULL ||
@@ -117,6 +118,8 @@ find_job(const conversion *c)
 	}
 	record.witness = find_column(t, witness.name);
 	record.context_witness = find_column(t, context_witness.name);
+	if (strstr(record.copy.comment, ": keyring " OF_EACH_TENANT) != NULL)
+		record.tenant_witness = find_column(t, tenant_witness.name);
 	return (begun_job){record.copy.comment, record};
 }
 

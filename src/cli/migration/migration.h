@@ -64,6 +64,7 @@ typedef struct migration
 #define FOR_EACH_DUE(c, m) for (conversion *c = (m)->columns; c < (m)->columns + (m)->n_due; c++)
 
 #define DESCRIPTION_START "A copy in the making, by ue "
+#define OF_EACH_TENANT "of each tenant" /* in place of a keyring's id */
 #define WITNESS_PREFIX "ue_old_"
 #define CONTEXT_WITNESS_PREFIX "ue_context_"
 #define TENANT_WITNESS_PREFIX "ue_tenant_"

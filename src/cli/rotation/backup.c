@@ -1,5 +1,9 @@
-/* --backup.  The new key is staged until the backup is made, so that no writer uses that key. */
+/*
+ * That the new key is safe on disk.  With --backup it is staged until the backup is made, so that
+ * no writer uses that key.
+ */
 #include "io/filter.h"
+#include "keys/change.h"
 #include "rotation.h"
 
 /* The backup itself has the mark too, so the mark means nothing once the key is published. */
@@ -14,15 +18,35 @@ require_pending_backup(const rotation *r)
 		refuse_key_without_backup(&r->file, r->target_key);
 }
 
-static void
+void
 check_file_is_left(rotation *r)
 {
-	keyfile after = keyfile_is_file(&r->file) ? keyfile_load(r->given) : r->file;
+	keyfile now = keyfile_is_file(&r->file) ? keyfile_load(r->given) : r->file;
 
-	if (keyfile_find(&after, r->target.id) == NULL)
+	if (keyfile_find(&now, r->target.id) == NULL)
 		die("%s no longer has epoch %u, so this run has published and rotated nothing\n"
-			"hint: the backup command must copy the key file, and leave it as it is",
+			"hint: %s",
+			r->file.name, target_epoch(r),
+			has_option(r->given, OPT_BACKUP)
+				? "the backup command must copy the key file, and leave it as it is"
+				: "find out what has replaced the file, and run this again");
+}
+
+/* A file that is gone may be an erased tenant's, so that is only an error. */
+void
+save_target_if_lost(const rotation *r)
+{
+	keyfile now = keyfile_is_file(&r->file) ? keyfile_load(r->given) : r->file;
+
+	if (keyfile_put_back(&now, r->target_key))
+		warn_user(
+			"%s had lost epoch %u during the rotation, and that key has been put back\n"
+			"hint: find out what has replaced the file; back the file up, and give it to every "
+			"reader",
 			r->file.name, target_epoch(r));
+	if (keyfile_find(&now, r->target.id) == NULL &&
+		ue_secret_key_name(keyfile_last(&now))->epoch <= target_epoch(r))
+		die("%s was replaced during the rotation", r->file.name);
 }
 
 /* The command is not repeated: it may spell out a password. */

@@ -9,16 +9,21 @@ awaits_row(const rotation *r)
 	return r->is_published && !r->is_in_history;
 }
 
+/* A name that has been deleted meanwhile gets no row, and must not fail the others. */
 static void
 begin_in_database(const rotation_run *run, size_t database_index, text names, text epochs)
 {
 	value_counts *s = &run->found[database_index];
 	const rows *begun = database_try(
-		s->db, QUERY(format_text("SELECT %s.ue_begin_rotation(name, epoch) FROM ROWS FROM ("
-								 "pg_catalog.unnest($1::pg_catalog.text[]), "
-								 "pg_catalog.unnest($2::pg_catalog.int8[])) begun (name, epoch)",
-								 s->db->schema),
-					 TEXT(names.data), TEXT(epochs.data)));
+		s->db,
+		QUERY(format_text(
+				  "SELECT coalesce((SELECT %1$s.ue_begin_rotation(name, epoch) FROM %1$s.ue_keys "
+				  "    WHERE name OPERATOR(pg_catalog.=) begun.name AND epoch "
+				  "OPERATOR(pg_catalog.=) begun.epoch), 0) "
+				  "FROM ROWS FROM (pg_catalog.unnest($1::pg_catalog.text[]), "
+				  "    pg_catalog.unnest($2::pg_catalog.int8[])) begun (name, epoch)",
+				  s->db->schema),
+			  TEXT(names.data), TEXT(epochs.data)));
 	int row = 0;
 
 	s->failed = s->failed || begun == NULL;

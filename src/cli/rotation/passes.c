@@ -38,6 +38,14 @@ all_values_behind(const rotation_run *run)
 	return count;
 }
 
+static bool
+probe_in(rotation *r, size_t database_index, const ue_secret_key *source, ue_bytes token)
+{
+	return probe_token(r, idle_connection(r->run, database_index), source, token) ||
+		   (drop_broken_connection(r->run, database_index) &&
+			probe_token(r, r->found[database_index].db, source, token));
+}
+
 static ue_bytes
 token_from(rotation *r, const ue_secret_key *source)
 {
@@ -50,8 +58,7 @@ token_from(rotation *r, const ue_secret_key *source)
 		run->token_source = NULL;
 		check(ue_tokengen(token, source, r->target_key), r->file.name);
 		for (value_counts *s = r->found; s < r->found + r->n_databases; s++)
-			s->failed = s->failed || !probe_token(r, idle_connection(run, (size_t) (s - r->found)),
-												  source, ue_view(*token));
+			s->failed = s->failed || !probe_in(r, (size_t) (s - r->found), source, ue_view(*token));
 		run->token_source = source;
 	}
 	return ue_view(*token);
@@ -63,13 +70,15 @@ publish_target(tenant *t, void *argument)
 	rotation *r = argument;
 	bool has_tried = false;
 
-	(void) t;
 	for (size_t i = ue_keyset_count(r->file.keys); i-- > 0 && !has_tried;)
 		if (key_name_at(r->file.keys, i)->epoch < target_epoch(r) &&
 			has_token_from(r, ue_keyset_at(r->file.keys, i)))
 			has_tried = token_from(r, ue_keyset_at(r->file.keys, i)).size > 0;
 	if (!all_are_counted(r->found, r->n_databases))
 		leave(EXIT_INCOMPLETE);
+	/* Hours may have passed since the folder's keys were added. */
+	if (!t->is_lone)
+		check_file_is_left(r);
 
 	handles *key = public_key_of(r->target_key);
 

@@ -149,9 +149,23 @@ summarize_idleness(const rotation_run *run)
 	set_summary(run);
 }
 
+/* A slow writer may have added an old value of a tenant that was not due. */
+static void
+wake_if_behind(rotation *r)
+{
+	for (const value_counts *s = r->found; s < r->found + r->n_databases; s++)
+		for (const key_count *t = s->at; r->is_idle && t < s->at + s->count; t++)
+			if (is_behind(r, t))
+			{
+				r->is_idle = false;
+				r->is_published = true;
+			}
+}
+
 static void
 judge(rotation *r)
 {
+	save_target_if_lost(r);
 	for (size_t i = 0; i < r->n_databases; i++)
 		r->events[i].is_done = report_database(r, &r->found[i]);
 }
@@ -261,6 +275,8 @@ advise_on_folder(const rotation_run *run)
 bool
 summarize(const rotation_run *run)
 {
+	for (rotation *r = run->at; r < run->at + run->count; r++)
+		wake_if_behind(r);
 	if (summary_is_wanted() && knows_envelopes(run))
 		summary_set("old_envelopes", "");
 	take_step(run, judge);

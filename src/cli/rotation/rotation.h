@@ -160,6 +160,9 @@ int64_t oldest_age(const rotation *r);
 /* backup.c.  The first dies if the target still awaits a backup that this run would not make. */
 void require_pending_backup(const rotation *r);
 void back_up_targets(const rotation_run *run);
+/* Each reads the file again, and dies unless that has the target: before, and after, it is used. */
+void check_file_is_left(rotation *r);
+void save_target_if_lost(const rotation *r);
 
 /* passes.c: publishes the targets, and moves the values. */
 void run_passes(rotation_run *run);
@@ -197,6 +200,8 @@ bool probe_token(const rotation *r, database *db, const ue_secret_key *source, u
 void start_sweep(rotation_run *run, bool has_next_group);
 void finish_sweep(rotation_run *run);
 database *idle_connection(const rotation_run *run, size_t database_index);
+/* If that is a further connection, and is lost.  Then the sweep is finished when this returns. */
+bool drop_broken_connection(rotation_run *run, size_t database_index);
 
 /* spent.c: the group's values that no token takes, for their suite, budget or tags. */
 void reencrypt_spent(rotation_run *run, const value_counts *s);

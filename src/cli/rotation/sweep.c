@@ -153,6 +153,17 @@ idle_connection(const rotation_run *run, size_t database_index)
 	return run->n_sweeps > 0 ? run->aside[database_index] : run->found[database_index].db;
 }
 
+bool
+drop_broken_connection(rotation_run *run, size_t database_index)
+{
+	if (run->n_sweeps == 0 || PQstatus(run->aside[database_index]->connection) == CONNECTION_OK)
+		return false;
+	memory_free(run->aside[database_index]);
+	run->aside[database_index] = NULL;
+	finish_sweep(run);
+	return true;
+}
+
 void
 start_sweep(rotation_run *run, bool has_next_group)
 {
