@@ -11,7 +11,7 @@ import pytest
 from support import python, raises_quietly, run, until
 
 import ue
-from ue._tenant_column import reading_keys
+from ue._tenant_column import lookups, reading_keys, writing_keys
 from ue.tenants import for_reading
 
 
@@ -147,6 +147,33 @@ def test_a_row_opens_its_own_file_and_no_other(vault):
         raises_quietly(lambda: read_as("t4", 4), ue.KeyFileError)
     assert vault.calls() == 2
     assert "erased" in raises_quietly(lambda: read_as("t99", 4), ue.WrongKeyError)
+
+
+def test_a_slow_unwrapper_that_is_down_is_not_tried_for_every_row(vault, monkeypatch):
+    vault.down.touch()
+    monkeypatch.setattr(time, "monotonic", lambda: 1e9 + 60 * vault.calls())
+    for n in [0, 1, 2] * 3:
+        raises_quietly(lambda: reading_keys(vault.tenants, f"t{n}", vault.values[n].key, False),
+                       ue.KeyFileError)
+    assert vault.calls() == 3
+
+
+def test_a_new_tenant_with_the_name_of_an_erased_one(vault):
+    vault.store(0, vault.keyrings[0].with_next_key())
+    assert writing_keys(vault.tenants, "t0").encrypt("x").key.epoch == 1
+    vault.store(0, vault.keyrings[0])
+    raises_quietly(lambda: writing_keys(vault.tenants, "t0").encrypt("x"), ue.NoCurrentKeyError)
+    vault.store(0, vault.keyrings[1])
+    assert writing_keys(vault.tenants, "t0").encrypt("x").key == vault.values[1].key
+
+
+def test_an_erased_key_does_not_stand_in_for_a_file_that_does_not_open(vault):
+    assert writing_keys(vault.tenants, "t0").encrypt("x").key == vault.values[0].key
+    vault.down.touch()
+    (vault.folder / "t0.key").unlink()
+    vault.store(0, vault.keyrings[1])
+    raises_quietly(lambda: writing_keys(vault.tenants, "t0").encrypt("x"), ue.KeyFileError)
+    raises_quietly(lambda: lookups(vault.tenants, ["t0"], [b"x"], "a", False), ue.KeyFileError)
 
 
 @pytest.mark.skipif(sys.version_info < (3, 11), reason="errors have no notes")

@@ -41,8 +41,26 @@ class Held:
 _NOT_READ = Held((), None, version=(-1,))
 
 
-@dataclass
-class Failure:
+class _Clock:
+    """It stands still during a failure, or several slow ones would outlast each other's pauses."""
+
+    def __init__(self) -> None:
+        self._stops = (0.0, float("-inf"))  # Their total length, and the end of the last one.
+
+    def now(self) -> float:
+        return time.monotonic() - self._stops[0]
+
+    def leave_out(self, started: float) -> None:
+        """Threads may have failed side by side."""
+        (total, last_end), end = self._stops, time.monotonic()
+        self._stops = total + max(0.0, end - max(started, last_end)), end
+
+
+_pauses = _Clock()
+
+
+@dataclass(frozen=True)
+class _Failure:
     """Why one version of a file did not load.  It is not tried again before `until`."""
 
     version: tuple[int, ...]
@@ -72,12 +90,12 @@ class KeyFile:
         self._readers_retry_at = 0.0
         self._logged_failure = ""
         self.held = _NOT_READ
-        self.failure: Failure | None = None
+        self._failure: _Failure | None = None
 
     def __repr__(self) -> str:
         return f"<key file {self.name}>"
 
-    def current(self, wanted: KeyName | None = None) -> Held:
+    def current(self, wanted: KeyName | None = None, or_before: bool = True) -> Held:
         """A file that is gone or unreadable is an error, since that is how keys are withdrawn.
 
         If only the unwrapping fails, the keys from before will do, unless they lack `wanted`.
@@ -85,18 +103,19 @@ class KeyFile:
         version, held = self._version(), self.held
         if version == held.version:
             return held
-        failure = self.failure
-        is_due = failure is None or failure.version != version or failure.until <= time.monotonic()
+        failure, started = self._failure, time.monotonic()
+        is_due = failure is None or failure.version != version or failure.until <= _pauses.now()
         if failure is None or is_due:
             try:
                 held = self.held = self._load(version)
-                self.failure = None
+                self._failure = None
                 return held
             except Error as error:
+                _pauses.leave_out(started)
                 # A copy has no traceback, whose frames hold the file's content.
-                failure = self.failure = Failure(version, copy.copy(error), time.monotonic() + (
+                failure = self._failure = _Failure(version, copy.copy(error), _pauses.now() + (
                     RETRY_SECONDS if held.keys else REOPEN_SECONDS))
-        if not (isinstance(failure.error, KeyFileError) and held.keys
+        if not (or_before and isinstance(failure.error, KeyFileError) and held.keys
                 and (wanted is None or wanted in held.key_set)):
             raise copy.copy(failure.error)
         if is_due:

@@ -66,8 +66,10 @@ class LiveKeyring:
         self._name = name
         self._file = KeyFile(key_file, unwrap)
         self._published = None if database is None else Published(name, database)
+        self._is_tenant = False
+        self._min_epoch = min_epoch
         # Sets, so that no thread's addition is lost to another's.
-        self._floors = {min_epoch}
+        self._floors: set[tuple[str, int]] = set()
         self._in_use: set[KeyName] = set()
         self._serial = next(_serials)
         self._last_held: Held | None = None
@@ -115,8 +117,8 @@ class LiveKeyring:
         """It stands for its file, and a copy would copy secrets."""
         return self
 
-    def _held(self, wanted: KeyName | None = None) -> Held:
-        return self._adopt(self._file.current(wanted))
+    def _held(self, wanted: KeyName | None = None, or_before: bool = True) -> Held:
+        return self._adopt(self._file.current(wanted, or_before))
 
     def _adopt(self, held: Held) -> Held:
         if held is not self._last_held:
@@ -145,13 +147,13 @@ class LiveKeyring:
         is_published = self._published is not None and key.id in self._published.ids
         if key not in held.staged or is_published:
             self._in_use.add(key)
-            self._floors.add(key.epoch)
+            self._floors.add((key.keyring, key.epoch))
         elif self._published is not None:
             self._published.ask_again_soon()
 
     def _public_key(self, held: Held) -> PublicKey:
         key = self._last_key = self._choose(held)
-        self._floors.add(key.epoch)
+        self._floors.add((key.keyring, key.epoch))
         kept = _module_public_keys if key.suite.endswith("-module") else _public_keys
         # A file with the public key alone must neither find the writer's key, nor displace it.
         return kept.get(key.id + held.kind, lambda: self._file.writer_key(held, key))
@@ -170,12 +172,17 @@ class LiveKeyring:
                                         f" {allowed[-1].epoch}: unite them with \"ue rotate\"")
         return newest[0] if newest else None
 
+    def _floor(self, keyring: str) -> int:
+        """An erased tenant's name may go to a new tenant, whose epochs start again."""
+        return max([self._min_epoch, *(epoch for used, epoch in self._floors.copy()
+                                       if used == keyring or not self._is_tenant)])
+
     def _choose(self, held: Held) -> KeyName:
         if held.keys[0].keyring != held.keys[-1].keyring:
             raise NoCurrentKeyError(f"{self._file.name} holds several keyrings, and the server must"
                                     " not choose among them: give each keyring its own file")
         # Before the choice, or another thread could raise it past a choice that was right.
-        floor, last = max(self._floors.copy()), held.keys[-1]
+        floor, last = self._floor(held.keys[-1].keyring), held.keys[-1]
         key = self._newest_allowed(held)
         if self._published is not None and (key is None or key.epoch < floor):
             self._published.ask(last.id)

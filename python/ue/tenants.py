@@ -3,12 +3,11 @@ from __future__ import annotations
 
 import os
 import sys
-import time
 import weakref
 from collections.abc import Iterable, Iterator
 from typing import Any, Callable, Union
 
-from ._keyfile import REOPEN_SECONDS, Held
+from ._keyfile import Held
 from ._published import Neighbours
 from .errors import (ArgumentError, Error, KeyFileError, NoCurrentKeyError, NotAuthenticError,
                      WrongKeyError)
@@ -22,9 +21,13 @@ _folders: list[weakref.ref[Tenants]] = []
 
 
 def held_unless_erased(keys: LiveKeyring, wanted: KeyName | None = None) -> Held | None:
-    """A tenant whose key file is gone is gone at once, though its keys may still be in memory."""
+    """A tenant whose key file is gone is gone at once, though its keys may still be in memory.
+
+    Only a read goes on with the keys from before a file that does not unwrap.  That file may be a
+    new tenant's, and a value under the erased tenant's key would be lost.
+    """
     try:
-        return keys._held(wanted)
+        return keys._held(wanted, or_before=wanted is not None)
     except KeyFileError:
         raise
     except (OSError, Error) as error:
@@ -66,6 +69,7 @@ class Tenants:
             return self._opened[name]
         path = os.path.join(self._folder, f"{name}.key")
         keys = LiveKeyring(name, path, self._database, unwrap=self._unwrap, lazy=True)
+        keys._is_tenant = True
         if keys._published is not None:
             keys._published.neighbours = self._neighbours
         return self._opened.setdefault(name, keys) if os.path.lexists(path) else keys
@@ -89,14 +93,12 @@ class Search:
         self.is_erased = False
 
     def among(self, candidates: Iterable[LiveKeyring]) -> LiveKeyring | None:
-        started, failed = time.monotonic(), []
         try:
             for keys in candidates:
                 try:
                     held = held_unless_erased(keys, self._key)
                 except KeyFileError as error:
                     self.failure = self.failure or error
-                    failed.append(keys._file.failure)
                     continue
                 if held is not None and held.keyring is not None and self._key in held.key_set:
                     return keys
@@ -105,11 +107,6 @@ class Search:
                         os.path.dirname(keys._file.name))
         except KeyFileError as error:
             self.failure = self.failure or error
-        finally:
-            # Or with a slow unwrapper, the first pauses would be over before the next row.
-            for failure in filter(None, failed):
-                if failure.until > started + REOPEN_SECONDS:
-                    failure.until = time.monotonic() + REOPEN_SECONDS
         return None
 
     def error(self) -> Error:
