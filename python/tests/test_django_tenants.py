@@ -2,6 +2,7 @@
 import functools
 import pickle
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 
 import django
 import pytest
@@ -15,7 +16,7 @@ from django.db.models import Count, Exists, F, OuterRef, Prefetch, Q, Subquery, 
 from django.db.models.functions import Coalesce, Lower
 from django.db.models.signals import post_delete
 from django.db.models.sql import InsertQuery
-from support import Tenancy, raises_quietly
+from support import Tenancy, raises_quietly, until
 
 import ue
 from ue.django import EncryptedJSONField, EncryptedTextField
@@ -60,6 +61,15 @@ class Card(Shop):
     number = EncryptedTextField(tenant_column="tenant", search="number")
 
 
+class Badge(Page):
+    tenant = models.CharField(max_length=4)
+    code = EncryptedTextField(tenant_column="tenant")
+
+
+class Secret(Shop):
+    value = EncryptedTextField(defer_errors=True)
+
+
 class Legacy(Shop):
     tenant = models.TextField()
     c = EncryptedTextField(tenant_column="tenant", search="c", converting=True)
@@ -73,7 +83,7 @@ def tenancy(server, tmp_path_factory):
     tenancy = Tenancy(server, tmp_path_factory.mktemp("django_tenants"))
     connection.settings_dict.update(NAME=tenancy.name, HOST=server)
     with connection.schema_editor() as editor:
-        for model in Org, Member, Manager, Diary, Page, Card:
+        for model in Org, Member, Manager, Diary, Page, Card, Badge, Secret:
             editor.create_model(model)
     Org.objects.bulk_create(Org(name) for name in ("acme", "beta", "", "../acme", "nobody"))
     yield tenancy
@@ -199,6 +209,10 @@ def test_a_child_model_writes_to_its_parents_table(keys):
     assert keys() == {**BOTH, 3: "acme", 4: "beta"}
     assert managers.get(org="beta", email="hush c").ssn == "hush"
     refused(lambda: managers.filter(boss__org="acme").update(email="hush"))
+    for n, org in (5, ""), (6, None):
+        managers.create(id=n, org_id=org)
+        managers.filter(org=org).update(name=str(n))
+        assert members.get(id=n).name == str(n)
 
 
 def test_a_stale_object(keys):
@@ -210,6 +224,39 @@ def test_a_stale_object(keys):
     assert keys() == {1: "beta", 2: "beta"}
     stale.save()
     assert keys() == dict(members.values_list("id", "org")) == BOTH
+
+
+@pytest.mark.parametrize("way", ["join", "tenant", "child"])
+def test_an_update_leaves_a_row_that_moves_while_it_waits(tenancy, way):
+    """Django confines these by ids, which it has found before the row has moved."""
+    def update():
+        try:
+            joined = members.filter(org="acme", boss__name="")
+            return {"join": lambda: joined.update(email="hush late"),
+                    "tenant": lambda: joined.update(org="acme"),
+                    "child": lambda: Badge.objects.filter(tenant="acme").update(
+                        code="hush late", diary=1)}[way]()
+        finally:
+            connection.close()
+
+    members.filter(id=1).update(boss=2)
+    Badge.objects.create(diary=Diary.objects.create(id=1, tenant="acme"), tenant="acme")
+    with ThreadPoolExecutor() as pool:
+        with transaction.atomic():
+            members.filter(id=1).update(org="beta", email="hush new", ssn=None, phones=None)
+            Badge.objects.update(tenant="beta", code="hush new")
+            updating = pool.submit(update)
+            until(lambda: tenancy.sql("SELECT 1 FROM pg_locks WHERE NOT granted"))
+        assert updating.result() == 0
+    assert members.get(id=1).email == Badge.objects.get().code == "hush new"
+
+
+def test_a_name_that_the_column_would_cut_short_is_refused(tmp_path):
+    (tmp_path / "beta.key").rename(tmp_path / "acme2.key")
+    badge = Badge.objects.create(diary=Diary.objects.create(tenant="acme"), tenant="acme")
+    badge.tenant, badge.code = "acme2", "hush"
+    assert "too long" in refused(lambda: Badge.objects.bulk_update([badge], ["tenant", "code"]))
+    assert Badge.objects.get().code == ""
 
 
 def test_lookups_that_pin_the_tenant():
@@ -358,6 +405,17 @@ def test_deferred_errors(tenancy, tmp_path):
     post_delete.connect(receiver, Diary)
     diaries.filter(tenant="acme").delete()
     assert (deleted, ids(diaries)) == (["acme"], [2])
+
+
+def test_a_copy_of_nothing_but_an_unreadable_value_is_refused(monkeypatch):
+    tenants = settings.UE_KEYS
+    monkeypatch.setattr(settings, "UE_KEYS", tenants["acme"])
+    Secret.objects.create(id=1, value="hush")
+    monkeypatch.setattr(settings, "UE_KEYS", tenants["beta"])
+    secret = Secret.objects.get()
+    secret.save()
+    secret.id = 2
+    refused(secret.save, ue.WrongKeyError)
 
 
 def test_an_unreadable_value_can_be_replaced(tenancy):

@@ -14,7 +14,7 @@ from django.db.models.sql.compiler import SQLInsertCompiler, SQLUpdateCompiler
 from .._rows import of_row
 from ..errors import ArgumentError
 from ._guard import choices_of, column_of, depth_of
-from ._tenants import name_of, pinned, tenant_field
+from ._tenants import key_field, name_of, pinned, tenant_field
 
 
 def _by_tenant(fields: Any) -> dict[Any, list[Any]]:
@@ -93,14 +93,26 @@ def _only_tenant(query: Any, tenant: Any) -> str | None:
     return min(names) if names is not None and len(names) == 1 else None
 
 
+def _pin(tenant: Any, name: str) -> Any:
+    """The empty name stands for NULL too."""
+    named, null = (models.Q(**{tenant.attname: value}) for value in (name, None))
+    return named if name else named | null if key_field(tenant).empty_strings_allowed else null
+
+
 def _bind_update(query: Any, tenant: Any, fields: list[Any]) -> None:
     values = {field: value for field, _, value in query.values}
     name = _only_tenant(query, tenant)
+    if name is not None:
+        query._ue_pins = (*getattr(query, "_ue_pins", ()), _pin(tenant, name))
     if tenant in values:
         new = getattr(query, "_ue_tenants", {}).get(tenant, name_of(tenant, values[tenant]))
         if (new is None or new != name) and not all(
                 field in values and _is_given(values[field]) for field in fields):
             raise _column(fields[0]).partial_move()
+        # bulk_update() casts the name, which would cut it short without an error.
+        key = key_field(tenant)
+        if new and isinstance(key, models.CharField) and new[:key.max_length] != new:
+            raise ArgumentError(f"the tenant's name is too long for {tenant}")
         name = new
     query.values = [
         (field, model, _bound(field, _own_copy(value, query), name) if field in fields else value)
@@ -122,6 +134,19 @@ def _updating(as_sql: Any) -> Any:
     return with_tenants
 
 
+def _keeping_pins(pre_sql_setup: Any) -> Any:
+    @functools.wraps(pre_sql_setup)
+    def with_pins(compiler: Any, *arguments: Any, **options: Any) -> Any:
+        """With a join, Django keeps only the rows' ids.  A row may move before it is updated."""
+        query, where = compiler.query, compiler.query.where
+        result = pre_sql_setup(compiler, *arguments, **options)
+        for pin in getattr(query, "_ue_pins", ()) if query.where is not where else ():
+            query.add_q(pin)
+        return result
+
+    return with_pins
+
+
 def _updating_parents(get_related_updates: Any) -> Any:
     @functools.wraps(get_related_updates)
     def with_tenants(query: Any) -> Any:
@@ -131,7 +156,7 @@ def _updating_parents(get_related_updates: Any) -> Any:
             for update in updates:
                 update._ue_tenants = getattr(query, "_ue_tenants", {})
                 if name is not None and tenant in update.get_meta().local_concrete_fields:
-                    update.add_q(models.Q(**{tenant.attname: name or None}))
+                    update.add_q(_pin(tenant, name))
         return updates
 
     return with_tenants
@@ -201,6 +226,7 @@ def _updating_in_bulk(bulk_update: Any) -> Any:
 def watch_writes() -> None:
     SQLInsertCompiler.pre_save_val = _inserting(SQLInsertCompiler.pre_save_val)
     SQLUpdateCompiler.as_sql = _updating(SQLUpdateCompiler.as_sql)
+    SQLUpdateCompiler.pre_sql_setup = _keeping_pins(SQLUpdateCompiler.pre_sql_setup)
     UpdateQuery.get_related_updates = _updating_parents(UpdateQuery.get_related_updates)
     models.Model._do_update = _saving(models.Model._do_update)
     models.QuerySet.bulk_update = _updating_in_bulk(models.QuerySet.bulk_update)

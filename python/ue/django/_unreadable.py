@@ -47,9 +47,15 @@ def _saving(save_table: Any) -> Any:
                            using: Any = None, update_fields: Any = None) -> Any:
         """An insert still asks for the value, and so raises."""
         fields = cls._meta.local_concrete_fields
-        readable = [field for field in fields
-                    if not isinstance(instance.__dict__.get(field.attname), Unreadable)]
-        if len(readable) < len(fields) and instance.pk is not None:
+        lost = [field for field in fields
+                if isinstance(instance.__dict__.get(field.attname), Unreadable)]
+        if lost and instance.pk is not None:
+            readable = [field for field in fields if field not in lost]
+            own_id = getattr(instance, cls._meta.pk.attname)
+            # With nothing to write, Django would not notice that there is no such row.
+            if all(field.primary_key for field in readable) and not (
+                    cls._base_manager.using(using).filter(pk=own_id).exists()):
+                usable(instance.__dict__[lost[0].attname])
             # With the key, since an empty set would mean every field.
             update_fields = frozenset(
                 field.name for field in readable if field.primary_key or not update_fields
