@@ -1,6 +1,7 @@
 """tenant_column= and defer_errors= in SQLAlchemy."""
 import asyncio
 import copy
+import dataclasses
 import pickle
 import uuid
 from types import SimpleNamespace
@@ -152,9 +153,15 @@ def test_other_changes_of_tenant_are_refused(app):
                       update(table).where(table.c.id == 1).values(tenant=None),
                       move.where(table.c.id == 1).values(email=table.c.email),
                       select(move.returning(table.c.id).cte()),
+                      update(table).values({sa.tuple_(table.c.tenant, table.c.name):
+                                            sa.tuple_("beta", "Ada")}),
                       sa.lambda_stmt(lambda: update(table).values(tenant="beta"))):
         refused(app, lambda: app.run(statement))
     refused(app, lambda: app.session.query(Person).update({"org_name": "beta"}))
+    refused(app, lambda: app.session.connection().execute(move.compile(app.session.bind)))
+    assert "twice" in refused(app, lambda: app.run(
+        update(table).where(table.c.id == sa.bindparam("n")).values(email=None),
+        [{"n": 1, "tenant": "beta"}, {"n": 1, "tenant": "acme"}]))
     refused(app, lambda: app.session.delete(app.session.get(app.Org, "acme")) or app.keys())
     assert app.keys() == {1: "acme", 2: "beta"}
     app.run(move.values(email=None, ssn=None, phones=["hush"]))
@@ -186,6 +193,37 @@ def test_a_stale_object_writes_under_the_key_that_its_row_has_now(app, tenancy):
     ada.ssn = "hush stale"
     assert app.keys() == {1: "beta", 2: "beta"}
     assert (ada.email, ada.ssn) == ("hush new", "hush stale")
+
+
+def test_a_move_in_autocommit_overwrites_no_other_write(app):
+    def write_between(connection, cursor, sql, *more):
+        if sql.startswith("UPDATE"):
+            app.run(update(table).where(table.c.id == 1).values(ssn="hush new"))
+            app.session.commit()
+
+    table = app.table
+    move = update(table).where(table.c.id == 1).values(tenant="beta", email=None)
+    with app.session.bind.connect().execution_options(isolation_level="AUTOCOMMIT") as connection:
+        connection.execute(move.values(tenant="acme", ssn="hush old"))
+        sa.event.listen(connection, "before_cursor_execute", write_between)
+        assert "transaction" in refused(app, lambda: connection.execute(move))
+    assert app.keys() == {1: "acme", 2: "beta"}
+
+
+def test_a_tenant_or_an_id_that_would_not_be_stored_is_refused(app):
+    """SQLAlchemy takes a statement's columns from its first row."""
+    table, second = app.table, {"id": 4, "tenant": "acme", "ssn": "hush"}
+    for first in {"id": 3, "ssn": None}, {"tenant": "acme", "ssn": None}:
+        refused(app, lambda: app.run(insert(table), [first, second]))
+        refused(app, lambda: app.run(insert(table).values([first, second])))
+    refused(app, lambda: app.run(insert(table), {**second, "tenant": ["acme"]}))
+
+
+def test_no_value_comes_from_a_table_of_the_same_name(app):
+    table, archived = app.table, app.table.to_metadata(sa.MetaData(), schema="archive")
+    assert "another row" in refused(app, update(table).where(archived.c.id == table.c.id)
+                                    .values(email=archived.c.email))
+    app.run(update(app.Person).values(email=app.Person.email))
 
 
 def test_lookups_that_pin_the_tenant(app):
@@ -392,6 +430,50 @@ def test_deferred_errors(start, tenancy):
                        " WHERE name = 'Ada' AND tenant = 'acme'") == before
     session.delete(ada)
     assert app.keys() == {2: "beta"}
+
+
+def test_deferred_errors_in_selectinload_and_in_a_subclass(start, tenancy):
+    app = start(defer_errors=True)
+
+    class Thing(declarative_base()):
+        __table__ = sa.Table("t", sa.MetaData(), sa.Column("n", sa.Integer, primary_key=True))
+        __mapper_args__ = {"polymorphic_on": sa.literal(1), "polymorphic_identity": 0}
+
+    class Child(Thing):
+        __table__ = models(ue.Tenants(app.folder), defer_errors=True).table
+        __mapper_args__ = {"polymorphic_identity": 1,
+                           "inherit_condition": __table__.c.id == Thing.__table__.c.n}
+
+    tenancy.sql("CREATE TABLE t AS SELECT 1 AS n")
+    (app.folder / "acme.key").unlink()
+    org = app.session.get(app.Org, "acme", options=[sa.orm.selectinload(app.Org.people)])
+    child = app.session.query(Thing).one()
+    assert (org.people[0].org_name, child.tenant) == ("acme", "acme")
+    for person in org.people[0], child:
+        raises_quietly(lambda: person.ssn, ue.WrongKeyError)
+    refused(app, select(app.Person, sa.orm.Bundle("a", sa.orm.Bundle("b", app.Person.ssn))),
+            ue.WrongKeyError)
+
+
+def test_a_composite_of_an_unreadable_value_raises(app):
+    @dataclasses.dataclass
+    class Contact:
+        name: str
+        email: str
+
+        def __composite_values__(self):
+            return self.name, self.email
+
+    class Thing(declarative_base()):
+        __table__ = models(ue.Tenants(app.folder), defer_errors=True).table
+        contact = sa.orm.composite(Contact, __table__.c.name, __table__.c.email)
+
+    (app.folder / "acme.key").unlink()
+    ada, bob = app.session.query(Thing).order_by(Thing.id)
+    for _ in "loaded", "refreshed":
+        raises_quietly(lambda: ada.contact, ue.WrongKeyError)
+        assert bob.contact == Contact(None, "hush@x")
+        app.session.refresh(ada)
 
 
 def test_a_service_with_only_a_public_key(app, tmp_path):

@@ -30,12 +30,16 @@ def _is_idle(driver: Any) -> bool:
     return bool(driver.info.transaction_status == 0)
 
 
+def commits_each_statement(connection: Any, driver: Any) -> bool:
+    return bool(getattr(connection, "autocommit", False)) and _is_idle(driver)
+
+
 class Transaction:
     """The open one of a DB-API connection, or in autocommit one for a single statement."""
 
     def __init__(self, connection: Any, driver: Any) -> None:
         self._connection = connection
-        self._is_own = connection.autocommit and _is_idle(driver)
+        self._is_own = commits_each_statement(connection, driver)
         self._types: dict[tuple[str, str], str | None] = {}
         if self._is_own:
             self._run("BEGIN")

@@ -17,7 +17,7 @@ from .._column import Column, refusal
 from ..errors import ArgumentError
 from ._converting import note_places, table_columns
 from ._lookup import Lookup, Terms
-from ._tenants import check_nested
+from ._tenants import check_nested, check_tuple
 from ._types import column_of
 from ._writes import assignments, key_of
 
@@ -141,7 +141,17 @@ def _check_select(select: Any) -> None:
         _check_grouped(select.selected_columns, "tell its duplicates")
 
 
+def _reads_a_namesake(value: Any, table: Any) -> bool:
+    """A table of the same name, in another schema, has other rows."""
+    return isinstance(value, elements.ClauseElement) and any(
+        isinstance(part, elements.ColumnClause) and _sealed(part)
+        and part.table.name == table.name and part.table.schema != table.schema
+        for part in visitors.iterate(value))
+
+
 def _check_assignment(table: Any, key: Any, value: Any, is_same_row: bool) -> None:
+    if isinstance(key, elements.Tuple):
+        check_tuple(table, key)
     target = key if isinstance(key, elements.BinaryExpression) else table.c.get(key_of(key))
     column = None if target is None else column_of(target.type)
     if column is None:
@@ -160,7 +170,7 @@ def _check_assignment(table: Any, key: Any, value: Any, is_same_row: bool) -> No
         and not (is_same_row and part.table.name in (table.name, "excluded"))
         for part in visitors.iterate(value))
     copied = copied or isinstance(value, selectable.ScalarSelect)
-    if column.tenant_column is not None and copied:
+    if column.tenant_column is not None and (copied or _reads_a_namesake(value, table)):
         raise ArgumentError(f"{column.where} is under its tenant's key, so it cannot come from"
                             " another row: copy the values in Python")
     if column.context_column is not None and copied:

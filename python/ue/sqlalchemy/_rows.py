@@ -5,6 +5,7 @@ from typing import Any
 
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql.dml import OnConflictClause
+from sqlalchemy.sql.compiler import SQLCompiler
 from sqlalchemy.sql.dml import Insert, Update
 
 from .._rows import of_row
@@ -12,7 +13,7 @@ from ..errors import ArgumentError
 from ._lookup import conflict_target
 from ._pins import name_of
 from ._schema import text_of_id
-from ._tenants import by_tenant, check_declared, check_upsert, settle_updates
+from ._tenants import by_tenant, check_declared, check_nested, check_upsert, settle_updates
 from ._types import EncryptedArray, column_of
 from ._writes import UNKNOWN, Write, assignments, key_of
 
@@ -57,6 +58,19 @@ def _bound(write: Write, bound: list[Any], tenants: dict[Any, list[Any]]) -> Row
     return write.row
 
 
+def _all_bound(writes: list[Write], bound: list[Any], tenants: dict[Any, list[Any]]) -> list[Row]:
+    """SQLAlchemy drops a column that the first row lacks, though a value may depend on it."""
+    rows = [_bound(write, bound, tenants) for write in writes]
+    for write in writes[1:]:
+        ids = [write.table.c[column.type.context_column] for column in bound
+               if _is_value(write.value_of(column))]
+        for column in *ids, *tenants:
+            if write.sets(column) and not writes[0].sets(column):
+                raise ArgumentError(f"encrypted values depend on {column}, which only some of the"
+                                    " statement's rows have: give it to every row")
+    return rows
+
+
 def _with_tags_as_target(statement: Any) -> Any:
     """ON CONFLICT must name the index's expressions."""
     clause = statement._post_values_clause
@@ -75,6 +89,8 @@ def _with_tags_as_target(statement: Any) -> Any:
 
 def _before_execute(connection: Any, statement: Any, many: list[Row], one: Row,
                     options: Any) -> tuple[Any, list[Row], Row]:
+    if isinstance(statement, SQLCompiler) and isinstance(statement.statement, (Insert, Update)):
+        check_nested(statement.statement, statement.column_keys or ())
     if not isinstance(statement, (Insert, Update)):
         return statement, many, one
     tenants = by_tenant(statement.table)
@@ -89,15 +105,17 @@ def _before_execute(connection: Any, statement: Any, many: list[Row], one: Row,
         check_declared(tenant)
     if statement._multi_values:
         statement = statement._generate()
-        statement._multi_values = tuple(
-            [_bound(Write(statement, {key_of(k): v for k, v in row.items()}, {}), bound, tenants)
-             if isinstance(row, dict) else row for row in rows] for rows in statement._multi_values)
+        given = [row for rows in statement._multi_values for row in rows]
+        prepared = iter(_all_bound([Write(statement, {key_of(k): v for k, v in row.items()}, {})
+                                    for row in given if isinstance(row, dict)], bound, tenants))
+        statement._multi_values = (
+            [next(prepared) if isinstance(row, dict) else row for row in given],)
         return statement, many, one
     inline = {key_of(key): value for key, value in assignments(statement)}
     writes = [Write(statement, row, inline) for row in many or [one]]
     for tenant, columns in tenants.items() if isinstance(statement, Update) else ():
         statement = settle_updates(connection, statement, writes, tenant, columns, options)
-    rows = [_bound(write, bound, tenants) for write in writes]
+    rows = _all_bound(writes, bound, tenants)
     return (statement, rows, {}) if many else (statement, [], rows[0])
 
 

@@ -23,7 +23,7 @@ def text_of_id(column: Any) -> Callable[[Any], str]:
     if isinstance(column.type, _UUID_TYPES) and getattr(column.type, "native_uuid", True):
         return lambda value: str(uuid.UUID(str(value)))
     if type(column.type) in (sa.String, sa.Text, sa.Unicode, sa.UnicodeText, sa.VARCHAR, sa.TEXT):
-        return lambda value: "".join(value)
+        return lambda value: "".join([value])  # Nothing but a str passes.
     raise ArgumentError(f"context_column {column.name} must be an integer, a UUID or text")
 
 

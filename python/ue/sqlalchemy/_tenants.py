@@ -11,6 +11,7 @@ from sqlalchemy.sql.dml import Update
 from sqlalchemy.sql.elements import BindParameter, ColumnClause, Null
 
 from .._column import Column
+from .._converting import commits_each_statement
 from ..errors import ArgumentError
 from ._pins import name_of
 from ._types import EncryptedArray, EncryptedBytes, column_of
@@ -76,12 +77,19 @@ def check_upsert(table: Any, clause: Any) -> None:
 
 
 def check_nested(statement: Any, parameters: Iterable[str]) -> None:
-    """A write within another statement, or in a lambda, is not prepared as the others are."""
+    """A write within another statement, in a lambda or compiled ahead is not prepared."""
     if isinstance(statement._post_values_clause, OnConflictClause):
         check_upsert(statement.table, statement._post_values_clause)
     assigned = {*parameters, *(key_of(key) for key, _ in assignments(statement))}
     for tenant, columns in by_tenant(statement.table).items():
         if isinstance(statement, Update) and tenant.key in assigned:
+            raise _sealed(columns[0]).partial_move()
+
+
+def check_tuple(table: Any, targets: Any) -> None:
+    """For SET (a, b) = ..., of which the values are not taken apart."""
+    for tenant, columns in by_tenant(table).items():
+        if tenant.key in map(key_of, targets.clauses):
             raise _sealed(columns[0]).partial_move()
 
 
@@ -93,6 +101,18 @@ def _locked_row(connection: Any, write: Write, columns: list[Any], options: Any)
     select = sa.select(*columns).where(*(key == value for key, value in keys))
     return connection.execute(select.with_for_update(key_share=True).execution_options(
         schema_translate_map=options.get("schema_translate_map"))).first()
+
+
+def _check_moves(connection: Any, writes: list[Write], what: str) -> None:
+    """Nothing may change a row between the reading of its values and their writing."""
+    pooled = connection.connection
+    if commits_each_statement(pooled, pooled.driver_connection):
+        raise ArgumentError(f"{what}, which in autocommit could undo another session's write: move"
+                            " the row in a transaction")
+    rows = {repr([write.required(key) for key in write.table.primary_key]) for write in writes}
+    if len(rows) < len(writes):
+        raise ArgumentError(f"{what}, so the statement must name each row by its primary key, and"
+                            " none twice")
 
 
 def settle_updates(connection: Any, statement: Any, writes: list[Write], tenant: Any,
@@ -125,6 +145,8 @@ def settle_updates(connection: Any, statement: Any, writes: list[Write], tenant:
             raise sealed.partial_move()
         moves = moves or not write.is_void and name_of(tenant, new) != name_of(tenant, old)
         write.row[parameter] = old
+    if moves:
+        _check_moves(connection, writes, f"{sealed.where} is encrypted anew for a new tenant")
     for write in writes if moves else ():
         found = _locked_row(connection, write, kept, options)
         if found is UNKNOWN or any(write.sets(column) for column in kept):

@@ -34,9 +34,14 @@ def _hide(state: Any, *details: Any) -> None:
 
 
 def _restore(state: Any, *details: Any) -> None:
-    for key, value in state.info.pop(_HIDDEN, {}).items():
+    hidden = state.info.pop(_HIDDEN, {})
+    for key, value in hidden.items():
         if state.dict.get(key, value) is None:
             state.dict[key] = value
+    # A composite has been made with None.  Without it, SQLAlchemy asks the attributes.
+    for composite in state.mapper.composites if hidden else ():
+        if any(prop.key in hidden for prop in composite.props):
+            state.dict.pop(composite.key, None)
 
 
 def _adopt(mapper: Any, cls: Any) -> None:

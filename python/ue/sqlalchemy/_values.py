@@ -92,11 +92,17 @@ def _compile_selected(element: _Selected, compiler: Any, **options: Any) -> str:
 
 def _loads_objects(compiler: Any, element: _Framed) -> bool:
     """Whether the ORM reads the encrypted columns for objects, and none for the caller."""
-    state = compiler.stack[0].get("compile_state") or compiler.compile_state
-    entities = getattr(getattr(state, "from_statement_ctx", None) or state, "_entities", None)
-    return bool(entities) and not any(
-        hasattr(entity, "bundle") or hasattr(entity, "column") and element.sealed_by(
-            entity.column.type) for entity in entities or ())
+    def names_one(entity: Any) -> bool:
+        if hasattr(entity, "bundle"):  # selectinload() makes one of the parents' keys.
+            return any(map(names_one, entity._entities))
+        return hasattr(entity, "column") and element.sealed_by(entity.column.type) is not None
+
+    # from_statement(), which also loads a subclass's columns, has its entities in the first.
+    for state in compiler.compile_state, compiler.stack[0].get("compile_state"):
+        entities = getattr(getattr(state, "from_statement_ctx", None) or state, "_entities", None)
+        if entities:
+            return not any(map(names_one, entities))
+    return False
 
 
 def _compile_framed(element: _Framed, compiler: Any, **options: Any) -> str:
