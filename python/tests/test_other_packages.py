@@ -9,7 +9,7 @@ from pathlib import Path
 
 import psycopg
 import pytest
-from support import python
+from support import Tenancy, python, run
 from test_adoption import SETTINGS
 from test_migrations import tag_indexes
 
@@ -311,3 +311,81 @@ def test_schema_tools_and_the_fences(searchable, tmp_path):
     assert is_fenced()
     with pytest.raises(psycopg.errors.CheckViolation, match=fence):
         searchable.sql(copy_old)
+
+
+TENANTS = 'UE_KEYS = ue.Tenants(".")'
+OF_TENANT = """
+class Person(models.Model):
+    tenant = models.TextField()
+    email = {}
+"""
+
+
+def test_a_unique_field_is_converted_to_its_tenants_keys(server, tmp_path):
+    tenancy = Tenancy(server, tmp_path)
+    project = Project(tenancy, tmp_path, TENANTS)
+    project.run("migrate(); Person.objects.create(tenant='acme', email='a')",
+                OF_TENANT.format("models.TextField(unique=True)"))
+    sealed = """EncryptedTextField(tenant_column="tenant", search="e", converting={})
+    class Meta:
+        constraints = [UniqueTags(fields=["tenant", "email"], name="own")]"""
+    project.run("migrate(); Person.objects.create(tenant='beta', email='a')",
+                OF_TENANT.format(sealed.format(True)))
+    run("ue", "encrypt-column", "--tenants", tmp_path, "-d", tenancy.conninfo, "--finish",
+        "--tenant-column=tenant", "--table=app_person", "--column=email", "--search=e")
+    project.run("""
+        migrate()
+        assert Person.objects.get(tenant="beta", email="a").id == 2
+        with raises(IntegrityError, "own"):
+            Person.objects.create(tenant="beta", email="a")
+        """, OF_TENANT.format(sealed.format(False)))
+
+
+@needs("simple_history")
+def test_a_history_of_tenants(server, tmp_path):
+    tenancy = Tenancy(server, tmp_path)
+    project = Project(tenancy, tmp_path, CONTRIB + TENANTS)
+    project.run("""
+        migrate()
+        assert findings() == []
+        acme, beta = (Org.objects.create(name=name) for name in ("acme", "beta"))
+        ada = Person.objects.create(org=acme, email="hush", phones=["hush"])
+        Person.objects.create(org=acme, email="hush", is_gone=True)
+        with raises(IntegrityError, "present"):
+            Person.objects.create(org=acme, email="hush")
+        ada.org = beta
+        ada.save()
+        assert ada.history.get(org=acme, email="hush").phones == ["hush"]
+        with raises(ue.ArgumentError, "could miss"):
+            ada.history.filter(email="hush").count()
+        """, """
+        from simple_history.models import HistoricalRecords
+        OPTIONS = {"tenant_column": "org", "defer_errors": True}
+
+        class Org(models.Model):
+            name = models.TextField(primary_key=True)
+
+        class Person(models.Model):
+            org = models.ForeignKey(Org, models.CASCADE)
+            is_gone = models.BooleanField(default=False)
+            email = EncryptedTextField(search="email", **OPTIONS).clone()
+            phones = ArrayField(EncryptedTextField(**OPTIONS), null=True)
+            history = HistoricalRecords(cascade_delete_history=True)
+            class Meta:
+                constraints = [UniqueTags(fields=["email"], name="present",
+                                          condition=Q(is_gone=False))]
+        """)
+    run("ue", "verify", "--tenants", tmp_path, "--tenant-column=org_id", "-d", tenancy.conninfo)
+    (tmp_path / "beta.key").unlink()
+    project.run("""
+        ada = Person.objects.get(id=1)
+        new, old = ada.history.all()
+        assert old.email == "hush"
+        for use in lambda: new.phones, lambda: new.instance, ada.save:
+            with raises(ue.WrongKeyError, "erased"):
+                use()
+        ada.save_without_historical_record()
+        Org.objects.get(name="beta").delete()
+        assert [past.id for past in Person.history.all()] == [2]
+        """)
+    assert not tenancy.log_holds("hush")
