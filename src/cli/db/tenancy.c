@@ -106,12 +106,10 @@ report_missing_name(tenant_list *all, const char *name, const char *place)
 			? format_text(
 				  "%s has values in rows whose tenant is NULL\nhint: give those rows a tenant",
 				  place)
-			: format_text(
-				  "%s has values of this tenant, whose key file is not in %s\n"
-				  "hint: check --tenant-column and the folder; if the tenant is new, run \"ue "
-				  "keygen\" "
-				  "and \"ue publish\"; if it is erased, delete its rows",
-				  place, all->folder);
+			: format_text("%s has values of this tenant, whose key file is not in %s\n"
+						  "hint: check --tenant-column and the folder; if the tenant is new, run "
+						  "\"ue keygen\" and \"ue publish\"; if it is erased, delete its rows",
+						  place, all->folder);
 
 	report_missing(all, name != NULL ? name : NO_NAME, why);
 	memory_free(why);

@@ -11,8 +11,7 @@
 #define STALL_SECONDS 1.0
 /* A count comes this long after the last publishing, to see the writes that were on their way. */
 #define MIN_PASS_SECONDS 0.3
-/* The server needs about five times as much.  It is 204 tokens of ue128-module, or 6 of ue128-aes.
- */
+/* 204 tokens of ue128-module, or 6 of ue128-aes.  The server needs five times as much. */
 #define GROUP_BYTES ((size_t) 30 * 1000 * 1000)
 
 /* Those that a sweep can reach: under one key, or under any if that is NULL. */
