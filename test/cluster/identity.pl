@@ -50,7 +50,7 @@ my $other_key = ue_ok('pubkey -k other.key');
 $caller->(q{CREATE SEQUENCE public.sprung; CREATE FUNCTION public.sprung(int) RETURNS bool LANGUAGE sql RETURN nextval('public.sprung') > 0;
 	CREATE FUNCTION public.trap() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM public.sprung(0); RETURN NULL; END';
 	CREATE VIEW decoy.ue_key_owners AS SELECT 'other' AS name, current_user AS owner, 10::oid AS role WHERE public.sprung(0)});
-like(overtaken("SELECT home.ue_publish('other', '$other_key')", 'LOCK home.ue_key_owners', qw(home decoy)),
+like(overtaken("SELECT home.ue_publish('other', '$other_key')", 'LOCK home.ue_key_owners IN SHARE MODE', qw(home decoy)),
 	qr/ERROR: .* renamed/, 'publishing is overtaken');
 is($caller->('SELECT is_called FROM sprung'), 'f', "and uses no namesake of the extension's table");
 

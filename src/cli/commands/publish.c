@@ -108,10 +108,8 @@ const command publish_command = {
 	.operand = REQUIRED_NAME,
 	.synopsis = "(NAME -k FILE | NAME -p PUBLIC_KEY_FILE | --tenants DIR) [-d DB]...",
 	.summary = "Store a public key in the database, as NAME's current key",
-	.details =
-		"With -k or --tenants, the command publishes the newest key of each file, even a staged "
-		"key. "
-		"The secret key stays on this machine.",
+	.details = "With -k or --tenants, the command publishes the newest key of each file, even a "
+			   "staged key. The secret key stays on this machine.",
 	.option_help[OPT_PUBLIC_KEY] = "a public key from \"ue pubkey\", in place of -k",
 	.example = "ue publish pii -k pii.key -d app",
 };

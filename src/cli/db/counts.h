@@ -36,8 +36,7 @@ typedef struct value_counts
 {
 	database *db;
 	database_list connections; /* which share the counting; the first is db */
-	/* An array, or NULL.  If each name is retired up to its current key, no fenced table is read.
-	 */
+	/* An array, or NULL.  If each name is retired up to its key, no fenced table is read. */
 	const char *unless_retired;
 	key_count *at;
 	size_t count;

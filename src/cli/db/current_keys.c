@@ -207,8 +207,8 @@ tenants_of_rows(const current_keys *k, const column *c, const char *condition)
 				  "SELECT DISTINCT %s, NULL FROM %s WHERE num_nulls(%s) = 0 AND (%s) ORDER BY 1",
 				  name_in(k->tenant_column.quoted), t->name, c->quoted, condition)
 			: format_text(
-				  "SELECT (SELECT name FROM %1$s.ue_keys k WHERE k.keyring = found.keyring LIMIT "
-				  "1), keyring "
+				  "SELECT (SELECT name FROM %1$s.ue_keys k "
+				  "    WHERE k.keyring = found.keyring LIMIT 1), keyring "
 				  "FROM (SELECT DISTINCT %1$s.ue_keyring(unnest(%2$s%3$s::%1$s.ue_ciphertext%4$s)) "
 				  "    FROM %5$s WHERE %6$s) found (keyring) WHERE keyring IS NOT NULL ORDER BY 1",
 				  t->db->schema, c->is_ciphertext ? "ARRAY[" : "", c->quoted,
@@ -269,18 +269,17 @@ indexes_across_tenants(const current_keys *k, const column *c)
 	const table *t = &k->premises->table;
 
 	return database_read(
-		t->db,
-		QUERY(WITH_TREE
-			  "SELECT format('unique index %s lacks column %I, and so spans the tenants only while "
-			  "the column is plain or under one key; replace the index with one that has both "
-			  "columns', "
-			  "indexrelid::regclass, $3::text) "
-			  "FROM tree JOIN pg_index ON indrelid = rel AND indisunique "
-			  "JOIN pg_class i ON i.oid = indexrelid AND NOT i.relispartition "
-			  "JOIN pg_attribute c ON c.attrelid = rel AND c.attname = $2::text "
-			  "JOIN pg_attribute owner ON owner.attrelid = rel AND owner.attname = $3::text "
-			  "WHERE (c.attnum = ANY (indkey[:indnkeyatts - 1]) "
-			  "    OR strpos(concat(indexprs), ':varattno ' || c.attnum || ' ') > 0) "
-			  "AND owner.attnum <> ALL (indkey[:indnkeyatts - 1])",
-			  TEXT(t->oid), TEXT(c->name), TEXT(k->tenant_column.name)));
+		t->db, QUERY(WITH_TREE
+					 "SELECT format('unique index %s lacks column %I, and so spans the tenants '"
+					 "    || 'only while the column is plain or under one key; '"
+					 "    || 'replace the index with one that has both columns', "
+					 "    indexrelid::regclass, $3::text) "
+					 "FROM tree JOIN pg_index ON indrelid = rel AND indisunique "
+					 "JOIN pg_class i ON i.oid = indexrelid AND NOT i.relispartition "
+					 "JOIN pg_attribute c ON c.attrelid = rel AND c.attname = $2::text "
+					 "JOIN pg_attribute owner ON owner.attrelid = rel AND owner.attname = $3::text "
+					 "WHERE (c.attnum = ANY (indkey[:indnkeyatts - 1]) "
+					 "    OR strpos(concat(indexprs), ':varattno ' || c.attnum || ' ') > 0) "
+					 "AND owner.attnum <> ALL (indkey[:indnkeyatts - 1])",
+					 TEXT(t->oid), TEXT(c->name), TEXT(k->tenant_column.name)));
 }

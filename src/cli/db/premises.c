@@ -52,8 +52,7 @@ static const char changes[] =
 	"UNION ALL SELECT format('a part of %s has been detached or dropped meanwhile', $2::text) "
 	"    WHERE $1::oid NOT IN (WITH RECURSIVE line (member) AS (SELECT $6::oid "
 	"    UNION SELECT inhparent FROM pg_inherits, line WHERE inhrelid = member) TABLE line) "
-	"UNION ALL SELECT format('a rotation has published another key as \"%s\" meanwhile', "
-	"known.name) "
+	"UNION ALL SELECT format('a rotation has published another key as \"%s\" meanwhile', name) "
 	"    FROM unnest($7::text[], $8::text[]) known (name, key_id) WHERE key_id IS DISTINCT FROM ";
 
 static query

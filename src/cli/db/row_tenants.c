@@ -123,8 +123,8 @@ topmost_with(database *db, const key_count *t)
 	const rows *found = database_read(
 		db, QUERY("WITH RECURSIVE line (member, height) AS (SELECT $1::oid, 0 UNION "
 				  "    SELECT inhparent, height + 1 FROM pg_inherits, line, pg_attribute "
-				  "    WHERE inhrelid = member AND attrelid = inhparent AND quote_ident(attname) = "
-				  "$2::text) "
+				  "    WHERE inhrelid = member AND attrelid = inhparent "
+				  "    AND quote_ident(attname) = $2::text) "
 				  "SELECT member, member::regclass FROM line ORDER BY height DESC, 1 LIMIT 1",
 				  TEXT(t->oid), TEXT(t->column)));
 

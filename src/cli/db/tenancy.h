@@ -29,8 +29,7 @@ const char *names_of(const tenant_list *all);
 /* The same, for unless_retired; or NULL if a count must show whose file is missing. */
 const char *names_unless_missing(const tenant_list *all, const publication_list *lists,
 								 size_t n_databases);
-/* A keyring that shares a column with the folder's tenants, and has no file, is a missing tenant.
- */
+/* Those are the keyrings that have no file, and share a column with the folder's tenants. */
 void find_missing_tenants(tenant_list *all, const value_counts *s);
 /* The same for one that is known to be in such a column.  The name is NULL if it has none. */
 void report_missing_keyring(tenant_list *all, const char *keyring, const char *name,

@@ -337,8 +337,7 @@ survey_values(const conversion *c)
 	return row_number(counts, 0, 0);
 }
 
-/* Dies if the column has values and none is under its target's keyring.  Otherwise it tries one of
- * those. */
+/* Dies if the column has values and none has its target's keyring.  Otherwise it tries one. */
 const char *
 why_first_value_fails(const conversion *c)
 {

@@ -74,8 +74,7 @@ archive_tenant(tenant *t, void *argument)
 		if (has_old_values(&r->counts[i], t))
 			die("%s: values are still under the old keys, which stay in %s\nhint: run: %s",
 				r->all.at[i]->name, t->file.name, rotation_to_finish(&t->given));
-	/* Verifying takes long.  A tenant that has been erased meanwhile must not get an archive again.
-	 */
+	/* Verifying takes long, and a tenant that was erased meanwhile must get no archive again. */
 	if (!t->is_lone)
 		t->file = keyfile_load(&t->given);
 	r->archived +=

@@ -28,8 +28,7 @@ typedef struct rotation
 	publication *published;
 	history_event *events;
 	size_t n_databases;
-	/* The current key is younger than --if-older-than, so no epoch is added.  And nothing is
-	 * unfinished. */
+	/* The current key is too young, so no epoch is added.  And nothing is unfinished. */
 	bool is_early;
 	bool is_idle;
 	bool adds_epoch;
@@ -80,8 +79,7 @@ typedef struct rotation_run
 	int pass;
 	double count_not_before;
 	move_group group;
-	/* While the server sweeps for one group, the next is formed through these further connections.
-	 */
+	/* While the server sweeps for one group, the next is formed through further connections. */
 	errand *sweeps;
 	size_t n_sweeps;
 	database **aside;

@@ -117,14 +117,14 @@ events_write(const event_batch *batch)
 		execute_on_catalog(
 			events,
 			(sql_query){
-				psprintf("INSERT INTO %s (id, action, role, login, name, keyring, old_epoch, "
-						 "old_key_id, epoch, key_id) "
-						 "SELECT id, action, $2, $3, name, keyring, nullif(old_epoch, -1), "
-						 "old_key_id, epoch, key_id "
-						 "FROM json_to_recordset($1::json) begun (id int8, action text, name text, "
-						 "keyring text, "
-						 "    old_epoch int8, old_key_id text, epoch int8, key_id text)",
-						 relation_name(events)),
+				psprintf(
+					"INSERT INTO %s (id, action, role, login, name, keyring, old_epoch, "
+					"old_key_id, epoch, key_id) "
+					"SELECT id, action, $2, $3, name, keyring, nullif(old_epoch, -1), "
+					"old_key_id, epoch, key_id "
+					"FROM json_to_recordset($1::json) begun (id int8, action text, name text, "
+					"    keyring text, old_epoch int8, old_key_id text, epoch int8, key_id text)",
+					relation_name(events)),
 				{json_array_of(batch->begun), TEXT_PARAMETER(GetUserNameFromId(GetUserId(), false)),
 				 TEXT_PARAMETER(GetUserNameFromId(GetSessionUserId(), false))}});
 	if (batch->ended != NIL)

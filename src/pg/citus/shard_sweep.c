@@ -41,8 +41,7 @@ placements_to_sweep(const shard_sweep *s)
 static ue_bytes
 array_of(const token_set *tokens)
 {
-	/* One dimension, no nulls, a type that the receiver overrides, the length and the lower bound.
-	 */
+	/* One dimension, no nulls, a type that the receiver overrides, the length and the base. */
 	const uint32 head[] = {1, 0, InvalidOid, tokens->count, 1};
 	size_t size = sizeof head;
 	StringInfoData array;
