@@ -148,13 +148,13 @@ def fence_costs(r: Results) -> str:
 def tenant_costs(r: Results) -> str:
     def row(suite: str, command: str) -> list[str]:
         one, many = (r[f"tenants {suite} {name} {command} seconds"] for name in ("one", "many"))
-        return [f"`{suite}`", f"`ue {command}`", duration(one), duration(many),
+        return [f"`{suite}`", command, duration(one), duration(many),
                 f"**{many / one:.2f}×**",
                 *(f"{r[f'tenants {suite} many {command} {side}'] / 1e6:,.0f} MB"
                   for side in ("client", "server"))]
 
-    return table(["suite", "command", "1 tenant", "1,000 tenants", "ratio", "command's memory",
-                  "server's"],
+    return table(["suite", "command", "1 tenant", "1,000 tenants", "ratio", "its memory",
+                  "the server's"],
                  [row(suite, command) for suite in ("ue128-module", "ue128-aes")
                   for command in tenants.COMMANDS])
 

@@ -13,11 +13,14 @@ from server import VALUE, Server, run
 
 import ue
 
+# Each is followed by the folder.
 COMMANDS = {
-    "encrypt-column": "--tenant-column tenant --table t --column c --finish",
-    "rotate": "",
-    "retire": "",
-    "verify": "--tenant-column tenant",
+    "`ue encrypt-column`": "ue encrypt-column --tenant-column tenant --table t --column c --finish"
+                           " --tenants",
+    "`ue rotate`": "ue rotate --tenants",
+    "`ue retire`": "ue retire --tenants",
+    "`ue verify`": "ue verify --tenant-column tenant --tenants",
+    "the application": "python3 bench/tenant_app.py",
 }
 
 
@@ -50,8 +53,8 @@ def _measure(db: Server, folder: Path, command: str) -> Cost:
     peak_file, peaks, done = db.folder / "peak", [0], threading.Event()
     watcher = threading.Thread(target=_watch_server, args=(peaks, done), daemon=True)
     watcher.start()
-    seconds = db.timed(lambda: run("/usr/bin/time", "-f", "%M", "-o", str(peak_file), "ue", command,
-                                   "--tenants", str(folder), *COMMANDS[command].split()))
+    seconds = db.timed(lambda: run("/usr/bin/time", "-f", "%M", "-o", str(peak_file),
+                                   *COMMANDS[command].split(), str(folder)))
     done.set()
     watcher.join()
     return Cost(seconds, 1024 * int(peak_file.read_text()), max(peaks))
