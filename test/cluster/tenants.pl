@@ -291,7 +291,7 @@ is(-s 'unwraps', 4, 'wrapped files are not unwrapped over and over');
 
 # A tenant is erased while its file is being changed, and while its values are being verified.
 system qw(cp -a keys keys.before);
-ue([ qw(rotate --tenants keys --unwrap), 'base64 -d', '--wrap', 'rm -f keys/a.key; base64' ]);
+ue([ qw(rotate --tenants keys --unwrap), 'base64 -d', '--wrap', 'mkdir once 2>/dev/null && rm keys/a.key; base64' ]);
 ok(!-e 'keys/a.key', 'a rotation does not bring a deleted file back');
 system qw(cp -a keys.before/a.key keys);
 ue([ qw(retire --tenants keys --archive later --unwrap), 'base64 -d', '--wrap', 'rm -f keys/b.key; base64' ]);
