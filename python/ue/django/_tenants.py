@@ -11,6 +11,7 @@ from django.db.models import expressions, lookups
 from django.db.models.sql.where import WhereNode
 
 from ..errors import ArgumentError
+from ._receiver import record_receiver
 
 _validated: ContextVar[Any] = ContextVar("ue_validated", default=None)
 
@@ -103,21 +104,9 @@ def _compile_where(node: Any, compiler: Any, connection: Any) -> Any:
         compiler._ue_around = around
 
 
-def _validating(validate: Any) -> Any:
-    @functools.wraps(validate)
-    def validating(instance: Any, *arguments: Any, **options: Any) -> Any:
-        token = _validated.set(instance)
-        try:
-            return validate(instance, *arguments, **options)
-        finally:
-            _validated.reset(token)
-
-    return validating
-
-
 @functools.cache
 def watch_conditions() -> None:
     WhereNode.as_postgresql = _compile_where
     for name in "validate_unique", "validate_constraints":
         if hasattr(models.Model, name):
-            setattr(models.Model, name, _validating(getattr(models.Model, name)))
+            record_receiver(name, _validated)

@@ -9,6 +9,7 @@ from django.db import models
 from django.db.models.query_utils import DeferredAttribute
 
 from .._unreadable import Unreadable, usable
+from ._receiver import record_receiver
 
 _refreshed: ContextVar[Any] = ContextVar("ue_refreshed", default=None)
 
@@ -26,18 +27,6 @@ class Attribute(DeferredAttribute):
     def __delete__(self, instance: Any) -> None:
         if instance.__dict__.pop(self.field.attname, self) is self:
             raise AttributeError(self.field.attname)
-
-
-def _refreshing(refresh_from_db: Any) -> Any:
-    @functools.wraps(refresh_from_db)
-    def refreshing(instance: Any, *arguments: Any, **options: Any) -> Any:
-        token = _refreshed.set(instance)
-        try:
-            return refresh_from_db(instance, *arguments, **options)
-        finally:
-            _refreshed.reset(token)
-
-    return refreshing
 
 
 def _saving(save_table: Any) -> Any:
@@ -67,5 +56,5 @@ def _saving(save_table: Any) -> Any:
 
 @functools.cache
 def watch_objects() -> None:
-    models.Model.refresh_from_db = _refreshing(models.Model.refresh_from_db)
+    record_receiver("refresh_from_db", _refreshed)
     models.Model._save_table = _saving(models.Model._save_table)
