@@ -28,10 +28,8 @@ find_current_key(tenant *t, void *argument)
 				"hint: first run: %s",
 				r->all.at[i]->name, t->name, (long long) here.epoch, rotation_to_finish(&t->given));
 		/* The server would refuse all the names for it. */
-		if (!here.owned && !t->is_lone)
-			die("%s: \"%s\" belongs to role \"%s\"\n"
-				"hint: connect as that role, or as a member of it",
-				r->all.at[i]->name, t->name, here.owner);
+		if (!t->is_lone)
+			require_ownership(r->all.at[i], &here);
 		t->current = keyfile_find(&t->file, here.key_id);
 	}
 	tenant_summarize(t, "epoch", json_number(current_key_of(t)->epoch));

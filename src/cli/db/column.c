@@ -121,3 +121,10 @@ text_form_is_lossy(const char *quoted_column)
 	return format_text("convert_from(%s, 'UTF8') <> format('%%s', %s) COLLATE \"C\"",
 					   text_form_of(quoted_column), quoted_column);
 }
+
+const char *
+ciphertexts_in(const column *c, const char *schema)
+{
+	return c->is_ciphertext ? format_text("%s::%s.ue_ciphertext", c->quoted, schema)
+							: format_text("unnest(%s::%s.ue_ciphertext[])", c->quoted, schema);
+}

@@ -62,6 +62,8 @@ column find_column(const table *t, const char *name);
 
 /* The OID, name and size in blocks of each table of the tree that stores rows. */
 rows *list_leaves(const table *t);
+/* SQL, for a select list: the column's ciphertext, or a row for each one of its array. */
+const char *ciphertexts_in(const column *c, const char *schema);
 /* SQL, for a reading, that gives the column's text form in UTF-8, as a bytea. */
 const char *text_form_of(const char *quoted_column);
 /* SQL, for a reading: whether that form would come back as another text. */

@@ -46,25 +46,20 @@ verify_column(const table *t, const char *number, const char *constraint, handle
 	rely_on_column(&p, &r.context);
 	if (!c.is_ciphertext || !r.exists)
 		return true;
-	database_begin_reading(t->db);
-	database_send(
-		t->db,
-		flagged(BINARY_RESULT,
-				COMMAND(format_text(
-					"SELECT tableoid::regclass::text, ctid::text, %1$s::bytea, %2$s "
-					"FROM %3$s WHERE %1$s IS NOT NULL",
-					c.quoted, r.context.name != NULL ? text_form_of(r.context.quoted) : "NULL",
-					t->name))));
-	(void) PQsetSingleRowMode(t->db->connection);
+	begin_reading_rows(
+		&p, flagged(BINARY_RESULT,
+					COMMAND(format_text(
+						"SELECT tableoid::regclass::text, ctid::text, %1$s::bytea, %2$s "
+						"FROM %3$s WHERE %1$s IS NOT NULL",
+						c.quoted, r.context.name != NULL ? text_form_of(r.context.quoted) : "NULL",
+						t->name))));
 	for (rows *row; (row = database_receive(t->db, &failed)) != NULL; memory_free(row))
 	{
 		checked += row->count;
 		misplaced += row->count > 0 && is_misplaced(t, &c, row, &r, keys, &found);
 	}
 	report_findings(&found);
-	if (!failed)
-		check_premises_and_name(&p);
-	database_end_reading(t->db);
+	end_reading_rows(&p, failed);
 	if (failed)
 		complain("%s: could not check the contexts in column %s of %s\nhint: verify as a role that "
 				 "may read the column and its context in every row",

@@ -206,13 +206,11 @@ tenants_of_rows(const current_keys *k, const column *c, const char *condition)
 			? format_text(
 				  "SELECT DISTINCT %s, NULL FROM %s WHERE num_nulls(%s) = 0 AND (%s) ORDER BY 1",
 				  name_in(k->tenant_column.quoted), t->name, c->quoted, condition)
-			: format_text(
-				  "SELECT (SELECT name FROM %1$s.ue_keys k "
-				  "    WHERE k.keyring = found.keyring LIMIT 1), keyring "
-				  "FROM (SELECT DISTINCT %1$s.ue_keyring(unnest(%2$s%3$s::%1$s.ue_ciphertext%4$s)) "
-				  "    FROM %5$s WHERE %6$s) found (keyring) WHERE keyring IS NOT NULL ORDER BY 1",
-				  t->db->schema, c->is_ciphertext ? "ARRAY[" : "", c->quoted,
-				  c->is_ciphertext ? "]" : "[]", t->name, condition);
+			: format_text("SELECT (SELECT name FROM %1$s.ue_keys k "
+						  "    WHERE k.keyring = found.keyring LIMIT 1), keyring "
+						  "FROM (SELECT DISTINCT %1$s.ue_keyring(%2$s) FROM %3$s WHERE %4$s) "
+						  "found (keyring) WHERE keyring IS NOT NULL ORDER BY 1",
+						  t->db->schema, ciphertexts_in(c, t->db->schema), t->name, condition);
 
 	/* With that many, enough are unknown. */
 	return database_read(

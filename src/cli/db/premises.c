@@ -102,6 +102,22 @@ check_premises_and_name(const premises *p)
 	check_premises(p, t->oid);
 }
 
+void
+begin_reading_rows(const premises *p, query q)
+{
+	database_begin_reading(p->table.db);
+	database_send(p->table.db, q);
+	(void) PQsetSingleRowMode(p->table.db->connection);
+}
+
+void
+end_reading_rows(const premises *p, bool failed)
+{
+	if (!failed)
+		check_premises_and_name(p);
+	database_end_reading(p->table.db);
+}
+
 int64_t
 count_rows(const premises *p, const char *condition)
 {

@@ -36,6 +36,10 @@ void check_premises(const premises *p, const char *written_oid);
 /* In a reading, after a statement that named the top table: it also shows that this was meant. */
 void check_premises_and_name(const premises *p);
 
+/* Around a reading of the top table, whose rows database_receive() gives one at a time. */
+void begin_reading_rows(const premises *p, query q);
+void end_reading_rows(const premises *p, bool failed);
+
 /* From one snapshot. */
 int64_t count_rows(const premises *p, const char *condition);
 

@@ -73,6 +73,14 @@ publication_of_keyring(database *db, const char *keyring)
 }
 
 void
+require_ownership(const database *db, const publication *published)
+{
+	if (published->name != NULL && !published->owned)
+		die("%s: \"%s\" belongs to role \"%s\"\nhint: connect as that role, or as a member of it",
+			db->name, published->name, published->owner);
+}
+
+void
 require_right_to_publish(database *db)
 {
 	if (db->may_publish)

@@ -21,6 +21,8 @@ publication publication_of_name(database *db, const char *name);
 publication publication_of_keyring(database *db, const char *keyring);
 publication *all_publications(database *db, bool with_owners, size_t *count);
 void require_right_to_publish(database *db);
+/* Dies if another role owns the name.  A name that is not published has no owner. */
+void require_ownership(const database *db, const publication *published);
 void refuse_key_without_backup(const keyfile *file, const ue_secret_key *key);
 void publish(database *db, const char *name, ue_bytes public_key);
 

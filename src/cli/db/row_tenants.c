@@ -78,23 +78,18 @@ verify_column(tenant_list *all, const table *t, const column *holder, const colu
 
 	rely_on_column(&p, holder);
 	rely_on_column(&p, tenants);
-	database_begin_reading(t->db);
-	database_send(t->db,
-				  flagged(BINARY_RESULT,
-						  COMMAND(format_text("SELECT tableoid::regclass::text, ctid::text, %1$s, "
-											  "%2$s.ue_keyring(%3$s(%4$s::%2$s.ue_ciphertext%5$s)) "
-											  "FROM %6$s WHERE num_nulls(%4$s) = 0",
-											  name_in(tenants->quoted), t->db->schema,
-											  holder->is_ciphertext ? "" : "unnest", holder->quoted,
-											  holder->is_ciphertext ? "" : "[]", t->name))));
-	(void) PQsetSingleRowMode(t->db->connection);
+	begin_reading_rows(
+		&p, flagged(BINARY_RESULT,
+					COMMAND(format_text(
+						"SELECT tableoid::regclass::text, ctid::text, %s, %s.ue_keyring(%s) "
+						"FROM %s WHERE num_nulls(%s) = 0",
+						name_in(tenants->quoted), t->db->schema,
+						ciphertexts_in(holder, t->db->schema), t->name, holder->quoted))));
 	for (rows *row; (row = database_receive(t->db, &failed)) != NULL; memory_free(row))
 		if (row->count > 0)
 			check_row(&c, row);
 	report_findings(&c.found);
-	if (!failed)
-		check_premises_and_name(&p);
-	database_end_reading(t->db);
+	end_reading_rows(&p, failed);
 	if (failed)
 		complain("%s: its tenants could not be checked\nhint: verify as a role that may read the "
 				 "column and its tenant in every row",

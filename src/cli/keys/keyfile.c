@@ -240,6 +240,12 @@ writer_key_of(const ue_secret_key *key)
 	return made;
 }
 
+keyfile
+keyfile_reload(const keyfile *file, const options *given)
+{
+	return keyfile_is_file(file) ? keyfile_load(given) : *file;
+}
+
 bool
 keyfile_is_file(const keyfile *file)
 {

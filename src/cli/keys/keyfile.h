@@ -21,6 +21,8 @@ keyfile keyfile_locate(const options *given);
 keyfile keyfile_load(const options *given);
 /* Not if the keys come from the environment, a pipe or several files. */
 bool keyfile_is_file(const keyfile *file);
+/* The file as it is now.  Keys from anywhere else are read only once. */
+keyfile keyfile_reload(const keyfile *file, const options *given);
 
 /* The steps of loading.  The first returns the clear content, for the caller to free. */
 text keyfile_read(keyfile *file);

@@ -438,9 +438,8 @@ check_copies(const conversion *c)
 	int64_t checked = 0;
 	bool failed = false;
 
-	database_begin_reading(db);
-	database_send(
-		db,
+	begin_reading_rows(
+		&c->of->premises,
 		flagged(BINARY_RESULT | HOLDS_PLAINTEXT,
 				COMMAND(format_text(
 					"SELECT tableoid::regclass::text, ctid::text, %s::bytea, %s, %s, %s FROM %s "
@@ -449,7 +448,6 @@ check_copies(const conversion *c)
 					plaintext_in(c, encrypts ? &job->witness : &job->copy),
 					text_in(&job->context_witness), text_in(&job->tenant_witness),
 					c->of->table->name, job->copy.quoted, job->witness.quoted))));
-	(void) PQsetSingleRowMode(db->connection);
 	for (rows *r; (r = database_receive(db, &failed)) != NULL; memory_free(r))
 	{
 		if (r->count > 0)
@@ -460,7 +458,6 @@ check_copies(const conversion *c)
 	memory_free(second);
 	if (failed)
 		leave(EXIT_INCOMPLETE);
-	check_premises_and_name(&c->of->premises);
-	database_end_reading(db);
+	end_reading_rows(&c->of->premises, failed);
 	return checked;
 }

@@ -41,12 +41,10 @@ const char *
 has_any_value(const reencryption *job, const column *c, const char *condition)
 {
 	return format_text(
-		"EXISTS (SELECT FROM (SELECT ue_value, %1$s FROM (SELECT "
-		"%2$s(%3$s::%4$s.ue_ciphertext%5$s)) "
-		"ue_element (ue_value) WHERE ue_value IS NOT NULL OFFSET 0) ue_pair (ue_value, "
-		"ue_target) WHERE %6$s)",
-		target_of(&job->keys, "ue_value"), c->is_ciphertext ? "" : "unnest", c->quoted, job->schema,
-		c->is_ciphertext ? "" : "[]", condition);
+		"EXISTS (SELECT FROM (SELECT ue_value, %s "
+		"    FROM (SELECT %s) ue_element (ue_value) WHERE ue_value IS NOT NULL OFFSET 0) "
+		"ue_pair (ue_value, ue_target) WHERE %s)",
+		target_of(&job->keys, "ue_value"), ciphertexts_in(c, job->schema), condition);
 }
 
 const char *

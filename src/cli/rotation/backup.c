@@ -21,7 +21,7 @@ require_pending_backup(const rotation *r)
 void
 check_file_is_left(rotation *r)
 {
-	keyfile now = keyfile_is_file(&r->file) ? keyfile_load(r->given) : r->file;
+	keyfile now = keyfile_reload(&r->file, r->given);
 
 	if (keyfile_find(&now, r->target.id) == NULL)
 		die("%s no longer has epoch %u, so this run has published and rotated nothing\n"
@@ -36,7 +36,7 @@ check_file_is_left(rotation *r)
 void
 save_target_if_lost(const rotation *r)
 {
-	keyfile now = keyfile_is_file(&r->file) ? keyfile_load(r->given) : r->file;
+	keyfile now = keyfile_reload(&r->file, r->given);
 
 	if (keyfile_put_back(&now, r->target_key))
 		warn_user(

@@ -143,9 +143,7 @@ check_privileges(const rotation *r, size_t i, bool adds_epoch)
 	if (!adds_epoch && has_published_target(r, i))
 		return;
 	require_right_to_publish(db);
-	if (r->published[i].name != NULL && !r->published[i].owned)
-		die("%s: \"%s\" belongs to role \"%s\"\nhint: connect as that role, or as a member of it",
-			db->name, r->name, r->published[i].owner);
+	require_ownership(db, &r->published[i]);
 }
 
 static bool
@@ -247,8 +245,7 @@ void
 check_and_aim(rotation *r)
 {
 	/* Read again after the databases: a key reaches the file before it reaches them. */
-	if (keyfile_is_file(&r->file))
-		r->file = keyfile_load(r->given);
+	r->file = keyfile_reload(&r->file, r->given);
 	aim_at(r, keyfile_last(&r->file));
 	for (size_t i = 0; i < r->n_databases; i++)
 	{

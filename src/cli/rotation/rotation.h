@@ -169,7 +169,7 @@ void run_passes(rotation_run *run);
 void begin_in_history(const rotation_run *run);
 void end_in_history(const rotation_run *run, size_t database_index);
 
-/* report.c.  The first returns whether the run is done.  The second is for --json. */
+/* report.c.  The first returns whether the run is done.  The last is for --json. */
 bool summarize(const rotation_run *run);
 void summarize_idleness(const rotation_run *run);
 void set_summary_target(const rotation *r, const char *action);
