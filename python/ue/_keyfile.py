@@ -6,18 +6,22 @@ import logging
 import os
 import subprocess
 import time
-from dataclasses import dataclass
+from ctypes import byref
+from dataclasses import dataclass, field
 from functools import cached_property
 
+from . import _native as native
+from ._native import lib
 from .errors import ArgumentError, Error, FormatError, KeyFileError, NoCurrentKeyError
-from .keyring import Keyring, as_utf8, checked_path, read_key_file
-from .objects import KeyName, PublicKey
+from .keyring import Keyring, checked_path, read_key_file
+from .objects import KeyName, PublicKey, key_name
 
 RETRY_SECONDS = 1.0
 # For a file that has never opened.  A folder may have a thousand, and each may cost an unwrapping.
 REOPEN_SECONDS = 5.0
 UNWRAP_SECONDS = 60
-_LONE_KEYS = {b"UE-WRITER-KEY:": "writer's key", b"ue-public-key:": "public key"}
+_KINDS = {native.SECRET_KEY: "key file", native.WRITER_KEY: "writer's key",
+          native.PUBLIC_KEY: "public key"}
 
 log = logging.getLogger("ue")
 
@@ -31,6 +35,7 @@ class Held:
     staged: frozenset[KeyName] = frozenset()
     version: tuple[int, ...] = ()
     kind: str = "key file"
+    parsed: native.KeyFile = field(default_factory=native.KeyFile)
 
     @cached_property
     def key_set(self) -> frozenset[KeyName]:
@@ -66,14 +71,6 @@ class _Failure:
     version: tuple[int, ...]
     error: Error
     until: float
-
-
-def _is_clear(content: bytes) -> bool:
-    return any(prefix in as_utf8(content) for prefix in (b"UE-SECRET-KEY:", *_LONE_KEYS))
-
-
-def _public_key_in(content: bytes) -> PublicKey:
-    return PublicKey(as_utf8(content).decode(errors="replace"))
 
 
 class KeyFile:
@@ -144,7 +141,8 @@ class KeyFile:
     def writer_key(self, held: Held, key: KeyName) -> PublicKey:
         if held.keyring is not None:
             return held.keyring.writer_key(key)
-        public = _public_key_in(self._read())
+        public = PublicKey(native.produce(lib.ue_file_text, native.view(self._read())).decode(
+            errors="replace"))
         if public.key.keyring != key.keyring or public.key.epoch < key.epoch or (
                 key.authenticated and not public.key.authenticated):
             raise NoCurrentKeyError(f"{self.name} was replaced while it was read")
@@ -161,7 +159,7 @@ class KeyFile:
     def _read(self) -> bytes:
         content = (os.fsencode(os.environ.get("UE_KEY", "")) if self._path is None
                    else read_key_file(self._path))
-        if not content or _is_clear(content):
+        if not content or lib.ue_file_kind(native.view(content)) in _KINDS:
             return content
         if not self._unwrap:
             raise FormatError(f"{self.name} holds no ue key: if it is wrapped, name the command"
@@ -178,9 +176,12 @@ class KeyFile:
         raise KeyFileError(f"could not unwrap {self.name}: the command {failure}")
 
     def _load(self, version: tuple[int, ...]) -> Held:
-        content = as_utf8(self._read())
-        for prefix, kind in _LONE_KEYS.items():
-            if prefix in content and b"UE-SECRET-KEY:" not in content:
-                return Held((_public_key_in(content).key,), None, version=version, kind=kind)
-        keyring = Keyring(content)
-        return Held(keyring.keys, keyring, keyring._staged(), version)
+        content, parsed = native.view(self._read()), native.KeyFile()
+        native.check(lib.ue_key_file_parse(byref(parsed), content))
+        if parsed.keys is None:
+            # It takes megabytes, and a folder may have a thousand.  writer_key() reads it again.
+            lib.ue_buffer_free(byref(parsed.lone_key))
+            return Held((key_name(parsed.lone_name),), None, frozenset(), version,
+                        _KINDS[lib.ue_file_kind(content)], parsed)
+        keyring = Keyring._from_keyset(parsed.keys)
+        return Held(keyring.keys, keyring, keyring._staged(), version, parsed=parsed)

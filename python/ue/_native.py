@@ -55,12 +55,21 @@ class TagInfo(ctypes.Structure):
     _fields_ = [("label", ctypes.c_char * 256), ("tag", c_uint8 * TAG_BYTES)]
 
 
+class KeyFile(ctypes.Structure):
+    _fields_ = [("keys", c_void_p), ("lone_key", Buffer), ("lone_name", Name)]
+
+
+class Writer(ctypes.Structure):
+    _fields_ = [("key", Name), ("min_epoch", c_uint32), ("published", POINTER(Name)),
+                ("n_published", c_size_t)]
+
+
 def _load() -> ctypes.CDLL:
     try:
         library = ctypes.CDLL(os.environ.get("UE_LIBRARY", "libue.so.1"))
     except OSError as error:
         raise ImportError(f"{error}: install libue, or give its path in UE_LIBRARY") from None
-    if not hasattr(library, "ue_keyset_for_writing"):
+    if not hasattr(library, "ue_choose_key"):
         raise ImportError("libue is older than this package: install libue 1.2 or later")
     for text in library.ue_error_message, library.ue_version, library.ue_suite_name:
         text.restype = c_char_p
@@ -118,9 +127,11 @@ def strength(suite: str) -> int:
 class Handle:
     """One of libue's objects."""
 
-    def __init__(self, kind: str, maker: str, source: Handle | Bytes) -> None:
-        self._as_parameter_ = c_void_p()
-        check(getattr(lib, f"ue_{kind}_{maker}")(byref(self._as_parameter_), source))
+    def __init__(self, kind: str, maker: str | None, source: Handle | Bytes | c_void_p) -> None:
+        """Without a maker, it takes over `source`, which libue has made already."""
+        self._as_parameter_ = source if isinstance(source, c_void_p) else c_void_p()
+        if maker:
+            check(getattr(lib, f"ue_{kind}_{maker}")(byref(self._as_parameter_), source))
         # Not at exit, when a daemon thread may still be using it.
         weakref.finalize(self, getattr(lib, f"ue_{kind}_free"), self._as_parameter_).atexit = False
 

@@ -22,15 +22,6 @@ def checked_path(path: str | os.PathLike[str]) -> str:
     return os.fspath(path)
 
 
-def as_utf8(content: bytes) -> bytes:
-    """A PowerShell redirect saves UTF-16, and the ue command takes that too."""
-    if content[:2] == b"\xff\xfe" or content[1:2] == b"\0":
-        return content.decode("utf-16-le", "replace").encode()
-    if content[:2] == b"\xfe\xff" or content[:1] == b"\0":
-        return content.decode("utf-16-be", "replace").encode()
-    return content
-
-
 def read_key_file(path: str | os.PathLike[str]) -> bytes:
     with open(checked_path(path), "rb") as file:
         content = file.read(MAX_FILE_BYTES + 1)
@@ -43,7 +34,10 @@ class Keyring:
     """The keys of a key file.  It never changes, and threads may share it."""
 
     def __init__(self, text: str | bytes) -> None:
-        keyset = native.Handle("keyset", "parse", native.view(as_utf8(as_bytes(text))))
+        narrow = native.produce(lib.ue_file_text, native.view(as_bytes(text)))
+        self._take(native.Handle("keyset", "parse", native.view(narrow)))
+
+    def _take(self, keyset: native.Handle) -> None:
         self._set = keyset
         self._decryptors = native.Pool("decryptor", lambda: keyset)
         pointers = [c_void_p(lib.ue_keyset_at(self._set, c_size_t(i)))
@@ -139,6 +133,19 @@ class Keyring:
     @classmethod
     def _from_binary(cls, binary: bytes) -> Keyring:
         return cls(native.produce(lib.ue_to_text, native.view(binary)))
+
+    @classmethod
+    def _from_keyset(cls, pointer: int) -> Keyring:
+        keyring = cls.__new__(cls)
+        keyring._take(native.Handle("keyset", None, c_void_p(pointer)))
+        return keyring
+
+    def _lookup_arguments(self, terms: list[bytes], label: str) -> list[str]:
+        arguments = (native.Buffer * 3)()
+        native.check(lib.ue_lookup_arguments(
+            arguments, self._set, native.view(as_bytes(label)),
+            (native.Bytes * len(terms))(*map(native.view, terms)), c_size_t(len(terms))))
+        return [native.take(argument).decode() for argument in arguments]
 
     def _binary(self) -> bytes:
         forms = map(lib.ue_secret_key_bytes, self._secrets.values())

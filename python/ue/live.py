@@ -5,14 +5,17 @@ import itertools
 import os
 import weakref
 from collections.abc import Iterable
+from ctypes import byref
 from typing import Any, Callable, NamedTuple
 
+from . import _native as native
 from ._keyfile import Held, KeyFile
+from ._native import lib
 from ._published import Published
 from ._recent import Recent
 from .errors import ArgumentError, NoCurrentKeyError, WrongKeyError
 from .keyring import Keyring
-from .objects import Ciphertext, KeyName, PublicKey, Tag
+from .objects import Ciphertext, KeyName, PublicKey, Tag, as_bytes, key_name, native_name
 
 # While the file has a key that is not yet published, the server is asked this often at most.
 RECHECK_SECONDS = 0.1
@@ -99,12 +102,11 @@ class LiveKeyring:
 
     def lookup(self, terms: str | bytes | Iterable[str | bytes], label: str) -> Lookup:
         """What finds a term, or any of several."""
-        held = self._held()
-        keyring = self._secrets(held, "look up")
+        keyring = self._secrets(self._held(), "look up")
         listed = [terms] if isinstance(terms, (str, bytes)) else terms
-        tags = [tag for term in listed for tag in keyring.tags(term, label)]
-        return Lookup(self._name, tags, f"[{held.keys[0].epoch},{held.keys[-1].epoch}]",
-                      [key.id for key in held.keys])
+        tags, epochs, ids = keyring._lookup_arguments(list(map(as_bytes, listed)), label)
+        return Lookup(self._name, [Tag(tag) for tag in tags[1:-1].split(",") if tag], epochs,
+                      ids[1:-1].split(","))
 
     def current_key(self) -> PublicKey:
         """What a write would encrypt with.  For an authenticated key, that is a secret."""
@@ -158,51 +160,40 @@ class LiveKeyring:
         # A file with the public key alone must neither find the writer's key, nor displace it.
         return kept.get(key.id + held.kind, lambda: self._file.writer_key(held, key))
 
-    def _newest_allowed(self, held: Held) -> KeyName | None:
-        ids = None if self._published is None else self._published.ids
-        allowed = [key for key in held.keys
-                   if (key not in held.staged if ids is None else
-                       key.id in ids or key in self._in_use)]
-        newest = [key for key in allowed if key.epoch == allowed[-1].epoch]
-        if len(newest) > 1:
-            newest = [key for key in newest if key.id in (ids or ())] or [
-                key for key in newest if key == self._last_key]
-            if not newest:
-                raise NoCurrentKeyError(f"{self._file.name} has two keys of epoch"
-                                        f" {allowed[-1].epoch}: unite them with \"ue rotate\"")
-        return newest[0] if newest else None
-
     def _floor(self, keyring: str) -> int:
         """An erased tenant's name may go to a new tenant, whose epochs start again."""
         return max([self._min_epoch, *(epoch for used, epoch in self._floors.copy()
                                        if used == keyring or not self._is_tenant)])
 
     def _choose(self, held: Held) -> KeyName:
-        if held.keys[0].keyring != held.keys[-1].keyring:
-            raise NoCurrentKeyError(f"{self._file.name} holds several keyrings, and the server must"
-                                    " not choose among them: give each keyring its own file")
         # Before the choice, or another thread could raise it past a choice that was right.
         floor, last = self._floor(held.keys[-1].keyring), held.keys[-1]
-        key = self._newest_allowed(held)
-        if self._published is not None and (key is None or key.epoch < floor):
-            self._published.ask(last.id)
-            key = self._newest_allowed(held)
-        elif self._published is not None and key is not None and key.epoch < last.epoch:
-            self._published.refresh(last.id, RECHECK_SECONDS)
-            key = self._newest_allowed(held)
-        which = "not staged" if self._published is None else f"published as {self._name!r}"
+        if self._published is None:
+            return self._newest_allowed(held, floor)
+        try:
+            key = self._newest_allowed(held, floor)
+        except NoCurrentKeyError:
+            key = None
         if key is None:
-            raise NoCurrentKeyError(f"{self._file.name} has no key that is {which}")
-        if key.epoch < floor:
-            raise NoCurrentKeyError(
-                f"the newest key in {self._file.name} that is {which} has epoch {key.epoch}, but"
-                f" writing needs epoch {floor} or later: " + (
-                    "publish that key, or bring the key file up to date" if held.keyring is not None
-                    else "replace the file with the output of \"ue pubkey --writer\""))
-        if not key.authenticated and any(
-                other.authenticated and other.keyring == key.keyring and other.epoch < key.epoch
-                for other in (*held.keys, self._last_key or key)):
-            raise NoCurrentKeyError(
-                f"epoch {key.epoch} in {self._file.name} is not authenticated, though an earlier"
-                " epoch is: run \"ue rotate\", which adds an authenticated key")
-        return key
+            self._published.ask(last.id)
+        elif key.epoch < last.epoch:
+            self._published.refresh(last.id, RECHECK_SECONDS)
+        else:
+            return key
+        return self._newest_allowed(held, floor)
+
+    def _newest_allowed(self, held: Held, floor: int) -> KeyName:
+        writer, last_key = native.Writer(min_epoch=min(max(floor, 0), 2**32 - 1)), self._last_key
+        if last_key is not None:
+            writer.key = native_name(last_key)
+        if self._published is not None:
+            ids = self._published.ids
+            # A key in use counts as published, unless another key of its epoch really is.
+            epochs = {key.epoch for key in held.keys if key.id in ids}
+            names = [native_name(key) for key in held.keys
+                     if key.id in ids or (key in self._in_use and key.epoch not in epochs)]
+            writer.published, writer.n_published = (native.Name * len(names))(*names), len(names)
+        if lib.ue_choose_key(byref(writer), byref(held.parsed)) != 0:
+            raise NoCurrentKeyError(f"{self._file.name} has no key to write under as"
+                                    f" {self._name!r}: {lib.ue_error_message().decode()}")
+        return key_name(writer.key)

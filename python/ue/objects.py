@@ -1,6 +1,7 @@
 """Ciphertexts, public keys, tokens and tags.  Each is made from its binary or its text form."""
 from __future__ import annotations
 
+import functools
 import re
 from collections.abc import Iterable
 from ctypes import byref, c_size_t
@@ -38,6 +39,12 @@ class KeyName:
 def key_name(name: native.Name) -> KeyName:
     return KeyName(bytes(name.keyring).hex(), name.epoch, bytes(name.id).hex(),
                    lib.ue_suite_name(name.suite).decode(), bool(name.suite & native.AUTHENTICATED))
+
+
+@functools.lru_cache(4096)
+def native_name(key: KeyName) -> native.Name:
+    return native.Name(native.suite_number(key.suite, key.authenticated), key.epoch,
+                       tuple(bytes.fromhex(key.keyring)), tuple(bytes.fromhex(key.id)))
 
 
 class Tag(str):

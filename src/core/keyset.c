@@ -196,59 +196,85 @@ keyset_check_one_keyring(const ue_keyset *keys)
 	return check_same_keyring(&keys->keys[0].name, &keys->keys[keys->count - 1].name);
 }
 
-/*
- * Two copies of a key file can give this, if only one of them turned the MAC on.  A staged key
- * counts, since it may be the one that did.
- */
-static ue_result
-check_mac_is_kept(const ue_keyset *keys, const ue_secret_key *last)
+ue_result
+check_mac_is_kept(const ue_key_name *earlier, const ue_key_name *key)
 {
-	for (const ue_secret_key *key = keys->keys; key < last; key++)
-		if (ue_authenticates(key->name.suite) && !ue_authenticates(last->name.suite) &&
-			ue_same_keyring(&key->name, &last->name) && key->name.epoch < last->name.epoch)
-			return FAIL(
-				UE_ERR_ARGUMENT,
-				"epoch %u is not authenticated, though epoch %u is: run \"ue rotate NAME\", "
-				"which adds an authenticated key",
-				last->name.epoch, key->name.epoch);
+	if (ue_authenticates(earlier->suite) && !ue_authenticates(key->suite) &&
+		ue_same_keyring(earlier, key) && earlier->epoch < key->epoch)
+		return FAIL(UE_ERR_ARGUMENT,
+					"epoch %u is not authenticated, though epoch %u is: run \"ue rotate NAME\", "
+					"which adds an authenticated key",
+					key->epoch, earlier->epoch);
 	return UE_OK;
 }
 
-static ue_result
-newest_key(const ue_secret_key **key, const ue_keyset *keys, bool may_be_staged)
+bool
+writer_may_use(const ue_writer *writer, const ue_key_name *key, bool is_staged)
 {
-	const ue_secret_key *first = NULL;
-	const ue_secret_key *before = NULL;
-	const ue_secret_key *last = NULL;
+	if (writer->published == NULL)
+		return !is_staged;
+	for (size_t i = writer->n_published; i-- > 0;)
+		if (ue_same_key(&writer->published[i], key))
+			return true;
+	return false;
+}
+
+ue_result
+fail_without_allowed_key(const ue_writer *writer)
+{
+	if (writer->published != NULL)
+		return FAIL(UE_ERR_ARGUMENT, "none of the keys is published");
+	return FAIL(UE_ERR_ARGUMENT,
+				"there are only staged keys, which no writer may use yet: copy the key file "
+				"again after \"ue rotate\" or \"ue publish\" has run");
+}
+
+/* The first that the writer may use, going by steps of 1 or -1.  NULL if there is none. */
+static const ue_secret_key *
+next_allowed(const ue_keyset *keys, ptrdiff_t from, int step, const ue_writer *writer)
+{
+	for (ptrdiff_t i = from; i >= 0 && (size_t) i < keys->count; i += step)
+		if (writer == NULL || writer_may_use(writer, &keys->keys[i].name, keys->keys[i].is_staged))
+			return &keys->keys[i];
+	return NULL;
+}
+
+ue_result
+keyset_newest_for(const ue_secret_key **key, const ue_keyset *keys, const ue_writer *writer)
+{
+	const ue_secret_key *last = next_allowed(keys, (ptrdiff_t) keys->count - 1, -1, writer);
+	const ue_secret_key *used = writer != NULL ? ue_keyset_find(keys, &writer->key) : NULL;
 
 	*key = NULL;
-	for (size_t i = 0; i < keys->count; i++)
-	{
-		if (keys->keys[i].is_staged && !may_be_staged)
-			continue;
-		before = last;
-		last = &keys->keys[i];
-		first = first != NULL ? first : last;
-	}
 	if (last == NULL)
-		return FAIL(UE_ERR_ARGUMENT,
-					"there are only staged keys, which no writer may use yet: copy the key file "
-					"again after \"ue rotate\" or \"ue publish\" has run");
-	TRY(check_same_keyring(&first->name, &last->name));
-	TRY(check_mac_is_kept(keys, last));
+		return fail_without_allowed_key(writer);
+	TRY(check_same_keyring(&next_allowed(keys, 0, 1, writer)->name, &last->name));
+
+	const ue_secret_key *before = next_allowed(keys, last - keys->keys - 1, -1, writer);
+
+	/* Of two keys of one epoch, a writer stays with the one that it has used. */
+	if (used != NULL && used->name.epoch == last->name.epoch &&
+		writer_may_use(writer, &used->name, used->is_staged))
+	{
+		last = used;
+		before = NULL;
+	}
+	/* A staged key counts, since it may be the one that turned the MAC on. */
+	for (const ue_secret_key *earlier = keys->keys; earlier < last; earlier++)
+		TRY(check_mac_is_kept(&earlier->name, &last->name));
 	return only_key_of_epoch(key, before, last);
 }
 
 ue_result
 ue_keyset_for_writing(const ue_secret_key **key, const ue_keyset *keys)
 {
-	return newest_key(key, keys, false);
+	return keyset_newest_for(key, keys, &(ue_writer){0});
 }
 
 ue_result
 ue_keyset_newest(const ue_secret_key **key, const ue_keyset *keys)
 {
-	return newest_key(key, keys, true);
+	return keyset_newest_for(key, keys, NULL);
 }
 
 ue_result

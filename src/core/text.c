@@ -1,4 +1,5 @@
 /* The text forms: a prefix that names the kind, then the binary form in base64. */
+#include "text.h"
 #include "base64.h"
 #include "keyset.h"
 #include "secret_key.h"
@@ -75,6 +76,57 @@ take_prefix(cursor *text)
 	for (size_t kind = UE_KIND_SECRET_KEY; kind < COUNT_OF(prefixes); kind++)
 		if (take(text, prefixes[kind]))
 			return (ue_kind) kind;
+	return UE_KIND_ANY;
+}
+
+ue_kind
+first_kind_in(ue_bytes text)
+{
+	cursor start = {text.data, text.size, 1};
+
+	skip_filler(&start);
+	return take_prefix(&start);
+}
+
+/* Goes past the next such character.  No digit is one, so this tells nothing about a key. */
+static bool
+skip_past(cursor *text, char mark)
+{
+	BEGIN_PUBLIC_VERDICT();
+
+	const uint8_t *found = text->left > 0 ? memchr(text->at, mark, text->left) : NULL;
+
+	END_PUBLIC_VERDICT();
+	DECLASSIFY(&found, sizeof found);
+	if (found != NULL)
+		advance(text, (size_t) (found + 1 - text->at));
+	return found != NULL;
+}
+
+/* Backwards, so as to stop short of a key's digits.  A character has this many bytes. */
+static bool
+ends_with(const uint8_t *start, size_t size, const char *word, size_t width)
+{
+	size_t span = (strlen(word) - 1) * width + 1;
+
+	for (size_t i = span; span <= size && i-- > 0;)
+		if (start[size - span + i] != (i % width == 0 ? (uint8_t) word[i / width] : 0))
+			return false;
+	return span <= size;
+}
+
+ue_kind
+ue_file_kind(ue_bytes content)
+{
+	static const ue_kind by_preference[] = {UE_KIND_SECRET_KEY, UE_KIND_WRITER_KEY,
+											UE_KIND_PUBLIC_KEY, UE_KIND_TOKEN, UE_KIND_CIPHERTEXT};
+
+	for (const ue_kind *kind = by_preference; kind < by_preference + COUNT_OF(by_preference);
+		 kind++)
+		for (cursor text = {content.data, content.size, 1}; skip_past(&text, ':');)
+			for (size_t width = 1; width <= 2; width++)
+				if (ends_with(content.data, content.size - text.left, prefixes[*kind], width))
+					return *kind;
 	return UE_KIND_ANY;
 }
 
@@ -300,28 +352,13 @@ ue_to_text(ue_buffer *text, ue_bytes object)
 	return buffer_keep_if_ok(text, write_text(text, object));
 }
 
-/* Goes past the next "#".  No digit is one, so this tells nothing about a key. */
-static bool
-find_comment(cursor *text)
-{
-	BEGIN_PUBLIC_VERDICT();
-
-	const uint8_t *found = memchr(text->at, '#', text->left);
-
-	END_PUBLIC_VERDICT();
-	DECLASSIFY(&found, sizeof found);
-	if (found != NULL)
-		advance(text, (size_t) (found + 1 - text->at));
-	return found != NULL;
-}
-
 /* Returns how many there are, which is all that it does without ids. */
 static size_t
 read_staging_marks(key_id_text *ids, cursor text)
 {
 	size_t count = 0;
 
-	while (find_comment(&text))
+	while (skip_past(&text, '#'))
 	{
 		if (!take(&text, " staged: ") || text.left < sizeof *ids)
 			continue;

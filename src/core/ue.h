@@ -427,6 +427,51 @@ typedef enum ue_tag_verdict
 UE_CHECKED ue_result ue_verify_tag(ue_tag_verdict *verdict, ue_decryptor *decryptor,
 								   ue_bytes ciphertext);
 
+/* ---- Following a key file ---- */
+
+/*
+ * A rotation replaces the key file.  So before each write or lookup, an application checks whether
+ * the file has changed, and if so reads it again.  examples/libpq.c shows how.
+ */
+
+/* What a file holds in the clear, by preference a key.  If UE_KIND_ANY, the file may be wrapped. */
+UE_API ue_kind ue_file_kind(ue_bytes content);
+/* A copy in UTF-8, even if the file is in UTF-16. */
+UE_CHECKED ue_result ue_file_text(ue_buffer *text, ue_bytes content);
+
+/* Secret keys, or else one public key or writer's key.  Free both keys and lone_key. */
+typedef struct ue_key_file
+{
+	ue_keyset *keys;
+	ue_buffer lone_key; /* for ue_public_key_load() */
+	ue_key_name lone_name;
+} ue_key_file;
+
+/* From a clear file in either encoding, with the marks of its staged keys. */
+UE_CHECKED ue_result ue_key_file_parse(ue_key_file *file, ue_bytes content);
+
+/* What a writer keeps from one version of its file to the next.  It starts out as zeros. */
+typedef struct ue_writer
+{
+	ue_key_name key; /* the last choice */
+	uint32_t min_epoch;
+	/* Unless this is NULL, only these keys are chosen, whether or not they are staged. */
+	const ue_key_name *published;
+	size_t n_published;
+} ue_writer;
+
+/*
+ * Sets writer->key as ue_keyset_for_writing() chooses, and raises min_epoch to that key's.  Fails
+ * with UE_ERR_ARGUMENT rather than go back to an earlier epoch or drop the MAC.  It does not read
+ * lone_key, and on failure it leaves the writer as it was.
+ */
+UE_CHECKED ue_result ue_choose_key(ue_writer *writer, const ue_key_file *file);
+
+/* The tags, the epochs and the key ids for ue_lookup() in SQL, as text, to find any of the terms.
+ */
+UE_CHECKED ue_result ue_lookup_arguments(ue_buffer arguments[3], const ue_keyset *keys,
+										 ue_bytes label, const ue_bytes *terms, size_t count);
+
 #ifdef __cplusplus
 }
 #endif

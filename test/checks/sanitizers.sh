@@ -4,7 +4,7 @@
 . test/lib/tap.sh
 
 flags=(CC=clang CFLAGS='-O2 -g -fsanitize=address,undefined -fno-sanitize-recover=all')
-programs=(value_test update_test text_test search_test mask_test misuse_test failure_test module_test mac_test)
+programs=(value_test update_test text_test key_file_test search_test mask_test misuse_test failure_test module_test mac_test)
 unit=$scratch/build/test/unit
 
 catches_an_overrun() {

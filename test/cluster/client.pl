@@ -65,15 +65,26 @@ ue_ok("$_ -k pii.key") for 'reencrypt pii --table people --column ssn', 'publish
 my @spellings = map { ($_, unpack('H*', $_), map { encode_base64($_, q{}) } unpack 'a30 @1 a30 @2 a30', $_) } @mac_keys;
 is(files_holding(@spellings), '', 'nor is any MAC key');
 
-$node->safe_psql('postgres', 'CREATE TABLE notes (id int PRIMARY KEY, body ue_ciphertext)');
+$node->safe_psql('postgres', 'CREATE TABLE notes (body ue_searchable)');
+ue_ok($_) for 'keygen -k notes.key --search', 'publish notes -k notes.key';
 my $libdir = capture([qw(pkg-config --variable=libdir libue)])->{out} =~ s/\n//r;
 for my $linking ("\$(pkg-config --libs libue) -Wl,-rpath,$libdir", "$libdir/libue.a -lcrypto")
 {
-	my $example = shell(<<"END");
+	# After each step, the one process stores the note once more, and must find every copy.
+	my $example = shell(<<"END" . <<'END');
 		cc -Wall -Werror -o example $source/examples/libpq.c \$(pkg-config --cflags libue libpq) $linking -lpq
-		psql -Xqc 'TRUNCATE notes'; UE_KEY=\$(cat pii.key) ./example
 END
-	is($example->{out} . $example->{err}, "meet at noon\n", 'the libpq example runs against the installed library');
+		psql -Xqc 'TRUNCATE notes'
+		coproc ./example notes notes.key
+		for step in inspect 'next --staged --new-tags' 'rotate notes --resume' 'retire notes --archive notes.old'; do
+			[ "$step" = inspect ] || ue $step -k notes.key >/dev/null 2>&1
+			echo 'meet at noon' >&"${COPROC[1]}"
+			for _ in $(seq $((++copies))); do read -r -t 60 line <&"${COPROC[0]}"; echo "$line"; done
+			psql -XAtc "SELECT count(*) FROM notes WHERE ue_epoch(body) <> (SELECT max(epoch) FROM ue_keys WHERE name = 'notes')"
+		done
+END
+	is($example->{out} . $example->{err}, join('', map { "meet at noon\n" x $_ . "0\n" } 1 .. 4),
+		'the libpq example follows a rotation, with the installed library');
 }
 
 my @keys = slurp_file('pii.key') =~ /^UE-SECRET-KEY:(\S+)/mg;

@@ -37,5 +37,13 @@ LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 		ue_buffer_free(&object);
 	}
 	text_free(&file);
+
+	ue_key_file parsed;
+
+	if (ue_key_file_parse(&parsed, input) == UE_OK)
+		REQUIRE(ue_file_kind(input) != UE_KIND_ANY &&
+				(parsed.keys == NULL) != (parsed.lone_key.data == NULL));
+	ue_keyset_free(parsed.keys);
+	ue_buffer_free(&parsed.lone_key);
 	return 0;
 }

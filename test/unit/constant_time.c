@@ -44,7 +44,7 @@ keys_through_text(ue_buffer first, ue_buffer second)
 	uint8_t both[400];
 	char file[800];
 	ue_buffer lines;
-	ue_keyset *keys;
+	ue_key_file parsed;
 
 	memcpy(mempcpy(both, first.data, first.size), second.data, second.size);
 	expect(ue_to_text(&lines, (ue_bytes){both, first.size + second.size}), UE_OK);
@@ -52,8 +52,11 @@ keys_through_text(ue_buffer first, ue_buffer second)
 	char *end = stpcpy(mempcpy(file, lines.data, lines.size),
 					   "\n# staged: 0123456789abcdef0123456789abcdef\n");
 
-	expect(ue_keyset_parse(&keys, (ue_bytes){file, (size_t) (end - file)}), UE_OK);
-	return keys;
+	ue_bytes content = {file, (size_t) (end - file)};
+
+	expect(ue_file_kind(content) == UE_KIND_SECRET_KEY ? UE_OK : UE_ERR_FORMAT, UE_OK);
+	expect(ue_key_file_parse(&parsed, content), UE_OK);
+	return parsed.keys;
 }
 
 /* Without :casefold, since folding is not constant-time. */

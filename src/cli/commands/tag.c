@@ -12,7 +12,6 @@ run(const options *given)
 	option_required(given, OPT_LABEL);
 
 	keyfile file = keyfile_load(given);
-	handles *tags = handles_new();
 	text term;
 
 	require_label(&file, given->value[OPT_LABEL]);
@@ -22,15 +21,16 @@ run(const options *given)
 	if (!read_at_most(&term, STDIN_FILENO, "standard input", UE_MAX_ENVELOPE_BYTES))
 		die("the term is over the limit of %zu bytes", UE_MAX_ENVELOPE_BYTES);
 	warn_of_blanks_in_term(text_bytes(term));
+
+	ue_bytes terms[] = {text_bytes(term)};
+	ue_buffer arguments[3];
+
 	check(
-		ue_tags(&tags->buffer, file.keys, string_bytes(given->value[OPT_LABEL]), text_bytes(term)),
+		ue_lookup_arguments(arguments, file.keys, string_bytes(given->value[OPT_LABEL]), terms, 1),
 		NULL);
-	for (size_t at = 0; at < tags->buffer.size; at += UE_TAG_BYTES)
-	{
-		output_string(at == 0 ? "{" : ",");
-		output_string(tag_text(tags->buffer.data + at));
-	}
-	output_string("}\n");
+	output_string(format_text("%s\n", arguments[0].data));
+	for (size_t i = 0; i < 3; i++)
+		ue_buffer_free(&arguments[i]);
 	return EXIT_SUCCESS;
 }
 

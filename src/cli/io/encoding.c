@@ -73,44 +73,18 @@ foreign_format(ue_bytes start)
 	return meaning_of(start, formats);
 }
 
-/* Every digit of a key takes the first branch. */
-static size_t
-put_utf8(char *out, unsigned unit)
-{
-	if (unit < 0x80 || (unit >= 0xd800 && unit < 0xe000))
-	{
-		out[0] = (char) (unit < 0x80 ? unit : '?');
-		return 1;
-	}
-
-	size_t size = unit < 0x800 ? 2 : 3;
-
-	for (size_t i = size - 1; i > 0; i--, unit >>= 6)
-		out[i] = (char) (0x80 | (unit & 0x3f));
-	out[0] = (char) ((size == 2 ? 0xc0 : 0xe0) | unit);
-	return size;
-}
-
 void
 narrow_utf16(text *content)
 {
-	const char *form = utf16_form(text_bytes(*content));
-
-	if (form == NULL)
+	if (utf16_form(text_bytes(*content)) == NULL)
 		return;
 
-	const uint8_t *wide = (const uint8_t *) content->data;
-	size_t high = strcmp(form, "UTF-16LE") == 0 ? 1 : 0;
-	text narrow = {memory_new(content->size / 2 * 3 + 2), 0};
+	handles *narrow = handles_new();
 
-	for (size_t i = 0; i + 1 < content->size; i += 2)
-		narrow.size += put_utf8(narrow.data + narrow.size,
-								(unsigned) wide[i + high] << 8 | wide[i + 1 - high]);
-	/* Half a character shows that the file is cut off, and must not vanish. */
-	if (content->size % 2 != 0 && wide[content->size - 1] > ' ')
-		narrow.data[narrow.size++] = '?';
+	check(ue_file_text(&narrow->buffer, text_bytes(*content)), NULL);
 	text_free(content);
-	*content = narrow;
+	text_append(content, narrow->buffer.data, narrow->buffer.size);
+	memory_free(narrow);
 }
 
 /* The length of the well-formed sequence at the start (Unicode, table 3-7), or 0. */

@@ -19,13 +19,12 @@ refuse_key_file(const locked_path *target, key_filters filters)
 		return;
 
 	text content = read_file(target->path, "file", UE_MAX_KEYSET_TEXT_BYTES);
-	bool may_be_wrapped = !holds_text_form(text_bytes(content)) &&
+	ue_kind kind = ue_file_kind(text_bytes(content));
+	bool may_be_wrapped = kind == UE_KIND_ANY &&
 						  (filters.unwrap != NULL || foreign_format(text_bytes(content)) != NULL ||
 						   !is_text(text_bytes(content)) || strstr(content.data, "ENC[") != NULL);
 
-	narrow_utf16(&content);
-	if (may_be_wrapped ||
-		memmem(content.data, content.size, SECRET_KEY_PREFIX, strlen(SECRET_KEY_PREFIX)) != NULL)
+	if (may_be_wrapped || kind == UE_KIND_SECRET_KEY)
 		die("%s %s secret keys, and ue never overwrites a key file\nhint: choose another name for "
 			"-o",
 			target->given, may_be_wrapped ? "may hold wrapped" : "holds");

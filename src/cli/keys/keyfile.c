@@ -69,8 +69,7 @@ keyfile_parse(keyfile *file, ue_bytes content)
 {
 	handles *parsed = handles_new();
 
-	if (content.size > strlen(WRITER_KEY_PREFIX) &&
-		memcmp(content.data, WRITER_KEY_PREFIX, strlen(WRITER_KEY_PREFIX)) == 0)
+	if (ue_file_kind(content) == UE_KIND_WRITER_KEY)
 		die("%s is a writer's key, not a secret key\n"
 			"hint: it can only encrypt, with \"ue encrypt -p\"",
 			file->name);

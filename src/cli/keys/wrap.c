@@ -6,9 +6,6 @@
 #include "io/lines.h"
 #include "wrap.h"
 
-/* A prefix and the start of a header lie within this much of a file that is one object. */
-#define HEAD_BYTES ((size_t) 1 << 16)
-
 /* Unwrapping may cost a prompt or a call to a KMS, and a command reads each file several times. */
 typedef struct unwrapping
 {
@@ -42,22 +39,6 @@ copy_of(ue_bytes bytes)
 
 	text_append(&copy, bytes.data, bytes.size);
 	return copy;
-}
-
-bool
-holds_text_form(ue_bytes content)
-{
-	static const char *const prefixes[] = {SECRET_KEY_PREFIX, WRITER_KEY_PREFIX,
-										   "ue-public-key:", "ue-token:", "ue-ciphertext:"};
-	text narrow = copy_of((ue_bytes){
-		content.data, content.size <= UE_MAX_KEYSET_TEXT_BYTES ? content.size : HEAD_BYTES});
-	bool holds = false;
-
-	narrow_utf16(&narrow);
-	for (size_t i = 0; !holds && i < sizeof prefixes / sizeof prefixes[0]; i++)
-		holds = memmem(narrow.data, narrow.size, prefixes[i], strlen(prefixes[i])) != NULL;
-	text_free(&narrow);
-	return holds;
 }
 
 static bool
@@ -119,7 +100,7 @@ bool
 unwrap_if_wrapped(text *content, key_filters filters, const char *name)
 {
 	ue_bytes stored = text_bytes(*content);
-	bool may_be_wrapped = stored.size > 0 && !holds_text_form(stored);
+	bool may_be_wrapped = stored.size > 0 && ue_file_kind(stored) == UE_KIND_ANY;
 
 	if (may_be_wrapped && filters.unwrap != NULL)
 	{
@@ -147,7 +128,7 @@ wrap(text *content, key_filters filters, const char *name)
 					content->size);
 	text wrapped = run(filters.wrap, text_bytes(*content), "wrap", name, size_hint);
 
-	if (holds_text_form(text_bytes(wrapped)))
+	if (ue_file_kind(text_bytes(wrapped)) != UE_KIND_ANY)
 		die("could not wrap %s, which is unchanged: the command left the keys readable", name);
 
 	text again = unwrapped(text_bytes(wrapped), filters, name);

@@ -16,8 +16,6 @@ typedef struct key_filters
 
 key_filters filters_from(const options *given);
 
-/* Whether it holds any of ue's text forms in the clear, in UTF-8 or UTF-16. */
-bool holds_text_form(ue_bytes content);
 /* Leaves a file's content clear, and in UTF-8.  Returns whether it was wrapped. */
 bool unwrap_if_wrapped(text *content, key_filters filters, const char *name);
 /* Dies unless the result hides the keys, and unwraps to the same again. */
