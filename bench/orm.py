@@ -1,6 +1,7 @@
-"""One row at a time through SQLAlchemy's ORM, with a plain column and with an encrypted one."""
+"""One row at a time through SQLAlchemy or Node.js, with a plain column and with an encrypted one."""
 from __future__ import annotations
 
+import json
 import time
 from typing import Any, Callable
 
@@ -8,17 +9,21 @@ import sqlalchemy as sa
 from sqlalchemy.orm import Session, declarative_base
 
 import ue
-from server import Server
+from server import Server, run
 from ue.sqlalchemy import EncryptedText
 
 WORKS = {"write": "insert and commit", "read": "read by id", "lookup": "look up by value"}
 
 
-def make_keys(db: Server) -> ue.LiveKeyring:
-    keyring = ue.Keyring.generate(search=True)
-    (db.folder / "orm.key").write_text(keyring.secret_text())
-    db.sql(f"SELECT ue_publish('orm', '{keyring.public_key().to_text()}')")
-    return ue.LiveKeyring("orm", db.folder / "orm.key", "")
+def make_key_file(db: Server, name: str, suite: str) -> str:
+    keyring = ue.Keyring.generate(suite, search=True)
+    (db.folder / f"{name}.key").write_text(keyring.secret_text())
+    db.sql(f"SELECT ue_publish('{name}', '{keyring.public_key().to_text()}')")
+    return str(db.folder / f"{name}.key")
+
+
+def measure_node(name: str, key_file: str, rows: int) -> dict[str, float]:
+    return dict(json.loads(run("node", "node/bench.mjs", name, key_file, str(rows))))
 
 
 def measure(db: Server, keys: ue.LiveKeyring | None, rows: int) -> dict[str, float]:

@@ -284,6 +284,22 @@ def orm(r: Results) -> str:
         for work, label in WORKS.items()])
 
 
+NODE_SUITES = "ue128-module", "ue128-aes"
+
+
+def node(r: Results) -> str:
+    def cells(name: str) -> list[str]:
+        plain, encrypted = r[f"node {name} plain"], r[f"node {name} encrypted"]
+        return [duration(plain), f"{duration(encrypted)}, {encrypted / plain:.2f}×"]
+
+    return table(["a request", *(title for suite in NODE_SUITES
+                                 for title in ("plain column", f"`{suite}`"))], [
+        [f"{title}: {label}",
+         *(cell for suite in NODE_SUITES for cell in cells(f"{suite} {client} {work}"))]
+        for client, title in (("pg", "node-postgres"), ("drizzle", "Drizzle"))
+        for work, label in WORKS.items()])
+
+
 def sizes(r: Results) -> str:
     return table(["mode", "plaintext bytes", "ciphertext", "on disk", "WAL to rotate", "`INSERT`",
                   "`ue_rotate`"], [
@@ -314,7 +330,7 @@ def write(r: Results, versions: str, docs: Path) -> str:
              for part in (headline, bounds, shapes, keyrings, others, paper, paper_ratios, kernels,
                           by_kernel, shards, growth, migration, table_size, lookups, tagging, orm,
                           sizes, families, module_bounds, in_the_row, macs, fence_costs,
-                          tenant_costs)}
+                          tenant_costs, node)}
     parts["machine"] = machine(versions)
     bars = [("CALL ue_rotate", r["ue rotate"], True), ("UPDATE … ue_update", r["ue update"], True),
             ("a 3 KB bytea, no cryptography", r["bytea update"], False),

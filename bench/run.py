@@ -19,6 +19,7 @@ import server
 import shards
 import statements
 import tenants
+import ue
 from server import Scheme, Server
 
 
@@ -255,11 +256,20 @@ def tags(db: Server, scale: Scale, samples: Samples) -> None:
 
 
 def through_the_orm(db: Server, scale: Scale, samples: Samples) -> None:
-    keys = orm.make_keys(db)
+    keys = ue.LiveKeyring("orm", orm.make_key_file(db, "orm", "ue128-aes"), "")
     for _ in range(scale.rounds):
         for column, chosen in ("plain", None), ("encrypted", keys):
             for work, seconds in orm.measure(db, chosen, scale.rows // 10).items():
                 samples[f"orm {work} {column}"].append(seconds)
+
+
+def from_node(db: Server, scale: Scale, samples: Samples) -> None:
+    for suite in report.NODE_SUITES:
+        key_file = orm.make_key_file(db, f"node-{suite}", suite)
+        for _ in range(scale.rounds):
+            for work, seconds in orm.measure_node(f"node-{suite}", key_file,
+                                                  scale.rows // 4).items():
+                samples[f"node {suite} {work}"].append(seconds)
 
 
 def sizes(db: Server, scale: Scale, samples: Samples) -> None:
@@ -291,7 +301,7 @@ def in_the_library(db: Server, scale: Scale, samples: Samples) -> None:
 DOCS = Path("docs/internals")
 PARTS = [against_pgcrypto, by_kernel, families, authentication, other_statements, many_keyrings,
          many_tenants, jobs, databases, growth, live_column, table_size, tags, through_the_orm,
-         sizes, fenced_writes, in_the_library]
+         from_node, sizes, fenced_writes, in_the_library]
 # The parts that can run by themselves, with the tables that each fills.
 ALONE = {"growth": [report.growth], "live_column": [report.migration], "sizes": [report.sizes],
          "tags": [report.lookups, report.tagging], "through_the_orm": [report.orm],
@@ -299,6 +309,7 @@ ALONE = {"growth": [report.growth], "live_column": [report.migration], "sizes": 
          "table_size": [report.table_size], "many_keyrings": [report.keyrings],
          "other_statements": [report.shapes], "authentication": [report.macs],
          "fenced_writes": [report.fence_costs], "many_tenants": [report.tenant_costs],
+         "from_node": [report.node],
          "families": [report.families, report.module_bounds, report.in_the_row]}
 
 

@@ -20,8 +20,8 @@ system_pg_config() {
 
 copy_checkout() {
 	mkdir -p "$1"
-	tar -C "$checkout" -cf - --exclude=./{.git,build,results,'regression.*',.mypy_cache} --exclude='*.'{o,so} . |
-		tar -C "$1" -xf -
+	tar -C "$checkout" -cf - --exclude=./{.git,build,results,'regression.*',.mypy_cache} --exclude='*.'{o,so} \
+		--exclude=./node/{dist,node_modules,'*.tgz'} . | tar -C "$1" -xf -
 }
 
 # PostgreSQL finds its files relative to its programs, so those are copied and the rest is linked.
@@ -97,6 +97,12 @@ sandbox_create() {
 	export PATH=${PG_CONFIG%/*}:/usr/bin:/bin:/usr/sbin:/sbin
 	cd "$sandbox/source" || exit
 	sandbox_make install
+}
+
+# Compiles the Node.js package in the sandbox, with a copy of the checkout's npm packages.
+sandbox_add_node() {
+	tar -C "$checkout/node" -cf - node_modules | unprivileged tar -C "$sandbox/source/node" -xf -
+	(cd "$sandbox/source/node" && unprivileged npm run --silent prepack)
 }
 
 # Arguments are settings, such as shared_buffers=1GB.

@@ -37,7 +37,8 @@ sub command_for
 	return [ qw(pytest-3 -p pytest_tap -q --no-summary --tb=short -p no:cacheprovider), $path ];
 }
 
-my $jobs = qx(nproc) > 4 ? 4 : qx(nproc) + 0;
+# Many tests spend a while waiting, for a lock or for a server to start.
+my $jobs = qx(nproc) > 3 ? 5 : qx(nproc) + 1;
 my $results = TAP::Harness->new({ exec => sub { [ qw(timeout --foreground 900), @{ command_for($_[1]) } ] },
 		 jobs => $jobs, timer => 1, failures => 1, comments => 1 })->runtests(@chosen);
 

@@ -1,7 +1,8 @@
 # Follows a page of the manual as a reader would, in an empty home folder with a clone of ue.
 #
 # An sh block is run.  A text block after it is the output that the reader should see, in which
-# "..." stands for any lines.  A python block that starts with "# FILE" is saved as that file.
+# "..." stands for any lines.  A python or js block whose first line is a comment with a file's name
+# is saved as that file.
 package UeManual;
 
 use strict;
@@ -22,7 +23,7 @@ sub steps_of
 		$heading = $+{heading} // $heading;
 		push @steps, { heading => $heading, script => $block } if $language eq 'sh';
 		$steps[-1]{output} = $block if $language eq 'text';
-		if ($language eq 'python' && $block =~ /\A# (\S+[.]py)(, at the end)?\n/)
+		if ($language =~ /python|js/ && $block =~ m{\A(?:#|//) (\S+[.](?:py|m?js))(, at the end)?\n})
 		{
 			push @steps, { heading => $heading, script => sprintf "cat %s $1 <<'EOF'\n%sEOF", $2 ? '>>' : '>', $block };
 		}

@@ -40,11 +40,12 @@ use_fresh_postgresql() {
 	PATH=${PG_CONFIG%/*}:$root/usr/bin:${PATH#*:}
 }
 
-# It stops with the shell that started it.
+# Arguments are settings.  It stops with the shell that started it.
+# shellcheck disable=SC2120 # most tests have none
 start_server() {
 	sandbox=$(mktemp -d)
 	PGHOST=$sandbox
-	sandbox_start_server fsync=off
+	sandbox_start_server fsync=off "$@"
 	trap 'pg_ctl stop -s -m immediate; rm -rf "$sandbox"' EXIT
 }
 

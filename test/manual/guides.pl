@@ -61,6 +61,12 @@ END
 $page->follow;
 guide('sqlalchemy')->follow;
 
+# The tests have no registry.  checks/node.sh packs the archive and installs it.
+$page = guide('node');
+$page->follow_until('npm install')->{script} = "mkdir -p ~/club/node_modules/ue; cd ~/club; npm init -y
+	cp -R $source/node/{package.json,dist} node_modules/ue; ln -s $source/node/node_modules ~";
+is($page->follow->output_of(q{npx drizzle-kit push >/dev/null; psql -Atc 'SELECT DISTINCT fenced FROM ue_status()'}), "t\n", 'a later push keeps the fences');
+
 is(rows_found(guide('search')->follow, 'pii.key', 'people.ssn'), 1, 'the column that got its tags later is searchable');
 
 $page = guide('authenticating')->follow;

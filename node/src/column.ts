@@ -1,0 +1,96 @@
+/** What an encrypted column does, apart from the ORM that declares it. */
+import { isDeepStrictEqual } from 'node:util';
+
+import { Ciphertext } from './ciphertext.js';
+import { ArgumentError, FormatError, UeError } from './errors.js';
+import type { Type } from './forms.js';
+import { LiveKeyring, checkOptions } from './live.js';
+import type { Lookup, Options } from './live.js';
+
+/**
+ * A parameter that node-postgres sends in binary.  A column that is still of the type text then
+ * refuses it, where the text form would be stored as if it were the value.
+ */
+export class Sealed {
+  readonly #binary: Buffer;
+
+  constructor(binary: Buffer) {
+    this.#binary = binary;
+  }
+
+  toPostgres(): Buffer {
+    return this.#binary;
+  }
+
+  toString(): string {
+    return String(new Ciphertext(this.#binary));
+  }
+
+  toJSON(): string {
+    return this.toString();
+  }
+}
+
+export class EncryptedColumn {
+  readonly name: string;
+  readonly #keys: LiveKeyring;
+  readonly #options: Options & { type: Type };
+
+  constructor(name: string, keys: LiveKeyring, options: Options) {
+    if (typeof name !== 'string' || name === '' || !(keys instanceof LiveKeyring)) {
+      throw new TypeError('an encrypted column takes its name, and then a LiveKeyring');
+    }
+    this.name = name;
+    this.#keys = keys;
+    this.#naming(() => { checkOptions(options); });
+    this.#options = { ...options, type: options.type ?? 'text' };
+  }
+
+  get label(): string | undefined {
+    return this.#options.search;
+  }
+
+  /** Whether the other's ciphertexts would open here, and be found. */
+  takesValuesOf(other: EncryptedColumn): boolean {
+    return this.#keys === other.#keys && isDeepStrictEqual(this.#options, other.#options);
+  }
+
+  seal(value: unknown): Sealed | null {
+    return value === null ? null
+      : this.#naming(() => new Sealed(this.#keys.seal(value, this.#options)));
+  }
+
+  open(stored: unknown): unknown {
+    return this.#naming(() => {
+      if (typeof stored !== 'string' || !stored.startsWith('ue-ciphertext:')) {
+        throw new FormatError('its column is plain: run "ue encrypt-column"');
+      }
+      return this.#keys.decrypt(stored, this.#options);
+    });
+  }
+
+  /** As in SQL, null equals nothing. */
+  lookup(terms: unknown): Lookup {
+    const listed = (Array.isArray(terms) ? terms : [terms]).filter((term) => term !== null);
+    const options = this.#options as Options & { type: Type; search: string };
+    return this.#naming(() => this.#keys.lookup(listed, options));
+  }
+
+  refusal(use: string): ArgumentError {
+    return refusal(this.name, use);
+  }
+
+  /** A new error, since the keyring may throw the same one again. */
+  #naming<T>(action: () => T): T {
+    try {
+      return action();
+    } catch (error) {
+      if (!(error instanceof UeError || error instanceof TypeError)) throw error;
+      throw new (error.constructor as ErrorConstructor)(`${this.name}: ${error.message}`);
+    }
+  }
+}
+
+export function refusal(column: string, use: string): ArgumentError {
+  return new ArgumentError(`${column} is encrypted, so the database cannot ${use}`);
+}

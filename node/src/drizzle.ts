@@ -1,0 +1,170 @@
+/** Drizzle: encrypted columns, their lookups, indexes and fences, and the checks on queries. */
+import {
+  Column, Param, Placeholder, SQL, getTableColumns, is, isSQLWrapper, sql,
+} from 'drizzle-orm';
+import { CasingCache } from 'drizzle-orm/casing';
+import { PgDialect, check, customType } from 'drizzle-orm/pg-core';
+import type { CheckBuilder, PgColumn, PgTable } from 'drizzle-orm/pg-core';
+
+import { EncryptedColumn, Sealed, refusal } from './column.js';
+import type { Decrypted, Type } from './forms.js';
+import type { LiveKeyring, Lookup, Options } from './live.js';
+import { MARK, hasPlainValue, misusedColumn } from './statement.js';
+
+const NAME_BYTES = 63;
+/** What is left for the column's name in a fence's name. */
+const FENCE_NAME_BYTES = 33;
+
+/** Drizzle copies a column for each alias and index, and every copy keeps its parameters. */
+function encryptedOf(column: unknown): EncryptedColumn | undefined {
+  return (column as { config?: { customTypeParams?: { ue?: EncryptedColumn } } } | undefined)
+    ?.config?.customTypeParams?.ue;
+}
+
+function searchable(column: unknown): EncryptedColumn {
+  const found = encryptedOf(column);
+  if (!found) throw new TypeError('expected a column that encrypted() has made');
+  if (found.label === undefined) throw found.refusal('compare it: give it a label, with search');
+  return found;
+}
+
+/** A column that is encrypted before it is sent.  Its type is text, unless the options say. */
+export function encrypted<T extends Type = 'text'>(
+  name: string, keys: LiveKeyring, options: Options<T> = {},
+) {
+  const ue = new EncryptedColumn(name, keys, options);
+  const parameters = {
+    ue,
+    // Never ue_searchable: drizzle-kit push sees a domain as its base type, and would alter it.
+    dataType: () => 'ue_ciphertext',
+    toDriver: (value: unknown) => ue.seal(value),
+    fromDriver: (stored: unknown) => ue.open(stored) as Decrypted<T>,
+  };
+  const refuse = (use: string) => () => { throw ue.refusal(use); };
+  const builder = customType<{ data: Decrypted<T>; driverData: unknown }>(parameters)(name);
+  Object.assign(builder, {
+    default: refuse('hold its default: use $defaultFn()'),
+    unique: refuse('compare it: use uniqueIndex().on(tagOf(column))'),
+    primaryKey: refuse('use it as a key'),
+    array: refuse("keep an array of it here: use the type 'json'"),
+  });
+  return builder;
+}
+
+/** The column's tag, for an index or a join. */
+export function tagOf(column: Partial<PgColumn>): SQL {
+  searchable(column);
+  return sql`ue_tag(${column})`;
+}
+
+/** The condition that the column equals the term, or any of several. */
+export function matches<C extends PgColumn>(
+  column: C, terms: C['_']['data'] | readonly C['_']['data'][] | Placeholder,
+): SQL {
+  const ue = searchable(column);
+  let lookup: Lookup;
+  // Drizzle encodes parameters in order, so all four come from one reading of the key file.
+  const parameters = [0, 1, 2, 3].map((at) => sql.param(is(terms, Placeholder) ? terms : [terms], {
+    mapToDriverValue(given: unknown) {
+      if (at === 0) lookup = ue.lookup(is(terms, Placeholder) ? given : terms);
+      return lookup[at];
+    },
+  }));
+  // As a subquery, ue_lookup runs once.
+  const tags = sql`(select ue_lookup(${sql.join(parameters, sql`, `)}))::ue_tag[]`;
+  return sql`(ue_tag(${column}) = any(${tags}))`;
+}
+
+function clipped(name: string, bytes: number): string {
+  const room = Buffer.alloc(bytes);
+  return room.toString('utf8', 0, room.write(name));
+}
+
+/** drizzle-kit would split the constraint at a semicolon, so little is left unescaped. */
+function literal(label: string): SQL {
+  const escape = (c: string) => `\\x${c.charCodeAt(0).toString(16).padStart(2, '0')}`;
+  return sql.raw(`E'${label.replace(/[^\w.:-]/g, escape)}'`);
+}
+
+/**
+ * Each encrypted column's fence, under the name that "ue retire" gives it, so that drizzle-kit push
+ * does not drop it.  A searchable column also gets a constraint that demands its label.
+ */
+export function constraintsOf(columns: Record<string, Partial<PgColumn>>): CheckBuilder[] {
+  return Object.values(columns).flatMap((column) => {
+    const ue = encryptedOf(column);
+    if (!ue) return [];
+    const name = sql.identifier(ue.name);
+    const fence = check(`ue_fence_${clipped(ue.name, FENCE_NAME_BYTES)}_refuses_retired_keys`,
+      sql`ue_passes_fence(${name})`);
+    return ue.label === undefined ? [fence] : [fence, check(
+      clipped(`ue_label_${ue.name}`, NAME_BYTES),
+      sql`${name} is null or ue_tag_label(${name}) is not distinct from ${literal(ue.label)}`)];
+  });
+}
+
+function isPlainAmong(parameters: unknown[]): (at: number) => boolean {
+  return (at) => {
+    const given = parameters[at];
+    return !(given === null || given instanceof Sealed
+      || (is(given, Param) && encryptedOf(given.encoder)));
+  };
+}
+
+/** A value is encrypted on its way, but an expression goes to the server as it is. */
+function checkWrite(dialect: PgDialect, target: EncryptedColumn, written: unknown): void {
+  if (is(written, Param) && encryptedOf(written.encoder) === target) return;
+  if (is(written, Column)) {
+    const source = encryptedOf(written);
+    if (source && target.takesValuesOf(source)) return;
+    throw target.refusal('fill it from a column that is plain, or has other keys or options');
+  }
+  if (!isSQLWrapper(written)) return;
+  const { sql: text, params } = dialect.sqlToQuery(written.getSQL());
+  if (hasPlainValue(text, isPlainAmong(params))) {
+    throw target.refusal('compute it from a plain value: give the value itself');
+  }
+}
+
+function checkRows(dialect: PgDialect, table: PgTable, rows: (key: string) => unknown[]): void {
+  for (const [key, column] of Object.entries(getTableColumns(table))) {
+    const target = encryptedOf(column);
+    if (target) for (const written of rows(key)) checkWrite(dialect, target, written);
+  }
+}
+
+/**
+ * Drizzle has no hook for this: like() and the others take no notice of a column's type.  So its
+ * dialect is wrapped, which changes nothing for a query that has no encrypted column.
+ */
+function guardQueries(): void {
+  /* eslint-disable @typescript-eslint/unbound-method */
+  const { getColumnCasing } = CasingCache.prototype;
+  const { sqlToQuery, buildInsertQuery, buildUpdateSet } = PgDialect.prototype;
+  /* eslint-enable */
+
+  CasingCache.prototype.getColumnCasing = function (column) {
+    return getColumnCasing.call(this, column) + (encryptedOf(column) ? MARK : '');
+  };
+  PgDialect.prototype.sqlToQuery = function (...given) {
+    const query = sqlToQuery.apply(this, given);
+    if (!query.sql.includes(`${MARK}"`)) return query;
+    const misused = misusedColumn(query.sql, isPlainAmong(query.params));
+    if (misused !== undefined) {
+      throw refusal(misused, 'compare it, sort it or compute with it: look it up with matches()');
+    }
+    return { ...query, sql: query.sql.replaceAll(`${MARK}"`, '"') };
+  };
+  PgDialect.prototype.buildUpdateSet = function (table, set) {
+    checkRows(this, table, (key) => [set[key]]);
+    return buildUpdateSet.call(this, table, set);
+  };
+  PgDialect.prototype.buildInsertQuery = function (config) {
+    const { table, values } = config;
+    checkRows(this, table, (key) => Array.isArray(values) ? values.map((row) => row[key])
+      : [is(values, SQL) ? values : (values._.selectedFields as Record<string, unknown>)[key]]);
+    return buildInsertQuery.call(this, config);
+  };
+}
+
+guardQueries();

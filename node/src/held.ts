@@ -1,0 +1,74 @@
+/** The keys of a file's latest version.  They stay in libue's memory, which is wiped. */
+import { NoCurrentKeyError } from './errors.js';
+import { lib, produce, view } from './native.js';
+import type { Name, ParsedFile, Pointer, Writer } from './native.js';
+
+export class Held {
+  #file: ParsedFile | undefined;
+  #decryptor: Pointer = null;
+  #encryptor: Pointer = null;
+  readonly #writer: Writer;
+
+  constructor(minEpoch: number) {
+    this.#writer = { minEpoch };
+  }
+
+  get isEmpty(): boolean {
+    return this.#file === undefined;
+  }
+
+  /** Null for a public key or a writer's key. */
+  get keys(): Pointer {
+    return this.#file?.keys ?? null;
+  }
+
+  adopt(clear: Buffer): void {
+    const file = produce(lib().keyFileParse, view(clear));
+    this.release();
+    this.#file = file;
+  }
+
+  release(): void {
+    if (this.#file === undefined) return;
+    lib().encryptorFree(this.#encryptor);
+    lib().decryptorFree(this.#decryptor);
+    lib().keysetFree(this.#file.keys);
+    lib().bufferFree(this.#file.loneKey);
+    this.#file = undefined;
+    this.#encryptor = this.#decryptor = null;
+  }
+
+  has(key: Name): boolean {
+    return this.keys !== null && lib().keysetFind(this.keys, key) !== null;
+  }
+
+  decryptor(): Pointer {
+    return this.#decryptor ??= produce(lib().decryptorNew, this.keys);
+  }
+
+  /** A value under a key that is not staged shows that writers have moved on to that key. */
+  noteInUse(key: Name): void {
+    if (key.epoch > this.#writer.minEpoch && !lib().isStaged(lib().keysetFind(this.keys, key))) {
+      this.#writer.minEpoch = key.epoch;
+    }
+  }
+
+  /** The choice can change only with the file, since noteInUse() never passes a key of it. */
+  encryptor(fileName: string): Pointer {
+    if (this.#encryptor !== null || this.#file === undefined) return this.#encryptor;
+    if (lib().chooseKey(this.#writer, this.#file) !== 0) {
+      throw new NoCurrentKeyError(`${fileName} has no key to write under: ${lib().errorMessage()}`);
+    }
+    const { keys, loneKey } = this.#file;
+    const binary = keys === null ? loneKey
+      : produce(lib().writerKey, lib().keysetFind(keys, this.#writer.key as Name));
+    let key: Pointer = null;
+    try {
+      key = produce(lib().publicKeyLoad, binary);
+      return this.#encryptor = produce(lib().encryptorNew, key);
+    } finally {
+      lib().publicKeyFree(key);
+      if (binary !== loneKey) lib().bufferFree(binary);
+    }
+  }
+}

@@ -1,0 +1,193 @@
+/** Keys for a running application, which follow a rotation. */
+import { inspect } from 'node:util';
+
+import { Ciphertext, keyOf, takeCiphertext } from './ciphertext.js';
+import {
+  ArgumentError, KeyFileError, NoCurrentKeyError, NotAuthenticError, WrongKeyError,
+} from './errors.js';
+import { checkType, decode, encode } from './forms.js';
+import type { Decrypted, Type, Types } from './forms.js';
+import { Held } from './held.js';
+import { KeyFile, refuseKey } from './keyfile.js';
+import { AUTHENTICATED, lib, produce, take, takeText, view } from './native.js';
+import type { Pointer } from './native.js';
+
+export interface KeyringOptions {
+  /** Never write under an earlier epoch. */
+  minEpoch?: number;
+  /** The shell command that opens a wrapped file, in place of UE_UNWRAP. */
+  unwrap?: string;
+  /** Read the file only when a key is first needed. */
+  lazy?: boolean;
+}
+
+/** What is fixed for a column.  Each method takes all of it, and uses what it needs. */
+export interface Options<T extends Type = Type> {
+  type?: T;
+  /** For numeric, the places after the point. */
+  scale?: number;
+  /** Decrypting needs the same. */
+  context?: string | Uint8Array;
+  /** The label for a tag. */
+  search?: string;
+  envelope?: boolean;
+  /** Demand a MAC. */
+  authenticated?: boolean;
+}
+
+/** The parameters for ue_lookup($1, $2, $3, $4). */
+export type Lookup = [name: string, tags: string, epochs: string, keyIds: string];
+
+const KEYRING_OPTIONS = { minEpoch: 'number', unwrap: 'string', lazy: 'boolean' };
+const OPTIONS = {
+  type: 'string', scale: 'number', context: undefined, search: 'string', envelope: 'boolean',
+  authenticated: 'boolean',
+};
+
+const finalizer = new FinalizationRegistry<Held>((held) => { held.release(); });
+
+/** A mistyped option would leave a value unbound or untagged. */
+function checkNames(options: unknown, known: Record<string, string | undefined>): void {
+  if (typeof options !== 'object' || options === null) {
+    throw new TypeError('the options must be an object');
+  }
+  for (const [name, value] of Object.entries(options)) {
+    if (!Object.hasOwn(known, name)) {
+      throw new TypeError(`the options are ${Object.keys(known).join(', ')}, and no others`);
+    }
+    if (value !== undefined && known[name] && typeof value !== known[name]) {
+      throw new TypeError(`${name} must be a ${known[name]}`);
+    }
+  }
+}
+
+/** @internal */
+export function checkOptions(options: Options): void {
+  checkNames(options, OPTIONS);
+  checkType(options.type, options.scale, options.search !== undefined);
+}
+
+function contextOf({ context = '' }: Options): Buffer {
+  if (typeof context !== 'string' && !ArrayBuffer.isView(context)) {
+    throw new TypeError('context must be a string or bytes');
+  }
+  return encode(context);
+}
+
+/**
+ * Encrypts under the newest key in the file that is not staged, and follows the file.  It never
+ * goes back before an epoch that it has written under or read.  The file may be wrapped, or be a
+ * public key or a writer's key.  Without a path, the keys come from UE_KEY_FILE or UE_KEY.
+ */
+export class LiveKeyring {
+  readonly #name: string;
+  readonly #held: Held;
+  readonly #file: KeyFile;
+
+  /** `name` is the name that the key is published under. */
+  constructor(name: string, path?: string, options: KeyringOptions = {}) {
+    checkNames(options, KEYRING_OPTIONS);
+    const { minEpoch = 0, unwrap, lazy } = options;
+    if (minEpoch !== minEpoch >>> 0) throw new ArgumentError('minEpoch must be an epoch');
+    this.#name = refuseKey(name, "a keyring's name");
+    const held = this.#held = new Held(minEpoch);
+    this.#file = new KeyFile(path, unwrap, held.adopt.bind(held));
+    finalizer.register(this, held);
+    if (!lazy) this.#followToWrite();
+  }
+
+  encrypt(value: string | Uint8Array, options?: Options<never>): Ciphertext;
+  encrypt<T extends Type>(value: Types[T], options: Options<T> & { type: T }): Ciphertext;
+  encrypt(value: unknown, options: Options = {}): Ciphertext {
+    return new Ciphertext(this.seal(value, options));
+  }
+
+  /** @internal As encrypt(), but it gives the binary form. */
+  seal(value: unknown, options: Options): Buffer {
+    checkOptions(options);
+    const { search } = options;
+    const rest = [view(contextOf(options)), options.envelope ? 1 : 0] as const;
+    const plaintext = encode(value, options.type, options.scale);
+    try {
+      this.#followToWrite();
+      const encryptor = this.#held.encryptor(this.#file.name);
+      const sealed = takeCiphertext(search === undefined
+        ? produce(lib().encrypt, encryptor, view(plaintext), ...rest)
+        : produce(lib().encryptSearchable, encryptor, this.#secretKeys('tag', ArgumentError),
+          view(encode(search)), view(plaintext), ...rest));
+      if (options.authenticated && !(keyOf(view(sealed)).suite & AUTHENTICATED)) {
+        throw new NoCurrentKeyError(`a MAC is demanded, but the key in ${this.#file.name} is not`
+          + ' authenticated: run "ue rotate --authenticate"');
+      }
+      return sealed;
+    } finally {
+      plaintext.fill(0);
+    }
+  }
+
+  /** The value is a Ciphertext, or its text or binary form.  Without a type, it gives a Buffer. */
+  decrypt<T extends Type = 'bytes'>(
+    value: Ciphertext | string | Uint8Array, options: Options<T> = {},
+  ): Decrypted<T> {
+    checkOptions(options);
+    const context = view(contextOf(options));
+    const binary = view((value instanceof Ciphertext ? value : new Ciphertext(value)).binary);
+    const key = keyOf(binary);
+    if (options.authenticated && !(key.suite & AUTHENTICATED)) {
+      throw new NotAuthenticError('the value is not authentic: a MAC is demanded, and it has none');
+    }
+    // A file that is gone or broken stops no read whose key is at hand.
+    const trouble = this.#file.update();
+    if (trouble && !this.#held.has(key)) throw trouble;
+    this.#secretKeys('decrypt', WrongKeyError);
+    const plaintext = take(produce(lib().decrypt, this.#held.decryptor(), binary, context),
+      (size) => Buffer.alloc(size));
+    this.#held.noteInUse(key);
+    return decode(plaintext, options.type ?? 'bytes') as Decrypted<T>;
+  }
+
+  /** What finds a term, or any of several. */
+  lookup(terms: string | Uint8Array | readonly (string | Uint8Array)[],
+         options: Options<never> & { search: string }): Lookup;
+  lookup<T extends Type>(terms: Types[T] | readonly Types[T][],
+                         options: Options<T> & { search: string; type: T }): Lookup;
+  lookup(terms: unknown, options: Options): Lookup {
+    checkOptions(options);
+    if (options.search === undefined) throw new TypeError('a lookup needs the option search');
+    const encoded: Buffer[] = [];
+    try {
+      for (const term of Array.isArray(terms) ? terms : [terms]) {
+        encoded.push(encode(term, options.type, options.scale));
+      }
+      this.#followToWrite();
+      const found = produce(lib().lookupArguments, this.#secretKeys('look up', ArgumentError),
+        view(encode(options.search)), encoded.map(view), encoded.length);
+      return [this.#name, ...found.map(takeText)] as Lookup;
+    } finally {
+      for (const term of encoded) term.fill(0);
+    }
+  }
+
+  /** Waits until the keys are those in the file, which takes time only if the file is wrapped. */
+  async refresh(): Promise<void> {
+    const trouble = await this.#file.settle();
+    if (trouble) throw trouble;
+  }
+
+  [inspect.custom](): string {
+    return `LiveKeyring <${this.#name}>`;
+  }
+
+  /** Removing the file is how keys are withdrawn.  While it is not unwrapped, the last keys do. */
+  #followToWrite(): void {
+    const trouble = this.#file.update();
+    if (trouble && (this.#held.isEmpty || !(trouble instanceof KeyFileError))) throw trouble;
+  }
+
+  #secretKeys(action: string, Refusal: new (message: string) => Error): Pointer {
+    if (this.#held.keys === null) {
+      throw new Refusal(`${this.#file.name} has no secret key, so it cannot ${action}`);
+    }
+    return this.#held.keys;
+  }
+}

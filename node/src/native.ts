@@ -1,0 +1,168 @@
+/** ue.h, through koffi. */
+import koffi from 'koffi';
+import type { LibraryHandle } from 'koffi';
+
+import * as errors from './errors.js';
+
+export const SECRET_KEY = 1, PUBLIC_KEY = 2, CIPHERTEXT = 4, WRITER_KEY = 5;
+export const AUTHENTICATED = 128;
+
+export type Pointer = bigint | null;
+
+/** Both ue_bytes and ue_buffer. */
+export interface Bytes<Data = Uint8Array | Pointer> {
+  data: Data;
+  size: number;
+}
+
+export interface Name {
+  suite: number;
+  epoch: number;
+  keyring: Uint8Array;
+  id: Uint8Array;
+}
+
+export interface ParsedFile {
+  keys: Pointer;
+  loneKey: Bytes<Pointer>;
+  loneName: Name;
+}
+
+export interface Writer {
+  key?: Name;
+  minEpoch: number;
+}
+
+type TypeSpec = Parameters<typeof koffi.pointer>[1];
+type Out<T> = [T | null];
+type Output = Out<Bytes<Pointer>>;
+
+const ERRORS: Partial<Record<number, typeof errors.UeError>> = {
+  4: errors.ArgumentError,
+  5: errors.FormatError,
+  6: errors.VersionError,
+  7: errors.DamagedError,
+  8: errors.WrongKeyError,
+  9: errors.WrongContextError,
+  11: errors.TooLargeError,
+  13: errors.NotAuthenticError,
+};
+
+function open(): LibraryHandle {
+  let library;
+  try {
+    // Node.js exports an OpenSSL of its own, which must not mix with the one that libue links.
+    library = koffi.load(process.env.UE_LIBRARY ?? 'libue.so.1', { deep: true });
+  } catch (error) {
+    throw new errors.UeError(`${String(error)}: install libue, or give its path in UE_LIBRARY`);
+  }
+  try {
+    library.func('ue_choose_key', 'int', []);
+  } catch {
+    throw new errors.UeError('libue is older than this package: install libue 1.2 or later');
+  }
+  return library;
+}
+
+function bind() {
+  const library = open();
+  const any = 'void *';
+  const { array, pointer, struct } = koffi;
+  const out = (type: TypeSpec) => koffi.out(pointer(type));
+  const bytes = struct({ data: any, size: 'size_t' });
+  const name = struct({
+    suite: 'int', epoch: 'uint32_t', keyring: array('uint8_t', 8), id: array('uint8_t', 16),
+  });
+  const info = struct({
+    kind: 'int', version: 'uint', size: 'size_t', key: name, oldKey: name, tokenType: 'int',
+    mode: 'int', paddedSize: 'uint32_t', updatesLeft: 'uint32_t', variance: 'uint64_t',
+  });
+  const file = struct({ keys: any, loneKey: bytes, loneName: name });
+  const writer = struct({ key: name, minEpoch: 'uint32_t', published: any, nPublished: 'size_t' });
+
+  // eslint-disable-next-line @typescript-eslint/no-unnecessary-type-parameters
+  function func<Arguments extends unknown[], Result = number>(
+    symbol: string, parameters: TypeSpec[], result: TypeSpec = 'int',
+  ) {
+    return library.func(symbol, result, parameters) as (...given: Arguments) => Result;
+  }
+  const free = (symbol: string) => func<[Pointer], undefined>(symbol, [any], 'void');
+  const make = (symbol: string) => func<[Out<Pointer>, Pointer]>(symbol, [out(any), any]);
+
+  return {
+    memcpy: func<[Uint8Array, Pointer, number], Pointer>('memcpy', [any, any, 'size_t'], any),
+    errorMessage: func<[], string>('ue_error_message', [], 'str'),
+    suiteName: func<[number], string>('ue_suite_name', ['int'], 'str'),
+    bufferFree: func<[Bytes], undefined>('ue_buffer_free', [pointer(bytes)], 'void'),
+    inspect: func<[Out<{ key: Name }>, number, Bytes]>('ue_inspect', [out(info), 'int', bytes]),
+    validate: func<[number, Bytes]>('ue_validate', ['int', bytes]),
+    toText: func<[Output, Bytes]>('ue_to_text', [out(bytes), bytes]),
+    fromText: func<[Output, number, Bytes]>('ue_from_text', [out(bytes), 'int', bytes]),
+    fileKind: func<[Bytes]>('ue_file_kind', [bytes]),
+    keyFileParse: func<[Out<ParsedFile>, Bytes]>('ue_key_file_parse', [out(file), bytes]),
+    chooseKey: func<[Writer, ParsedFile]>(
+      'ue_choose_key', [koffi.inout(pointer(writer)), pointer(file)]),
+    keysetFind: func<[Pointer, Name], Pointer>('ue_keyset_find', [any, pointer(name)], any),
+    keysetFree: free('ue_keyset_free'),
+    isStaged: func<[Pointer], boolean>('ue_secret_key_is_staged', [any], 'bool'),
+    writerKey: func<[Output, Pointer]>('ue_writer_key', [out(bytes), any]),
+    publicKeyLoad: func<[Out<Pointer>, Bytes]>('ue_public_key_load', [out(any), bytes]),
+    publicKeyFree: free('ue_public_key_free'),
+    encryptorNew: make('ue_encryptor_new'),
+    encryptorFree: free('ue_encryptor_free'),
+    decryptorNew: make('ue_decryptor_new'),
+    decryptorFree: free('ue_decryptor_free'),
+    encrypt: func<[Output, Pointer, Bytes, Bytes, number]>(
+      'ue_encrypt', [out(bytes), any, bytes, bytes, 'int']),
+    encryptSearchable: func<[Output, Pointer, Pointer, Bytes, Bytes, Bytes, number]>(
+      'ue_encrypt_searchable', [out(bytes), any, any, bytes, bytes, bytes, 'int']),
+    decrypt: func<[Output, Pointer, Bytes, Bytes]>('ue_decrypt', [out(bytes), any, bytes, bytes]),
+    lookupArguments: func<[Out<Bytes<Pointer>[]>, Pointer, Bytes, Bytes[], number]>(
+      'ue_lookup_arguments', [out(array(bytes, 3)), any, bytes, pointer(bytes), 'size_t']),
+  };
+}
+
+let bound: ReturnType<typeof bind> | undefined;
+
+/** Not before it is needed, since drizzle-kit reads a schema on machines that lack libue. */
+export function lib(): ReturnType<typeof bind> {
+  return bound ??= bind();
+}
+
+export function view(data: Uint8Array): Bytes {
+  return { data, size: data.length };
+}
+
+export function check(result: number): void {
+  if (result !== 0) {
+    throw new (ERRORS[result] ?? errors.UeError)(lib().errorMessage());
+  }
+}
+
+/** Calls a function whose first parameter is its output. */
+export function produce<T, Arguments extends unknown[]>(
+  call: (output: Out<T>, ...given: Arguments) => number, ...given: Arguments
+): T {
+  const output: Out<T> = [null];
+  check(call(output, ...given));
+  return output[0] as T;
+}
+
+/** Moves libue's output into a Buffer of this kind. */
+export function take(output: Bytes<Pointer>, allocate: (size: number) => Buffer): Buffer {
+  try {
+    const copy = allocate(output.size);
+    lib().memcpy(copy, output.data, output.size);
+    return copy;
+  } finally {
+    lib().bufferFree(output);
+  }
+}
+
+export function takeText(output: Bytes<Pointer>): string {
+  try {
+    return koffi.decode.string(output.data, output.size);
+  } finally {
+    lib().bufferFree(output);
+  }
+}

@@ -1,0 +1,142 @@
+// Queries through Drizzle.  Each test's end checks that no plaintext has reached the server.
+import assert from 'node:assert/strict';
+import test from 'node:test';
+
+import * as d from 'drizzle-orm';
+import { drizzle } from 'drizzle-orm/node-postgres';
+import { alias, integer, pgTable, text } from 'drizzle-orm/pg-core';
+import * as ue from 'ue';
+import { encrypted, matches, tagOf } from 'ue/drizzle';
+
+import { Deployment, quiet } from './support.mjs';
+
+const { sql } = d;
+
+async function setUp(t) {
+  const deployment = new Deployment(t);
+  const keys = deployment.open();
+  const users = pgTable('users', {
+    id: integer().primaryKey(),
+    name: text(),
+    email: encrypted('email', keys, { search: 'email:casefold' }),
+    former: encrypted('former', keys, { search: 'email:casefold' }),
+    born: encrypted('born', keys, { type: 'date', context: 'born' }),
+    notes: encrypted('notes', keys, { type: 'json' }).$defaultFn(() => ['hush']),
+  });
+  const posts = pgTable('posts', { id: integer(), author: integer() });
+  const relations = d.relations(posts, ({ one }) => ({
+    user: one(users, { fields: [posts.author], references: [users.id] }),
+  }));
+  deployment.psql(`CREATE TABLE users (id int PRIMARY KEY, name text, email ue_searchable,
+      former ue_searchable, born ue_ciphertext, notes ue_ciphertext);
+    CREATE UNIQUE INDEX ON users (ue_tag(email)); CREATE TABLE posts AS SELECT 9 id, 1 author`);
+  const db = drizzle(deployment.pool, { schema: { users, posts, relations } });
+  await db.insert(users).values([
+    { id: 1, name: 'Ada', email: 'Hush@a.b', born: '1815-12-10' },
+    { id: 2, name: 'Bob', email: null, former: 'hush@A.b' }]);
+  return { deployment, keys, db, users, posts };
+}
+
+test('what can work does', async (t) => {
+  const { db, users, posts } = await setUp(t);
+  const ids = async (condition) => (await db.select().from(users).where(condition)
+    .orderBy(users.id).limit(5)).map(({ id }) => id);
+  const ada = {
+    id: 1, name: 'Ada', email: 'Hush@a.b', former: null, born: '1815-12-10', notes: ['hush'],
+  };
+  const other = alias(users, 'other');
+  const inner = db.select().from(users).where(d.eq(users.name, 'Ada')).as('inner');
+
+  assert.deepEqual(await db.select().from(users).where(matches(users.email, 'HUSH@a.b')), [ada]);
+  assert.deepEqual(await ids(matches(users.email, ['hush', null, 'hush@a.b'])), [1]);
+  for (const nothing of [[], null, 'hush']) {
+    assert.deepEqual(await ids(matches(users.email, nothing)), []);
+  }
+  assert.deepEqual(await ids(d.not(matches(users.email, 'hush'))), [1]);
+  assert.deepEqual(await ids(d.and(d.isNull(users.email), d.eq(users.name, 'Bob'))), [2]);
+  assert.deepEqual(await ids(sql`ue_epoch(${users.born}) < ${5}`), [1]);
+  assert.deepEqual(await db.select().from(inner).where(matches(inner.email, 'hush@a.b')), [ada]);
+  assert.deepEqual(await db.select({ id: other.id, email: other.former }).from(users)
+    .innerJoin(other, d.eq(tagOf(users.email), tagOf(other.former))),
+  [{ id: 2, email: 'hush@A.b' }]);
+  assert.deepEqual(await db.select({ n: d.count(users.email) }).from(users)
+    .having(d.gt(d.count(users.email), 0)), [{ n: 1 }]);
+  assert.deepEqual(await db.query.posts.findFirst({
+    where: d.eq(posts.id, 9), with: { user: true } }), { id: 9, author: 1, user: ada });
+  assert.deepEqual(await db.query.users.findFirst({
+    where: (fields) => matches(fields.email, 'hush@a.b') }), ada);
+
+  const add = db.insert(users)
+    .values({ id: sql.placeholder('id'), email: sql.placeholder('email') })
+    .returning({ email: users.email }).prepare('add');
+  assert.deepEqual(await add.execute({ id: 3, email: 'hush3' }), [{ email: 'hush3' }]);
+  assert.deepEqual(await add.execute({ id: 4, email: null }), [{ email: null }]);
+  await assert.rejects(add.execute({ id: 5, email: 'HUSH3' }),
+    ({ cause }) => cause.code === '23505');
+  assert.deepEqual(await db.update(users).set({ name: 'C', former: users.email, email: 'hush4' })
+    .where(matches(users.email, 'hush3')).returning({ a: users.email, b: users.former }),
+  [{ a: 'hush4', b: 'hush3' }]);
+  assert.deepEqual(await db.transaction((tx) => tx.insert(users).values({ id: 3, born: null })
+    .onConflictDoUpdate({ target: users.id,
+      set: { email: sql`coalesce(excluded.email, ${users.email})`, born: '2000-01-01' } })
+    .returning({ email: users.email, born: users.born })),
+  [{ email: 'hush4', born: '2000-01-01' }]);
+  assert.equal((await db.delete(users).where(matches(users.email, 'hush4'))).rowCount, 1);
+});
+
+test('what cannot work is refused before it is sent', async (t) => {
+  const { db, users, keys } = await setUp(t);
+  const { email } = users;
+  const inner = db.select().from(users).as('inner');
+  const lower = (given) => sql`lower(${given})`;
+  const conditions = [
+    d.eq(email, 'hush'), d.ne(email, 'hush'), d.gt(email, 'hush'), d.inArray(email, ['hush']),
+    d.like(email, '%hush%'), d.notIlike(email, '%hush%'), d.between(email, 'hush', 'hush'),
+    d.eq(email, sql.placeholder('term')), d.eq(email, users.former), d.eq(lower(email), 'hush'),
+    d.eq(lower('hush'), lower(email)), d.eq(tagOf(email), 'hush'), sql`${email}::text ~ 'hush'`,
+    sql`${email} is not distinct from ${'hush'}`, sql`strpos(${email}, ${'hush'}) > 0`,
+    sql`concat(${users.name}, ' ', ${email}) ilike ${'hush'}`, sql`${email} @@ $$hush$$`,
+    sql`case ${email} when ${'hush'} then true end`, sql`${'hush'} in (${users.name}, ${email})`,
+    d.or(d.eq(users.name, 'Ada'), d.not(d.like(email, 'hush'))),
+    d.exists(db.select().from(inner).where(d.like(inner.email, 'hush'))),
+  ];
+  const queries = [
+    ...conditions.flatMap((condition) => [
+      () => db.select().from(users).where(condition), () => db.delete(users).where(condition),
+      () => db.select({ condition }).from(users),
+      () => db.update(users).set({ name: 'x' }).where(condition)]),
+    () => db.query.users.findMany({ where: (fields, { like }) => like(fields.email, 'hush') }),
+    () => db.execute(sql`select 1 from ${users} where ${email} = ${'hush'}`),
+    () => db.select().from(users).orderBy(users.id, d.desc(email)),
+    () => db.select({ n: d.countDistinct(email) }).from(users),
+    () => db.insert(users).values({ id: 7, email: lower('hush') }),
+    () => db.insert(users).values([{ id: 7 }, { id: 8, email: sql`'hush'` }]),
+    () => db.insert(users).select(db.select({
+      ...d.getTableColumns(users), email: sql`${'hush'}`.as('email') }).from(users)),
+    () => db.update(users).set({ email: sql`case when id = 1 then ${'hush'} end` }),
+    () => db.update(users).set({ email: users.name }),
+    () => db.update(users).set({ notes: users.born }),
+    () => db.update(users).set({ name: email }),
+    () => db.insert(users).values({ id: 1 })
+      .onConflictDoUpdate({ target: users.id, set: { email: lower('hush') } }),
+    () => matches(users.born, '1815-12-10'),
+    ...['default', 'unique', 'primaryKey', 'array']
+      .map((method) => () => encrypted('c', keys)[method]('hush')),
+  ];
+  for (const [at, query] of queries.entries()) {
+    await assert.rejects(async () => query(), quiet(ue.ArgumentError, /is encrypted, so/),
+      `${query} ${conditions[at >> 2] ? at >> 2 : ''}`);
+  }
+  await assert.rejects(async () => db.insert(users).values({ id: 7, born: 'hush' }),
+    quiet(ue.ArgumentError, /^born: /));
+});
+
+test('a column that is still plain is neither read nor written', async (t) => {
+  const { deployment, db, keys } = await setUp(t);
+  deployment.psql("CREATE TABLE early AS SELECT 'plain' AS c");
+  const early = pgTable('early', { c: encrypted('c', keys) });
+  await assert.rejects(async () => db.select().from(early), quiet(ue.FormatError, /is plain/));
+  await assert.rejects(async () => db.update(early).set({ c: 'hush' }),
+    ({ cause }) => cause.code === '22021');
+  assert.equal(deployment.psql('TABLE early'), 'plain');
+});
