@@ -29,7 +29,9 @@ def read(value):
     return for_reading(no_tenant, value).decrypt(value)
 
 
-def test_reading_picks_by_the_value_and_deleting_erases(tmp_path):
+def test_reading_picks_by_the_value_and_deleting_erases(tmp_path, monkeypatch):
+    # SQLAlchemy's caches may keep another test's folder alive.
+    monkeypatch.setattr(ue.tenants, "_folders", [])
     tenants = make_tenants(tmp_path, 3)
     values = [tenants[f"t{n}"].encrypt(str(n)) for n in range(3)]
     (tmp_path / "broken.key").write_text("UE-SECRET-KEY:cut")

@@ -45,17 +45,20 @@ for my $mode ('RESET ALL;', $parallel)
 }
 $sql->('RESET ALL');
 
-$sql->("CREATE TABLE torn AS SELECT id, c FROM original WHERE id <> 110 ORDER BY id; CHECKPOINT");
-my ($path, $first_page) = split /\|/, $sql->("SELECT pg_relation_filepath('torn'), count(*) FROM torn WHERE ctid < '(1,0)'");
+# PostgreSQL 18 itself reads a little ahead, so pages without a value come before the damaged one.
+$sql->("CREATE TABLE torn AS SELECT id, c FROM original WHERE id <> 110 ORDER BY id LIMIT 100;
+	INSERT INTO torn SELECT generate_series(1, 20000); CHECKPOINT");
+my $path = $sql->("SELECT pg_relation_filepath('torn')");
 $_->() for $sql, $writer;
 $node->stop;
 open my $file, '+<:raw', $node->data_dir . "/$path" or die "$path: $!";
-seek $file, 8192, 0;
+seek $file, 80 * 8192, 0;
 print {$file} "\xff" x 64;
 close $file or die "$path: $!";
 $node->start;
-is($node->safe_psql('postgres', "SELECT count(c) FROM (SELECT $update AS c FROM torn LIMIT $first_page) s"),
-	$first_page, 'nor is a damaged page that the scan stops short of');
+is($node->safe_psql('postgres', "SELECT count(c) FROM (SELECT $update AS c FROM torn LIMIT 100) s\\;
+	SELECT pg_stat_get_xact_blocks_fetched('torn'::regclass) > 80"),
+	"100\nt", 'nor is a damaged page that the scan stops short of');
 
 for my $case ([ 4000, 1000, 'false' ], [ 100_000, 2000, 'true' ], [ 5_000_000, 40, 'true' ])
 {

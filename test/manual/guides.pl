@@ -165,7 +165,7 @@ END
 
 $page = guide('tenants');
 $page->follow_until('ue encrypt-column');
-my $person = 'python3 -c "from models import *; print(session.get(Person, 2002).tenant); print(session.get(Person, 2002).ssn)"';
+my $person = 'python3 -uc "from models import *; print(session.get(Person, 2002).tenant); print(session.get(Person, 2002).ssn)"';
 is($page->output_of($person), "beta\n900-00-2002\n", 'the model reads the plain column');
 $nightly = $page->follow_until('--if-older-than')->{script};
 $page->follow_until('rm -f');
