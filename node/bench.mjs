@@ -44,7 +44,8 @@ function withDrizzle(table, isPlain) {
 
 const seconds = {};
 for (const [client, connect] of [['pg', withPg], ['drizzle', withDrizzle]]) {
-  await pool.query(`CREATE TABLE plain (id int PRIMARY KEY, email text UNIQUE);
+  await pool.query(`DROP TABLE IF EXISTS plain, encrypted;
+    CREATE TABLE plain (id int PRIMARY KEY, email text UNIQUE);
     CREATE TABLE encrypted (id int PRIMARY KEY, email ue_searchable);
     CREATE UNIQUE INDEX ON encrypted (ue_tag(email))`);
   const tables = ['plain', 'encrypted'].map((table) => [table, connect(table, table === 'plain')]);
@@ -62,7 +63,6 @@ for (const [client, connect] of [['pg', withPg], ['drizzle', withDrizzle]]) {
     }
     await pool.query('ANALYZE plain, encrypted');
   }
-  await pool.query('DROP TABLE plain, encrypted');
 }
 await pool.end();
 console.log(JSON.stringify(seconds));

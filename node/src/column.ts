@@ -1,5 +1,5 @@
 /** What an encrypted column does, apart from the ORM that declares it. */
-import { isDeepStrictEqual } from 'node:util';
+import { createHash } from 'node:crypto';
 
 import { Ciphertext } from './ciphertext.js';
 import { ArgumentError, FormatError, UeError } from './errors.js';
@@ -14,7 +14,7 @@ import type { Lookup, Options } from './live.js';
 export class Sealed {
   readonly #binary: Buffer;
 
-  constructor(binary: Buffer) {
+  constructor(binary: Buffer, readonly kind: string) {
     this.#binary = binary;
   }
 
@@ -31,8 +31,14 @@ export class Sealed {
   }
 }
 
+function digest(...facts: unknown[]): string {
+  return createHash('sha256').update(JSON.stringify(facts)).digest('hex').slice(0, 12);
+}
+
 export class EncryptedColumn {
   readonly name: string;
+  /** Columns of one kind can open and find each other's values.  Its first part is the label's. */
+  readonly kind: string;
   readonly #keys: LiveKeyring;
   readonly #options: Options & { type: Type };
 
@@ -44,20 +50,17 @@ export class EncryptedColumn {
     this.#keys = keys;
     this.#naming(() => { checkOptions(options); });
     this.#options = { ...options, type: options.type ?? 'text' };
+    const { type, scale, context, search, authenticated = false } = this.#options;
+    this.kind = `${digest(search)}_${digest(keys.serial, type, scale, context, authenticated)}`;
   }
 
   get label(): string | undefined {
     return this.#options.search;
   }
 
-  /** Whether the other's ciphertexts would open here, and be found. */
-  takesValuesOf(other: EncryptedColumn): boolean {
-    return this.#keys === other.#keys && isDeepStrictEqual(this.#options, other.#options);
-  }
-
   seal(value: unknown): Sealed | null {
     return value === null ? null
-      : this.#naming(() => new Sealed(this.#keys.seal(value, this.#options)));
+      : this.#naming(() => new Sealed(this.#keys.seal(value, this.#options), this.kind));
   }
 
   open(stored: unknown): unknown {
@@ -69,11 +72,16 @@ export class EncryptedColumn {
     });
   }
 
-  /** As in SQL, null equals nothing. */
+  /** As in SQL, a comparison with null is neither true nor false. */
   lookup(terms: unknown): Lookup {
-    const listed = (Array.isArray(terms) ? terms : [terms]).filter((term) => term !== null);
+    const listed: unknown[] = Array.isArray(terms) ? terms : [terms];
+    const known = listed.filter((term) => term !== null);
     const options = this.#options as Options & { type: Type; search: string };
-    return this.#naming(() => this.#keys.lookup(listed, options));
+    const found = this.#naming(() => this.#keys.lookup(known, options));
+    if (known.length < listed.length) {
+      found[1] = found[1].replace('{', known.length > 0 ? '{NULL,' : '{NULL');
+    }
+    return found;
   }
 
   refusal(use: string): ArgumentError {

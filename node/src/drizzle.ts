@@ -2,6 +2,7 @@
 import {
   Column, Param, Placeholder, SQL, getTableColumns, is, isSQLWrapper, sql,
 } from 'drizzle-orm';
+import type { SQLWrapper } from 'drizzle-orm';
 import { CasingCache } from 'drizzle-orm/casing';
 import { PgDialect, check, customType } from 'drizzle-orm/pg-core';
 import type { CheckBuilder, PgColumn, PgTable } from 'drizzle-orm/pg-core';
@@ -9,7 +10,11 @@ import type { CheckBuilder, PgColumn, PgTable } from 'drizzle-orm/pg-core';
 import { EncryptedColumn, Sealed, refusal } from './column.js';
 import type { Decrypted, Type } from './forms.js';
 import type { LiveKeyring, Lookup, Options } from './live.js';
-import { MARK, hasPlainValue, misusedColumn } from './statement.js';
+import {
+  hasPlainValue, kindsIn, marked, misusedColumn, withConflictsOnTags, withoutMarks,
+} from './statement.js';
+
+type Inserted = Parameters<PgDialect['buildInsertQuery']>[0]['values'];
 
 const NAME_BYTES = 63;
 /** What is left for the column's name in a fence's name. */
@@ -42,6 +47,16 @@ export function encrypted<T extends Type = 'text'>(
   };
   const refuse = (use: string) => () => { throw ue.refusal(use); };
   const builder = customType<{ data: Decrypted<T>; driverData: unknown }>(parameters)(name);
+  // An expression from one of these would pass by the check on writes.
+  for (const method of ['$default', '$defaultFn', '$onUpdate', '$onUpdateFn'] as const) {
+    const register = builder[method].bind(builder) as (make: () => unknown) => unknown;
+    Object.assign(builder, {
+      [method]: (make: () => unknown) => register(() => {
+        const made = make();
+        return isSQLWrapper(made) ? refuse('compute its default: return a value')() : made;
+      }),
+    });
+  }
   Object.assign(builder, {
     default: refuse('hold its default: use $defaultFn()'),
     unique: refuse('compare it: use uniqueIndex().on(tagOf(column))'),
@@ -103,26 +118,39 @@ export function constraintsOf(columns: Record<string, Partial<PgColumn>>): Check
   });
 }
 
+/* eslint-disable @typescript-eslint/unbound-method */
+const { getColumnCasing } = CasingCache.prototype;
+const { sqlToQuery, buildInsertQuery, buildUpdateSet } = PgDialect.prototype;
+/* eslint-enable */
+
+/** Of the column that a parameter is encrypted for, now or once its placeholder is filled. */
+function kindOf(parameter: unknown): string | undefined {
+  if (parameter instanceof Sealed) return parameter.kind;
+  return is(parameter, Param) ? encryptedOf(parameter.encoder)?.kind : undefined;
+}
+
 function isPlainAmong(parameters: unknown[]): (at: number) => boolean {
-  return (at) => {
-    const given = parameters[at];
-    return !(given === null || given instanceof Sealed
-      || (is(given, Param) && encryptedOf(given.encoder)));
+  return (at) => parameters[at] !== null && kindOf(parameters[at]) === undefined;
+}
+
+/** The kinds of an expression's encrypted values, and whether it has plain values. */
+function ingredientsOf(dialect: PgDialect, expression: SQLWrapper) {
+  const { sql: text, params } = sqlToQuery.call(dialect, expression.getSQL());
+  return {
+    kinds: [...kindsIn(text), ...params.flatMap((parameter) => kindOf(parameter) ?? [])],
+    hasPlain: hasPlainValue(text, isPlainAmong(params)),
   };
 }
 
 /** A value is encrypted on its way, but an expression goes to the server as it is. */
 function checkWrite(dialect: PgDialect, target: EncryptedColumn, written: unknown): void {
-  if (is(written, Param) && encryptedOf(written.encoder) === target) return;
-  if (is(written, Column)) {
-    const source = encryptedOf(written);
-    if (source && target.takesValuesOf(source)) return;
-    throw target.refusal('fill it from a column that is plain, or has other keys or options');
+  if (kindOf(written) === target.kind || !isSQLWrapper(written)) return;
+  const { kinds, hasPlain } = ingredientsOf(dialect, written);
+  if (hasPlain) {
+    throw target.refusal('compute it in SQL that has any plain value: give the new value itself');
   }
-  if (!isSQLWrapper(written)) return;
-  const { sql: text, params } = dialect.sqlToQuery(written.getSQL());
-  if (hasPlainValue(text, isPlainAmong(params))) {
-    throw target.refusal('compute it from a plain value: give the value itself');
+  if (kinds.some((kind) => kind !== target.kind) || (is(written, Column) && kinds.length === 0)) {
+    throw target.refusal('fill it from a column that is plain, or has other keys or options');
   }
 }
 
@@ -133,27 +161,37 @@ function checkRows(dialect: PgDialect, table: PgTable, rows: (key: string) => un
   }
 }
 
+/** A ciphertext in a plain column would be neither rotated nor counted, and so be lost. */
+function checkCopy(dialect: PgDialect, table: PgTable, select: Exclude<Inserted, unknown[]>): void {
+  const fields = is(select, SQL) ? undefined : select._.selectedFields as Record<string, unknown>;
+  for (const [key, column] of Object.entries(getTableColumns(table))) {
+    const [target, field] = [encryptedOf(column), fields ? fields[key] : select];
+    if (target) {
+      checkWrite(dialect, target, field);
+    } else if (isSQLWrapper(field) && ingredientsOf(dialect, field).kinds.length > 0) {
+      throw refusal(`what would fill ${column.name}`, 'keep it in that plain column');
+    }
+  }
+}
+
 /**
  * Drizzle has no hook for this: like() and the others take no notice of a column's type.  So its
  * dialect is wrapped, which changes nothing for a query that has no encrypted column.
  */
 function guardQueries(): void {
-  /* eslint-disable @typescript-eslint/unbound-method */
-  const { getColumnCasing } = CasingCache.prototype;
-  const { sqlToQuery, buildInsertQuery, buildUpdateSet } = PgDialect.prototype;
-  /* eslint-enable */
-
   CasingCache.prototype.getColumnCasing = function (column) {
-    return getColumnCasing.call(this, column) + (encryptedOf(column) ? MARK : '');
+    const [name, ue] = [getColumnCasing.call(this, column), encryptedOf(column)];
+    return ue ? marked(name, ue.kind) : name;
   };
   PgDialect.prototype.sqlToQuery = function (...given) {
     const query = sqlToQuery.apply(this, given);
-    if (!query.sql.includes(`${MARK}"`)) return query;
-    const misused = misusedColumn(query.sql, isPlainAmong(query.params));
+    if (kindsIn(query.sql).length === 0) return query;
+    const text = withConflictsOnTags(query.sql);
+    const misused = misusedColumn(text, isPlainAmong(query.params));
     if (misused !== undefined) {
-      throw refusal(misused, 'compare it, sort it or compute with it: look it up with matches()');
+      throw refusal(misused, 'compare, sort, group or compute with it: see matches() and tagOf()');
     }
-    return { ...query, sql: query.sql.replaceAll(`${MARK}"`, '"') };
+    return { ...query, sql: withoutMarks(text) };
   };
   PgDialect.prototype.buildUpdateSet = function (table, set) {
     checkRows(this, table, (key) => [set[key]]);
@@ -161,8 +199,8 @@ function guardQueries(): void {
   };
   PgDialect.prototype.buildInsertQuery = function (config) {
     const { table, values } = config;
-    checkRows(this, table, (key) => Array.isArray(values) ? values.map((row) => row[key])
-      : [is(values, SQL) ? values : (values._.selectedFields as Record<string, unknown>)[key]]);
+    if (Array.isArray(values)) checkRows(this, table, (key) => values.map((row) => row[key]));
+    else checkCopy(this, table, values);
     return buildInsertQuery.call(this, config);
   };
 }

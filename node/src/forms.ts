@@ -36,12 +36,12 @@ const UUID = /^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$/i;
 const LONE_SURROGATE = /\p{Surrogate}/u;
 const utf8 = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true });
 
-/** JSON.stringify() would turn these into null or {} without a word. */
-function refuseLoss(_key: string, value: unknown): unknown {
-  if ((typeof value === 'number' && !Number.isFinite(value))
-      || value instanceof Map || value instanceof Set) {
-    throw new RangeError();
-  }
+/** JSON.stringify() would turn NaN, a Map or an invalid Date into null or {} without a word. */
+function refuseLoss(this: Record<string, unknown>, key: string, value: unknown): unknown {
+  const isWhole = typeof value === 'number' ? Number.isFinite(value)
+    : value === null ? !isDate(this[key])
+      : /Object|Array\]|String|Boolean|Undefined/.test(Object.prototype.toString.call(value));
+  if (!isWhole || ArrayBuffer.isView(value)) throw new RangeError();
   return value;
 }
 
@@ -95,7 +95,7 @@ function uuid(value: unknown): string | undefined {
 
 const FORMS: Record<Exclude<Type, 'bytes'>, Form> = {
   text: {
-    takes: 'a string with no lone surrogate',
+    takes: 'a string, which must have no lone surrogate',
     write: (value) => typeof value === 'string' && !LONE_SURROGATE.test(value) ? value : undefined,
     read: (text) => text,
   },

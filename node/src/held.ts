@@ -1,4 +1,4 @@
-/** The keys of a file's latest version.  They stay in libue's memory, which is wiped. */
+/** The keys of a file's latest version.  They stay in libue's memory, which it wipes on release. */
 import { NoCurrentKeyError } from './errors.js';
 import { lib, produce, view } from './native.js';
 import type { Name, ParsedFile, Pointer, Writer } from './native.js';
@@ -7,14 +7,11 @@ export class Held {
   #file: ParsedFile | undefined;
   #decryptor: Pointer = null;
   #encryptor: Pointer = null;
+  #isClosed = false;
   readonly #writer: Writer;
 
   constructor(minEpoch: number) {
     this.#writer = { minEpoch };
-  }
-
-  get isEmpty(): boolean {
-    return this.#file === undefined;
   }
 
   /** Null for a public key or a writer's key. */
@@ -23,12 +20,19 @@ export class Held {
   }
 
   adopt(clear: Buffer): void {
+    if (this.#isClosed) return;
     const file = produce(lib().keyFileParse, view(clear));
-    this.release();
+    this.#release();
     this.#file = file;
   }
 
-  release(): void {
+  /** An unwrapping may still end after this. */
+  close(): void {
+    this.#isClosed = true;
+    this.#release();
+  }
+
+  #release(): void {
     if (this.#file === undefined) return;
     lib().encryptorFree(this.#encryptor);
     lib().decryptorFree(this.#decryptor);

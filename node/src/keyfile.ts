@@ -51,6 +51,7 @@ export class KeyFile {
   readonly #command: string | undefined;
   readonly #adopt: (clear: Buffer) => void;
   #version: string | undefined;
+  #isStillValid = false;
   #unwrapping: Promise<void> | undefined;
   #failure: { version: string; error: Error; until: number } | undefined;
 
@@ -68,8 +69,22 @@ export class KeyFile {
     if (this.#path !== undefined && this.#command) watch(this.#path, this);
   }
 
+  /**
+   * Whether the adopted keys will do until the file is unwrapped.  They will not if the file has
+   * been gone or broken since, because that is how keys are withdrawn.
+   */
+  get mayWriteMeanwhile(): boolean {
+    return this.#isStillValid;
+  }
+
   /** Reads the file if it has changed.  Returns why the adopted keys are not the file's, if so. */
   update(): Error | undefined {
+    const trouble = this.#follow();
+    if (!(trouble instanceof KeyFileError)) this.#isStillValid = trouble === undefined;
+    return trouble;
+  }
+
+  #follow(): Error | undefined {
     let version;
     try {
       version = this.#currentVersion();

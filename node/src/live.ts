@@ -2,9 +2,7 @@
 import { inspect } from 'node:util';
 
 import { Ciphertext, keyOf, takeCiphertext } from './ciphertext.js';
-import {
-  ArgumentError, KeyFileError, NoCurrentKeyError, NotAuthenticError, WrongKeyError,
-} from './errors.js';
+import { ArgumentError, NoCurrentKeyError, NotAuthenticError, WrongKeyError } from './errors.js';
 import { checkType, decode, encode } from './forms.js';
 import type { Decrypted, Type, Types } from './forms.js';
 import { Held } from './held.js';
@@ -44,7 +42,7 @@ const OPTIONS = {
   authenticated: 'boolean',
 };
 
-const finalizer = new FinalizationRegistry<Held>((held) => { held.release(); });
+const finalizer = new FinalizationRegistry<Held>((held) => { held.close(); });
 
 /** A mistyped option would leave a value unbound or untagged. */
 function checkNames(options: unknown, known: Record<string, string | undefined>): void {
@@ -80,6 +78,8 @@ function contextOf({ context = '' }: Options): Buffer {
  * public key or a writer's key.  Without a path, the keys come from UE_KEY_FILE or UE_KEY.
  */
 export class LiveKeyring {
+  static #made = 0;
+  readonly #serial = LiveKeyring.#made++;
   readonly #name: string;
   readonly #held: Held;
   readonly #file: KeyFile;
@@ -94,6 +94,11 @@ export class LiveKeyring {
     this.#file = new KeyFile(path, unwrap, held.adopt.bind(held));
     finalizer.register(this, held);
     if (!lazy) this.#followToWrite();
+  }
+
+  /** @internal */
+  get serial(): number {
+    return this.#serial;
   }
 
   encrypt(value: string | Uint8Array, options?: Options<never>): Ciphertext;
@@ -154,14 +159,16 @@ export class LiveKeyring {
   lookup(terms: unknown, options: Options): Lookup {
     checkOptions(options);
     if (options.search === undefined) throw new TypeError('a lookup needs the option search');
+    const label = view(encode(options.search));
     const encoded: Buffer[] = [];
     try {
       for (const term of Array.isArray(terms) ? terms : [terms]) {
         encoded.push(encode(term, options.type, options.scale));
       }
+      // From here on no code of the caller's may run, since it could free the keys.
       this.#followToWrite();
       const found = produce(lib().lookupArguments, this.#secretKeys('look up', ArgumentError),
-        view(encode(options.search)), encoded.map(view), encoded.length);
+        label, encoded.map(view), encoded.length);
       return [this.#name, ...found.map(takeText)] as Lookup;
     } finally {
       for (const term of encoded) term.fill(0);
@@ -178,10 +185,9 @@ export class LiveKeyring {
     return `LiveKeyring <${this.#name}>`;
   }
 
-  /** Removing the file is how keys are withdrawn.  While it is not unwrapped, the last keys do. */
   #followToWrite(): void {
     const trouble = this.#file.update();
-    if (trouble && (this.#held.isEmpty || !(trouble instanceof KeyFileError))) throw trouble;
+    if (trouble && !this.#file.mayWriteMeanwhile) throw trouble;
   }
 
   #secretKeys(action: string, Refusal: new (message: string) => Error): Pointer {

@@ -1,108 +1,136 @@
 /**
- * Reads a statement's text for uses of an encrypted column that cannot work.  The server would
- * refuse most of them too, but only once it had been sent the plaintext.  It would take "=", and
- * compare bytes that are never equal.
+ * Reads a statement's text, and allows an encrypted column only in the few places where it works.
+ * The server would refuse most other uses, but only once it had been sent the plaintext.  It would
+ * take comparisons and grouping, and compare bytes that are never equal.
  */
 
-/** It ends the name of each encrypted column.  No statement can have this character otherwise. */
-export const MARK = '\0';
+/** No statement can have this character otherwise.  In a name, the column's kind follows it. */
+const MARK = '\0';
+const MARKED = /\0(\w*)"/g;
 
 const TOKEN = new RegExp([
-  /"(?:[^"]|"")*"/, /'(?:[^']|'')*'/, /\$\w*\$?/, /--.*/, /\/\*[^]*?\*\//, /\[\d+\]/,
-  /is\s+(?:not\s+)?(?:null|distinct\s+from)\b/, /\w+/, /[(),;]/, /[<>=!~]+/,
+  /(?:"(?:[^"]|"")*"\.?)+/, /e'(?:[^'\\]|\\[^]|'')*'/, /'(?:[^']|'')*'/, /\$\d+/,
+  /(\$\w*\$)[^]*?\1/, /--.*/, /\/\*[^]*?\*\//, /is\s+(?:not\s+)?(?:null|distinct\s+from)\b/,
+  /select\s+distinct\b(?!\s+on\b)/, /\w+/, /[-+*/<>=!~@#%^&|?:]+/, /\S/,
 ].map((part) => part.source).join('|'), 'gi');
 
-const words = (list: string) => new Set(list.split(' '));
-const CLAUSES = words('select from where join on using group having order limit offset fetch for'
-  + ' union intersect except set values returning do ;');
-const CONNECTIVES = words('and or case when then else');
-const COMPARISONS = words('like ilike in between similar');
+const CLAUSE = new RegExp('^(select(\\s+distinct)?|from|where|join|on|using|group|having|window|'
+  + 'order|limit|offset|fetch|for|into|values|set|returning|do)$');
+const SET_OPERATOR = /^(union|intersect|except)$/;
+const OPERATOR = /^([-+*/<>=!~@#%^&|?:]|(not|i?like|in|between|similar)$|is\s.*from$)/s;
+const SOURCE_OF_ROWS = /^(|from|join|lateral|using|as|materialized|exists|\))$/;
 
-/** One expression between commas, connectives and clauses, with the calls that are part of it. */
-interface Term {
-  column?: string;
-  tagOf?: string;
-  hasValue?: boolean;
-  compares?: boolean;
-  opener?: string;
-}
+type IsPlain = (parameter: number) => boolean;
 
 /** What a pair of parentheses holds. */
 interface Level {
-  callee: string;
+  /** The token before them. */
+  before: string;
   clause?: string;
-  term: Term;
+  /** An encrypted column that its select list has. */
+  selected?: string;
+  combinesRows?: boolean;
+  /** Within an encrypted column's new value, which has a check of its own. */
+  isNewValue?: boolean;
 }
 
-function isValue(token: string, isPlain: (parameter: number) => boolean): boolean {
-  return /^\$\d+$/.test(token) ? isPlain(Number(token.slice(1)) - 1) : /^['$\d]/.test(token);
+/** How an encrypted column is named until its statement has been checked. */
+export function marked(name: string, kind: string): string {
+  return name + MARK + kind;
+}
+
+export function withoutMarks(text: string): string {
+  return text.replace(MARKED, '"');
+}
+
+export function kindsIn(text: string): string[] {
+  return Array.from(text.matchAll(MARKED), ([, kind = '']) => kind);
+}
+
+/** Drizzle can name only columns after ON CONFLICT, and what is unique is the column's tag. */
+export function withConflictsOnTags(text: string): string {
+  return text.replace(/(?<= on conflict \()(?:"(?:[^"]|"")*"[, ]*)+(?=\))/g, (targets) =>
+    targets.replace(/"(?:[^"]|"")*"/g, (name) => name.includes(MARK) ? `ue_tag(${name})` : name));
+}
+
+function tokensOf(text: string): string[] {
+  return (text.match(TOKEN) ?? []).filter((token) => !/^(--|\/\*)/.test(token))
+    .map((token) => token.startsWith('"') ? token : token.toLowerCase());
+}
+
+function isValue(token: string, isPlain: IsPlain): boolean {
+  return /^\$\d/.test(token) ? isPlain(Number(token.slice(1)) - 1) : /^(e?'|[$\d])/.test(token);
 }
 
 /** Whether it has a literal, or a parameter that is not encrypted. */
-export function hasPlainValue(text: string, isPlain: (parameter: number) => boolean): boolean {
-  return (text.match(TOKEN) ?? []).some((token) => isValue(token, isPlain));
+export function hasPlainValue(text: string, isPlain: IsPlain): boolean {
+  return tokensOf(text).some((token) => isValue(token, isPlain));
 }
 
-/** What a call or a subquery adds to the term around it. */
-function close({ callee, clause, term }: Level, outer: Term): void {
-  if (callee === 'ue_tag') outer.tagOf ??= term.column;
-  if (callee.startsWith('ue_') || callee === 'count' || callee === 'json_build_array') return;
-  // A subquery's conditions are its own affair, and Drizzle wraps whole rows in subqueries.
-  if (clause !== undefined) return;
-  outer.column ??= term.column;
-  outer.tagOf ??= term.tagOf;
-  outer.hasValue ||= term.hasValue === true && term.compares !== true;
+/** For the argument of ue_tag(): whether its tag meets a plain value, or another label's tag. */
+function tagIsMisused(tokens: string[], at: number, isPlain: IsPlain): boolean {
+  const [label, other] = [at, at + 5].map((place) => /\0(\w+)_/.exec(tokens[place] ?? '')?.[1]);
+  if (tokens[at + 2] === '=' && tokens[at + 3] === 'ue_tag' && other) return other !== label;
+  return [tokens.slice(at + 2, at + 7), tokens.slice(Math.max(0, at - 7), at - 2).reverse()]
+    .some((side) => OPERATOR.test(side[0] ?? '') && isValue(
+      side.find((token) => !OPERATOR.test(token) && !/^(any|[()])$/.test(token)) ?? '', isPlain));
 }
 
-function separate(level: Level, word: string): void {
-  // CASE column WHEN value compares the two.
-  if (word === 'when' && level.term.opener === 'case' && level.term.column !== undefined) {
-    level.term.compares = true;
-    return;
+/** Whether the column at this place may stand there.  It notes in the level what that entails. */
+function admitColumn(tokens: string[], at: number, level: Level, outer: Level | undefined,
+                     isPlain: IsPlain): boolean {
+  const [before = '', after = ''] = [tokens[at - 1], tokens[at + 1]];
+  if (level.isNewValue || /^is\s.*null$/s.test(after)) return true;
+  if (level.clause === 'set') return level.isNewValue = /^(set|,)$/.test(before) && after === '=';
+  if (before === '(' && after === ')' && /^(count|ue_\w+)$/.test(level.before)) {
+    return level.before !== 'ue_tag' || !tagIsMisused(tokens, at, isPlain);
   }
-  if (CLAUSES.has(word)) level.clause = word;
-  level.term = { opener: word };
+  if (!/^(select|returning|[(),])$/.test(before) || !/^(|from|[),])$/.test(after)) return false;
+  if (level.clause === undefined) {
+    // Drizzle's relational queries pack their rows so.
+    return level.before === 'json_build_array' || outer?.clause === 'into';
+  }
+  level.selected = tokens[at];
+  return (level.clause === 'select' || level.clause === 'returning') && !level.combinesRows;
 }
 
-/** The name of the first encrypted column that is compared, or that meets a plain value. */
-export function misusedColumn(
-  text: string, isPlain: (parameter: number) => boolean,
-): string | undefined {
-  const outer: Level[] = [];
-  let level: Level = { callee: '', term: {} };
-  let previous = '';
-  let isTarget = false;
+/** Whether a subquery with an encrypted column is a source of rows, or is selected as it is. */
+function admitSubquery({ before }: Level, after: string, outer: Level): boolean {
+  if (OPERATOR.test(after) || SET_OPERATOR.test(after)) return false;
+  return SOURCE_OF_ROWS.test(before)
+    || (/^(select|,)$/.test(before) && /^(select|from)$/.test(outer.clause ?? ''));
+}
 
-  for (const token of text.match(TOKEN) ?? []) {
-    const word = token.toLowerCase();
-    const { term } = level;
-    const isAssigning = level.clause === 'set' && (previous === 'set' || previous === ',');
+/** The name of the first encrypted column that stands where it may not. */
+export function misusedColumn(text: string, isPlain: IsPlain): string | undefined {
+  const tokens = tokensOf(text);
+  const outer: Level[] = [];
+  let level: Level = { before: '' };
+  const nameIn = (token: string) => token.slice(0, token.indexOf(MARK)).split('"').pop();
+
+  for (const [at, token] of tokens.entries()) {
     if (token === '(') {
       outer.push(level);
-      level = { callee: previous, term: {} };
+      level = { before: tokens[at - 1] ?? '', isNewValue: level.isNewValue };
     } else if (token === ')') {
       const inner = level;
       level = outer.pop() ?? level;
-      close(inner, level.term);
-    } else if (CLAUSES.has(word) || CONNECTIVES.has(word) || (token === ','
-        && (level.clause !== undefined || level.callee === 'json_build_array'))) {
-      separate(level, word);
-    } else if (token.endsWith(`${MARK}"`)) {
-      if (!isAssigning) term.column = token.slice(1, -2);
-    } else if (/^is\s.*null$/s.test(word)) {
-      term.column = term.tagOf = undefined;
-    } else if (COMPARISONS.has(word) || /^([<>=!~]|is\s)/.test(word)
-        || (word === 'distinct' && level.callee === 'count')) {
-      term.compares ||= !isTarget;
-    } else if (isValue(token, isPlain)) {
-      term.hasValue = true;
+      if (inner.selected !== undefined && !admitSubquery(inner, tokens[at + 1] ?? '', level)) {
+        return nameIn(inner.selected);
+      }
+      if (level.clause === 'select') level.selected ??= inner.selected;
+    } else if (token.includes(MARK)) {
+      if (!token.endsWith('"') || !admitColumn(tokens, at, level, outer.at(-1), isPlain)) {
+        return nameIn(token);
+      }
+    } else if (SET_OPERATOR.test(token)) {
+      if (level.selected !== undefined) return nameIn(level.selected);
+      level.combinesRows = true;
+    } else if (CLAUSE.test(token) || token === ',') {
+      if (level.clause === 'set') level.isNewValue = false;
+      // SELECT DISTINCT ON (...) goes on with its select list.
+      if (token !== ',' && tokens[at - 1] !== 'distinct') level.clause = token;
     }
-    isTarget = isAssigning && token.endsWith(`${MARK}"`);
-    previous = word;
-
-    const { column, tagOf, hasValue, compares } = level.term;
-    if (column !== undefined && (hasValue || compares || level.clause === 'order')) return column;
-    if (tagOf !== undefined && hasValue) return tagOf;
   }
   return undefined;
 }

@@ -82,3 +82,20 @@ test('push keeps what a conversion and a retirement have made', (t) => {
   assert.match(project(t, db)('push', { constraints }), /No changes detected/);
   assert.equal(objects(db), before);
 });
+
+test("the reference's migration suits a converted database and a new one, and no other", (t) => {
+  const [, recipe] = /```sql\n(DO [^`]*)```/.exec(fs.readFileSync('node.md', 'utf8'));
+  const db = new Deployment(t);
+  const state = () => db.psql(`SELECT pg_typeof((NULL::users).email), pg_relation_filenode('users'),
+    (SELECT indexdef FROM pg_indexes WHERE indexname = 'users_email')`);
+  const table = `CREATE TABLE users (email text); CREATE UNIQUE INDEX users_email ON users (email)`;
+  db.psql(`${table}; ${recipe}`);
+  assert.match(state(), /^ue_ciphertext.*UNIQUE.*ue_tag/);
+  db.psql(`DROP TABLE users; ${table}; INSERT INTO users VALUES ('a')`);
+  assert.throws(() => db.psql(recipe), /not a ue ciphertext/);
+  db.ue('encrypt-column', 'pii', '--table', 'users', '--column', 'email', '--search', 'a',
+    '--finish');
+  const converted = state();
+  db.psql(recipe);
+  assert.equal(state(), converted);
+});

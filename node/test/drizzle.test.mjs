@@ -4,7 +4,7 @@ import test from 'node:test';
 
 import * as d from 'drizzle-orm';
 import { drizzle } from 'drizzle-orm/node-postgres';
-import { alias, integer, pgTable, text } from 'drizzle-orm/pg-core';
+import { alias, except, integer, pgTable, text, unionAll } from 'drizzle-orm/pg-core';
 import * as ue from 'ue';
 import { encrypted, matches, tagOf } from 'ue/drizzle';
 
@@ -53,6 +53,24 @@ test('what can work does', async (t) => {
     assert.deepEqual(await ids(matches(users.email, nothing)), []);
   }
   assert.deepEqual(await ids(d.not(matches(users.email, 'hush'))), [1]);
+  assert.deepEqual(await ids(d.not(matches(users.email, null))), []);
+  assert.deepEqual(await ids(d.eq(matches(users.email, 'hush@a.b'), true)), [1]);
+  assert.deepEqual(await ids(d.exists(db.select().from(other).where(d.gt(other.id, users.id)))),
+    [1]);
+  assert.deepEqual(await db.selectDistinctOn([tagOf(users.email)], { email: users.email })
+    .from(users).orderBy(tagOf(users.email), d.isNull(users.born)),
+  [{ email: 'Hush@a.b' }, { email: null }]);
+  assert.deepEqual(await db.select({ email: users.email, n: d.count() }).from(users)
+    .innerJoin(posts, d.eq(posts.author, users.id)).groupBy(users.id),
+  [{ email: 'Hush@a.b', n: 1 }]);
+  const named = db.$with('named').as(db.select().from(users).where(d.eq(users.id, 1)));
+  assert.deepEqual(await db.with(named).select().from(named), [ada]);
+  await db.insert(users).select(db.select({ ...d.getTableColumns(users),
+    id: sql`id + 10`.as('id'), email: sql`null`.as('email') }).from(users));
+  await db.update(users).set({ name: sql`${users.born} is null` }).where(d.gt(users.id, 10));
+  assert.deepEqual(await db.delete(users).where(d.gt(users.id, 10))
+    .returning({ name: users.name, born: users.born }),
+  [{ name: 'false', born: ada.born }, { name: 'true', born: null }]);
   assert.deepEqual(await ids(d.and(d.isNull(users.email), d.eq(users.name, 'Bob'))), [2]);
   assert.deepEqual(await ids(sql`ue_epoch(${users.born}) < ${5}`), [1]);
   assert.deepEqual(await db.select().from(inner).where(matches(inner.email, 'hush@a.b')), [ada]);
@@ -81,6 +99,9 @@ test('what can work does', async (t) => {
       set: { email: sql`coalesce(excluded.email, ${users.email})`, born: '2000-01-01' } })
     .returning({ email: users.email, born: users.born })),
   [{ email: 'hush4', born: '2000-01-01' }]);
+  assert.deepEqual(await db.insert(users).values({ id: 9, email: 'HUSH4' })
+    .onConflictDoUpdate({ target: users.email, set: { email: sql`excluded.email` } })
+    .returning({ id: users.id, email: users.email }), [{ id: 3, email: 'HUSH4' }]);
   assert.equal((await db.delete(users).where(matches(users.email, 'hush4'))).rowCount, 1);
 });
 
@@ -88,6 +109,10 @@ test('what cannot work is refused before it is sent', async (t) => {
   const { db, users, keys } = await setUp(t);
   const { email } = users;
   const inner = db.select().from(users).as('inner');
+  const emails = () => db.select({ email }).from(users);
+  const copies = pgTable('copies', { email: text() });
+  const made = pgTable('made',
+    { c: encrypted('c', keys, { search: 'other' }).$default(() => sql`${'hush'}`) });
   const lower = (given) => sql`lower(${given})`;
   const conditions = [
     d.eq(email, 'hush'), d.ne(email, 'hush'), d.gt(email, 'hush'), d.inArray(email, ['hush']),
@@ -97,6 +122,10 @@ test('what cannot work is refused before it is sent', async (t) => {
     sql`${email} is not distinct from ${'hush'}`, sql`strpos(${email}, ${'hush'}) > 0`,
     sql`concat(${users.name}, ' ', ${email}) ilike ${'hush'}`, sql`${email} @@ $$hush$$`,
     sql`case ${email} when ${'hush'} then true end`, sql`${'hush'} in (${users.name}, ${email})`,
+    sql`extract(year from ${users.born}) = ${'hush'}`, sql`trim(both from ${email}) = ${'hush'}`,
+    sql`${'hush'} = any(array_agg(${email} order by id))`, d.eq(emails(), 'hush'),
+    sql`${'hush'} in ${emails()}`, sql`(case when true then ${email} end) like ${'hush'}`,
+    sql`E'it\\'s' = ${email} or ${'hush'} = ''`, d.inArray(tagOf(email), ['hush']),
     d.or(d.eq(users.name, 'Ada'), d.not(d.like(email, 'hush'))),
     d.exists(db.select().from(inner).where(d.like(inner.email, 'hush'))),
   ];
@@ -109,6 +138,23 @@ test('what cannot work is refused before it is sent', async (t) => {
     () => db.execute(sql`select 1 from ${users} where ${email} = ${'hush'}`),
     () => db.select().from(users).orderBy(users.id, d.desc(email)),
     () => db.select({ n: d.countDistinct(email) }).from(users),
+    () => db.select({ n: d.count() }).from(users).groupBy(users.name, email),
+    () => db.select({ n: sql`count(*) over (partition by ${email})` }).from(users),
+    () => db.selectDistinct({ name: users.name, email }).from(users),
+    () => db.selectDistinctOn([email]).from(users),
+    () => except(emails(), emails()),
+    () => unionAll(db.select({ email: sql`${'hush'}` }).from(users), emails()),
+    () => db.execute(sql`select ${'hush'} union select ${email} from ${users}`),
+    () => db.select({ email: sql`${email}`.as('unchecked') }).from(users),
+    () => db.insert(copies).select(emails()),
+    () => db.insert(copies).select(sql`select ${email} from ${users}`),
+    () => db.insert(copies).values({ email: sql`${emails()}` }),
+    () => db.update(users).set({ email: 'hush', name: sql`${emails()}` }),
+    () => db.update(users).set({ former: sql`coalesce(${users.born}, ${users.former})` }),
+    () => db.update(users).set({ former: sql`${sql.param('2000-01-01', users.born)}` }),
+    () => db.update(users).set({ former: sql`${db.select({ c: users.born }).from(users)}` }),
+    () => db.insert(made).values({}),
+    () => db.select().from(users).innerJoin(made, d.eq(tagOf(email), tagOf(made.c))),
     () => db.insert(users).values({ id: 7, email: lower('hush') }),
     () => db.insert(users).values([{ id: 7 }, { id: 8, email: sql`'hush'` }]),
     () => db.insert(users).select(db.select({

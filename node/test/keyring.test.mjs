@@ -175,6 +175,17 @@ test('a changed file is unwrapped while the event loop runs', async (t) => {
   await keys.refresh();
 });
 
+test('keys that were withdrawn write nothing while the next file is unwrapped', async (t) => {
+  const [files, others] = [new Keys(t), new Keys(t)];
+  const keys = files.open({ unwrap: 'base64 -d' });
+  fs.rmSync(files.file);
+  assert.throws(() => epoch(keys), { code: 'ENOENT' });
+  fs.writeFileSync(files.file, fs.readFileSync(others.file, 'base64'));
+  assert.throws(() => epoch(keys), quiet(ue.KeyFileError));
+  await keys.refresh();
+  assert.equal(String(others.open().decrypt(keys.encrypt('x'))), 'x');
+});
+
 test('while unwrapping fails, the keys from before go on', async (t) => {
   const files = new Keys(t);
   const down = files.path('down');

@@ -1,4 +1,4 @@
-// test/checks/node.sh starts the server, which logs every statement, and installs the package.
+// test/checks/node.sh starts the server, and installs the package.
 import assert from 'node:assert/strict';
 import { execFile, execFileSync } from 'node:child_process';
 import fs from 'node:fs';
@@ -55,15 +55,23 @@ export class Keys {
 export class Deployment extends Keys {
   constructor(t, ...options) {
     super(t, '--search', ...options);
-    const logStart = fs.statSync(process.env.UE_SERVER_LOG).size;
     this.database = this.env.PGDATABASE = path.basename(this.folder).toLowerCase();
     run('createdb', [this.database]);
     this.psql('CREATE EXTENSION ue');
     this.ue('publish', 'pii');
     this.pool = new pg.Pool({ database: this.database });
+    // The server's log lacks the parameters of a statement that fails early.
+    const sent = [];
+    this.pool.on('connect', (client) => {
+      const query = client.query.bind(client);
+      client.query = (...given) => {
+        sent.push(JSON.stringify(given));
+        return query(...given);
+      };
+    });
     t.after(async () => {
       await this.pool.end();
-      assertQuiet(fs.readFileSync(process.env.UE_SERVER_LOG).subarray(logStart).toString());
+      sent.forEach(assertQuiet);
     });
   }
 

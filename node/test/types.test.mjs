@@ -101,7 +101,8 @@ test('no value is changed to fit its type', (t) => {
   circle.hush.hush = circle;
   for (const [type, ...values] of [
     ['text', 7, null, 'hush\udc00'], ['integer', 1.5, 2 ** 53, '1', NaN], ['bigint', 1],
-    ['json', undefined, { hush: NaN }, { hush: 1n }, new Map([['hush', 1]]), circle],
+    ['json', undefined, { hush: NaN }, { hush: 1n }, new Map([['hush', 1]]), circle,
+      [new Date(NaN)], new Error('hush'), new Uint8Array(1)],
     ['numeric', 1.5, '1e3', 'hush', '1.'], ['date', '2023-02-29', '0000-01-01', new Date()],
     ['timestamptz', new Date(NaN), new Date('+010000-01-01'), '2024-01-01'], ['uuid', 'hush'],
     ['boolean', 't'], ['float', 1.5],

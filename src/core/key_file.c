@@ -43,9 +43,8 @@ newest_allowed(const ue_key_name **name, const ue_key_file *file, const ue_write
 		*name = &file->lone_name;
 		return writer_may_use(writer, *name, false) ? UE_OK : fail_without_allowed_key(writer);
 	}
-	/* A server must not choose among keyrings. */
-	if (writer->published != NULL)
-		TRY(keyset_check_one_keyring(file->keys));
+	/* Even a staged one counts, since whoever publishes must not choose among keyrings. */
+	TRY(keyset_check_one_keyring(file->keys));
 	TRY(keyset_newest_for(&key, file->keys, writer));
 	*name = ue_secret_key_name(key);
 	return UE_OK;

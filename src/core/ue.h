@@ -462,8 +462,8 @@ typedef struct ue_writer
 
 /*
  * Sets writer->key as ue_keyset_for_writing() chooses, and raises min_epoch to that key's.  Fails
- * with UE_ERR_ARGUMENT rather than go back to an earlier epoch or drop the MAC.  It does not read
- * lone_key, and on failure it leaves the writer as it was.
+ * with UE_ERR_ARGUMENT for several keyrings, and rather than go back to an earlier epoch or drop
+ * the MAC.  It does not read lone_key, and on failure it leaves the writer as it was.
  */
 UE_CHECKED ue_result ue_choose_key(ue_writer *writer, const ue_key_file *file);
 

@@ -34,10 +34,9 @@ passes() {
 
 check 'it installs from its archive' installs
 ln -s "$modules" "$scratch/node_modules"
-cp node/test/* "$app"
+cp node/test/* docs/reference/node.md "$app"
 check 'its types' has_types
-start_server log_statement=all
-export UE_SERVER_LOG=$sandbox/server.log
+start_server
 for file in node/test/*.test.mjs; do
 	check "$file" passes "${file##*/}"
 done

@@ -40,12 +40,11 @@ use_fresh_postgresql() {
 	PATH=${PG_CONFIG%/*}:$root/usr/bin:${PATH#*:}
 }
 
-# Arguments are settings.  It stops with the shell that started it.
-# shellcheck disable=SC2120 # most tests have none
+# It stops with the shell that started it.
 start_server() {
 	sandbox=$(mktemp -d)
 	PGHOST=$sandbox
-	sandbox_start_server fsync=off "$@"
+	sandbox_start_server fsync=off
 	trap 'pg_ctl stop -s -m immediate; rm -rf "$sandbox"' EXIT
 }
 

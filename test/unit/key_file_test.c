@@ -115,6 +115,7 @@ a_writer_only_goes_forwards(void **state)
 	assert_refuses(&writer, file_of(KEY(NEW) | KEY(TWIN), 0), "two keys of epoch 1");
 	assert_chooses(&writer, file_of(KEY(OLD) | KEY(NEW), 0), NEW);
 	assert_refuses(&writer, file_of(KEY(OLD) | KEY(NEW), KEY(NEW)), "needs epoch 1");
+	assert_refuses(&writer, file_of(KEY(NEW) | KEY(FOREIGN), KEY(FOREIGN)), "one keyring's keys");
 	assert_refuses(&writer, lone_file_of(OLD), "ue pubkey --writer");
 	assert_refuses(&writer, file_of(KEY(NEW), KEY(NEW)), "only staged");
 	for (size_t used = NEW; used <= WITH_MAC; used++)
