@@ -39,11 +39,12 @@ export class Ciphertext {
   }
 
   get key(): KeyName {
-    const { keyring, epoch, id, suite } = keyOf(view(this.#binary));
+    const { epoch, suite, words } = keyOf(view(this.#binary));
+    const bytes = Buffer.from(Uint32Array.from(words).buffer);
     return {
-      keyring: Buffer.from(keyring).toString('hex'),
+      keyring: bytes.toString('hex', 0, 8),
       epoch,
-      id: Buffer.from(id).toString('hex'),
+      id: bytes.toString('hex', 8),
       suite: lib().suiteName(suite),
       authenticated: (suite & AUTHENTICATED) !== 0,
     };

@@ -18,8 +18,8 @@ export interface Bytes<Data = Uint8Array | Pointer> {
 export interface Name {
   suite: number;
   epoch: number;
-  keyring: Uint8Array;
-  id: Uint8Array;
+  /** The keyring and then the id.  A typed array would take microseconds to make. */
+  words: number[];
 }
 
 export interface ParsedFile {
@@ -70,9 +70,7 @@ function bind() {
   const { array, pointer, struct } = koffi;
   const out = (type: TypeSpec) => koffi.out(pointer(type));
   const bytes = struct({ data: any, size: 'size_t' });
-  const name = struct({
-    suite: 'int', epoch: 'uint32_t', keyring: array('uint8_t', 8), id: array('uint8_t', 16),
-  });
+  const name = struct({ suite: 'int', epoch: 'uint32_t', words: array('uint32_t', 6, 'Array') });
   const info = struct({
     kind: 'int', version: 'uint', size: 'size_t', key: name, oldKey: name, tokenType: 'int',
     mode: 'int', paddedSize: 'uint32_t', updatesLeft: 'uint32_t', variance: 'uint64_t',

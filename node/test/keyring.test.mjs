@@ -23,13 +23,15 @@ function withEnvironment(variables, action) {
 }
 
 test('a value comes back from each of its forms, and only in its context', (t) => {
-  const keys = new Keys(t, '--search').open();
+  const files = new Keys(t, '--search');
+  const keys = files.open();
   const value = keys.encrypt('hush é', { context: '7', search: 'users.email:casefold' });
   const binary = Buffer.from(String(value).split(':')[1], 'base64');
   for (const form of [value, String(value), JSON.parse(JSON.stringify(value)), binary]) {
     assert.deepEqual(keys.decrypt(form, { context: '7' }), Buffer.from('hush é'));
   }
-  assert.equal(value.key.suite, SUITE);
+  const { keyring, key_id: id } = JSON.parse(run('ue', ['inspect', '--json', files.file]));
+  assert.deepEqual(value.key, { keyring, epoch: 0, id, suite: SUITE, authenticated: false });
   assert.throws(() => keys.decrypt(value), quiet(ue.WrongContextError));
   assert.equal(keys.decrypt(keys.encrypt(new Uint8Array())).length, 0);
   const long = Buffer.alloc(2 << 20, 'hush');
