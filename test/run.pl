@@ -8,13 +8,13 @@ use File::Path qw(make_path);
 use TAP::Harness;
 
 # The longest first, so that the cores finish together.
-my @all = map { glob } qw(
-  test/unit/noise_test.c test/reference test/checks/*.sh test/cli/values.pl python/tests test/unit/failure_test.c
-  test/cli/csv.pl test/cluster/*.pl test/manual/*.pl test/cli/*.pl test/unit/*_test.c test/unit/kernels.c);
+my @long = map { glob } qw(test/checks/*.sh python/tests test/reference test/unit/noise_test.c test/manual/*.pl
+  test/cluster/*.pl test/cli/*.pl);
+my @short = map { glob } qw(test/unit/*_test.c test/unit/kernels.c);
 # These run once more, in a module suite.
-my @again = ((map { "test/unit/${_}_test.c" } qw(failure mask misuse search text update value)),
-	map { "test/cluster/$_.pl" } qw(citus shards search_live columns));
-push @all, map { "$_\@ue128-module" } @again if !$ENV{UE_TEST_SUITE};
+my @again = $ENV{UE_TEST_SUITE} ? () : map { "$_\@ue128-module" } (map { "test/cluster/$_.pl" } qw(citus shards search_live columns)),
+  map { "test/unit/${_}_test.c" } qw(failure mask misuse search text update value);
+my @all = (grep({ /citus/ } @again), @long, @again, @short);
 my %seen;
 my @chosen = grep { my $path = $_; !$seen{$path}++ && (!@ARGV || grep { index($path, $_) >= 0 } @ARGV) } @all;
 die "No test's path contains @ARGV.\n" if !@chosen;
@@ -38,7 +38,7 @@ sub command_for
 }
 
 # Many tests spend a while waiting, for a lock or for a server to start.
-my $jobs = qx(nproc) > 3 ? 5 : qx(nproc) + 1;
+my $jobs = qx(nproc) > 2 ? 6 : 2 * qx(nproc);
 my $results = TAP::Harness->new({ exec => sub { [ qw(timeout --foreground 900), @{ command_for($_[1]) } ] },
 		 jobs => $jobs, timer => 1, failures => 1, comments => 1 })->runtests(@chosen);
 

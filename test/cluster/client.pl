@@ -79,7 +79,8 @@ END
 		for step in inspect 'next --staged --new-tags' 'rotate notes --resume' 'retire notes --archive notes.old'; do
 			[ "$step" = inspect ] || ue $step -k notes.key >/dev/null 2>&1
 			echo 'meet at noon' >&"${COPROC[1]}"
-			for _ in $(seq $((++copies))); do read -r -t 60 line <&"${COPROC[0]}"; echo "$line"; done
+			copies=$((copies + 1))
+			for _ in $(seq $copies); do read -r -t 60 line <&"${COPROC[0]}"; echo "$line"; done
 			psql -XAtc "SELECT count(*) FROM notes WHERE ue_epoch(body) <> (SELECT max(epoch) FROM ue_keys WHERE name = 'notes')"
 		done
 END
