@@ -297,7 +297,8 @@ def node(r: Results) -> str:
         [f"{title}: {label}",
          *(cell for suite in NODE_SUITES for cell in cells(f"{suite} {client} {work}"))]
         for client, title in (("pg", "node-postgres"), ("drizzle", "Drizzle"))
-        for work, label in WORKS.items()])
+        for work, label in {"durable": "insert, committed durably", **WORKS,
+                            "write": "insert"}.items()])
 
 
 def sizes(r: Results) -> str:

@@ -12,7 +12,7 @@ import { encrypted, matches } from 'ue/drizzle';
 const [name, file, rows] = process.argv.slice(2);
 const keys = new LiveKeyring(name, file);
 const options = { type: 'text', search: 'a:casefold' };
-const pool = new pg.Pool({ options: '-c synchronous_commit=off' });
+const pool = new pg.Pool({ max: 1 });
 const db = drizzle(pool);
 
 function withPg(table, isPlain) {
@@ -49,15 +49,18 @@ for (const [client, connect] of [['pg', withPg], ['drizzle', withDrizzle]]) {
     CREATE TABLE encrypted (id int PRIMARY KEY, email ue_searchable);
     CREATE UNIQUE INDEX ON encrypted (ue_tag(email))`);
   const tables = ['plain', 'encrypted'].map((table) => [table, connect(table, table === 'plain')]);
-  for (const work of ['write', 'read', 'lookup']) {
+  for (const work of ['write', 'read', 'lookup', 'durable']) {
+    const isDurable = work === 'durable';
+    const [first, count] = isDurable ? [Number(rows), rows / 5] : [0, Number(rows)];
+    await pool.query(`SET synchronous_commit = ${isDurable}`);
     // The tables take turns, so that neither pays for warming the compiler or for a noisy moment.
-    for (let id = 0; id < rows; id++) {
+    for (let id = first; id < first + count; id++) {
       const email = `user${id}@example.com`;
       for (const [table, works] of tables) {
         const started = performance.now();
-        const row = await works[work](id, email);
+        const row = await works[isDurable ? 'write' : work](id, email);
         const label = `${client} ${work} ${table}`;
-        seconds[label] = (seconds[label] ?? 0) + (performance.now() - started) / 1000 / rows;
+        seconds[label] = (seconds[label] ?? 0) + (performance.now() - started) / 1000 / count;
         assert.deepEqual(row, work === 'read' ? { email } : { id });
       }
     }

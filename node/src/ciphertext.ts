@@ -1,7 +1,7 @@
 import { inspect } from 'node:util';
 
-import { AUTHENTICATED, CIPHERTEXT, check, lib, produce, take, takeText, view } from './native.js';
-import type { Bytes, Name, Pointer } from './native.js';
+import { AUTHENTICATED, CIPHERTEXT, lib, produce, takeText, using, view } from './native.js';
+import type { Bytes, Name } from './native.js';
 
 /** What names a key.  All of it is public. */
 export interface KeyName {
@@ -12,34 +12,32 @@ export interface KeyName {
   authenticated: boolean;
 }
 
-/** @internal A ciphertext is no secret, so it may lie in the pool that small Buffers share. */
-export function takeCiphertext(output: Bytes<Pointer>): Buffer {
-  return take(output, (size) => Buffer.allocUnsafe(size));
-}
-
 /** @internal */
 export function keyOf(binary: Bytes): Name {
   return produce(lib().inspect, CIPHERTEXT, binary).key;
 }
 
+/** @internal Lends a function the binary form of a ciphertext that comes in any form. */
+export function usingBinary<T>(form: unknown, use: (binary: Bytes) => T): T {
+  if (form instanceof Uint8Array) return use(view(form));
+  if (typeof form !== 'string' && !(form instanceof Ciphertext)) {
+    throw new TypeError('expected a ciphertext, as a Ciphertext, a string or bytes');
+  }
+  const data = String(form);
+  return using(produce(lib().fromText, CIPHERTEXT, { data, size: Buffer.byteLength(data) }), use);
+}
+
 /** An encrypted value.  As a string, in JSON and as a query's parameter, it is its text form. */
 export class Ciphertext {
-  readonly #binary: Buffer;
+  readonly #text: string;
 
-  /** From the text form or the binary form. */
-  constructor(form: string | Uint8Array) {
-    if (typeof form === 'string') {
-      this.#binary = takeCiphertext(produce(lib().fromText, CIPHERTEXT, view(Buffer.from(form))));
-    } else if (form instanceof Uint8Array) {
-      this.#binary = Buffer.from(form);
-      check(lib().validate(CIPHERTEXT, view(this.#binary)));
-    } else {
-      throw new TypeError('expected a ciphertext, as a string or as bytes');
-    }
+  /** @internal */
+  constructor(binary: Bytes) {
+    this.#text = takeText(produce(lib().toText, binary));
   }
 
   get key(): KeyName {
-    const { epoch, suite, words } = keyOf(view(this.#binary));
+    const { epoch, suite, words } = usingBinary(this.#text, keyOf);
     const bytes = Buffer.from(Uint32Array.from(words).buffer);
     return {
       keyring: bytes.toString('hex', 0, 8),
@@ -50,21 +48,16 @@ export class Ciphertext {
     };
   }
 
-  /** @internal */
-  get binary(): Buffer {
-    return this.#binary;
-  }
-
   toString(): string {
-    return takeText(produce(lib().toText, view(this.#binary)));
+    return this.#text;
   }
 
   toJSON(): string {
-    return this.toString();
+    return this.#text;
   }
 
   toPostgres(): string {
-    return this.toString();
+    return this.#text;
   }
 
   [inspect.custom](): string {

@@ -6,6 +6,7 @@ import { ArgumentError, FormatError, UeError } from './errors.js';
 import type { Type } from './forms.js';
 import { LiveKeyring, checkOptions } from './live.js';
 import type { Lookup, Options } from './live.js';
+import { copyTo, view } from './native.js';
 
 /**
  * A parameter that node-postgres sends in binary.  A column that is still of the type text then
@@ -23,7 +24,7 @@ export class Sealed {
   }
 
   toString(): string {
-    return String(new Ciphertext(this.#binary));
+    return String(new Ciphertext(view(this.#binary)));
   }
 
   toJSON(): string {
@@ -60,7 +61,8 @@ export class EncryptedColumn {
 
   seal(value: unknown): Sealed | null {
     return value === null ? null
-      : this.#naming(() => new Sealed(this.#keys.seal(value, this.#options), this.kind));
+      : this.#naming(() => this.#keys.seal(value, this.#options,
+        (binary) => new Sealed(copyTo(Buffer.allocUnsafe(binary.size), binary), this.kind)));
   }
 
   open(stored: unknown): unknown {

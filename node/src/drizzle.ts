@@ -10,9 +10,7 @@ import type { CheckBuilder, PgColumn, PgTable } from 'drizzle-orm/pg-core';
 import { EncryptedColumn, Sealed, refusal } from './column.js';
 import type { Decrypted, Type } from './forms.js';
 import type { LiveKeyring, Lookup, Options } from './live.js';
-import {
-  hasPlainValue, kindsIn, marked, misusedColumn, withConflictsOnTags, withoutMarks,
-} from './statement.js';
+import { checked, hasPlainValue, kindsIn, marked } from './statement.js';
 
 type Inserted = Parameters<PgDialect['buildInsertQuery']>[0]['values'];
 
@@ -79,15 +77,14 @@ export function matches<C extends PgColumn>(
   const ue = searchable(column);
   let lookup: Lookup;
   // Drizzle encodes parameters in order, so all four come from one reading of the key file.
-  const parameters = [0, 1, 2, 3].map((at) => sql.param(is(terms, Placeholder) ? terms : [terms], {
+  const argument = (at: number) => sql.param(is(terms, Placeholder) ? terms : [terms], {
     mapToDriverValue(given: unknown) {
       if (at === 0) lookup = ue.lookup(is(terms, Placeholder) ? given : terms);
       return lookup[at];
     },
-  }));
-  // As a subquery, ue_lookup runs once.
-  const tags = sql`(select ue_lookup(${sql.join(parameters, sql`, `)}))::ue_tag[]`;
-  return sql`(ue_tag(${column}) = any(${tags}))`;
+  });
+  const [name, tags, epochs, ids] = [0, 1, 2, 3].map(argument);
+  return sql`(ue_tag(${column}) = any(ue_lookup(${name}, ${tags}, ${epochs}, ${ids})))`;
 }
 
 function clipped(name: string, bytes: number): string {
@@ -129,16 +126,12 @@ function kindOf(parameter: unknown): string | undefined {
   return is(parameter, Param) ? encryptedOf(parameter.encoder)?.kind : undefined;
 }
 
-function isPlainAmong(parameters: unknown[]): (at: number) => boolean {
-  return (at) => parameters[at] !== null && kindOf(parameters[at]) === undefined;
-}
-
 /** The kinds of an expression's encrypted values, and whether it has plain values. */
 function ingredientsOf(dialect: PgDialect, expression: SQLWrapper) {
   const { sql: text, params } = sqlToQuery.call(dialect, expression.getSQL());
   return {
     kinds: [...kindsIn(text), ...params.flatMap((parameter) => kindOf(parameter) ?? [])],
-    hasPlain: hasPlainValue(text, isPlainAmong(params)),
+    hasPlain: hasPlainValue(text, (at) => params[at] !== null && !kindOf(params[at])),
   };
 }
 
@@ -185,13 +178,8 @@ function guardQueries(): void {
   };
   PgDialect.prototype.sqlToQuery = function (...given) {
     const query = sqlToQuery.apply(this, given);
-    if (kindsIn(query.sql).length === 0) return query;
-    const text = withConflictsOnTags(query.sql);
-    const misused = misusedColumn(text, isPlainAmong(query.params));
-    if (misused !== undefined) {
-      throw refusal(misused, 'compare, sort, group or compute with it: see matches() and tagOf()');
-    }
-    return { ...query, sql: withoutMarks(text) };
+    query.sql = checked(query.sql);
+    return query;
   };
   PgDialect.prototype.buildUpdateSet = function (table, set) {
     checkRows(this, table, (key) => [set[key]]);

@@ -8,6 +8,8 @@ export class Held {
   #decryptor: Pointer = null;
   #encryptor: Pointer = null;
   #isClosed = false;
+  /** Of the keys that are not staged. */
+  #newestEpoch = 0;
   readonly #writer: Writer;
 
   constructor(minEpoch: number) {
@@ -24,6 +26,8 @@ export class Held {
     const file = produce(lib().keyFileParse, view(clear));
     this.#release();
     this.#file = file;
+    const trial = { minEpoch: 0 };
+    this.#newestEpoch = lib().chooseKey(trial, file) === 0 ? trial.minEpoch : Infinity;
   }
 
   /** An unwrapping may still end after this. */
@@ -48,6 +52,10 @@ export class Held {
 
   decryptor(): Pointer {
     return this.#decryptor ??= produce(lib().decryptorNew, this.keys);
+  }
+
+  get mayLearnFromReads(): boolean {
+    return this.#writer.minEpoch < this.#newestEpoch;
   }
 
   /** A value under a key that is not staged shows that writers have moved on to that key. */

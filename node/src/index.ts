@@ -1,5 +1,5 @@
 /** Client-side encryption for PostgreSQL's ue extension, over libue.  See also ue/drizzle. */
-export { Ciphertext, type KeyName } from './ciphertext.js';
+export type { Ciphertext, KeyName } from './ciphertext.js';
 export {
   ArgumentError, DamagedError, UeError as Error, FormatError, KeyFileError, NoCurrentKeyError,
   NotAuthenticError, TooLargeError, VersionError, WrongContextError, WrongKeyError,

@@ -8,6 +8,7 @@ import { MAX_FILE_BYTES, joined, unwrap, unwrapSync } from './unwrap.js';
 
 const RETRY_MS = 1000;
 const WATCH_MS = 100;
+const IDENTITY = ['ino', 'size', 'mtimeMs', 'ctimeMs'] as const;
 
 const watchers = new FinalizationRegistry<() => void>((stop) => { stop(); });
 
@@ -51,6 +52,7 @@ export class KeyFile {
   readonly #command: string | undefined;
   readonly #adopt: (clear: Buffer) => void;
   #version: string | undefined;
+  #lastSeen: { status: fs.Stats; version: string } | undefined;
   #isStillValid = false;
   #unwrapping: Promise<void> | undefined;
   #failure: { version: string; error: Error; until: number } | undefined;
@@ -118,8 +120,12 @@ export class KeyFile {
       throw new ArgumentError('give a key file, or set one of UE_KEY_FILE and UE_KEY');
     }
     if (this.#path === undefined) return '';
-    const { ino, size, mtimeNs, ctimeNs } = fs.statSync(this.#path, { bigint: true });
-    return [ino, size, mtimeNs, ctimeNs].join();
+    // Every call asks, so the string is made only for a change.
+    const [last, now] = [this.#lastSeen?.status, fs.statSync(this.#path)];
+    if (!this.#lastSeen || IDENTITY.some((field) => now[field] !== last?.[field])) {
+      this.#lastSeen = { status: now, version: IDENTITY.map((field) => now[field]).join() };
+    }
+    return this.#lastSeen.version;
   }
 
   #hasJustFailed(version: string): boolean {

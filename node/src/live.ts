@@ -1,14 +1,14 @@
 /** Keys for a running application, which follow a rotation. */
 import { inspect } from 'node:util';
 
-import { Ciphertext, keyOf, takeCiphertext } from './ciphertext.js';
+import { Ciphertext, keyOf, usingBinary } from './ciphertext.js';
 import { ArgumentError, NoCurrentKeyError, NotAuthenticError, WrongKeyError } from './errors.js';
 import { checkType, decode, encode } from './forms.js';
 import type { Decrypted, Type, Types } from './forms.js';
 import { Held } from './held.js';
 import { KeyFile, refuseKey } from './keyfile.js';
-import { AUTHENTICATED, lib, produce, take, takeText, view } from './native.js';
-import type { Pointer } from './native.js';
+import { AUTHENTICATED, copyTo, lib, produce, takeText, using, view } from './native.js';
+import type { Bytes, Pointer } from './native.js';
 
 export interface KeyringOptions {
   /** Never write under an earlier epoch. */
@@ -104,11 +104,11 @@ export class LiveKeyring {
   encrypt(value: string | Uint8Array, options?: Options<never>): Ciphertext;
   encrypt<T extends Type>(value: Types[T], options: Options<T> & { type: T }): Ciphertext;
   encrypt(value: unknown, options: Options = {}): Ciphertext {
-    return new Ciphertext(this.seal(value, options));
+    return this.seal(value, options, (binary) => new Ciphertext(binary));
   }
 
-  /** @internal As encrypt(), but it gives the binary form. */
-  seal(value: unknown, options: Options): Buffer {
+  /** @internal As encrypt(), but it lends the binary form to a function. */
+  seal<T>(value: unknown, options: Options, use: (binary: Bytes<Pointer>) => T): T {
     checkOptions(options);
     const { search } = options;
     const rest = [view(contextOf(options)), options.envelope ? 1 : 0] as const;
@@ -116,15 +116,17 @@ export class LiveKeyring {
     try {
       this.#followToWrite();
       const encryptor = this.#held.encryptor(this.#file.name);
-      const sealed = takeCiphertext(search === undefined
+      const sealed = search === undefined
         ? produce(lib().encrypt, encryptor, view(plaintext), ...rest)
         : produce(lib().encryptSearchable, encryptor, this.#secretKeys('tag', ArgumentError),
-          view(encode(search)), view(plaintext), ...rest));
-      if (options.authenticated && !(keyOf(view(sealed)).suite & AUTHENTICATED)) {
-        throw new NoCurrentKeyError(`a MAC is demanded, but the key in ${this.#file.name} is not`
-          + ' authenticated: run "ue rotate --authenticate"');
-      }
-      return sealed;
+          view(encode(search)), view(plaintext), ...rest);
+      return using(sealed, (binary) => {
+        if (options.authenticated && !(keyOf(binary).suite & AUTHENTICATED)) {
+          throw new NoCurrentKeyError(`a MAC is demanded, but the key in ${this.#file.name} is not`
+            + ' authenticated: run "ue rotate --authenticate"');
+        }
+        return use(binary);
+      });
     } finally {
       plaintext.fill(0);
     }
@@ -135,19 +137,8 @@ export class LiveKeyring {
     value: Ciphertext | string | Uint8Array, options: Options<T> = {},
   ): Decrypted<T> {
     checkOptions(options);
-    const context = view(contextOf(options));
-    const binary = view((value instanceof Ciphertext ? value : new Ciphertext(value)).binary);
-    const key = keyOf(binary);
-    if (options.authenticated && !(key.suite & AUTHENTICATED)) {
-      throw new NotAuthenticError('the value is not authentic: a MAC is demanded, and it has none');
-    }
-    // A file that is gone or broken stops no read whose key is at hand.
-    const trouble = this.#file.update();
-    if (trouble && !this.#held.has(key)) throw trouble;
-    this.#secretKeys('decrypt', WrongKeyError);
-    const plaintext = take(produce(lib().decrypt, this.#held.decryptor(), binary, context),
-      (size) => Buffer.alloc(size));
-    this.#held.noteInUse(key);
+    const [context, demandsMac] = [view(contextOf(options)), options.authenticated === true];
+    const plaintext = usingBinary(value, (binary) => this.#open(binary, context, demandsMac));
     return decode(plaintext, options.type ?? 'bytes') as Decrypted<T>;
   }
 
@@ -183,6 +174,20 @@ export class LiveKeyring {
 
   [inspect.custom](): string {
     return `LiveKeyring <${this.#name}>`;
+  }
+
+  #open(binary: Bytes, context: Bytes, demandsMac: boolean): Buffer {
+    if (demandsMac && !(keyOf(binary).suite & AUTHENTICATED)) {
+      throw new NotAuthenticError('the value is not authentic: a MAC is demanded, and it has none');
+    }
+    // A file that is gone or broken stops no read whose key is at hand.
+    const trouble = this.#file.update();
+    if (trouble && !this.#held.has(keyOf(binary))) throw trouble;
+    this.#secretKeys('decrypt', WrongKeyError);
+    const plaintext = using(produce(lib().decrypt, this.#held.decryptor(), binary, context),
+      (output) => copyTo(Buffer.alloc(output.size), output));
+    if (this.#held.mayLearnFromReads) this.#held.noteInUse(keyOf(binary));
+    return plaintext;
   }
 
   #followToWrite(): void {

@@ -93,9 +93,9 @@ function bind() {
     suiteName: func<[number], string>('ue_suite_name', ['int'], 'str'),
     bufferFree: func<[Bytes], undefined>('ue_buffer_free', [pointer(bytes)], 'void'),
     inspect: func<[Out<{ key: Name }>, number, Bytes]>('ue_inspect', [out(info), 'int', bytes]),
-    validate: func<[number, Bytes]>('ue_validate', ['int', bytes]),
     toText: func<[Output, Bytes]>('ue_to_text', [out(bytes), bytes]),
-    fromText: func<[Output, number, Bytes]>('ue_from_text', [out(bytes), 'int', bytes]),
+    fromText: func<[Output, number, Bytes<string>]>(
+      'ue_from_text', [out(bytes), 'int', struct({ data: 'str', size: 'size_t' })]),
     fileKind: func<[Bytes]>('ue_file_kind', [bytes]),
     keyFileParse: func<[Out<ParsedFile>, Bytes]>('ue_key_file_parse', [out(file), bytes]),
     chooseKey: func<[Writer, ParsedFile]>(
@@ -131,7 +131,7 @@ export function view(data: Uint8Array): Bytes {
   return { data, size: data.length };
 }
 
-export function check(result: number): void {
+function check(result: number): void {
   if (result !== 0) {
     throw new (ERRORS[result] ?? errors.UeError)(lib().errorMessage());
   }
@@ -146,21 +146,20 @@ export function produce<T, Arguments extends unknown[]>(
   return output[0] as T;
 }
 
-/** Moves libue's output into a Buffer of this kind. */
-export function take(output: Bytes<Pointer>, allocate: (size: number) => Buffer): Buffer {
+/** Lends libue's output to a function, and then frees it. */
+export function using<T>(output: Bytes<Pointer>, use: (bytes: Bytes<Pointer>) => T): T {
   try {
-    const copy = allocate(output.size);
-    lib().memcpy(copy, output.data, output.size);
-    return copy;
+    return use(output);
   } finally {
     lib().bufferFree(output);
   }
 }
 
+export function copyTo(target: Buffer, { data, size }: Bytes<Pointer>): Buffer {
+  lib().memcpy(target, data, size);
+  return target;
+}
+
 export function takeText(output: Bytes<Pointer>): string {
-  try {
-    return koffi.decode.string(output.data, output.size);
-  } finally {
-    lib().bufferFree(output);
-  }
+  return using(output, ({ data, size }) => koffi.decode.string(data, size));
 }

@@ -4,6 +4,8 @@
  * take comparisons and grouping, and compare bytes that are never equal.
  */
 
+import { refusal } from './column.js';
+
 /** No statement can have this character otherwise.  In a name, the column's kind follows it. */
 const MARK = '\0';
 const MARKED = /\0(\w*)"/g;
@@ -16,11 +18,10 @@ const TOKEN = new RegExp([
 
 const CLAUSE = new RegExp('^(select(\\s+distinct)?|from|where|join|on|using|group|having|window|'
   + 'order|limit|offset|fetch|for|into|values|set|returning|do)$');
+const VALUE = /^(e?'|[$\d])/;
 const SET_OPERATOR = /^(union|intersect|except)$/;
 const OPERATOR = /^([-+*/<>=!~@#%^&|?:]|(not|i?like|in|between|similar)$|is\s.*from$)/s;
 const SOURCE_OF_ROWS = /^(|from|join|lateral|using|as|materialized|exists|\))$/;
-
-type IsPlain = (parameter: number) => boolean;
 
 /** What a pair of parentheses holds. */
 interface Level {
@@ -39,16 +40,12 @@ export function marked(name: string, kind: string): string {
   return name + MARK + kind;
 }
 
-export function withoutMarks(text: string): string {
-  return text.replace(MARKED, '"');
-}
-
 export function kindsIn(text: string): string[] {
   return Array.from(text.matchAll(MARKED), ([, kind = '']) => kind);
 }
 
 /** Drizzle can name only columns after ON CONFLICT, and what is unique is the column's tag. */
-export function withConflictsOnTags(text: string): string {
+function withConflictsOnTags(text: string): string {
   return text.replace(/(?<= on conflict \()(?:"(?:[^"]|"")*"[, ]*)+(?=\))/g, (targets) =>
     targets.replace(/"(?:[^"]|"")*"/g, (name) => name.includes(MARK) ? `ue_tag(${name})` : name));
 }
@@ -58,32 +55,28 @@ function tokensOf(text: string): string[] {
     .map((token) => token.startsWith('"') ? token : token.toLowerCase());
 }
 
-function isValue(token: string, isPlain: IsPlain): boolean {
-  return /^\$\d/.test(token) ? isPlain(Number(token.slice(1)) - 1) : /^(e?'|[$\d])/.test(token);
-}
-
 /** Whether it has a literal, or a parameter that is not encrypted. */
-export function hasPlainValue(text: string, isPlain: IsPlain): boolean {
-  return tokensOf(text).some((token) => isValue(token, isPlain));
+export function hasPlainValue(text: string, isPlain: (parameter: number) => boolean): boolean {
+  return tokensOf(text).some(
+    (token) => /^\$\d/.test(token) ? isPlain(Number(token.slice(1)) - 1) : VALUE.test(token));
 }
 
-/** For the argument of ue_tag(): whether its tag meets a plain value, or another label's tag. */
-function tagIsMisused(tokens: string[], at: number, isPlain: IsPlain): boolean {
+/** For the argument of ue_tag(): whether its tag meets a value, or another label's tag. */
+function tagIsMisused(tokens: string[], at: number): boolean {
   const [label, other] = [at, at + 5].map((place) => /\0(\w+)_/.exec(tokens[place] ?? '')?.[1]);
   if (tokens[at + 2] === '=' && tokens[at + 3] === 'ue_tag' && other) return other !== label;
   return [tokens.slice(at + 2, at + 7), tokens.slice(Math.max(0, at - 7), at - 2).reverse()]
-    .some((side) => OPERATOR.test(side[0] ?? '') && isValue(
-      side.find((token) => !OPERATOR.test(token) && !/^(any|[()])$/.test(token)) ?? '', isPlain));
+    .some((side) => OPERATOR.test(side[0] ?? '') && VALUE.test(
+      side.find((token) => !OPERATOR.test(token) && !/^(any|[()])$/.test(token)) ?? ''));
 }
 
 /** Whether the column at this place may stand there.  It notes in the level what that entails. */
-function admitColumn(tokens: string[], at: number, level: Level, outer: Level | undefined,
-                     isPlain: IsPlain): boolean {
+function admitColumn(tokens: string[], at: number, level: Level, outer?: Level): boolean {
   const [before = '', after = ''] = [tokens[at - 1], tokens[at + 1]];
   if (level.isNewValue || /^is\s.*null$/s.test(after)) return true;
   if (level.clause === 'set') return level.isNewValue = /^(set|,)$/.test(before) && after === '=';
   if (before === '(' && after === ')' && /^(count|ue_\w+)$/.test(level.before)) {
-    return level.before !== 'ue_tag' || !tagIsMisused(tokens, at, isPlain);
+    return level.before !== 'ue_tag' || !tagIsMisused(tokens, at);
   }
   if (!/^(select|returning|[(),])$/.test(before) || !/^(|from|[),])$/.test(after)) return false;
   if (level.clause === undefined) {
@@ -102,7 +95,7 @@ function admitSubquery({ before }: Level, after: string, outer: Level): boolean 
 }
 
 /** The name of the first encrypted column that stands where it may not. */
-export function misusedColumn(text: string, isPlain: IsPlain): string | undefined {
+function misusedColumn(text: string): string | undefined {
   const tokens = tokensOf(text);
   const outer: Level[] = [];
   let level: Level = { before: '' };
@@ -120,7 +113,7 @@ export function misusedColumn(text: string, isPlain: IsPlain): string | undefine
       }
       if (level.clause === 'select') level.selected ??= inner.selected;
     } else if (token.includes(MARK)) {
-      if (!token.endsWith('"') || !admitColumn(tokens, at, level, outer.at(-1), isPlain)) {
+      if (!token.endsWith('"') || !admitColumn(tokens, at, level, outer.at(-1))) {
         return nameIn(token);
       }
     } else if (SET_OPERATOR.test(token)) {
@@ -133,4 +126,22 @@ export function misusedColumn(text: string, isPlain: IsPlain): string | undefine
     }
   }
   return undefined;
+}
+
+/** An application sends the same few statements again and again. */
+const admitted = new Map<string, string>();
+
+/** The text to send, without its marks.  It throws if the statement cannot work. */
+export function checked(text: string): string {
+  let ready = text.search(MARKED) >= 0 ? admitted.get(text) : text;
+  if (ready !== undefined) return ready;
+  ready = withConflictsOnTags(text);
+  const misused = misusedColumn(ready);
+  if (misused !== undefined) {
+    throw refusal(misused, 'compare, sort, group or compute with it: see matches() and tagOf()');
+  }
+  ready = ready.replace(MARKED, '"');
+  if (admitted.size >= 500) admitted.clear();
+  if (text.length <= 10_000) admitted.set(text, ready);
+  return ready;
 }
