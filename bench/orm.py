@@ -1,4 +1,4 @@
-"""One row at a time through SQLAlchemy or Node.js, with a plain column and with an encrypted one."""
+"""One row at a time through SQLAlchemy or Node.js, with a plain column and an encrypted one."""
 from __future__ import annotations
 
 import json

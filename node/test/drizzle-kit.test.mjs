@@ -9,7 +9,7 @@ import { Deployment, run } from './support.mjs';
 
 const KIT = path.join(createRequire(import.meta.url).resolve('drizzle-kit'), '../bin.cjs');
 const LABEL = "it's;\\a label";
-const LONG = 'a_name_too_long_for_the_fence_xyé_and_more';
+const LONG = 'a_name_too_long_for_the_fence_xé_and_more';
 
 /** A project with the table users, and a function that runs drizzle-kit in it. */
 function project(t, db) {
