@@ -222,7 +222,7 @@ writer_may_use(const ue_writer *writer, const ue_key_name *key, bool is_staged)
 ue_result
 fail_without_allowed_key(const ue_writer *writer)
 {
-	if (writer->published != NULL)
+	if (writer != NULL && writer->published != NULL)
 		return FAIL(UE_ERR_ARGUMENT, "none of the keys is published");
 	return FAIL(UE_ERR_ARGUMENT,
 				"there are only staged keys, which no writer may use yet: copy the key file "
