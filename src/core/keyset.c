@@ -167,14 +167,16 @@ keyset_stage(ue_keyset *keys, key_id_text *ids, size_t count)
 
 /* The last of its epoch, unless the one before it, which may be NULL, is of that epoch too. */
 static ue_result
-only_key_of_epoch(const ue_secret_key **key, const ue_secret_key *before, const ue_secret_key *last)
+only_key_of_epoch(const ue_secret_key **key, const ue_secret_key *before, const ue_secret_key *last,
+				  bool is_for_writing)
 {
 	if (before != NULL && ue_same_keyring(&before->name, &last->name) &&
 		before->name.epoch == last->name.epoch)
-		return FAIL(UE_ERR_ARGUMENT,
-					"there are two keys of epoch %u, %s and %s: give only the one that is meant",
+		return FAIL(UE_ERR_ARGUMENT, "there are two keys of epoch %u, %s and %s: %s",
 					last->name.epoch, ue_key_to_text(&before->name).id,
-					ue_key_to_text(&last->name).id);
+					ue_key_to_text(&last->name).id,
+					is_for_writing ? "keep both, and unite them with \"ue rotate NAME\""
+								   : "give only the one that is meant");
 	*key = last;
 	return UE_OK;
 }
@@ -262,7 +264,7 @@ keyset_newest_for(const ue_secret_key **key, const ue_keyset *keys, const ue_wri
 	/* A staged key counts, since it may be the one that turned the MAC on. */
 	for (const ue_secret_key *earlier = keys->keys; earlier < last; earlier++)
 		TRY(check_mac_is_kept(&earlier->name, &last->name));
-	return only_key_of_epoch(key, before, last);
+	return only_key_of_epoch(key, before, last, writer != NULL);
 }
 
 ue_result
@@ -289,7 +291,7 @@ ue_keyset_source(const ue_secret_key **key, const ue_keyset *keys, const ue_key_
 			continue;
 		oldest = &keys->keys[i].name;
 		if (oldest->epoch < target->epoch)
-			return only_key_of_epoch(key, i > 0 ? &keys->keys[i - 1] : NULL, &keys->keys[i]);
+			return only_key_of_epoch(key, i > 0 ? &keys->keys[i - 1] : NULL, &keys->keys[i], false);
 	}
 	return oldest != NULL ? check_token_direction(UE_TOKEN_PUBLIC, oldest, target)
 						  : ue_keyset_newest(key, keys);

@@ -112,7 +112,7 @@ a_writer_only_goes_forwards(void **state)
 	ue_writer writer = {0};
 
 	assert_chooses(&writer, file_of(KEY(OLD) | KEY(NEW), KEY(NEW)), OLD);
-	assert_refuses(&writer, file_of(KEY(NEW) | KEY(TWIN), 0), "two keys of epoch 1");
+	assert_refuses(&writer, file_of(KEY(NEW) | KEY(TWIN), 0), "keep both, and unite them");
 	assert_chooses(&writer, file_of(KEY(OLD) | KEY(NEW), 0), NEW);
 	assert_refuses(&writer, file_of(KEY(OLD) | KEY(NEW), KEY(NEW)), "needs epoch 1");
 	assert_refuses(&writer, file_of(KEY(NEW) | KEY(FOREIGN), KEY(FOREIGN)), "one keyring's keys");
