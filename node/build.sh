@@ -4,7 +4,8 @@
 set -eu
 
 rm -rf dist
-tsc
+# "npm run lint" checks the types.
+tsc --noCheck
 tsc --module es2022 --moduleResolution bundler --noCheck --outDir dist/esm
 mv dist/esm/drizzle.js dist/drizzle.mjs
 mv dist/esm/drizzle.d.ts dist/drizzle.d.mts

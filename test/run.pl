@@ -19,6 +19,9 @@ my %seen;
 my @chosen = grep { my $path = $_; !$seen{$path}++ && (!@ARGV || grep { index($path, $_) >= 0 } @ARGV) } @all;
 die "No test's path contains @ARGV.\n" if !@chosen;
 
+local $ENV{UE_TEST_CLUSTER} = "$ENV{TESTDIR}/cluster";
+qx(initdb --no-sync --auth=trust --encoding=UTF8 --no-locale $ENV{UE_TEST_CLUSTER}) if grep { /\.pl\b/ } @chosen;
+
 sub command_for
 {
 	my ($path) = @_;

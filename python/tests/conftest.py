@@ -1,7 +1,7 @@
 import tempfile
 
 import pytest
-from support import Deployment, run
+from support import QUICK_SUITE, Deployment, run
 
 
 @pytest.fixture(scope="session")
@@ -23,6 +23,6 @@ def deployment(server, tmp_path):
 @pytest.fixture
 def searchable(server, tmp_path):
     """No test that uses it lets a value with "hush" in it reach the server."""
-    deployment = Deployment(server, tmp_path, "--search")
+    deployment = Deployment(server, tmp_path, "--search", suite=QUICK_SUITE)
     yield deployment
     assert not deployment.log_holds("hush")

@@ -12,6 +12,8 @@ import sqlalchemy
 import ue
 
 SUITE = os.environ.get("UE_TEST_SUITE", "ue128-aes")
+# For the tests of the frameworks, which do the same in any suite.
+QUICK_SUITE = os.environ.get("UE_TEST_SUITE", "ue128-module")
 
 
 def run(*command):

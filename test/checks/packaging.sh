@@ -11,7 +11,7 @@ rotates() {
 	[[ $(command -v ue) == "$root"/* ]]
 	start_server
 	cd "$sandbox"
-	ue keygen -k key
+	ue keygen -k key --suite ue128-module
 	psql -Xc 'CREATE EXTENSION ue' -c "CREATE TABLE t AS SELECT '$(printf secret | ue encrypt -k key)'::ue_ciphertext AS c"
 	ue rotate pii -k key
 	ue retire pii -k key --archive old

@@ -143,13 +143,26 @@ sub key_count
 	return scalar(() = ue_ok("inspect $path") =~ /holds/g);
 }
 
+# Copying run.pl's cluster is much quicker than initdb.  A further node needs a system identifier of its own.
+sub initialize
+{
+	my ($node, @options) = @_;
+	my $run = \&PostgreSQL::Test::Utils::system_or_bail;
+	no warnings 'redefine';    ## no critic (ProhibitNoWarnings)
+	local *PostgreSQL::Test::Utils::system_or_bail = sub {
+		my @command = @_;
+		return $run->($command[0] eq 'initdb' && $nodes == 0 ? (qw(cp -a), $ENV{UE_TEST_CLUSTER}, $node->data_dir) : @command);
+	};
+	$node->init(@options, extra => [ '--encoding=UTF8', '--no-locale' ]);
+	return;
+}
+
 # The first one also becomes the default of psql and ue.
 sub new_node
 {
 	my ($name, @settings) = @_;
 	my $node = PostgreSQL::Test::Cluster->new($name);
-	$node->init(allows_streaming => 'logical', has_archiving => $name eq 'archiving',
-		extra => [ '--encoding=UTF8', '--no-locale' ]);
+	initialize($node, allows_streaming => 'logical', has_archiving => $name eq 'archiving');
 	$node->append_conf('postgresql.conf', join "\n", 'log_statement = none', 'max_connections = 30',
 		'shared_buffers = 64MB', 'wal_log_hints = off', @settings);
 	$node->start;
