@@ -65,7 +65,7 @@ guide('sqlalchemy')->follow;
 $page = guide('node');
 $page->follow_until('npm install')->{script} = "mkdir -p ~/forum/node_modules/ue; cd ~/forum; npm init -y; export PGUSER=\$(id -un)
 	cp -R $source/node/{package.json,dist} node_modules/ue; ln -s $source/node/node_modules ~";
-is($page->follow->output_of(q{npx drizzle-kit push >/dev/null; psql -Atc 'SELECT DISTINCT fenced FROM ue_status()'}), "t\n", 'a later push keeps the fences');
+is($page->follow->output_of(q{npx drizzle-kit push >/dev/null 2>&1; psql -Atc 'SELECT DISTINCT fenced FROM ue_status()'}), "t\n", 'a later push keeps the fences');
 
 is(rows_found(guide('search')->follow, 'pii.key', 'people.ssn'), 1, 'the column that got its tags later is searchable');
 
