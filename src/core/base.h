@@ -77,6 +77,14 @@ load16(const uint8_t *bytes)
 	return value;
 }
 
+/* Not for secrets, since it indexes a table.  It writes no terminator. */
+static inline void
+write_hex(char *out, const uint8_t *bytes, size_t size)
+{
+	for (size_t i = 0; i < 2 * size; i++)
+		out[i] = "0123456789abcdef"[bytes[i / 2] >> (i % 2 == 0 ? 4 : 0) & 15];
+}
+
 static inline void
 store16(uint8_t *bytes, uint16_t value)
 {

@@ -61,13 +61,6 @@ ue_same_key(const ue_key_name *a, const ue_key_name *b)
 		   memcmp(a->id, b->id, sizeof a->id) == 0;
 }
 
-static void
-write_hex(char *out, const uint8_t *bytes, size_t size)
-{
-	for (size_t i = 0; i < 2 * size; i++)
-		out[i] = "0123456789abcdef"[bytes[i / 2] >> (i % 2 == 0 ? 4 : 0) & 15];
-}
-
 ue_key_text
 ue_label(const ue_key_name *key)
 {

@@ -7,18 +7,15 @@
 static void
 add_element(ue_buffer *array, const char *prefix, const uint8_t *bytes, size_t size)
 {
-	uint8_t *end = array->data + array->size;
+	char *start = (char *) array->data;
+	char *end = start + array->size;
 
 	if (array->size > 1)
 		*end++ = ',';
-	end = (uint8_t *) stpcpy((char *) end, prefix);
+	end = stpcpy(end, prefix);
 	/* Key ids are public, and a lookup shows its tags to the server. */
-	for (size_t i = 0; i < size; i++)
-	{
-		*end++ = (uint8_t) "0123456789abcdef"[bytes[i] >> 4];
-		*end++ = (uint8_t) "0123456789abcdef"[bytes[i] & 15];
-	}
-	array->size = (size_t) (end - array->data);
+	write_hex(end, bytes, size);
+	array->size = (size_t) (end - start) + 2 * size;
 }
 
 static ue_result
