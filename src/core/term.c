@@ -35,10 +35,6 @@ check_text(term *t)
 	utf8proc_ssize_t left = (utf8proc_ssize_t) t->bytes.size;
 	bool any_unassigned = false;
 
-	if (t->bytes.size > UE_MAX_FOLDED_BYTES)
-		return FAIL(UE_ERR_TOO_LARGE,
-					"the value has %zu bytes, and the limit is %d under a :casefold label",
-					t->bytes.size, UE_MAX_FOLDED_BYTES);
 	while (left > 0)
 	{
 		utf8proc_int32_t point;
@@ -82,6 +78,29 @@ map(term *t, utf8proc_option_t options)
 	return size < 0 ? FAIL(UE_ERR_ARGUMENT, "utf8proc could not fold the value") : UE_OK;
 }
 
+static bool
+is_ascii(ue_bytes text)
+{
+	uint8_t bits = 0;
+
+	for (size_t i = 0; i < text.size; i++)
+		bits |= ((const uint8_t *) text.data)[i];
+	return bits < 0x80;
+}
+
+/* This is all that the passes would do to ASCII, and takes a fraction of their time. */
+static ue_result
+fold_ascii(term *t)
+{
+	const uint8_t *text = t->bytes.data;
+
+	TRY(buffer_allocate(&t->folded, t->bytes.size));
+	for (size_t i = 0; i < t->bytes.size; i++)
+		t->folded.data[i] = (uint8_t) (text[i] | (text[i] - (unsigned) 'A' < 26) << 5);
+	t->bytes = ue_view(t->folded);
+	return UE_OK;
+}
+
 ue_result
 term_of(term *t, ue_bytes label, ue_bytes value)
 {
@@ -99,6 +118,12 @@ term_of(term *t, ue_bytes label, ue_bytes value)
 			UE_MAX_LABEL_BYTES);
 	if (!asks_for_folding(label))
 		return UE_OK;
+	if (value.size > UE_MAX_FOLDED_BYTES)
+		return FAIL(UE_ERR_TOO_LARGE,
+					"the value has %zu bytes, and the limit is %d under a :casefold label",
+					value.size, UE_MAX_FOLDED_BYTES);
+	if (is_ascii(value))
+		return fold_ascii(t);
 	TRY(check_text(t));
 	for (size_t i = 0; i < COUNT_OF(passes); i++)
 		TRY(map(t, passes[i]));

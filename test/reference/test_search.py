@@ -79,6 +79,7 @@ def test_folding_agrees_with_python():
     samples = [" ".join(points[at:at + 50]) for at in range(0, len(points), 50)]
     samples += ["".join(rng.choice(rng.choice([active, marks, "\u0345\u037a\u1fb7"]))
                         for _ in range(rng.randint(1, 6))) for _ in range(20000)]
+    samples += ["", "".join(points[:128]), "".join(points[:129]), "Z" * 1024]
     for sample in samples:
         value = sample.encode()
         assert tags(keys, label, value) == search.tag_of(chain, label, value), ascii(sample)
