@@ -38,50 +38,68 @@ function withDrizzle(pool, keys) {
   };
 }
 
+const withCode = (code) => (error) => (error.cause ?? error).code === code;
+
+/** Four clients write and look up, while `rotate` takes the keyring to each of two epochs. */
+async function underLoad(db, keys, rotate, mayTryAgain = () => false) {
+  const written = [];
+  let [next, isDone] = [0, false];
+  db.psql(TABLE);
+
+  const load = Promise.all([withPg, withDrizzle, withPg, withDrizzle].map(async (connect) => {
+    const client = connect(db.pool, keys);
+    const find = (id) => client.find(email(id).toLowerCase());
+    while (!isDone) {
+      const id = next++;
+      await client.write(id);
+      written.push(id);
+      const earlier = written[id * 7919 % written.length];
+      assert.deepEqual(
+        await find(earlier).catch((error) => mayTryAgain(error) ? find(earlier) : error),
+        [{ id: earlier, email: email(earlier) }]);
+    }
+  }));
+  const afterMoreRows = (start = written.length) => until(() => written.length > start + 100);
+  const operator = (async () => {
+    for (const epoch of [1, 2]) {
+      await afterMoreRows();
+      await rotate(afterMoreRows);
+      await afterMoreRows();
+      await db.ueAsync('rotate', 'pii', '--resume');
+      await db.ueAsync('retire', 'pii', '--archive', db.path(`${epoch}.key`));
+    }
+    await afterMoreRows();
+  })();
+  await Promise.race([load, operator]).finally(() => { isDone = true; });
+  await load;
+
+  assert.equal(db.psql('SELECT min(ue_epoch(email)), count(*) FROM users'), `2|${next}`);
+  const all = await withPg(db.pool, keys).find(written.map(email));
+  assert.equal(all.filter((row) => row.email === email(row.id)).length, next);
+  db.ue('verify');
+}
+
 for (const isWrapped of [false, true]) {
   test(`no request fails or misses, with a ${isWrapped ? 'wrapped' : 'clear'} file`, async (t) => {
     const db = new Deployment(t, '--authenticate');
     const keys = db.open({ unwrap: isWrapped ? db.wrap() : undefined });
-    const written = [];
-    let [next, isDone] = [0, false];
-    db.psql(TABLE);
-
-    const load = Promise.all([withPg, withDrizzle, withPg, withDrizzle].map(async (connect) => {
-      const client = connect(db.pool, keys);
-      while (!isDone) {
-        const id = next++;
-        await client.write(id);
-        written.push(id);
-        const earlier = written[id * 7919 % written.length];
-        assert.deepEqual(await client.find(email(earlier).toLowerCase()),
-          [{ id: earlier, email: email(earlier) }]);
-      }
-    }));
-    const afterMoreRows = (start = written.length) => until(() => written.length > start + 100);
-    const operator = (async () => {
-      for (const epoch of [1, 2]) {
-        await afterMoreRows();
-        await db.ueAsync('next', '--staged', '--new-tags');
-        await keys.refresh();
-        await afterMoreRows();
-        // Writers that have yet to see the mark go leave values behind, and the status says so.
-        await until(() => db.ueAsync('rotate', 'pii', '--resume').catch(() => false));
-        await keys.refresh();
-        await afterMoreRows();
-        await db.ueAsync('rotate', 'pii', '--resume');
-        await db.ueAsync('retire', 'pii', '--archive', db.path(`${epoch}.key`));
-      }
+    await underLoad(db, keys, async (afterMoreRows) => {
+      await db.ueAsync('next', '--staged', '--new-tags');
+      if (isWrapped) await keys.refresh();
       await afterMoreRows();
-    })();
-    await Promise.race([load, operator]).finally(() => { isDone = true; });
-    await load;
-
-    assert.equal(db.psql('SELECT min(ue_epoch(email)), count(*) FROM users'), `2|${next}`);
-    const all = await withPg(db.pool, keys).find(written.map(email));
-    assert.equal(all.filter((row) => row.email === email(row.id)).length, next);
-    db.ue('verify');
+      // Writers that have yet to see the mark go leave values behind, and the status says so.
+      await until(() => db.ueAsync('rotate', 'pii', '--resume').catch(() => false));
+      if (isWrapped) await keys.refresh();
+    });
   });
 }
+
+// The server refuses a lookup that was on its way while the key was both added and published.
+test('without staging, no lookup misses', async (t) => {
+  const db = new Deployment(t, '--authenticate');
+  const rotate = () => db.ueAsync('rotate', 'pii', '--new-tags');
+  await underLoad(db, db.open(), rotate, withCode('UE001'));
+});
 
 test('a client with a stale file is told so, and loses nothing', async (t) => {
   const db = new Deployment(t, '--authenticate');
@@ -89,7 +107,6 @@ test('a client with a stale file is told so, and loses nothing', async (t) => {
   fs.copyFileSync(db.file, db.path('stale.key'));
   const stale = new LiveKeyring('pii', db.path('stale.key'));
   const clients = [withPg(db.pool, stale), withDrizzle(db.pool, stale)];
-  const withCode = (code) => (error) => (error.cause ?? error).code === code;
   await clients[0].write(1);
   db.ue('rotate', 'pii', '--new-tags');
   db.ue('retire', 'pii');
