@@ -1,6 +1,8 @@
 import { inspect } from 'node:util';
 
-import { AUTHENTICATED, CIPHERTEXT, lib, produce, takeText, using, view } from './native.js';
+import {
+  AUTHENTICATED, CIPHERTEXT, lib, produce, produceBuffer, takeText, using, view, viewText,
+} from './native.js';
 import type { Bytes, Name } from './native.js';
 
 /** What names a key.  All of it is public. */
@@ -23,8 +25,7 @@ export function usingBinary<T>(form: unknown, use: (binary: Bytes) => T): T {
   if (typeof form !== 'string' && !(form instanceof Ciphertext)) {
     throw new TypeError('expected a ciphertext, as a Ciphertext, a string or bytes');
   }
-  const data = String(form);
-  return using(produce(lib().fromText, CIPHERTEXT, { data, size: Buffer.byteLength(data) }), use);
+  return using(produceBuffer(lib().fromText, CIPHERTEXT, viewText(String(form))), use);
 }
 
 /** An encrypted value.  As a string, in JSON and as a query's parameter, it is its text form. */
@@ -33,7 +34,7 @@ export class Ciphertext {
 
   /** @internal */
   constructor(binary: Bytes) {
-    this.#text = takeText(produce(lib().toText, binary));
+    this.#text = takeText(produceBuffer(lib().toText, binary));
   }
 
   get key(): KeyName {

@@ -1,6 +1,6 @@
 /** The keys of a file's latest version.  They stay in libue's memory, which it wipes on release. */
 import { NoCurrentKeyError } from './errors.js';
-import { lib, produce, view } from './native.js';
+import { freeBuffer, lib, produce, produceBuffer, view } from './native.js';
 import type { Name, ParsedFile, Pointer, Writer } from './native.js';
 
 export class Held {
@@ -41,7 +41,7 @@ export class Held {
     lib().encryptorFree(this.#encryptor);
     lib().decryptorFree(this.#decryptor);
     lib().keysetFree(this.#file.keys);
-    lib().bufferFree(this.#file.loneKey);
+    freeBuffer(this.#file.loneKey);
     this.#file = undefined;
     this.#encryptor = this.#decryptor = null;
   }
@@ -73,14 +73,14 @@ export class Held {
     }
     const { keys, loneKey } = this.#file;
     const binary = keys === null ? loneKey
-      : produce(lib().writerKey, lib().keysetFind(keys, this.#writer.key as Name));
+      : produceBuffer(lib().writerKey, lib().keysetFind(keys, this.#writer.key as Name));
     let key: Pointer = null;
     try {
       key = produce(lib().publicKeyLoad, binary);
       return this.#encryptor = produce(lib().encryptorNew, key);
     } finally {
       lib().publicKeyFree(key);
-      if (binary !== loneKey) lib().bufferFree(binary);
+      if (binary !== loneKey) freeBuffer(binary);
     }
   }
 }

@@ -5,10 +5,10 @@ import { resolve } from 'node:path';
 import { ArgumentError, FormatError, KeyFileError, TooLargeError } from './errors.js';
 import { PUBLIC_KEY, SECRET_KEY, WRITER_KEY, lib, view } from './native.js';
 import { MAX_FILE_BYTES, joined, unwrap, unwrapSync } from './unwrap.js';
+import { FileVersion } from './version.js';
 
 const RETRY_MS = 1000;
 const WATCH_MS = 100;
-const IDENTITY = ['ino', 'size', 'mtimeMs', 'ctimeMs'] as const;
 
 const watchers = new FinalizationRegistry<() => void>((stop) => { stop(); });
 
@@ -47,12 +47,12 @@ function watch(path: string, file: KeyFile): void {
 
 export class KeyFile {
   readonly name: string;
-  readonly #path: string | undefined;
+  /** Without it, the keys are in UE_KEY. */
+  readonly #disk: FileVersion | undefined;
   readonly #isNamed: boolean;
   readonly #command: string | undefined;
   readonly #adopt: (clear: Buffer) => void;
   #version: string | undefined;
-  #lastSeen: { status: fs.Stats; version: string } | undefined;
   #isStillValid = false;
   #unwrapping: Promise<void> | undefined;
   #failure: { version: string; error: Error; until: number } | undefined;
@@ -63,12 +63,12 @@ export class KeyFile {
     const { UE_KEY, UE_KEY_FILE, UE_UNWRAP } = process.env;
     const named = path ?? (UE_KEY_FILE || undefined);
     this.#isNamed = path !== undefined || !UE_KEY_FILE !== !UE_KEY;
-    this.#path = named === undefined ? undefined : resolve(refuseKey(named, "a file's name"));
-    this.name = this.#path ?? 'UE_KEY';
+    this.name = named === undefined ? 'UE_KEY' : resolve(refuseKey(named, "a file's name"));
+    this.#disk = named === undefined ? undefined : new FileVersion(this.name);
     this.#command = command ?? UE_UNWRAP;
     this.#adopt = adopt;
     // An idle process must not first learn of a new key from a value that needs the key.
-    if (this.#path !== undefined && this.#command) watch(this.#path, this);
+    if (this.#disk && this.#command) watch(this.name, this);
   }
 
   /**
@@ -119,13 +119,7 @@ export class KeyFile {
     if (!this.#isNamed) {
       throw new ArgumentError('give a key file, or set one of UE_KEY_FILE and UE_KEY');
     }
-    if (this.#path === undefined) return '';
-    // Every call asks, so the string is made only for a change.
-    const [last, now] = [this.#lastSeen?.status, fs.statSync(this.#path)];
-    if (!this.#lastSeen || IDENTITY.some((field) => now[field] !== last?.[field])) {
-      this.#lastSeen = { status: now, version: IDENTITY.map((field) => now[field]).join() };
-    }
-    return this.#lastSeen.version;
+    return this.#disk?.current() ?? '';
   }
 
   #hasJustFailed(version: string): boolean {
@@ -141,8 +135,7 @@ export class KeyFile {
   }
 
   #load(version: string): void {
-    const content = this.#path === undefined ? Buffer.from(process.env.UE_KEY ?? '')
-      : readFile(this.#path);
+    const content = this.#disk ? readFile(this.name) : Buffer.from(process.env.UE_KEY ?? '');
     if (content.length === 0
         || [SECRET_KEY, WRITER_KEY, PUBLIC_KEY].includes(lib().fileKind(view(content)))) {
       this.#take(content, version);

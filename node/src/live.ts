@@ -7,7 +7,9 @@ import { checkType, decode, encode } from './forms.js';
 import type { Decrypted, Type, Types } from './forms.js';
 import { Held } from './held.js';
 import { KeyFile, refuseKey } from './keyfile.js';
-import { AUTHENTICATED, copyTo, lib, produce, takeText, using, view } from './native.js';
+import {
+  AUTHENTICATED, copyTo, lib, lookupArguments, produceBuffer, using, view, viewText,
+} from './native.js';
 import type { Bytes, Pointer } from './native.js';
 
 export interface KeyringOptions {
@@ -41,6 +43,7 @@ const OPTIONS = {
   type: 'string', scale: 'number', context: undefined, search: 'string', envelope: 'boolean',
   authenticated: 'boolean',
 };
+const NO_CONTEXT = view(Buffer.alloc(0));
 
 const finalizer = new FinalizationRegistry<Held>((held) => { held.close(); });
 
@@ -49,7 +52,8 @@ function checkNames(options: unknown, known: Record<string, string | undefined>)
   if (typeof options !== 'object' || options === null) {
     throw new TypeError('the options must be an object');
   }
-  for (const [name, value] of Object.entries(options)) {
+  for (const name in options) {
+    const value = (options as Record<string, unknown>)[name];
     if (!Object.hasOwn(known, name)) {
       throw new TypeError(`the options are ${Object.keys(known).join(', ')}, and no others`);
     }
@@ -65,11 +69,12 @@ export function checkOptions(options: Options): void {
   checkType(options.type, options.scale, options.search !== undefined);
 }
 
-function contextOf({ context = '' }: Options): Buffer {
+function contextOf({ context }: Options): Bytes {
+  if (context === undefined) return NO_CONTEXT;
   if (typeof context !== 'string' && !ArrayBuffer.isView(context)) {
     throw new TypeError('context must be a string or bytes');
   }
-  return encode(context);
+  return view(encode(context));
 }
 
 /**
@@ -111,15 +116,15 @@ export class LiveKeyring {
   seal<T>(value: unknown, options: Options, use: (binary: Bytes<Pointer>) => T): T {
     checkOptions(options);
     const { search } = options;
-    const rest = [view(contextOf(options)), options.envelope ? 1 : 0] as const;
+    const rest = [contextOf(options), options.envelope ? 1 : 0] as const;
     const plaintext = encode(value, options.type, options.scale);
     try {
       this.#followToWrite();
       const encryptor = this.#held.encryptor(this.#file.name);
       const sealed = search === undefined
-        ? produce(lib().encrypt, encryptor, view(plaintext), ...rest)
-        : produce(lib().encryptSearchable, encryptor, this.#secretKeys('tag', ArgumentError),
-          view(encode(search)), view(plaintext), ...rest);
+        ? produceBuffer(lib().encrypt, encryptor, view(plaintext), ...rest)
+        : produceBuffer(lib().encryptSearchable, encryptor, this.#secretKeys('tag', ArgumentError),
+          viewText(search), view(plaintext), ...rest);
       return using(sealed, (binary) => {
         if (options.authenticated && !(keyOf(binary).suite & AUTHENTICATED)) {
           throw new NoCurrentKeyError(`a MAC is demanded, but the key in ${this.#file.name} is not`
@@ -137,7 +142,7 @@ export class LiveKeyring {
     value: Ciphertext | string | Uint8Array, options: Options<T> = {},
   ): Decrypted<T> {
     checkOptions(options);
-    const [context, demandsMac] = [view(contextOf(options)), options.authenticated === true];
+    const [context, demandsMac] = [contextOf(options), options.authenticated === true];
     const plaintext = usingBinary(value, (binary) => this.#open(binary, context, demandsMac));
     return decode(plaintext, options.type ?? 'bytes') as Decrypted<T>;
   }
@@ -149,8 +154,8 @@ export class LiveKeyring {
                          options: Options<T> & { search: string; type: T }): Lookup;
   lookup(terms: unknown, options: Options): Lookup {
     checkOptions(options);
-    if (options.search === undefined) throw new TypeError('a lookup needs the option search');
-    const label = view(encode(options.search));
+    const { search } = options;
+    if (search === undefined) throw new TypeError('a lookup needs the option search');
     const encoded: Buffer[] = [];
     try {
       for (const term of Array.isArray(terms) ? terms : [terms]) {
@@ -158,9 +163,8 @@ export class LiveKeyring {
       }
       // From here on no code of the caller's may run, since it could free the keys.
       this.#followToWrite();
-      const found = produce(lib().lookupArguments, this.#secretKeys('look up', ArgumentError),
-        label, encoded.map(view), encoded.length);
-      return [this.#name, ...found.map(takeText)] as Lookup;
+      const keys = this.#secretKeys('look up', ArgumentError);
+      return [this.#name, ...lookupArguments(keys, search, encoded)] as Lookup;
     } finally {
       for (const term of encoded) term.fill(0);
     }
@@ -184,7 +188,7 @@ export class LiveKeyring {
     const trouble = this.#file.update();
     if (trouble && !this.#held.has(keyOf(binary))) throw trouble;
     this.#secretKeys('decrypt', WrongKeyError);
-    const plaintext = using(produce(lib().decrypt, this.#held.decryptor(), binary, context),
+    const plaintext = using(produceBuffer(lib().decrypt, this.#held.decryptor(), binary, context),
       (output) => copyTo(Buffer.alloc(output.size), output));
     if (this.#held.mayLearnFromReads) this.#held.noteInUse(keyOf(binary));
     return plaintext;

@@ -35,7 +35,10 @@ export interface Writer {
 
 type TypeSpec = Parameters<typeof koffi.pointer>[1];
 type Out<T> = [T | null];
-type Output = Out<Bytes<Pointer>>;
+type Output = BigUint64Array;
+
+/** Room for three ue_buffers.  Koffi would take microseconds to turn each into an object. */
+const buffers: Output = new BigUint64Array(new ArrayBuffer(3 * 16));
 
 const ERRORS: Partial<Record<number, typeof errors.UeError>> = {
   4: errors.ArgumentError,
@@ -49,6 +52,7 @@ const ERRORS: Partial<Record<number, typeof errors.UeError>> = {
 };
 
 function open(): LibraryHandle {
+  if (koffi.sizeof('size_t') !== 8) throw new errors.UeError('ue needs a 64-bit Node.js');
   let library;
   try {
     // Node.js exports an OpenSSL of its own, which must not mix with the one that libue links.
@@ -70,6 +74,7 @@ function bind() {
   const { array, pointer, struct } = koffi;
   const out = (type: TypeSpec) => koffi.out(pointer(type));
   const bytes = struct({ data: any, size: 'size_t' });
+  const text = struct({ data: 'str', size: 'size_t' });
   const name = struct({ suite: 'int', epoch: 'uint32_t', words: array('uint32_t', 6, 'Array') });
   const info = struct({
     kind: 'int', version: 'uint', size: 'size_t', key: name, oldKey: name, tokenType: 'int',
@@ -89,13 +94,15 @@ function bind() {
 
   return {
     memcpy: func<[Uint8Array, Pointer, number], Pointer>('memcpy', [any, any, 'size_t'], any),
+    statx: func<[number, Buffer, number, number, Uint32Array]>(
+      'statx', ['int', any, 'int', 'uint', any]),
     errorMessage: func<[], string>('ue_error_message', [], 'str'),
     suiteName: func<[number], string>('ue_suite_name', ['int'], 'str'),
-    bufferFree: func<[Bytes], undefined>('ue_buffer_free', [pointer(bytes)], 'void'),
+    bufferFree: func<[Output], undefined>('ue_buffer_free', [any], 'void'),
     inspect: func<[Out<{ key: Name }>, number, Bytes]>('ue_inspect', [out(info), 'int', bytes]),
-    toText: func<[Output, Bytes]>('ue_to_text', [out(bytes), bytes]),
+    toText: func<[Output, Bytes]>('ue_to_text', [any, bytes]),
     fromText: func<[Output, number, Bytes<string>]>(
-      'ue_from_text', [out(bytes), 'int', struct({ data: 'str', size: 'size_t' })]),
+      'ue_from_text', [any, 'int', text]),
     fileKind: func<[Bytes]>('ue_file_kind', [bytes]),
     keyFileParse: func<[Out<ParsedFile>, Bytes]>('ue_key_file_parse', [out(file), bytes]),
     chooseKey: func<[Writer, ParsedFile]>(
@@ -103,7 +110,7 @@ function bind() {
     keysetFind: func<[Pointer, Name], Pointer>('ue_keyset_find', [any, pointer(name)], any),
     keysetFree: free('ue_keyset_free'),
     isStaged: func<[Pointer], boolean>('ue_secret_key_is_staged', [any], 'bool'),
-    writerKey: func<[Output, Pointer]>('ue_writer_key', [out(bytes), any]),
+    writerKey: func<[Output, Pointer]>('ue_writer_key', [any, any]),
     publicKeyLoad: func<[Out<Pointer>, Bytes]>('ue_public_key_load', [out(any), bytes]),
     publicKeyFree: free('ue_public_key_free'),
     encryptorNew: make('ue_encryptor_new'),
@@ -111,12 +118,12 @@ function bind() {
     decryptorNew: make('ue_decryptor_new'),
     decryptorFree: free('ue_decryptor_free'),
     encrypt: func<[Output, Pointer, Bytes, Bytes, number]>(
-      'ue_encrypt', [out(bytes), any, bytes, bytes, 'int']),
-    encryptSearchable: func<[Output, Pointer, Pointer, Bytes, Bytes, Bytes, number]>(
-      'ue_encrypt_searchable', [out(bytes), any, any, bytes, bytes, bytes, 'int']),
-    decrypt: func<[Output, Pointer, Bytes, Bytes]>('ue_decrypt', [out(bytes), any, bytes, bytes]),
-    lookupArguments: func<[Out<Bytes<Pointer>[]>, Pointer, Bytes, Bytes[], number]>(
-      'ue_lookup_arguments', [out(array(bytes, 3)), any, bytes, pointer(bytes), 'size_t']),
+      'ue_encrypt', [any, any, bytes, bytes, 'int']),
+    encryptSearchable: func<[Output, Pointer, Pointer, Bytes<string>, Bytes, Bytes, number]>(
+      'ue_encrypt_searchable', [any, any, any, text, bytes, bytes, 'int']),
+    decrypt: func<[Output, Pointer, Bytes, Bytes]>('ue_decrypt', [any, any, bytes, bytes]),
+    lookupArguments: func<[Output, Pointer, Bytes<string>, Bytes[], number]>(
+      'ue_lookup_arguments', [any, any, text, pointer(bytes), 'size_t']),
   };
 }
 
@@ -129,6 +136,11 @@ export function lib(): ReturnType<typeof bind> {
 
 export function view(data: Uint8Array): Bytes {
   return { data, size: data.length };
+}
+
+/** Not for secrets, since nothing wipes koffi's copy. */
+export function viewText(data: string): Bytes<string> {
+  return { data, size: Buffer.byteLength(data) };
 }
 
 function check(result: number): void {
@@ -146,12 +158,36 @@ export function produce<T, Arguments extends unknown[]>(
   return output[0] as T;
 }
 
+function bufferAt(index: number): Bytes<Pointer> {
+  return { data: buffers[2 * index] ?? null, size: Number(buffers[2 * index + 1]) };
+}
+
+/** As produce(), for an output that is a ue_buffer. */
+export function produceBuffer<Arguments extends unknown[]>(
+  call: (output: Output, ...given: Arguments) => number, ...given: Arguments
+): Bytes<Pointer> {
+  check(call(buffers, ...given));
+  return bufferAt(0);
+}
+
+/** The last three arguments of ue_lookup(). */
+export function lookupArguments(keys: Pointer, label: string, terms: Buffer[]): string[] {
+  check(lib().lookupArguments(buffers, keys, viewText(label), terms.map(view), terms.length));
+  return [bufferAt(0), bufferAt(1), bufferAt(2)].map(takeText);
+}
+
+export function freeBuffer({ data, size }: Bytes<Pointer>): void {
+  buffers[0] = data ?? 0n;
+  buffers[1] = BigInt(size);
+  lib().bufferFree(buffers);
+}
+
 /** Lends libue's output to a function, and then frees it. */
 export function using<T>(output: Bytes<Pointer>, use: (bytes: Bytes<Pointer>) => T): T {
   try {
     return use(output);
   } finally {
-    lib().bufferFree(output);
+    freeBuffer(output);
   }
 }
 

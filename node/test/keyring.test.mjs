@@ -1,6 +1,7 @@
 // Following a key file, with no database.
 import assert from 'node:assert/strict';
 import fs from 'node:fs';
+import { createRequire } from 'node:module';
 import test from 'node:test';
 import { inspect } from 'node:util';
 import { Worker } from 'node:worker_threads';
@@ -60,6 +61,7 @@ test('each failure has its class, and shows no secret', (t) => {
     [() => keys.encrypt('hush', { search: 'a' }), ue.ArgumentError, /not searchable/],
     [() => keys.lookup('hush', { search: 'a' }), ue.ArgumentError, /searchable/],
     [() => keys.lookup('hush', {}), TypeError],
+    [() => keys.encrypt('hush', Object.create({ contxt: '7' })), TypeError],
     [() => keys.encrypt('hush\ud800'), ue.ArgumentError],
     [() => keys.encrypt(['hush']), TypeError],
     [() => keys.encrypt('hush', { contxt: '7' }), TypeError],
@@ -74,6 +76,14 @@ test('each failure has its class, and shows no secret', (t) => {
   }
   assert.ok(new ue.WrongKeyError() instanceof ue.Error);
   assert.equal(new ue.WrongKeyError().name, 'WrongKeyError');
+});
+
+test('a label is taken whole, or refused', (t) => {
+  const keys = new Keys(t, '--search').open();
+  for (const search of ['', 'a\0b', 'aé', 'a\ud800', 'a:b', 'a'.repeat(256)]) {
+    assert.throws(() => keys.encrypt('hush', { search }), quiet(ue.ArgumentError, /a label has/));
+    assert.throws(() => keys.lookup('hush', { search }), quiet(ue.ArgumentError, /a label has/));
+  }
 });
 
 test('neither inspect nor JSON shows a secret', (t) => {
@@ -102,6 +112,29 @@ test('it passes over a staged key, and never goes back', (t) => {
   }
   assert.throws(() => reader.decrypt(ahead), quiet(ue.WrongKeyError));
 });
+
+for (const hasStatx of [true, false]) {
+  test(`it sees a file of the same size and age, ${hasStatx ? 'with' : 'without'} statx`, (t) => {
+    const require = createRequire(import.meta.url);
+    const { lib } = require(require.resolve('ue').replace(/index.js$/, 'native.js'));
+    if (!hasStatx) t.mock.method(lib(), 'statx', () => -1);
+    const [one, two] = [new Keys(t), new Keys(t)];
+    const [first, second] = [one, two].map((files) => files.open().encrypt('x').key.id);
+    const [link, content] = [one.path('link'), fs.readFileSync(one.file)];
+    for (const { file } of [one, two]) fs.utimesSync(file, 1, 1);
+    fs.symlinkSync(one.file, link);
+    const keys = new ue.LiveKeyring('pii', link);
+    assert.equal(keys.encrypt('x').key.id, first);
+    fs.rmSync(link);
+    fs.symlinkSync(two.file, link);
+    assert.equal(keys.encrypt('x').key.id, second);
+    // The file system's clock ticks only every few milliseconds.
+    run('sleep', ['0.02']);
+    fs.writeFileSync(two.file, content);
+    fs.utimesSync(two.file, 1, 1);
+    assert.equal(keys.encrypt('x').key.id, first);
+  });
+}
 
 test('a file that is gone or broken stops writes and lookups, but no read', (t) => {
   const files = new Keys(t, '--search');
