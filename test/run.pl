@@ -8,8 +8,8 @@ use File::Path qw(make_path);
 use TAP::Harness;
 
 # The longest first, so that the cores finish together.
-my @long = map { glob } qw(test/checks/*.sh python/tests test/reference test/unit/noise_test.c test/manual/*.pl
-  test/cluster/*.pl test/cli/*.pl);
+my @long = map { glob } qw(test/checks/*.sh python/tests test/reference test/unit/noise_test.c
+  test/unit/failure_test.c test/manual/*.pl test/cli/csv.pl test/cli/values.pl test/cluster/*.pl test/cli/*.pl);
 my @short = map { glob } qw(test/unit/*_test.c test/unit/kernels.c);
 # These run once more, in a module suite.
 my @again = $ENV{UE_TEST_SUITE} ? () : map { "$_\@ue128-module" } (map { "test/cluster/$_.pl" } qw(citus shards search_live columns)),
@@ -20,7 +20,11 @@ my @chosen = grep { my $path = $_; !$seen{$path}++ && (!@ARGV || grep { index($p
 die "No test's path contains @ARGV.\n" if !@chosen;
 
 local $ENV{UE_TEST_CLUSTER} = "$ENV{TESTDIR}/cluster";
-qx(initdb --no-sync --auth=trust --encoding=UTF8 --no-locale $ENV{UE_TEST_CLUSTER}) if grep { /\.pl\b/ } @chosen;
+if (grep { /\.pl\b/ } @chosen)
+{
+	qx(initdb --no-sync --auth=trust --encoding=UTF8 --no-locale $ENV{UE_TEST_CLUSTER});
+	die "initdb failed.\n" if $?;
+}
 
 sub command_for
 {
@@ -40,8 +44,8 @@ sub command_for
 	return [ qw(pytest-3 -p pytest_tap -q --no-summary --tb=short -p no:cacheprovider), $path ];
 }
 
-# Many tests spend a while waiting, for a lock or for a server to start.
-my $jobs = qx(nproc) > 2 ? 6 : 2 * qx(nproc);
+# One more than the cores, since many tests spend a while waiting, for a lock or for a server to start.
+my $jobs = qx(nproc) > 4 ? 6 : 1 + qx(nproc);
 my $results = TAP::Harness->new({ exec => sub { [ qw(timeout --foreground 900), @{ command_for($_[1]) } ] },
 		 jobs => $jobs, timer => 1, failures => 1, comments => 1 })->runtests(@chosen);
 

@@ -32,7 +32,7 @@ fuzz() {
 }
 
 check 'building' make -s -f test/sanitized.mk fuzzers BUILD="$build" CC=clang \
-	CFLAGS='-O2 -g -fsanitize=fuzzer-no-link,address,undefined -fno-sanitize-recover=all -fsanitize-coverage-ignorelist=test/fuzz/ignored.txt'
+	CFLAGS='-O2 -g1 -fsanitize=fuzzer-no-link,address,undefined -fno-sanitize-recover=all -fsanitize-coverage-ignorelist=test/fuzz/ignored.txt'
 cd "$scratch" || exit
 check 'making the corpora' make_corpora
 for target in "${!runs[@]}"; do

@@ -4,8 +4,8 @@
 . test/lib/tap.sh
 
 version=$(scripts/version)
-# Most of the time would go into optimizing, which the Debian packages and the other tests do.
-quickly=(env CFLAGS=-O0 COPT=-O0)
+# The sandbox has compiled the same sources with the same flags.
+PATH=${PATH/:/:/usr/lib/ccache:}
 
 rotates() {
 	[[ $(command -v ue) == "$root"/* ]]
@@ -30,7 +30,7 @@ make_repository() {
 installs_rotates_and_uninstalls() {
 	use_fresh_postgresql
 	find "$root" ! -type d | sort >"$scratch/before"
-	"${quickly[@]}" make -s -C "$1" install
+	make -s -C "$1" install
 	rotates
 	make -s -C "$1" uninstall
 	find "$root" ! -type d | sort | diff "$scratch/before" -
@@ -45,7 +45,8 @@ from_archive() {
 
 from_packages() {
 	local package
-	make -s -C "$scratch/clone" deb
+	# The packages are stripped, so they come out the same without debugging information.
+	CCACHE_DISABLE=1 DEB_CFLAGS_STRIP=-g COPT=-g0 make -s -C "$scratch/clone" deb
 	use_fresh_postgresql
 	for package in "$scratch"/clone/build/{postgresql-*-ue,ue,libue1,libue-dev}_"$version"_*.deb; do
 		dpkg-deb -x "$package" "$root"
@@ -60,7 +61,8 @@ client_without_server_headers() {
 	rm -r "$("$PG_CONFIG" --includedir-server)"
 	cd "$scratch/clone"
 	[[ $(make 2>&1) == *'make -f client.mk'* ]]
-	"${quickly[@]}" make -s -f client.mk install BUILD="$scratch/client" PREFIX="$scratch/host"
+	make -s -f client.mk clean
+	make -s -f client.mk install PREFIX="$scratch/host"
 	"$scratch/host/bin/ue" --version
 }
 

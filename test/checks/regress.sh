@@ -13,8 +13,8 @@ sanitized() {
 	copy_checkout "$scratch/sanitized"
 	cd "$scratch/sanitized"
 	use_fresh_postgresql
-	make -s -f test/sanitized.mk library CFLAGS="-O2 -g $flags"
-	make -s -o client -o install-client install COPT="$flags"
+	make -s -f test/sanitized.mk library CFLAGS="-O2 -g1 $flags"
+	make -s -o client -o install-client install COPT="-O1 -g1 $flags"
 	nm ue.so | grep __asan_report >/dev/null
 	start_server
 	# p11-kit's constructor would start the sanitizer from within newlocale(), which deadlocks.

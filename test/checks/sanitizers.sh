@@ -3,7 +3,7 @@
 # shellcheck source=test/lib/tap.sh
 . test/lib/tap.sh
 
-flags=(CC=clang CFLAGS='-O2 -g -fsanitize=address,undefined -fno-sanitize-recover=all')
+flags=(CC=clang CFLAGS='-O2 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all')
 programs=(value_test update_test text_test key_file_test search_test mask_test misuse_test failure_test module_test mac_test)
 unit=$scratch/build/test/unit
 

@@ -10,8 +10,9 @@ old_ue() { "$scratch/old-ue" "$@"; }
 # Ends half-way through a second rotation, with fences from the first.
 store_with_release() {
 	cp -R "$UE_RELEASED/$release" "$scratch/released"
-	# Its extension need not be fast, and libue takes no notice of this.
-	COPT=-O0 make -s -j"$(nproc)" -C "$scratch/released" install
+	# Only its libue needs to be fast.
+	make -s -C "$scratch/released" -f client.mk CFLAGS=-O2
+	COPT='-O0 -g0' make -s -C "$scratch/released" install
 	cp "$(command -v ue)" "$scratch/old-ue"
 	[ "$(old_ue --version | grep -oE '[0-9.]{3,}' | head -1)" = "$release.0" ]
 	cd "$scratch"

@@ -32,7 +32,7 @@ ue_fails('encrypt -p p', $large, qr/over the limit.*--envelope/s, 'a value over 
 ok(ue_ok('decrypt -k k', ue_ok('encrypt -p p --envelope', $large)) eq $large, 'fits in an envelope');
 for my $endless ('encrypt -p p', 'encrypt -p p --envelope', 'encrypt -p p --csv a', 'decrypt -k k', 'inspect')
 {
-	my $job = capture([ 'sh', '-c', "ulimit -v 2500000; ulimit -t 60; yes x | tr -d '\\n' | ue $endless" ]);
+	my $job = capture([ 'sh', '-c', "ulimit -v 2500000; ulimit -t 60; perl -e '1 while print q{x} x 65536' | ue $endless" ]);
 	like($job->{err}, qr/limit/, "endless input to $endless is refused under a cap on memory and time");
 }
 like(capture([ 'sh', '-c', 'ue pubkey -k k >/dev/full' ])->{err}, qr/could not write the output/, 'a full disk');

@@ -113,9 +113,9 @@ for my $subquery ('(SELECT token FROM tokens)', '(SELECT raw FROM tokens)::ue_to
 }
 
 my %work = (
-	ue_decrypt => [ 1_000_000, q{ue_decrypt(:'key', c, '1')} ],
-	ue_encrypt => [ 200_000, q{ue_encrypt(ue_current_key('pii'), i::text)} ],
-	ue_update => [ 20_000, '(ue_update((SELECT token FROM tokens), c))' ],);
+	ue_decrypt => [ 250_000, q{ue_decrypt(:'key', c, '1')} ],
+	ue_encrypt => [ 50_000, q{ue_encrypt(ue_current_key('pii'), i::text)} ],
+	ue_update => [ 5_750, '(ue_update((SELECT token FROM tokens), c))' ],);
 for my $function (sort keys %work)
 {
 	my ($rows, $call) = @{ $work{$function} };
@@ -124,7 +124,7 @@ for my $function (sort keys %work)
 			SELECT i, $call AS result FROM (SELECT c, generate_series(1, $rows) i FROM people WHERE id = 1) s OFFSET 0
 		) s WHERE result IS NULL OR i IN (1000, $rows)
 END
-	cmp_ok($late - $early, '<', 1024, "memory is flat over $rows calls of $function");
+	cmp_ok($late - $early, '<', 250, "memory is flat over $rows calls of $function");
 }
 
 $sql->(q{CREATE TABLE large AS SELECT ue_encrypt(ue_current_key('pii'), repeat('x', 200000)) AS c FROM generate_series(1, 30)});

@@ -32,9 +32,10 @@ done_testing() {
 	echo "1..$tests"
 }
 
-# A PostgreSQL with no ue in it, in place of the sandbox's.
+# A PostgreSQL with no ue in it, in place of the sandbox's.  Its folder has the same name, for ccache.
 use_fresh_postgresql() {
-	root=$(mktemp -d -p "$scratch")
+	root=$scratch/root
+	rm -rf "$root"
 	copy_postgresql "$UE_SYSTEM_PG_CONFIG" "$root"
 	PG_CONFIG=$root$UE_SYSTEM_PG_CONFIG
 	PATH=${PG_CONFIG%/*}:$root/usr/bin:${PATH#*:}
