@@ -143,7 +143,7 @@ sandbox_test_environment() {
 	export PKG_CONFIG_PATH=$libdir/pkgconfig UE_LIBRARY=$libdir/libue.so.1
 	export PERL5LIB=$PWD/test/lib:$pgxs/test/perl PG_REGRESS=$pgxs/test/regress/pg_regress
 	export PYTHONPATH=$PWD/python:$PWD/test/lib:$PWD/test/reference
-	# The tests start Python hundreds of times.
+	# Or each start of Python would compile the package again.
 	unset PYTHONDONTWRITEBYTECODE
 	export TESTDIR=$sandbox TESTDATADIR=$sandbox/tmp_check TESTLOGDIR=$sandbox/tmp_check/log
 	unprivileged mkdir -p "$TESTLOGDIR"

@@ -215,7 +215,7 @@ upgraded_equals_new() {
 old_python_package() {
 	cd "$scratch/released"
 	unset PGUSER PGDATABASE PGDATA
-	PYTHONPATH=$PWD/python pytest-3 -q -p no:cacheprovider python/tests
+	PYTHONPATH=$PWD/python:$checkout/test/lib pytest-3 -q -p no:cacheprovider python/tests
 }
 
 current=$(scripts/version | cut -d. -f1-2)
