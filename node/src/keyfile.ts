@@ -95,9 +95,13 @@ export class KeyFile {
     }
     if (version === this.#version) return undefined;
     if (!this.#unwrapping && !this.#hasJustFailed(version)) {
+      let content: Buffer | undefined;
       try {
-        this.#load(version);
+        content = this.#disk ? readFile(this.name) : Buffer.from(process.env.UE_KEY ?? '');
+        this.#load(content, version);
       } catch (error) {
+        // What is taken for a wrapped file may be a key that is damaged.
+        content?.fill(0);
         this.#fail(version, error);
       }
     }
@@ -117,7 +121,8 @@ export class KeyFile {
 
   #currentVersion(): string {
     if (!this.#isNamed) {
-      throw new ArgumentError('give a key file, or set one of UE_KEY_FILE and UE_KEY');
+      throw new ArgumentError("give a key file after the keyring's name, or set one of"
+        + ' UE_KEY_FILE and UE_KEY');
     }
     return this.#disk?.current() ?? '';
   }
@@ -134,8 +139,7 @@ export class KeyFile {
     this.#failure = { version, error, until: performance.now() + RETRY_MS };
   }
 
-  #load(version: string): void {
-    const content = this.#disk ? readFile(this.name) : Buffer.from(process.env.UE_KEY ?? '');
+  #load(content: Buffer, version: string): void {
     if (content.length === 0
         || [SECRET_KEY, WRITER_KEY, PUBLIC_KEY].includes(lib().fileKind(view(content)))) {
       this.#take(content, version);
@@ -147,9 +151,14 @@ export class KeyFile {
       this.#take(unwrapSync(this.#command, content, this.name), version);
     } else {
       this.#unwrapping = unwrap(this.#command, content, this.name)
-        .then((clear) => { this.#take(clear, version); })
+        .then((clear) => {
+          // The adopted file may have come back meanwhile.
+          if (this.#follow() === undefined) clear.fill(0);
+          else this.#take(clear, version);
+        })
         .catch((error: unknown) => { this.#fail(version, error); })
         .finally(() => {
+          content.fill(0);
           this.#unwrapping = undefined;
           // A rotation replaces the file twice in quick succession.
           this.update();

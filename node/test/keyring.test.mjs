@@ -3,6 +3,7 @@ import assert from 'node:assert/strict';
 import fs from 'node:fs';
 import { createRequire } from 'node:module';
 import test from 'node:test';
+import { setTimeout } from 'node:timers/promises';
 import { inspect } from 'node:util';
 import { Worker } from 'node:worker_threads';
 
@@ -221,6 +222,33 @@ test('keys that were withdrawn write nothing while the next file is unwrapped', 
   assert.throws(() => epoch(keys), quiet(ue.KeyFileError));
   await keys.refresh();
   assert.equal(String(others.open().decrypt(keys.encrypt('x'))), 'x');
+});
+
+test('an unwrapping is dropped if the file from before has come back', async (t) => {
+  const files = new Keys(t);
+  const [link, done] = ['link', 'done'].map((name) => files.path(name));
+  const pointAt = (name) => run('ln', ['-sf', files.path(name), link]);
+  fs.writeFileSync(files.path('a'), fs.readFileSync(files.file, 'base64'));
+  files.ue('next');
+  fs.writeFileSync(files.path('b'), fs.readFileSync(files.file, 'base64'));
+  pointAt('a');
+  const keys = new ue.LiveKeyring('pii', link, { unwrap: `base64 -d; echo >>${done}` });
+  pointAt('b');
+  assert.equal(epoch(keys), 0);
+  pointAt('a');
+  await until(() => fs.statSync(done).size >= 2);
+  for (let turn = 0; turn < 20; turn++) {
+    await setTimeout(5);
+    assert.equal(epoch(keys), 0);
+  }
+});
+
+test('a damaged key file leaves no copy in the pool that Buffers share', (t) => {
+  const files = new Keys(t);
+  const program = `try { new (require('ue').LiveKeyring)('pii', '${files.file}') } catch (error) {
+    console.log(error.name, Buffer.from(Buffer.from('x').buffer).includes('SECRET-KEY:')) }`;
+  run('sed', ['-i', '/^#/d; s/^U/u/', files.file]);
+  assert.equal(run(process.execPath, ['-e', program]), 'FormatError false\n');
 });
 
 test('while unwrapping fails, the keys from before go on', async (t) => {
