@@ -8,7 +8,7 @@ use UeTest qw(:all);
 
 use Encode qw(decode encode);
 
-ue_ok('keygen -k k --suite ue128-module');
+ue_ok([ qw(keygen -k k --suite), $ENV{UE_TEST_SUITE} // 'ue128-module' ]);
 ue_ok('pubkey -k k -o p');
 my $encrypt = 'encrypt -p p --csv ssn,notes --context-column id';
 my $decrypt = 'decrypt -k k --csv ssn,notes --context-column id';
