@@ -36,9 +36,17 @@ function digest(...facts: unknown[]): string {
   return createHash('sha256').update(JSON.stringify(facts)).digest('hex').slice(0, 12);
 }
 
+/** libue would refuse it too, but only once drizzle-kit had put it into a constraint. */
+function checkLabel(label: string | undefined): void {
+  if (label !== undefined && !/^(?=.{1,255}$)[ -9;-~]*(:casefold)?$/.test(label)) {
+    throw new ArgumentError('a label has 1 to 255 printable ASCII characters, and no colon except'
+      + ' in a final ":casefold"');
+  }
+}
+
 export class EncryptedColumn {
   readonly name: string;
-  /** Columns of one kind can open and find each other's values.  Its first part is the label's. */
+  /** Columns of one kind can open each other's values.  Its first part says whose tags agree. */
   readonly kind: string;
   readonly #keys: LiveKeyring;
   readonly #options: Options & { type: Type };
@@ -49,10 +57,14 @@ export class EncryptedColumn {
     }
     this.name = name;
     this.#keys = keys;
-    this.#naming(() => { checkOptions(options); });
+    this.#naming(() => {
+      checkOptions(options);
+      checkLabel(options.search);
+    });
     this.#options = { ...options, type: options.type ?? 'text' };
     const { type, scale, context, search, authenticated = false } = this.#options;
-    this.kind = `${digest(search)}_${digest(keys.serial, type, scale, context, authenticated)}`;
+    this.kind = `${digest(keys.name, search)}_`
+      + digest(keys.serial, type, scale, context, authenticated);
   }
 
   get label(): string | undefined {

@@ -10,7 +10,7 @@ import type { CheckBuilder, PgColumn, PgTable } from 'drizzle-orm/pg-core';
 import { EncryptedColumn, Sealed, refusal } from './column.js';
 import type { Decrypted, Type } from './forms.js';
 import type { LiveKeyring, Lookup, Options } from './live.js';
-import { checked, hasPlainValue, kindsIn, marked } from './statement.js';
+import { checked, excludedIn, hasPlainValue, kindsIn, marked } from './statement.js';
 
 type Inserted = Parameters<PgDialect['buildInsertQuery']>[0]['values'];
 
@@ -126,19 +126,31 @@ function kindOf(parameter: unknown): string | undefined {
   return is(parameter, Param) ? encryptedOf(parameter.encoder)?.kind : undefined;
 }
 
+/** What the names from subqueries stand for. */
+function aliasedIn(chunk: unknown): SQL[] {
+  if (is(chunk, SQL.Aliased)) return [chunk.sql, ...aliasedIn(chunk.sql)];
+  return is(chunk, SQL) ? chunk.queryChunks.flat().flatMap(aliasedIn) : [];
+}
+
 /** The kinds of an expression's encrypted values, and whether it has plain values. */
-function ingredientsOf(dialect: PgDialect, expression: SQLWrapper) {
-  const { sql: text, params } = sqlToQuery.call(dialect, expression.getSQL());
+function ingredientsOf(dialect: PgDialect, table: PgTable, expression: SQLWrapper) {
+  const whole = sql.join([expression.getSQL(), ...aliasedIn(expression.getSQL())], sql`, `);
+  const { sql: text, params } = sqlToQuery.call(dialect, whole);
+  const columns = Object.values(getTableColumns(table));
+  const excluded = excludedIn(text).map((name) => columns.find((column) => column.name === name));
   return {
-    kinds: [...kindsIn(text), ...params.flatMap((parameter) => kindOf(parameter) ?? [])],
+    kinds: [...kindsIn(text), ...params.flatMap((parameter) => kindOf(parameter) ?? []),
+      ...excluded.flatMap((column) => encryptedOf(column)?.kind ?? [])],
     hasPlain: hasPlainValue(text, (at) => params[at] !== null && !kindOf(params[at])),
   };
 }
 
 /** A value is encrypted on its way, but an expression goes to the server as it is. */
-function checkWrite(dialect: PgDialect, target: EncryptedColumn, written: unknown): void {
+function checkWrite(
+  dialect: PgDialect, table: PgTable, target: EncryptedColumn, written: unknown,
+): void {
   if (kindOf(written) === target.kind || !isSQLWrapper(written)) return;
-  const { kinds, hasPlain } = ingredientsOf(dialect, written);
+  const { kinds, hasPlain } = ingredientsOf(dialect, table, written);
   if (hasPlain) {
     throw target.refusal('compute it in SQL that has any plain value: give the new value itself');
   }
@@ -150,7 +162,7 @@ function checkWrite(dialect: PgDialect, target: EncryptedColumn, written: unknow
 function checkRows(dialect: PgDialect, table: PgTable, rows: (key: string) => unknown[]): void {
   for (const [key, column] of Object.entries(getTableColumns(table))) {
     const target = encryptedOf(column);
-    if (target) for (const written of rows(key)) checkWrite(dialect, target, written);
+    if (target) for (const written of rows(key)) checkWrite(dialect, table, target, written);
   }
 }
 
@@ -160,8 +172,8 @@ function checkCopy(dialect: PgDialect, table: PgTable, select: Exclude<Inserted,
   for (const [key, column] of Object.entries(getTableColumns(table))) {
     const [target, field] = [encryptedOf(column), fields ? fields[key] : select];
     if (target) {
-      checkWrite(dialect, target, field);
-    } else if (isSQLWrapper(field) && ingredientsOf(dialect, field).kinds.length > 0) {
+      checkWrite(dialect, table, target, field);
+    } else if (isSQLWrapper(field) && ingredientsOf(dialect, table, field).kinds.length > 0) {
       throw refusal(`what would fill ${column.name}`, 'keep it in that plain column');
     }
   }

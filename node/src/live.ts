@@ -67,14 +67,14 @@ function checkNames(options: unknown, known: Record<string, string | undefined>)
 export function checkOptions(options: Options): void {
   checkNames(options, OPTIONS);
   checkType(options.type, options.scale, options.search !== undefined);
-}
-
-function contextOf({ context }: Options): Bytes {
-  if (context === undefined) return NO_CONTEXT;
+  const { context = '' } = options;
   if (typeof context !== 'string' && !ArrayBuffer.isView(context)) {
     throw new TypeError('context must be a string or bytes');
   }
-  return view(encode(context));
+}
+
+function contextOf({ context }: Options): Bytes {
+  return context === undefined ? NO_CONTEXT : view(encode(context));
 }
 
 /**
@@ -99,6 +99,11 @@ export class LiveKeyring {
     this.#file = new KeyFile(path, unwrap, held.adopt.bind(held));
     finalizer.register(this, held);
     if (!lazy) this.#followToWrite();
+  }
+
+  /** @internal */
+  get name(): string {
+    return this.#name;
   }
 
   /** @internal */

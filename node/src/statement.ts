@@ -21,6 +21,7 @@ const CLAUSE = new RegExp('^(select(\\s+distinct)?|from|where|join|on|using|grou
 const VALUE = /^(e?'|[$\d])/;
 const SET_OPERATOR = /^(union|intersect|except)$/;
 const OPERATOR = /^([-+*/<>=!~@#%^&|?:]|(not|i?like|in|between|similar)$|is\s.*from$)/s;
+const COMPARES = /^(case|when|in|nullif|greatest|least|min|max)$/;
 const SOURCE_OF_ROWS = /^(|from|join|lateral|using|as|materialized|exists|\))$/;
 
 /** What a pair of parentheses holds. */
@@ -31,7 +32,7 @@ interface Level {
   /** An encrypted column that its select list has. */
   selected?: string;
   combinesRows?: boolean;
-  /** Within an encrypted column's new value, which has a check of its own. */
+  /** Where it may become an encrypted column's new value, whose kind has a check of its own. */
   isNewValue?: boolean;
 }
 
@@ -42,6 +43,10 @@ export function marked(name: string, kind: string): string {
 
 export function kindsIn(text: string): string[] {
   return Array.from(text.matchAll(MARKED), ([, kind = '']) => kind);
+}
+
+function nameIn(token: string): string {
+  return token.slice(0, token.indexOf(MARK)).split('"').pop() ?? '';
 }
 
 /** Drizzle can name only columns after ON CONFLICT, and what is unique is the column's tag. */
@@ -55,28 +60,48 @@ function tokensOf(text: string): string[] {
     .map((token) => token.startsWith('"') ? token : token.toLowerCase());
 }
 
+/** The columns that an upsert's SQL text takes from the row that was not inserted. */
+export function excludedIn(text: string): string[] {
+  return Array.from(text.matchAll(/\bexcluded"?\.(?:"((?:[^"]|"")*)"|(\w+))/gi),
+    ([, quoted, bare = '']) => quoted?.replaceAll('""', '"') ?? bare.toLowerCase());
+}
+
 /** Whether it has a literal, or a parameter that is not encrypted. */
 export function hasPlainValue(text: string, isPlain: (parameter: number) => boolean): boolean {
   return tokensOf(text).some(
     (token) => /^\$\d/.test(token) ? isPlain(Number(token.slice(1)) - 1) : VALUE.test(token));
 }
 
-/** For the argument of ue_tag(): whether its tag meets a value, or another label's tag. */
+/** For the argument of ue_tag(): whether its tag meets a value, or a tag that it never equals. */
 function tagIsMisused(tokens: string[], at: number): boolean {
-  const [label, other] = [at, at + 5].map((place) => /\0(\w+)_/.exec(tokens[place] ?? '')?.[1]);
-  if (tokens[at + 2] === '=' && tokens[at + 3] === 'ue_tag' && other) return other !== label;
-  return [tokens.slice(at + 2, at + 7), tokens.slice(Math.max(0, at - 7), at - 2).reverse()]
-    .some((side) => OPERATOR.test(side[0] ?? '') && VALUE.test(
-      side.find((token) => !OPERATOR.test(token) && !/^(any|[()])$/.test(token)) ?? ''));
+  const [left = '', operator = ''] = [tokens[at - 4], tokens[at - 3]];
+  // Another tag to its left has been checked, against this one.
+  if (OPERATOR.test(operator) && operator !== 'not' && !left.startsWith('"')
+      && tokens[at - 7] !== 'ue_tag') return true;
+  const right = tokens.slice(at + 2, at + 12);
+  if (!OPERATOR.test(right[0] ?? '')) return false;
+  const [first = '', , column = ''] = right.slice(right.findIndex(
+    (token) => !OPERATOR.test(token) && !/^(any|\(|select(\s+distinct)?)$/.test(token)));
+  if (first !== 'ue_tag') return first !== 'ue_lookup' && !first.startsWith('"');
+  const [own, other] = [tokens[at] ?? '', column].map((name) => /\0(\w+)_/.exec(name)?.[1]);
+  return other !== undefined && other !== own;
 }
 
 /** Whether the column at this place may stand there.  It notes in the level what that entails. */
 function admitColumn(tokens: string[], at: number, level: Level, outer?: Level): boolean {
   const [before = '', after = ''] = [tokens[at - 1], tokens[at + 1]];
-  if (level.isNewValue || /^is\s.*null$/s.test(after)) return true;
-  if (level.clause === 'set') return level.isNewValue = /^(set|,)$/.test(before) && after === '=';
+  if (/^is\s.*null$/s.test(after)) return true;
+  if (level.clause === 'set' && !level.isNewValue) {
+    return level.isNewValue = /^(set|,)$/.test(before) && after === '=';
+  }
   if (before === '(' && after === ')' && /^(count|ue_\w+)$/.test(level.before)) {
-    return level.before !== 'ue_tag' || !tagIsMisused(tokens, at);
+    if (level.before !== 'ue_tag' || !tagIsMisused(tokens, at)) return true;
+    throw refusal(nameIn(tokens[at] ?? ''), 'compare its tag with anything but a tag of the same'
+      + ' keyring and label: to find a value, use matches()');
+  }
+  if (level.isNewValue) {
+    level.selected = tokens[at];
+    return !OPERATOR.test(after) && !COMPARES.test(before) && !COMPARES.test(level.before);
   }
   if (!/^(select|returning|[(),])$/.test(before) || !/^(|from|[),])$/.test(after)) return false;
   if (level.clause === undefined) {
@@ -90,6 +115,7 @@ function admitColumn(tokens: string[], at: number, level: Level, outer?: Level):
 /** Whether a subquery with an encrypted column is a source of rows, or is selected as it is. */
 function admitSubquery({ before }: Level, after: string, outer: Level): boolean {
   if (OPERATOR.test(after) || SET_OPERATOR.test(after)) return false;
+  if (outer.isNewValue) return !COMPARES.test(before) && !COMPARES.test(outer.before);
   return SOURCE_OF_ROWS.test(before)
     || (/^(select|,)$/.test(before) && /^(select|from)$/.test(outer.clause ?? ''));
 }
@@ -99,7 +125,6 @@ function misusedColumn(text: string): string | undefined {
   const tokens = tokensOf(text);
   const outer: Level[] = [];
   let level: Level = { before: '' };
-  const nameIn = (token: string) => token.slice(0, token.indexOf(MARK)).split('"').pop();
 
   for (const [at, token] of tokens.entries()) {
     if (token === '(') {
@@ -111,7 +136,7 @@ function misusedColumn(text: string): string | undefined {
       if (inner.selected !== undefined && !admitSubquery(inner, tokens[at + 1] ?? '', level)) {
         return nameIn(inner.selected);
       }
-      if (level.clause === 'select') level.selected ??= inner.selected;
+      if (level.clause === 'select' || level.isNewValue) level.selected ??= inner.selected;
     } else if (token.includes(MARK)) {
       if (!token.endsWith('"') || !admitColumn(tokens, at, level, outer.at(-1))) {
         return nameIn(token);
@@ -120,7 +145,7 @@ function misusedColumn(text: string): string | undefined {
       if (level.selected !== undefined) return nameIn(level.selected);
       level.combinesRows = true;
     } else if (CLAUSE.test(token) || token === ',') {
-      if (level.clause === 'set') level.isNewValue = false;
+      if (level.clause === 'set' || !/^(select|,)$/.test(token)) level.isNewValue = false;
       // SELECT DISTINCT ON (...) goes on with its select list.
       if (token !== ',' && tokens[at - 1] !== 'distinct') level.clause = token;
     }

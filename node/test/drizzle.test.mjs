@@ -77,6 +77,16 @@ test('what can work does', async (t) => {
   assert.deepEqual(await db.select({ id: other.id, email: other.former }).from(users)
     .innerJoin(other, d.eq(tagOf(users.email), tagOf(other.former))),
   [{ id: 2, email: 'hush@A.b' }]);
+  const formers = db.select({ tag: tagOf(other.former).as('tag') }).from(other);
+  const tags = formers.as('tags');
+  assert.deepEqual(await ids(d.inArray(tagOf(users.email), formers)), [1]);
+  assert.deepEqual(await db.select({ id: users.id }).from(users)
+    .innerJoin(tags, d.eq(tagOf(users.email), tags.tag)), [{ id: 1 }]);
+  const twin = db.select({ email: other.email }).from(other)
+    .where(d.eq(tagOf(other.email), tagOf(users.former)));
+  assert.deepEqual(await db.update(users)
+    .set({ former: sql`case when ${users.former} is null then ${users.former} else ${twin} end` })
+    .returning({ former: users.former }), [{ former: null }, { former: 'Hush@a.b' }]);
   assert.deepEqual(await db.select({ n: d.count(users.email) }).from(users)
     .having(d.gt(d.count(users.email), 0)), [{ n: 1 }]);
   assert.deepEqual(await db.query.posts.findFirst({
@@ -106,14 +116,18 @@ test('what can work does', async (t) => {
 });
 
 test('what cannot work is refused before it is sent', async (t) => {
-  const { db, users, keys } = await setUp(t);
+  const { deployment, db, users, keys } = await setUp(t);
   const { email } = users;
   const inner = db.select().from(users).as('inner');
   const emails = () => db.select({ email }).from(users);
   const copies = pgTable('copies', { email: text() });
   const made = pgTable('made',
     { c: encrypted('c', keys, { search: 'other' }).$default(() => sql`${'hush'}`) });
-  const lower = (given) => sql`lower(${given})`;
+  const theirs = pgTable('theirs', { email: encrypted('email',
+    new ue.LiveKeyring('theirs', deployment.file), { search: 'email:casefold' }) });
+  const other = alias(users, 'other');
+  const given = db.$with('given').as(db.select({ v: sql`${'hush'}`.as('v') }).from(users));
+  const lower = (text) => sql`lower(${text})`;
   const conditions = [
     d.eq(email, 'hush'), d.ne(email, 'hush'), d.gt(email, 'hush'), d.inArray(email, ['hush']),
     d.like(email, '%hush%'), d.notIlike(email, '%hush%'), d.between(email, 'hush', 'hush'),
@@ -126,6 +140,10 @@ test('what cannot work is refused before it is sent', async (t) => {
     sql`${'hush'} = any(array_agg(${email} order by id))`, d.eq(emails(), 'hush'),
     sql`${'hush'} in ${emails()}`, sql`(case when true then ${email} end) like ${'hush'}`,
     sql`E'it\\'s' = ${email} or ${'hush'} = ''`, d.inArray(tagOf(email), ['hush']),
+    d.eq(tagOf(email), lower('hush')), d.eq(lower('hush'), tagOf(email)),
+    sql`${tagOf(email)}::text = ${'hush'}`, sql`strpos(${tagOf(email)}::text, ${'hush'}) > 0`,
+    d.eq(tagOf(email), tagOf(theirs.email)),
+    d.notInArray(tagOf(email), db.select({ tag: tagOf(made.c) }).from(made)),
     d.or(d.eq(users.name, 'Ada'), d.not(d.like(email, 'hush'))),
     d.exists(db.select().from(inner).where(d.like(inner.email, 'hush'))),
   ];
@@ -153,6 +171,17 @@ test('what cannot work is refused before it is sent', async (t) => {
     () => db.update(users).set({ former: sql`coalesce(${users.born}, ${users.former})` }),
     () => db.update(users).set({ former: sql`${sql.param('2000-01-01', users.born)}` }),
     () => db.update(users).set({ former: sql`${db.select({ c: users.born }).from(users)}` }),
+    ...[
+      db.select({ c: other.former }).from(other).where(d.eq(other.email, email)),
+      db.select({ c: other.former }).from(other).orderBy(other.email).limit(1),
+      sql`nullif(${users.former}, ${email})`, sql`greatest(${users.former}, ${email})`,
+      sql`case ${email} when ${users.former} then ${email} end`,
+      sql`case when ${email} = ${users.former} then ${email} end`,
+      sql`case when coalesce(${email}) = coalesce(${users.former}) then ${email} end`,
+    ].map((former) => () => db.update(users).set({ former: sql`${former}` })),
+    () => db.with(given).update(users).set({ email: sql`coalesce(${given.v})` }).from(given),
+    ...['excluded.notes', 'EXCLUDED."email"'].map((wrong) => () => db.insert(users)
+      .values({ id: 1 }).onConflictDoUpdate({ target: users.id, set: { born: sql.raw(wrong) } })),
     () => db.insert(made).values({}),
     () => db.select().from(users).innerJoin(made, d.eq(tagOf(email), tagOf(made.c))),
     () => db.insert(users).values({ id: 7, email: lower('hush') }),
@@ -175,6 +204,12 @@ test('what cannot work is refused before it is sent', async (t) => {
   }
   await assert.rejects(async () => db.insert(users).values({ id: 7, born: 'hush' }),
     quiet(ue.ArgumentError, /^born: /));
+  assert.throws(() => db.select().from(users).where(d.eq(tagOf(email), tagOf(made.c))).toSQL(),
+    /same keyring and label/);
+  for (const search of ['', 'a:b', 'é', 'a'.repeat(256)]) {
+    assert.throws(() => encrypted('c', keys, { search }), quiet(ue.ArgumentError, /^c: a label/));
+  }
+  assert.throws(() => encrypted('c', keys, { context: 7 }), /c: context must be/);
 });
 
 test('a column that is still plain is neither read nor written', async (t) => {
