@@ -152,9 +152,12 @@ export class KeyFile {
     } else {
       this.#unwrapping = unwrap(this.#command, content, this.name)
         .then((clear) => {
-          // The adopted file may have come back meanwhile.
-          if (this.#follow() === undefined) clear.fill(0);
-          else this.#take(clear, version);
+          try {
+            // A write under a key that has left the file meanwhile would be lost.
+            if (this.#currentVersion() === version) this.#take(clear, version);
+          } finally {
+            clear.fill(0);
+          }
         })
         .catch((error: unknown) => { this.#fail(version, error); })
         .finally(() => {

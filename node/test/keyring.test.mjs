@@ -224,24 +224,27 @@ test('keys that were withdrawn write nothing while the next file is unwrapped', 
   assert.equal(String(others.open().decrypt(keys.encrypt('x'))), 'x');
 });
 
-test('an unwrapping is dropped if the file from before has come back', async (t) => {
-  const files = new Keys(t);
-  const [link, done] = ['link', 'done'].map((name) => files.path(name));
-  const pointAt = (name) => run('ln', ['-sf', files.path(name), link]);
-  fs.writeFileSync(files.path('a'), fs.readFileSync(files.file, 'base64'));
-  files.ue('next');
-  fs.writeFileSync(files.path('b'), fs.readFileSync(files.file, 'base64'));
-  pointAt('a');
-  const keys = new ue.LiveKeyring('pii', link, { unwrap: `base64 -d; echo >>${done}` });
-  pointAt('b');
-  assert.equal(epoch(keys), 0);
-  pointAt('a');
-  await until(() => fs.statSync(done).size >= 2);
-  for (let turn = 0; turn < 20; turn++) {
-    await setTimeout(5);
+for (const [how, command, flag] of [['a link', 'ln', '-sf'], ['a copy', 'cp', '-b']]) {
+  test(`an unwrapping is dropped if the file from before has come back as ${how}`, async (t) => {
+    const files = new Keys(t);
+    const [file, done] = ['wrapped', 'done'].map((name) => files.path(name));
+    const put = (name) => run(command, [flag, files.path(name), file]);
+    fs.writeFileSync(files.path('a'), fs.readFileSync(files.file, 'base64'));
+    files.ue('next');
+    fs.writeFileSync(files.path('b'), fs.readFileSync(files.file, 'base64'));
+    put('a');
+    const keys = new ue.LiveKeyring('pii', file, { unwrap: `base64 -d; echo >>${done}` });
+    put('b');
     assert.equal(epoch(keys), 0);
-  }
-});
+    put('a');
+    for (let turnsAfter = 0; turnsAfter < 100; turnsAfter += fs.statSync(done).size >= 2) {
+      await setTimeout(1);
+      assert.equal(epoch(keys), 0);
+    }
+    await keys.refresh();
+    assert.equal(epoch(keys), 0);
+  });
+}
 
 test('a damaged key file leaves no copy in the pool that Buffers share', (t) => {
   const files = new Keys(t);
