@@ -4,7 +4,7 @@ import {
 } from 'drizzle-orm';
 import type { SQLWrapper } from 'drizzle-orm';
 import { CasingCache } from 'drizzle-orm/casing';
-import { PgDialect, check, customType } from 'drizzle-orm/pg-core';
+import { PgDialect, PgSelectQueryBuilderBase, check, customType } from 'drizzle-orm/pg-core';
 import type { CheckBuilder, PgColumn, PgTable } from 'drizzle-orm/pg-core';
 
 import { EncryptedColumn, Sealed, refusal } from './column.js';
@@ -129,6 +129,9 @@ function kindOf(parameter: unknown): string | undefined {
 /** What the names from subqueries stand for. */
 function aliasedIn(chunk: unknown): SQL[] {
   if (is(chunk, SQL.Aliased)) return [chunk.sql, ...aliasedIn(chunk.sql)];
+  if (is(chunk, PgSelectQueryBuilderBase)) {
+    return Object.values(chunk._.selectedFields as object).flatMap(aliasedIn);
+  }
   return is(chunk, SQL) ? chunk.queryChunks.flat().flatMap(aliasedIn) : [];
 }
 

@@ -10,8 +10,11 @@ import { refusal } from './column.js';
 const MARK = '\0';
 const MARKED = /\0(\w*)"/g;
 
+/** How an upsert's SQL text names a column of the row that was not inserted. */
+const EXCLUDED = /(?:excluded|"excluded")\.(?:"(?:[^"]|"")*"|\w+)/;
+
 const TOKEN = new RegExp([
-  /(?:"(?:[^"]|"")*"\.?)+/, /e'(?:[^'\\]|\\[^]|'')*'/, /'(?:[^']|'')*'/, /\$\d+/,
+  EXCLUDED, /(?:"(?:[^"]|"")*"\.?)+/, /e'(?:[^'\\]|\\[^]|'')*'/, /'(?:[^']|'')*'/, /\$\d+/,
   /(\$\w*\$)[^]*?\1/, /--.*/, /\/\*[^]*?\*\//, /is\s+(?:not\s+)?(?:null|distinct\s+from)\b/,
   /select\s+distinct\b(?!\s+on\b)/, /\w+/, /[-+*/<>=!~@#%^&|?:]+/, /\S/,
 ].map((part) => part.source).join('|'), 'gi');
@@ -22,12 +25,13 @@ const VALUE = /^(e?'|[$\d])/;
 const SET_OPERATOR = /^(union|intersect|except)$/;
 const OPERATOR = /^([-+*/<>=!~@#%^&|?:]|(not|i?like|in|between|similar)$|is\s.*from$)/s;
 const COMPARES = /^(case|when|in|nullif|greatest|least|min|max)$/;
-const SOURCE_OF_ROWS = /^(|from|join|lateral|using|as|materialized|exists|\))$/;
+const SOURCE_OF_ROWS = /^(|from|join|lateral|using|as|materialized|exists|explain|analyze|\))$/;
 
 /** What a pair of parentheses holds. */
 interface Level {
   /** The token before them. */
   before: string;
+  followsOperator?: boolean;
   clause?: string;
   /** An encrypted column that its select list has. */
   selected?: string;
@@ -57,13 +61,31 @@ function withConflictsOnTags(text: string): string {
 
 function tokensOf(text: string): string[] {
   return (text.match(TOKEN) ?? []).filter((token) => !/^(--|\/\*)/.test(token))
-    .map((token) => token.startsWith('"') ? token : token.toLowerCase());
+    .map((token) => token.endsWith('"') ? token : token.toLowerCase());
 }
 
-/** The columns that an upsert's SQL text takes from the row that was not inserted. */
+function excludedName(token: string): string | undefined {
+  return /^"?excluded"?\."?(.*?)"?$/is.exec(token)?.[1]?.replaceAll('""', '"');
+}
+
 export function excludedIn(text: string): string[] {
-  return Array.from(text.matchAll(/\bexcluded"?\.(?:"((?:[^"]|"")*)"|(\w+))/gi),
-    ([, quoted, bare = '']) => quoted?.replaceAll('""', '"') ?? bare.toLowerCase());
+  return tokensOf(text).flatMap((token) => excludedName(token) ?? []);
+}
+
+/** The list of an insert's columns tells which columns of the excluded row are encrypted. */
+function withExcludedMarked(tokens: string[]): string[] {
+  return tokens.map((token, at) => {
+    const name = excludedName(token);
+    if (name === undefined) return token;
+    const into = tokens.lastIndexOf('into', at);
+    return tokens.slice(into, tokens.indexOf(')', into))
+      .find((column) => column.includes(MARK) && nameIn(column) === name) ?? token;
+  });
+}
+
+/** An operator after an encrypted column is refused there, unless it assigns to that column. */
+function followsOperator(tokens: string[], at: number): boolean {
+  return OPERATOR.test(tokens[at - 1] ?? '') && !tokens[at - 2]?.includes(MARK);
 }
 
 /** Whether it has a literal, or a parameter that is not encrypted. */
@@ -91,8 +113,10 @@ function tagIsMisused(tokens: string[], at: number): boolean {
 function admitColumn(tokens: string[], at: number, level: Level, outer?: Level): boolean {
   const [before = '', after = ''] = [tokens[at - 1], tokens[at + 1]];
   if (/^is\s.*null$/s.test(after)) return true;
+  // Drizzle names a target with its table only in a raw statement, whose values nothing encrypts.
+  const mayBeTarget = !tokens[at]?.includes('"."');
   if (level.clause === 'set' && !level.isNewValue) {
-    return level.isNewValue = /^(set|,)$/.test(before) && after === '=';
+    return level.isNewValue = mayBeTarget && /^(set|,)$/.test(before) && after === '=';
   }
   if (before === '(' && after === ')' && /^(count|ue_\w+)$/.test(level.before)) {
     if (level.before !== 'ue_tag' || !tagIsMisused(tokens, at)) return true;
@@ -101,42 +125,53 @@ function admitColumn(tokens: string[], at: number, level: Level, outer?: Level):
   }
   if (level.isNewValue) {
     level.selected = tokens[at];
-    return !OPERATOR.test(after) && !COMPARES.test(before) && !COMPARES.test(level.before);
+    return !OPERATOR.test(after) && !followsOperator(tokens, at)
+      && !COMPARES.test(before) && !COMPARES.test(level.before);
   }
   if (!/^(select|returning|[(),])$/.test(before) || !/^(|from|[),])$/.test(after)) return false;
   if (level.clause === undefined) {
     // Drizzle's relational queries pack their rows so.
-    return level.before === 'json_build_array' || outer?.clause === 'into';
+    return level.before === 'json_build_array' || (mayBeTarget && outer?.clause === 'into');
   }
   level.selected = tokens[at];
   return (level.clause === 'select' || level.clause === 'returning') && !level.combinesRows;
 }
 
 /** Whether a subquery with an encrypted column is a source of rows, or is selected as it is. */
-function admitSubquery({ before }: Level, after: string, outer: Level): boolean {
-  if (OPERATOR.test(after) || SET_OPERATOR.test(after)) return false;
+function admitSubquery(inner: Level, after: string, outer: Level): boolean {
+  const { before } = inner;
+  if (inner.followsOperator || OPERATOR.test(after) || SET_OPERATOR.test(after)) return false;
   if (outer.isNewValue) return !COMPARES.test(before) && !COMPARES.test(outer.before);
-  return SOURCE_OF_ROWS.test(before)
-    || (/^(select|,)$/.test(before) && /^(select|from)$/.test(outer.clause ?? ''));
+  if (SOURCE_OF_ROWS.test(before)) return true;
+  // Under a name of its own, the value would go unchecked.
+  return /^(select|,)$/.test(before) && /^(select|from)$/.test(outer.clause ?? '') && after !== 'as';
 }
 
 /** The name of the first encrypted column that stands where it may not. */
 function misusedColumn(text: string): string | undefined {
-  const tokens = tokensOf(text);
+  const tokens = withExcludedMarked(tokensOf(text));
   const outer: Level[] = [];
   let level: Level = { before: '' };
 
   for (const [at, token] of tokens.entries()) {
     if (token === '(') {
       outer.push(level);
-      level = { before: tokens[at - 1] ?? '', isNewValue: level.isNewValue };
+      level = {
+        before: tokens[at - 1] ?? '', followsOperator: followsOperator(tokens, at),
+        isNewValue: level.isNewValue,
+      };
     } else if (token === ')') {
       const inner = level;
       level = outer.pop() ?? level;
-      if (inner.selected !== undefined && !admitSubquery(inner, tokens[at + 1] ?? '', level)) {
+      const after = tokens[at + 1] ?? '';
+      // Drizzle adds parentheses of its own, and then the outer pair is the one to check.
+      const isDoubled = inner.before === '(' && after === ')';
+      if (inner.selected !== undefined && !isDoubled && !admitSubquery(inner, after, level)) {
         return nameIn(inner.selected);
       }
-      if (level.clause === 'select' || level.isNewValue) level.selected ??= inner.selected;
+      if (isDoubled || level.clause === 'select' || level.isNewValue) {
+        level.selected ??= inner.selected;
+      }
     } else if (token.includes(MARK)) {
       if (!token.endsWith('"') || !admitColumn(tokens, at, level, outer.at(-1))) {
         return nameIn(token);

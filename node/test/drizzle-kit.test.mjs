@@ -89,9 +89,12 @@ test("the reference's migration suits a converted database and a new one, and no
   const state = () => db.psql(`SELECT pg_typeof((NULL::users).email), pg_relation_filenode('users'),
     (SELECT indexdef FROM pg_indexes WHERE indexname = 'users_email')`);
   const table = `CREATE TABLE users (email text); CREATE UNIQUE INDEX users_email ON users (email)`;
-  db.psql(`${table}; ${recipe}`);
-  assert.match(state(), /^ue_ciphertext.*UNIQUE.*ue_tag/);
-  db.psql(`DROP TABLE users; ${table}; INSERT INTO users VALUES ('a')`);
+  for (const empty of [table, 'CREATE TABLE users (email text CONSTRAINT users_email UNIQUE)']) {
+    db.psql(`${empty}; ${recipe}`);
+    assert.match(state(), /^ue_ciphertext.*UNIQUE.*ue_tag/);
+    db.psql('DROP TABLE users');
+  }
+  db.psql(`${table}; INSERT INTO users VALUES ('a')`);
   assert.throws(() => db.psql(recipe), /not a ue ciphertext/);
   db.ue('encrypt-column', 'pii', '--table', 'users', '--column', 'email', '--search', 'a',
     '--finish');

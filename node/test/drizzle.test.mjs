@@ -112,7 +112,24 @@ test('what can work does', async (t) => {
   assert.deepEqual(await db.insert(users).values({ id: 9, email: 'HUSH4' })
     .onConflictDoUpdate({ target: users.email, set: { email: sql`excluded.email` } })
     .returning({ id: users.id, email: users.email }), [{ id: 3, email: 'HUSH4' }]);
-  assert.equal((await db.delete(users).where(matches(users.email, 'hush4'))).rowCount, 1);
+  const keepingFormer = (email) => db.insert(users).values({ id: 3, email })
+    .onConflictDoUpdate({ target: users.id, set: {
+      name: sql`excluded.email is null`, email: sql`"excluded".email`,
+      former: sql`case when ue_tag(excluded.email) <> ${tagOf(users.email)}
+        then ${users.email} else ${users.former} end` } })
+    .returning({ email: users.email, former: users.former });
+  assert.deepEqual(await keepingFormer('hush4'), [{ email: 'hush4', former: 'hush3' }]);
+  assert.deepEqual(await keepingFormer('hush5'), [{ email: 'hush5', former: 'hush4' }]);
+  await db.update(users).set({ email: sql`v.email` }).where(sql`v.id = ${users.id}`)
+    .from(sql`(values (3, ${sql.param('hush6', users.email)}::ue_ciphertext)) as v (id, email)`);
+  const third = db.select().from(users).where(matches(users.email, 'hush6'));
+  assert.deepEqual((await db.execute(sql`select exists(${third}), count(*) from (${third}) t`)).rows,
+    [{ exists: true, count: '1' }]);
+  const author = db.select({ email: users.email }).from(users).where(d.eq(users.id, posts.author));
+  assert.deepEqual(await db.select({ email: author.as('email') }).from(posts),
+    [{ email: ada.email }]);
+  assert.match(JSON.stringify((await db.execute(sql`explain ${third}`)).rows), /ue_lookup/);
+  assert.equal((await db.delete(users).where(matches(users.email, 'hush6'))).rowCount, 1);
 });
 
 test('what cannot work is refused before it is sent', async (t) => {
@@ -138,6 +155,7 @@ test('what cannot work is refused before it is sent', async (t) => {
     sql`case ${email} when ${'hush'} then true end`, sql`${'hush'} in (${users.name}, ${email})`,
     sql`extract(year from ${users.born}) = ${'hush'}`, sql`trim(both from ${email}) = ${'hush'}`,
     sql`${'hush'} = any(array_agg(${email} order by id))`, d.eq(emails(), 'hush'),
+    sql`${'hush'} in (${emails()})`, sql`((${emails()})) = ${'hush'}`,
     sql`${'hush'} in ${emails()}`, sql`(case when true then ${email} end) like ${'hush'}`,
     sql`E'it\\'s' = ${email} or ${'hush'} = ''`, d.inArray(tagOf(email), ['hush']),
     d.eq(tagOf(email), lower('hush')), d.eq(lower('hush'), tagOf(email)),
@@ -164,6 +182,11 @@ test('what cannot work is refused before it is sent', async (t) => {
     () => unionAll(db.select({ email: sql`${'hush'}` }).from(users), emails()),
     () => db.execute(sql`select ${'hush'} union select ${email} from ${users}`),
     () => db.select({ email: sql`${email}`.as('unchecked') }).from(users),
+    () => db.select({ email: sql`${emails().limit(1)}`.as('unchecked') }).from(users),
+    () => db.select({ email: sql`(${emails().limit(1)})`.as('unchecked') }).from(users),
+    () => db.select({ n: sql`max(${emails().limit(1)})` }).from(users),
+    () => db.execute(sql`update ${users} set ${email} = ${'hush'}`),
+    () => db.execute(sql`insert into ${users} (${users.id}, ${email}) values (9, ${'hush'})`),
     () => db.insert(copies).select(emails()),
     () => db.insert(copies).select(sql`select ${email} from ${users}`),
     () => db.insert(copies).values({ email: sql`${emails()}` }),
@@ -180,8 +203,19 @@ test('what cannot work is refused before it is sent', async (t) => {
       sql`case when coalesce(${email}) = coalesce(${users.former}) then ${email} end`,
     ].map((former) => () => db.update(users).set({ former: sql`${former}` })),
     () => db.with(given).update(users).set({ email: sql`coalesce(${given.v})` }).from(given),
-    ...['excluded.notes', 'EXCLUDED."email"'].map((wrong) => () => db.insert(users)
-      .values({ id: 1 }).onConflictDoUpdate({ target: users.id, set: { born: sql.raw(wrong) } })),
+    () => db.with(given).update(users).set({ email: sql`${db.select().from(given)}` }),
+    ...[
+      { set: { born: sql`excluded.notes` } }, { set: { born: sql`EXCLUDED."email"` } },
+      { set: { name: sql`excluded.email` } }, { set: { name: sql`"excluded".email` } },
+      { set: { name: 'x' }, setWhere: sql`excluded.email <> users.email` },
+      { set: { name: 'x' }, setWhere: sql`ue_tag(excluded.email) = ${tagOf(made.c)}` },
+      ...[
+        sql`excluded.email <> ${email}`, sql`excluded.email is distinct from ${email}`,
+        sql`excluded.email = excluded.former`, sql`users.former = ${email}`,
+        sql`users.former = (${email})`, sql`users.former = ${emails()}`,
+      ].map((condition) => ({ set: { former: sql`case when ${condition} then ${email} end` } })),
+    ].map((change) => () => db.insert(users).values({ id: 1 })
+      .onConflictDoUpdate({ target: users.id, ...change })),
     () => db.insert(made).values({}),
     () => db.select().from(users).innerJoin(made, d.eq(tagOf(email), tagOf(made.c))),
     () => db.insert(users).values({ id: 7, email: lower('hush') }),
