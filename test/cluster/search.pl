@@ -82,12 +82,13 @@ ue_fails([ $_, qw(pii -k pii.key --table parts --column c --search other) ], '',
 like(ue('reencrypt pii -k pii.key --table people --column c --search other --dry-run')->{err}, qr/replaces another label in 60 rows/, 'relabelling is announced');
 
 # Types with a looser equality than their bytes', and the form of --search that is for CSV.
-sql(q{CREATE EXTENSION citext; CREATE TABLE loose (padded char(9), caseless citext, number numeric)});
+sql(q{CREATE EXTENSION citext; CREATE TABLE loose (padded char(9), caseless citext, number numeric, scaled numeric(9, 2))});
 my $loose = 'encrypt-column pii -k pii.key --table loose --dry-run --column';
 ue_fails("$loose padded --search a", '', qr/pads its values/, 'char(n) is refused');
 ue_fails("$loose caseless --search a", '', qr/end the label in :casefold/, 'and citext, without folding');
 ue_ok("$loose caseless --search a:casefold");
-like(ue("$loose number --search a")->{err}, qr/exactly as PostgreSQL writes/, 'other types get a warning');
+like(ue("$loose scaled --search a")->{err}, qr/exactly as PostgreSQL writes/, 'other types get a warning');
+like(ue("$loose number --search a")->{err}, qr/1\.5 and 1\.50.*ALTER the column/s, 'and numeric without a scale gets its own');
 is(ue_ok("$loose number --search number=a"), ue_ok("$loose number --search a"), 'one column takes COLUMN=LABEL too');
 sql('INSERT INTO loose (number) VALUES (1)');
 for my $command ('encrypt-column --finish', 'reencrypt')

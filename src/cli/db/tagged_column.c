@@ -65,6 +65,11 @@ warn_of_looser_equality(const table *t, const column *c, const char *label)
 		die("%s: column %s pads its values with spaces, which a lookup would have to match\nhint: "
 			"first ALTER the column to text, which drops them",
 			t->db->name, c->quoted);
+	else if (strcmp(c->type, "numeric") == 0)
+		warn_user("column %s has no scale, so 1.5 and 1.50 would get different tags\n"
+				  "hint: first ALTER the column to numeric(PRECISION, SCALE), and give its clients "
+				  "that scale",
+				  c->quoted);
 	else if (strcmp(type, "text") != 0 && strcmp(type, "varchar") != 0 && !c->is_bytea)
 		warn_user("a lookup must spell its term exactly as PostgreSQL writes a value of type %s",
 				  c->base_type);
