@@ -31,6 +31,13 @@ def test_a_new_key_is_used_once_it_is_published(deployment):
     assert epoch(keys) == 1
 
 
+def test_only_a_ciphertext_is_decrypted(deployment):
+    keys = deployment.keys()
+    text = keys.encrypt("x").to_text()
+    assert "expected a Ciphertext" in raises_quietly(lambda: keys.decrypt(text), TypeError)
+    assert keys.decrypt(ue.Ciphertext(text)) == b"x"
+
+
 def test_a_key_that_only_the_server_offers_is_not_used(deployment):
     ours = deployment.key_file.read_text()
     deployment.add_epoch()

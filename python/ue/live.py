@@ -92,6 +92,8 @@ class LiveKeyring:
         return self._secrets(held, "tag").encrypt_searchable(key, value, search, context, envelope)
 
     def decrypt(self, value: Ciphertext, context: str | bytes = "") -> bytes:
+        if not isinstance(value, Ciphertext):
+            raise TypeError(f"expected a Ciphertext, not {type(value).__name__}")
         key = value.key
         held = self._held_for_reading(key)
         plaintext = self._secrets(held, "decrypt").decrypt(value, context)
