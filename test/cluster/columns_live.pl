@@ -56,7 +56,6 @@ sub matches_ledger
 	return is(@rows > 4000 ? join(q{ }, grep { !/^\d+,([^,]+),\1$/ } @rows) : 'too few', '', $name);
 }
 
-srand 1;
 my $job = 'pii -k pii.key --table people --column c';
 until_done("encrypt-column $job --context-column id");
 is($node->safe_psql('postgres', 'SELECT count(*) FROM people JOIN ledger USING (id) WHERE people.c <> ledger.c'), 0, 'the old column is as the application left it');

@@ -68,7 +68,6 @@ ue_ok("$decrypt $both --type email=varchar(40) --finish");
 is(definitions(), $before, 'after the way back, every definition is the same');
 sql($exchange =~ s/Ada(\d)/'Ada' . (3 - $1)/ger);
 is(sql('TABLE stacked ORDER BY 1, 2'), $rows, 'and every row');
-srand 1;
 until_done("$encrypt people --column $_ --finish", 16) for 'phone --search phone', 'email --search email';
 until_done("$decrypt people --column $_ --finish", 16) for 'phone', 'email --type varchar(40)';
 is(definitions(), $before, 'also column by column, with the command killed again and again');

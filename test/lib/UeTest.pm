@@ -21,6 +21,7 @@ our %EXPORT_TAGS = (all => \@EXPORT_OK);
 
 our $source = getcwd();
 my $nodes = 0;
+my $seed;
 
 sub enter_scratch
 {
@@ -120,6 +121,7 @@ sub until_done
 	my ($command, $stride) = @_;
 	local $Test::Builder::Level = $Test::Builder::Level + 1;
 	my ($event, $kills, $job) = (1, 0);
+	$seed //= srand 1;
 	while (($job = with_faults("FAULT_KILL=$event", $command))->{status} > 128)
 	{
 		$event += 1 + int rand($stride // 4);
