@@ -142,9 +142,9 @@ function admitSubquery(inner: Level, after: string, outer: Level): boolean {
   const { before } = inner;
   if (inner.followsOperator || OPERATOR.test(after) || SET_OPERATOR.test(after)) return false;
   if (outer.isNewValue) return !COMPARES.test(before) && !COMPARES.test(outer.before);
-  if (SOURCE_OF_ROWS.test(before)) return true;
+  if (SOURCE_OF_ROWS.test(before) || (before === ',' && outer.clause === 'from')) return true;
   // Under a name of its own, the value would go unchecked.
-  return /^(select|,)$/.test(before) && /^(select|from)$/.test(outer.clause ?? '') && after !== 'as';
+  return /^(select|,)$/.test(before) && outer.clause === 'select' && after !== 'as';
 }
 
 /** The name of the first encrypted column that stands where it may not. */

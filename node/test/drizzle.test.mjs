@@ -123,8 +123,8 @@ test('what can work does', async (t) => {
   await db.update(users).set({ email: sql`v.email` }).where(sql`v.id = ${users.id}`)
     .from(sql`(values (3, ${sql.param('hush6', users.email)}::ue_ciphertext)) as v (id, email)`);
   const third = db.select().from(users).where(matches(users.email, 'hush6'));
-  assert.deepEqual((await db.execute(sql`select exists(${third}), count(*) from (${third}) t`)).rows,
-    [{ exists: true, count: '1' }]);
+  const wrapped = sql`select exists(${third}), count(*) from (${third}) a, ${third} as b`;
+  assert.deepEqual((await db.execute(wrapped)).rows, [{ exists: true, count: '1' }]);
   const author = db.select({ email: users.email }).from(users).where(d.eq(users.id, posts.author));
   assert.deepEqual(await db.select({ email: author.as('email') }).from(posts),
     [{ email: ada.email }]);
