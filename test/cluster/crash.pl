@@ -68,7 +68,12 @@ for my $folder ('/base/', '/pg_wal/')
 	# The WAL writer may be the first to find it full, and then only the log says why.
 	like("$job->{status} $job->{err}" . ($folder eq '/pg_wal/' ? slurp_file($node->logfile, $logged) : ''),
 		qr/^1 .*No space left/s, "a full disk under $folder stops the rotation");
-	wait_for($node, 'true');
+	# PostgreSQL shuts down if its recovery still finds the disk full.
+	if ($folder eq '/pg_wal/')
+	{
+		$node->stop('immediate', fail_ok => 1);
+		$node->start;
+	}
 	all_intact($node, 6000, 'nothing is lost');
 	completes_same_rotation('with room again');
 }
