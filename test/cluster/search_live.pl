@@ -4,6 +4,7 @@ use warnings;
 
 use PostgreSQL::Test::Utils;
 use Test::More;
+use Time::HiRes;
 use UeTest qw(:all);
 
 my $node = new_node('main');
@@ -88,5 +89,17 @@ $application->{harness}->signal('TERM');
 unlike(finish($application)->{err}, qr/error|abort/i, 'no request failed');
 all_intact($node, 400, 'every value is there, once');
 is(ue('verify -k pii.key')->{status}, 0, 'with the right tag');
+
+# Between adding a key and publishing it, for the clients that share the command's file.
+my $last_published = 'SELECT extract(epoch FROM max(published_at)) FROM ue_keys';
+my @events = with_faults('FAULT_TRACE=1', 'rotate pii -k pii.key')->{err} =~ /^event: (.*)/mg;
+my ($published, $earlier_file) = ($node->safe_psql('postgres', $last_published), slurp_file('pii.key'));
+cmp_ok($published - (Time::HiRes::stat('pii.key'))[9], '>', 0.2, 'lookups that are on their way get time to arrive');
+my $job = stopped_at(1 + (grep { $events[$_] eq 'rename' } 0 .. $#events)[0], 'rotate pii -k pii.key');
+my $written = ue_ok('encrypt -k pii.key', 'meanwhile');
+write_file('pii.key', $earlier_file);
+like(resume($job)->{status} . $job->{err}, qr/\A1.*has been put back/s, 'a file that is replaced meanwhile stops the rotation');
+is($node->safe_psql('postgres', $last_published), $published, 'before the key is published');
+like(ue_ok('decrypt -k pii.key', $written), qr/\Ameanwhile$/, 'and what a writer has stored under that key still opens');
 
 done_testing();

@@ -11,6 +11,8 @@
 #include "keys/tagging.h"
 
 #define MAX_JOBS 64
+/* ue_lookup() refuses a lookup that was made before the file had the key that is published. */
+#define LOOKUP_SECONDS 0.25
 
 static void
 add_epoch(rotation *r)
@@ -36,6 +38,9 @@ add_epoch(rotation *r)
 	require_pending_backup(r);
 	note("Rotating to %s, now added to %s.", r->target.phrase, r->file.name);
 	explain_chain(r->target_key, chain_before, new_tags);
+	/* New tags must not wait: until they are published, a client that lags misses them silently. */
+	if (chain_before > 0 && ue_chain_length(r->target_key) == chain_before)
+		r->run->publish_not_before = seconds_now() + LOOKUP_SECONDS;
 }
 
 static void
@@ -89,6 +94,11 @@ rotate(rotation_run *run)
 	if (is_for_folder(run))
 		announce_folder(run);
 	back_up_targets(run);
+	if (run->publish_not_before > 0)
+	{
+		pause_until(run->publish_not_before);
+		take_step(run, save_target_if_lost);
+	}
 	for (size_t i = 0; i < run->n_databases; i++)
 		hide_tokens_from_log(run, &run->found[i]);
 	run_passes(run);

@@ -34,7 +34,7 @@ check_file_is_left(rotation *r)
 
 /* A file that is gone may be an erased tenant's, so that is only an error. */
 void
-save_target_if_lost(const rotation *r)
+save_target_if_lost(rotation *r)
 {
 	keyfile now = keyfile_reload(&r->file, r->given);
 

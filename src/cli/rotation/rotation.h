@@ -75,6 +75,7 @@ typedef struct rotation_run
 	uint32_t max_rate; /* 0 for none */
 	int64_t max_age;   /* in seconds, or -1 for none */
 	bool has_checked_exposure;
+	double publish_not_before;
 	/* The first is shared among the jobs.  Later ones wait for rows, and explain what is left. */
 	int pass;
 	double count_not_before;
@@ -160,7 +161,7 @@ void require_pending_backup(const rotation *r);
 void back_up_targets(const rotation_run *run);
 /* Each reads the file again, and dies unless that has the target: before, and after, it is used. */
 void check_file_is_left(rotation *r);
-void save_target_if_lost(const rotation *r);
+void save_target_if_lost(rotation *r);
 
 /* passes.c: publishes the targets, and moves the values. */
 void run_passes(rotation_run *run);
