@@ -49,8 +49,10 @@ my @statuses = map { finish($_)->{status} } map { start([ split(q{ }, "ue $rotat
 is("@statuses/" . epochs($node), '0 0/' . ($before + 1), 'two commands at once do one rotation');
 
 my $kill_backend = sub { kill 'KILL', $node->safe_psql('postgres', "SELECT pid FROM ue_progress WHERE state = 'running'") };
+my $logged_before_kill = -s $node->logfile;
 is(half_rotate($node, $kill_backend)->{status}, 1, 'the server is killed in mid-sweep');
-wait_for($node, 'true');
+# A query could come before the postmaster has noticed, or break its pipe while the server recovers.
+$node->wait_for_log(qr/ready to accept connections/, $logged_before_kill);
 like(epochs($node), qr/,/, 'half-way');
 all_intact($node, 400, 'nothing is lost');
 completes_same_rotation('after the crash');
