@@ -10,7 +10,8 @@ from typing import Any, NoReturn
 from . import _native as native
 from ._native import lib
 from .errors import ArgumentError, TooLargeError
-from .objects import Ciphertext, KeyName, PublicKey, Tag, Token, as_bytes, key_name
+from .objects import (Ciphertext, KeyName, PublicKey, Tag, Token, as_bytes, key_name,
+                      require_ciphertext)
 
 MAX_FILE_BYTES = 32 << 20
 
@@ -105,8 +106,7 @@ class Keyring:
         return Token(native.produce(lib.ue_tokengen_public, source, native.view(bytes(recipient))))
 
     def decrypt(self, value: Ciphertext, context: str | bytes = "") -> bytes:
-        if not isinstance(value, Ciphertext):
-            raise TypeError(f"expected a Ciphertext, not {type(value).__name__}")
+        require_ciphertext(value)
         return self._decryptors.produce(lib.ue_decrypt, native.view(bytes(value)),
                                         native.view(as_bytes(context)))
 

@@ -15,7 +15,8 @@ from ._published import Published
 from ._recent import Recent
 from .errors import ArgumentError, NoCurrentKeyError, WrongKeyError
 from .keyring import Keyring
-from .objects import Ciphertext, KeyName, PublicKey, Tag, as_bytes, key_name, native_name
+from .objects import (Ciphertext, KeyName, PublicKey, Tag, as_bytes, key_name, native_name,
+                      require_ciphertext)
 
 # While the file has a key that is not yet published, the server is asked this often at most.
 RECHECK_SECONDS = 0.1
@@ -92,8 +93,7 @@ class LiveKeyring:
         return self._secrets(held, "tag").encrypt_searchable(key, value, search, context, envelope)
 
     def decrypt(self, value: Ciphertext, context: str | bytes = "") -> bytes:
-        if not isinstance(value, Ciphertext):
-            raise TypeError(f"expected a Ciphertext, not {type(value).__name__}")
+        require_ciphertext(value)
         key = value.key
         held = self._held_for_reading(key)
         plaintext = self._secrets(held, "decrypt").decrypt(value, context)

@@ -114,6 +114,11 @@ class Ciphertext(_Object):
         return info
 
 
+def require_ciphertext(value: object) -> None:
+    if not isinstance(value, Ciphertext):
+        raise TypeError(f"expected a Ciphertext, not {type(value).__name__}")
+
+
 def _pool(kind: str, source_kind: str, binary: bytes) -> native.Pool:
     return native.Pool(kind, lambda: native.Handle(source_kind, "load", native.view(binary)))
 
