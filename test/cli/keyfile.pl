@@ -17,7 +17,7 @@ my $both = slurp_file('k');
 my @keys = $both =~ /^(UE-\S+)/mg;
 my $public = ue_ok('pubkey -k k');
 
-my @events = with_faults('FAULT_TRACE=1', 'keygen -k traced')->{err} =~ /^event: (.*)/mg;
+my @events = events_of('keygen -k traced');
 is("@events", 'write write sync file rename sync folder', 'the file and its folder are flushed');
 for my $event (1 .. @events)
 {

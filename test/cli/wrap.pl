@@ -22,7 +22,7 @@ my $value;
 	like(slurp_file('clear'), qr/\Aage-encryption/, 'and is wrapped by a change');
 	ue_fails('pubkey -k k -o clear', '', qr/never overwrites a key file/, '-o spares a wrapped file');
 
-	my @events = with_faults('FAULT_TRACE=1', 'next -k clear')->{err} =~ /^event: (.*)/mg;
+	my @events = events_of('next -k clear');
 	my @broken = grep {
 		with_faults("FAULT_KILL=$_", 'next -k clear');
 		key_count('clear') < 3 || grep { slurp_file($_) =~ /UE-SECRET/ } glob '* .*new'

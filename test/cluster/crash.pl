@@ -30,7 +30,7 @@ sub completes_same_rotation
 
 {
 	delete local $ENV{PGAPPNAME};
-	my @events = with_faults('FAULT_TRACE=1', $rotate)->{err} =~ /^event: (.*)/mg;
+	my @events = events_of($rotate);
 	cmp_ok(scalar @events, '>', 15, 'a rotation has many steps');
 	for my $event (1 .. @events)
 	{

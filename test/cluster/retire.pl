@@ -71,7 +71,7 @@ like(ue("$retire --archive old.key")->{err}, qr/old keys stay/, 'a value that fa
 like(ue("$retire --archive three.key")->{err}, qr/three.key holds keys of another keyring/, 'a file that may be such a key file gets a warning');
 $writer->('TRUNCATE later');
 
-my @events = with_faults('FAULT_TRACE=1', "$retire --archive old.key")->{err} =~ /^event: (.*)/mg;
+my @events = events_of("$retire --archive old.key");
 for my $event (grep { $events[ $_ - 1 ] =~ /write|rename/ } 1 .. @events)
 {
 	unlink 'old.key';

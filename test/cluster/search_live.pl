@@ -92,7 +92,7 @@ is(ue('verify -k pii.key')->{status}, 0, 'with the right tag');
 
 # Between adding a key and publishing it, for the clients that share the command's file.
 my $last_published = 'SELECT extract(epoch FROM max(published_at)) FROM ue_keys';
-my @events = with_faults('FAULT_TRACE=1', 'rotate pii -k pii.key')->{err} =~ /^event: (.*)/mg;
+my @events = events_of('rotate pii -k pii.key');
 my ($published, $earlier_file) = ($node->safe_psql('postgres', $last_published), slurp_file('pii.key'));
 cmp_ok($published - (Time::HiRes::stat('pii.key'))[9], '>', 0.2, 'lookups that are on their way get time to arrive');
 my $job = stopped_at(1 + (grep { $events[$_] eq 'rename' } 0 .. $#events)[0], 'rotate pii -k pii.key');

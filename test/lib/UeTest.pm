@@ -16,7 +16,7 @@ use Time::HiRes qw(sleep);
 our @EXPORT_OK = qw(
   $source capture start finish ue ue_ok ue_fails ue_is_calm with_faults write_file key_count
   new_node load_people half_rotate all_intact epochs wait_for session
-  until_done wait_until stopped_at stopped_after resume);
+  events_of until_done wait_until stopped_at stopped_after resume);
 our %EXPORT_TAGS = (all => \@EXPORT_OK);
 
 our $source = getcwd();
@@ -113,6 +113,13 @@ sub with_faults
 {
 	my ($fault, $arguments) = @_;
 	return capture([ 'env', "LD_PRELOAD=$source/build/faults.so", $fault, @{ command_line($arguments) } ]);
+}
+
+# Runs the command, and names each event at which a fault could come.
+sub events_of
+{
+	my ($arguments) = @_;
+	return with_faults('FAULT_TRACE=1', $arguments)->{err} =~ /^event: (.*)/mg;
 }
 
 # Each try gets up to so many events further than the last, so that kills fall on every stage.
