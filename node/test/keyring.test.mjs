@@ -237,9 +237,12 @@ for (const [how, command, flag] of [['a link', 'ln', '-sf'], ['a copy', 'cp', '-
     put('b');
     assert.equal(epoch(keys), 0);
     put('a');
-    for (let turnsAfter = 0; turnsAfter < 100; turnsAfter += fs.statSync(done).size >= 2) {
+    // Not until(): the wrong key would be in use for less than its pause.
+    for (let turn = 0, turnsAfter = 0; turnsAfter < 100; turn++) {
+      assert.ok(turn < 10_000, 'the unwrapping never ends');
       await setTimeout(1);
       assert.equal(epoch(keys), 0);
+      if (fs.statSync(done).size >= 2) turnsAfter++;
     }
     await keys.refresh();
     assert.equal(epoch(keys), 0);
