@@ -159,7 +159,7 @@ int64_t oldest_age(const rotation *r);
 /* backup.c.  The first dies if the target still awaits a backup that this run would not make. */
 void require_pending_backup(const rotation *r);
 void back_up_targets(const rotation_run *run);
-/* Each reads the file again, and dies unless that has the target: before, and after, it is used. */
+/* Each dies unless the file still has the target.  The second is for a key that may be in use. */
 void check_file_is_left(rotation *r);
 void save_target_if_lost(rotation *r);
 
